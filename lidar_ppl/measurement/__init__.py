@@ -1,0 +1,1 @@
+"""What was recorded: photon counts, the instrument's response, and their units."""

@@ -1,0 +1,89 @@
+"""The instrument's response: how the photons of one return spread over time bins."""
+
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.measurement.cleaning import clean, full_width
+from lidar_ppl.struct import Struct, static
+
+FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
+MOST_BINS = 2**24  # of a response or a histogram: float32 holds every whole number up to here
+
+
+class Response(Struct):
+    """One pulse shape for each band, or one for all, on the scan's bins.
+
+    Attributes:
+        values: Each row sums to one.
+        peak: The column that holds band 0's maximum. A return's depth is where this column falls.
+        offset: Where in that column the maximum lies, as a share of a bin. Not zero only after rebinning.
+        notes: What was done to the raw histogram.
+    """
+
+    values: Float[np.ndarray, "band width"]
+    peak: int = static()
+    offset: float = static(default=0.0)
+    notes: tuple[str, ...] = static(default=())
+
+    @classmethod
+    def from_histogram(cls, histogram: ArrayLike) -> Self:
+        """From a calibration histogram of shape ([bands,] width), at any scale, raw or clean."""
+        raw = np.asarray(histogram)
+        if raw.dtype.kind not in "biuf" or raw.size == 0 or raw.squeeze().ndim > 2:
+            raise InputError(
+                f"the response is {raw.dtype} of shape {raw.shape}; give real numbers of shape (width,) "
+                "or (bands, width)"
+            )
+        if not np.isfinite(raw).all():
+            raise InputError("the response holds NaN or infinite values; cut those bins off or set them to 0")
+        rows, notes = [], []
+        raw = np.atleast_2d(raw.squeeze()).astype(float)
+        if len(raw) > raw.shape[1]:
+            raise InputError(
+                f"the response has shape {raw.shape}, more bands than bins; give the counts alone, with no "
+                "time column, and bands along the first axis"
+            )
+        for band, row in enumerate(raw):
+            pulse, done = clean(row)
+            rows.append(pulse / pulse.sum())
+            if done:
+                notes.append(f"response{f' {band}' if len(raw) > 1 else ''}: {'; '.join(done)}")
+        return cls(np.stack(rows), int(rows[0].argmax()), notes=tuple(notes))
+
+    @classmethod
+    def gaussian(cls, fwhm_bins: float) -> Self:
+        """A Gaussian pulse of this full width at half maximum, integrated over each bin."""
+        if not 0 < fwhm_bins < MOST_BINS / 8:
+            raise InputError(f"the response would be {fwhm_bins:.3g} bins wide; check its unit and the bin's")
+        sigma = fwhm_bins / FWHM_PER_SIGMA
+        reach = int(np.ceil(5 * sigma))
+        distance = abs(np.arange(-reach, reach + 1))
+        values = ndtr((0.5 - distance) / sigma) - ndtr((-0.5 - distance) / sigma)
+        return cls((values / values.sum())[None], reach)
+
+    @property
+    def bands(self) -> int:
+        return len(self.values)
+
+    @property
+    def fwhm(self) -> float:
+        """Band 0's full width at half maximum, in bins."""
+        return full_width(self.values[0])
+
+    def band(self, index: int) -> Self:
+        """One band's response. It keeps its delay against band 0."""
+        return self if self.bands == 1 else self.replace(values=self.values[index : index + 1])
+
+    def rebin(self, factor: int) -> Self:
+        """The response on bins `factor` times as wide, with its maximum in the middle of one."""
+        middle = (factor - 1) // 2
+        front = (middle - self.peak) % factor
+        back = -(front + self.values.shape[1]) % factor
+        values = np.pad(self.values, ((0, 0), (front, back))).reshape(self.bands, -1, factor).sum(-1)
+        offset = (middle + self.offset) / factor
+        return self.replace(values=values, peak=(self.peak + front) // factor, offset=offset)

@@ -1,0 +1,325 @@
+"""A scan: photon counts by pixel, band and time bin, with what is known of the instrument."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.measurement import histograms as stacks
+from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
+from lidar_ppl.measurement.response import MOST_BINS, Response
+from lidar_ppl.measurement.units import format_time, parse_time, parse_width
+from lidar_ppl.struct import Struct, static
+
+MOST_HISTOGRAMS = 2**28
+Depth = TypeVar("Depth", np.ndarray, jax.Array, float)
+
+
+class Scan(Struct):
+    """Photon counts on (row, col, band, bin). Immutable, and a pytree: it can be passed through `jit`.
+
+    Build one with `from_counts`, `from_photons` or `lidar_ppl.read`.
+
+    Attributes:
+        response: The instrument's response on this scan's bins, if known.
+        bin_width: The width of this scan's bins in seconds, if known.
+        dwell: Each pixel's exposure, relative to the one that a model's photon means refer to.
+        wavelengths: Each band's wavelength in nm.
+        start, stride: Bin `i` of this scan begins at bin `start + stride * i` of the input, before any
+            gating and rebinning. Depths are reported on the input's axis.
+        notes: What was assumed or changed on the way here.
+
+    >>> scan = Scan.from_counts([0, 0, 1, 5, 2, 0, 0, 1], irf=[1, 4, 2], bin_width="50ps")
+    >>> scan.gate(2, 8).rebin(2)
+    Scan(1 x 1 pixels, 3 bins of 100 ps, 9 photons)
+    """
+
+    histograms: Histograms
+    rows: int = static()
+    cols: int = static()
+    response: Response | None = None
+    bin_width: float | None = static(default=None)
+    dwell: Float[np.ndarray, "row col"] | None = None
+    wavelengths: Float[np.ndarray, "band"] | None = None
+    start: int = static(default=0)
+    stride: int = static(default=1)
+    notes: tuple[str, ...] = static(default=())
+
+    @classmethod
+    def from_counts(cls, counts: ArrayLike, **instrument: Any) -> Self:
+        """From an array of shape (bins), (rows, cols, bins) or (rows, cols, bands, bins).
+
+        The keywords are those of `with_instrument`.
+        """
+        if np.ma.is_masked(counts):
+            raise InputError("the counts are a masked array; fill the masked bins, or gate them out")
+        array = np.asarray(counts)
+        rows, cols, _, _ = _full_shape(array.shape)
+        return cls(stacks.from_array(array), rows, cols).with_instrument(**instrument)
+
+    @classmethod
+    def from_photons(
+        cls,
+        row: ArrayLike,
+        col: ArrayLike,
+        bin: ArrayLike,
+        *,
+        shape: Sequence[int],
+        band: ArrayLike | None = None,
+        **instrument: Any,
+    ) -> Self:
+        """From each photon's zero-based indices. `shape` is (rows, cols, [bands,] bins).
+
+        The other keywords are those of `with_instrument`.
+        """
+        full = _full_shape(shape)
+        if band is None and full[2] > 1:
+            raise InputError(f"the shape has {full[2]} bands but the photons have none; add a 'band' list")
+        cell = np.zeros(np.size(bin), np.int64)
+        for name, given, size in zip(("row", "col", "band", "bin"), (row, col, band, bin), full, strict=True):
+            index = np.zeros_like(cell) if given is None else np.ravel(given)
+            stacks.check_whole(index, f"the photons' {name} indices", "give whole indices that count from 0")
+            if index.size != cell.size:
+                raise InputError(
+                    f"'{name}' lists {index.size} photons but 'bin' lists {cell.size}; give one value a photon"
+                )
+            if index.max(initial=0) >= size:
+                raise InputError(
+                    f"a photon has {name} {int(index.max())} but the shape allows 0 to {size - 1}; "
+                    "count indices from 0, or correct the shape"
+                )
+            cell = cell * size + index.astype(np.int64)
+        histograms = stacks.from_cells(cell, None, math.prod(full[:3]), full[3])
+        return cls(histograms, *full[:2]).with_instrument(**instrument)
+
+    def with_instrument(
+        self,
+        *,
+        irf: Response | ArrayLike | None = None,
+        irf_fwhm: str | float | None = None,
+        bin_width: str | float | None = None,
+        dwell: ArrayLike | None = None,
+        wavelengths: ArrayLike | None = None,
+    ) -> Self:
+        """The same photons with more known about the instrument.
+
+        Args:
+            irf: The response on this scan's bins, of shape ([bands,] width). A raw one is cleaned.
+            irf_fwhm: Instead of `irf`, the full width at half maximum of a Gaussian response.
+            bin_width: Times are text with a unit, such as "2ps", or numbers of seconds.
+            dwell: Relative exposure of each pixel, (rows, cols). It may be zero.
+            wavelengths: In nm, (bands,).
+        """
+        width = self.bin_width if bin_width is None else parse_width(bin_width, "the bin width")
+        if irf_fwhm is not None:
+            if irf is not None:
+                raise InputError("both a response and its width were given; drop --irf or --irf-fwhm")
+            if width is None:
+                raise InputError("--irf-fwhm needs the width of a bin; add it, as in --bin-width 2ps")
+            irf = Response.gaussian(parse_width(irf_fwhm, "the response's width") / width)
+        scan = self.replace(bin_width=width)
+        if irf is not None:
+            response = irf if isinstance(irf, Response) else Response.from_histogram(irf)
+            if response.bands not in (1, self.bands):
+                raise InputError(
+                    f"the response has {response.bands} bands but the scan has {self.bands}; "
+                    "pass one response, or one for each band"
+                )
+            scan = scan.replace(response=response)
+        if dwell is not None:
+            exposure = _amounts(dwell, "dwell", (self.rows, self.cols))
+            if self.pixel_photons()[exposure == 0].any():
+                raise InputError("a pixel with no dwell holds photons; give it the time it was exposed for")
+            scan = scan.replace(dwell=exposure)
+        if wavelengths is not None:
+            scan = scan.replace(wavelengths=_amounts(np.ravel(wavelengths), "wavelengths", (self.bands,)))
+        return scan
+
+    @property
+    def bands(self) -> int:
+        return len(self.histograms) // (self.rows * self.cols)
+
+    @property
+    def bins(self) -> int:
+        return self.histograms.bins
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows, cols, bins), or (rows, cols, bands, bins) with several bands."""
+        return (self.rows, self.cols, *([self.bands] if self.bands > 1 else []), self.bins)
+
+    @property
+    def photons(self) -> int:
+        return int(self.histograms.totals().sum())
+
+    def pixel_photons(self) -> Int[np.ndarray, "row col"]:
+        """The photons in each pixel, over all bands."""
+        return self.histograms.totals().reshape(self.rows, self.cols, -1).sum(-1)
+
+    def exposure(self) -> Float[np.ndarray, "row col"]:
+        """`dwell`, or ones where it was not given."""
+        return np.ones((self.rows, self.cols)) if self.dwell is None else self.dwell
+
+    def counts(self) -> Int[np.ndarray, "row col *band bin"]:
+        """All counts as one dense array of `shape`, which may be far larger than the scan."""
+        if isinstance(self.histograms, stacks.Dense):
+            return self.histograms.counts.reshape(self.shape).copy()
+        counts = np.zeros((len(self.histograms), self.bins), self.histograms.photons.dtype)
+        for first, _, entries in stacks.in_parts(self.histograms):
+            counts[first + entries.histogram, entries.bin] = entries.photons
+        return counts.reshape(self.shape)
+
+    def pooled(self) -> Int[np.ndarray, "bin"]:
+        """The sum of all histograms."""
+        parts = stacks.in_parts(self.histograms)
+        return np.sum([np.bincount(e.bin, e.photons, self.bins) for _, _, e in parts], 0).astype(np.int64)
+
+    def require_response(self) -> Response:
+        if self.response is None:
+            raise InputError(
+                "the scan has no instrument response; give a calibration histogram with --irf FILE[:VAR], "
+                "or a Gaussian with --irf-fwhm 60ps (in Python, irf= or irf_fwhm=)"
+            )
+        return self.response
+
+    def require_bin_width(self) -> float:
+        if self.bin_width is None:
+            raise InputError(
+                "the scan has no bin width; give it, as in --bin-width 2ps (in Python, bin_width=)"
+            )
+        return self.bin_width
+
+    def to_input_bins(self, depth: Depth) -> Depth:
+        """A depth in this scan's bins, as a position on the input's time axis."""
+        return self.start + self.stride * (depth + self.require_response().offset)
+
+    def from_input_bins(self, depth_bin: Depth) -> Depth:
+        return (depth_bin - self.start) / self.stride - self.require_response().offset
+
+    def gate(self, start: int | str | None = None, stop: int | str | None = None) -> Self:
+        """Keep the input's bins from `start` up to, but without, `stop`. Each is a bin or a time ("3ns")."""
+        end = self.start + self.stride * self.bins
+        low, high = self._input_bin(start, self.start), self._input_bin(stop, end)
+        first, last = -((self.start - low) // self.stride), (high - self.start) // self.stride
+        if low < self.start or high > end or first >= last:
+            raise InputError(
+                f"the gate {low}:{high} is not a run of the scan's bins; choose one within {self.start}:{end}"
+            )
+        scan = self._edit(last - first, lambda e: (e.bin - first, e.photons))
+        low, high = self.start + self.stride * first, self.start + self.stride * last
+        return scan.replace(start=low, notes=(*self.notes, f"gated to bins {low}:{high}"))
+
+    def rebin(self, factor: int) -> Self:
+        """Merge each `factor` bins into one, in the counts and the response."""
+        if not isinstance(factor, numbers.Integral) or not 1 <= factor <= self.bins:
+            raise InputError(f"cannot rebin by {factor}; choose a whole number from 1 to {self.bins}")
+        left = self.bins % factor
+        note = f"rebinned by {factor}" + (
+            f", dropping the last {left} bins, which fill no new one" * (left > 0)
+        )
+        return self._edit(self.bins // factor, lambda e: (e.bin // factor, e.photons)).replace(
+            response=self.response and self.response.rebin(factor),
+            bin_width=self.bin_width and self.bin_width * factor,
+            stride=self.stride * int(factor),
+            notes=(*self.notes, note),
+        )
+
+    def thin(self, share: float, seed: int = 0) -> Self:
+        """Keep each photon with probability `share`: the scan that a shorter dwell would have given."""
+        return self.split(share, seed)[0]
+
+    def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
+        """Deal the photons into two independent scans, with `share` and 1 - `share` of the dwell."""
+        if not 0 <= share <= 1:
+            raise InputError(f"cannot keep a share of {share} of the photons; choose one from 0 to 1")
+        deal, again = np.random.default_rng(seed), np.random.default_rng(seed)
+        kept = self._edit(self.bins, lambda e: (e.bin, deal.binomial(e.photons, share)))
+        rest = self._edit(self.bins, lambda e: (e.bin, e.photons - again.binomial(e.photons, share)))
+        return (
+            kept.replace(notes=(*self.notes, f"thinned to {100 * share:.3g}% of the photons")),
+            rest.replace(notes=(*self.notes, f"thinned to {100 * (1 - share):.3g}% of the photons")),
+        )
+
+    def band(self, index: int) -> Self:
+        """One band alone."""
+        if not 0 <= index < self.bands:
+            raise InputError(f"there is no band {index}; choose one from 0 to {self.bands - 1}")
+        return self.replace(
+            histograms=self._select(np.arange(index, len(self.histograms), self.bands)),
+            response=self.response and self.response.band(index),
+            wavelengths=None if self.wavelengths is None else self.wavelengths[index : index + 1],
+        )
+
+    def take(self, pixels: Int[np.ndarray, "pixel"]) -> Self:
+        """Some pixels, numbered row by row, as a scan of one row."""
+        histograms = self._select((pixels[:, None] * self.bands + np.arange(self.bands)).ravel())
+        dwell = None if self.dwell is None else self.dwell.ravel()[pixels][None]
+        return self.replace(histograms=histograms, rows=1, cols=len(pixels), dwell=dwell)
+
+    def __str__(self) -> str:
+        bands = f", {self.bands} bands" * (self.bands > 1)
+        width = f" of {format_time(self.bin_width)}" if self.bin_width else ""
+        return f"{self.rows} x {self.cols} pixels{bands}, {self.bins} bins{width}, {self.photons:,} photons"
+
+    def __repr__(self) -> str:
+        return f"Scan({self})"
+
+    def _select(self, which: Int[np.ndarray, "chosen"]) -> Histograms:
+        if isinstance(self.histograms, stacks.Dense):
+            return stacks.Dense(self.histograms.counts[which])
+        entries = self.histograms.entries(which)
+        cell = entries.histogram * self.bins + entries.bin
+        return stacks.from_cells(cell, entries.photons, len(which), self.bins)
+
+    def _edit(self, bins: int, change: Callable[[Entries], tuple[Indices, Indices]]) -> Self:
+        """Give every entry a new bin and count. Those that land outside `bins` are dropped."""
+        parts = []
+        for _, size, entries in stacks.in_parts(self.histograms):
+            time, photons = change(entries)
+            keep = (time >= 0) & (time < bins)
+            parts.append(
+                stacks.from_cells((entries.histogram * bins + time)[keep], photons[keep], size, bins)
+            )
+        return self.replace(histograms=stacks.concatenate(parts))
+
+    def _input_bin(self, edge: int | str | None, default: int) -> int:
+        if edge is None:
+            return default
+        if isinstance(edge, numbers.Integral):
+            return int(edge)
+        seconds = parse_time(str(edge), "an end of the gate, which is not a whole bin,")
+        return round(seconds / self.require_bin_width() * self.stride)
+
+
+def _full_shape(shape: Any) -> tuple[int, int, int, int]:
+    """(rows, cols, bands, bins) from any of the shapes that counts may have."""
+    sizes = np.ravel(shape)
+    stacks.check_whole(sizes, "the shape's sizes", "give (rows, cols, bins) or (rows, cols, bands, bins)")
+    given = tuple(int(size) for size in sizes)
+    if len(given) not in (1, 3, 4) or 0 in given:
+        raise InputError(
+            f"the counts have shape {given}; give (bins), (rows, cols, bins) or (rows, cols, bands, bins), "
+            "none of them empty"
+        )
+    rows, cols, bands = (*given[:-1], 1, 1, 1)[:3]
+    if rows * cols * bands > MOST_HISTOGRAMS or given[-1] > MOST_BINS:
+        raise InputError(
+            f"the shape {given} is beyond the limits of {MOST_HISTOGRAMS:,} histograms and {MOST_BINS:,} bins; "
+            "check it, or cut the scan into parts"
+        )
+    return rows, cols, bands, given[-1]
+
+
+def _amounts(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(given)
+    if values.shape != shape or values.dtype.kind not in "biuf":
+        raise InputError(f"{name} is {values.dtype} of shape {values.shape}; give numbers of shape {shape}")
+    if not (np.isfinite(values) & (values >= 0)).all():
+        raise InputError(f"{name} holds negative, NaN or infinite values; give finite ones from 0 up")
+    return values.astype(float)
