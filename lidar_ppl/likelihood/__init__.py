@@ -1,0 +1,1 @@
+"""The observation model, y[t] ~ Poisson(signal · h(t − depth) + background / bins), and evidence under it."""

@@ -1,0 +1,150 @@
+"""Runs a pixelwise computation over a scan, a block of pixels at a time.
+
+Photons stay a flat list, so a bright pixel costs only its own photons. Every buffer has a fixed size and
+every loop a dynamic length: memory is bounded, and other photons or another image size compile nothing new.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from lidar_ppl.measurement.histograms import runs
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.progress import progress_bar
+
+Output = TypeVar("Output")
+Carry = TypeVar("Carry")
+
+SPARE_ENTRIES = 512  # behind the last entry, so that a slice of this size never runs off the end
+_ENTRIES_PER_CALL = 2**18
+_BLOCKS_PER_CALL = 32
+_FLOATS_PER_BLOCK = 2**19  # about what a core's cache holds
+_UNROLLED = 8
+
+
+class Block(NamedTuple):
+    """Some pixels' photons. Pixel p owns the entries from `first[p]` up to `stop[p]`, sorted by bin."""
+
+    owner: Int[Array, "entry"]
+    bin: Int[Array, "entry"]
+    photons: Float[Array, "entry"]
+    first: Int[Array, "pixel"]
+    stop: Int[Array, "pixel"]
+    total: Float[Array, "pixel"]
+
+    def take(self, pixels: Int[Array, "chosen"]) -> "Block":
+        return self._replace(first=self.first[pixels], stop=self.stop[pixels], total=self.total[pixels])
+
+    def within(self, low: Int[Array, "pixel"], high: Int[Array, "pixel"]) -> "Block":
+        """Only the entries with low <= bin < high. `total` still counts all photons."""
+        target = jnp.stack([low, high])
+
+        def halve(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+            left, right = bounds
+            middle = (left + right) // 2
+            onward = (self.bin[middle] < target) & (left < right)
+            return jnp.where(onward, middle + 1, left), jnp.where(onward, right, middle)
+
+        bounds = jnp.stack([self.first] * 2), jnp.stack([self.stop] * 2)
+        found, _ = lax.while_loop(lambda bounds: (bounds[0] < bounds[1]).any(), halve, bounds)
+        return self._replace(first=found[0], stop=found[1])
+
+    def fold(
+        self, add: Callable[[Carry, Int[Array, "few pixel"], Float[Array, "few pixel"]], Carry], start: Carry
+    ) -> Carry:
+        """Feed `add` the bins and counts of a few entries of each pixel at a time; spent pixels count zero."""
+
+        def step(turn: Array, carry: Carry) -> Carry:
+            index = self.first + (turn * _UNROLLED + jnp.arange(_UNROLLED))[:, None]
+            time, photons = (values.at[index].get(mode="clip") for values in (self.bin, self.photons))
+            return add(carry, time, jnp.where(index < self.stop, photons, 0.0))
+
+        return lax.fori_loop(0, -(-(self.stop - self.first).max() // _UNROLLED), step, start)
+
+
+def map_pixels(
+    function: Callable[[Block, Any, Any], Output],
+    scan: Scan,
+    by_pixel: Any,
+    shared: Any,
+    *,
+    floats_per_pixel: int,
+    label: str = "",
+    progress: bool = False,
+) -> Output:
+    """Apply `function(block, by_pixel, shared)` to all pixels of a scan with one band.
+
+    Args:
+        function: Returns a pytree of arrays whose first axis is the block's pixels.
+        by_pixel: A pytree of (row, col) arrays or scalars; the function gets its block's part.
+        floats_per_pixel: The function's working memory, which sets the size of a block.
+
+    Returns:
+        That pytree, with NumPy arrays whose first axes are (row, col).
+    """
+    pixels = scan.rows * scan.cols
+    size = 2 ** int(np.clip(np.log2(_FLOATS_PER_BLOCK / floats_per_pixel), 0, 8))
+    capacity, entry_capacity = size * _BLOCKS_PER_CALL, max(_ENTRIES_PER_CALL, scan.bins)
+    by_pixel = jax.tree.map(lambda x: np.broadcast_to(x, (scan.rows, scan.cols)).ravel(), by_pixel)
+    shared = jax.device_put(shared)
+
+    def prepare(first: int, stop: int) -> tuple[Any, ...]:
+        owner, time, photons = scan.histograms.entries(np.arange(first, stop))
+        starts = np.searchsorted(owner, np.arange(capacity + 1)).astype(np.int32)
+        flat = [np.zeros(entry_capacity + SPARE_ENTRIES, kind) for kind in (np.int32, np.int32, np.float32)]
+        for buffer, values in zip(flat, (owner % size, time, photons), strict=True):
+            buffer[: owner.size] = values
+        total = np.bincount(owner, photons, capacity).astype(np.float32)
+        own = jax.tree.map(lambda x: np.pad(x[first:stop], (0, capacity - stop + first), "edge"), by_pixel)
+        return Block(*flat, starts[:-1], starts[1:], total), own, shared, -((first - stop) // size)  # type: ignore[call-arg, arg-type]
+
+    # XLA runs scatters and loops on one core, so the cores take different calls.
+    workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    share = min(capacity, -(-pixels // (workers * size)) * size)
+    calls = list(runs(scan.histograms.sizes(), entry_capacity, share))
+    # Compile here, once, and under the caller's JAX settings, which threads do not inherit.
+    compiled = _run.lower(function, size, *prepare(0, 1)).compile()
+
+    def work(call: tuple[int, int]) -> Any:
+        return jax.tree.map(lambda x: np.asarray(x)[: call[1] - call[0]], compiled(*prepare(*call)))
+
+    parts = []
+    pool = ThreadPoolExecutor(workers)
+    try:
+        with progress_bar(label, pixels, progress) as advance:
+            for (first, stop), part in zip(calls, pool.map(work, calls), strict=True):
+                parts.append(part)
+                advance(stop - first)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.tree.map(lambda *x: np.concatenate(x).reshape(scan.rows, scan.cols, *x[0].shape[1:]), *parts)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _run(
+    function: Callable[[Block, Any, Any], Any],
+    size: int,
+    photons: Block,
+    by_pixel: Any,
+    shared: Any,
+    blocks: int,
+) -> Any:
+    traced_once = jax.jit(function)
+
+    def one(index: Array | int) -> Any:
+        pixels = index * size + jnp.arange(size)
+        return traced_once(photons.take(pixels), jax.tree.map(lambda x: x[pixels], by_pixel), shared)
+
+    def store(index: Array, outputs: Any) -> Any:
+        return jax.tree.map(lambda whole, part: whole.at[index].set(part), outputs, one(index))
+
+    empty = jax.tree.map(lambda x: jnp.zeros((_BLOCKS_PER_CALL, *x.shape), x.dtype), jax.eval_shape(one, 0))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.fori_loop(0, blocks, store, empty))

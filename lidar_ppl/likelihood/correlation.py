@@ -1,0 +1,84 @@
+"""The log-matched filter on a grid of depths, at a cost that follows the photons and not the bins."""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from lidar_ppl.likelihood.blocks import SPARE_ENTRIES, Block
+from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.struct import Struct, static
+
+# The response may change by this share of its peak from one depth to the next: half a σ for a Gaussian.
+_CHANGE_PER_STEP = 0.31
+# Beyond this step, a pixel's table has more rows than the pixel is likely to have photons.
+_TABULATE_UP_TO = 16
+
+
+class DepthGrid(Struct):
+    """Cuts the window into cells of `step` bins. The middle bin of each stands for it."""
+
+    pulse: Pulse
+    step: int = static()
+    cells: int = static()
+
+    @classmethod
+    def of(cls, pulse: Pulse, step: int | None = None) -> Self:
+        """By default, the coarsest grid that the response's steepest slope allows."""
+        if step is None:
+            table = np.asarray(pulse.table)
+            step = int((_CHANGE_PER_STEP * table.max(1) / abs(np.diff(table)).max(1)).min())
+            step = max(1, min(step, pulse.bins // 32))
+        return cls(pulse, step, -(-pulse.bins // step))
+
+    @property
+    def depths(self) -> Int[np.ndarray, "cell"]:
+        return np.arange(self.cells) * self.step + self.step // 2
+
+    @property
+    def widths(self) -> Int[np.ndarray, "cell"]:
+        """The bins in each cell; the window may end within the last."""
+        return np.clip(self.pulse.bins - np.arange(self.cells) * self.step, 0, self.step)
+
+    @property
+    def reach(self) -> int:
+        """The number of cells that one photon touches."""
+        return -(-self.pulse.width // self.step)
+
+
+def correlate(
+    block: Block, grid: DepthGrid, gain: Float[Array, "pixel node"]
+) -> Float[Array, "pixel node cell"]:
+    """Σ log(1 + gain · h(t − depth)) over each pixel's photons, for several gains."""
+    pulse, step, reach = grid.pulse, grid.step, grid.reach
+    # A photon meets every step-th value of the response, in reverse as the depth grows.
+    phases = jnp.pad(pulse.table[0], (0, reach * step - pulse.width)).reshape(reach, step)[::-1].T
+    table = jnp.log1p(gain[:, None, :, None] * phases[:, None]) if step <= _TABULATE_UP_TO else None
+    first, stop = block.first[0], block.stop[-1]
+    numbers = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 2))
+
+    def add(turn: Array, sums: Array) -> Array:
+        start = first + turn * SPARE_ENTRIES
+        owner, time, photons = (lax.dynamic_slice_in_dim(x, start, SPARE_ENTRIES) for x in block[:3])
+        photons = jnp.where(start + jnp.arange(SPARE_ENTRIES) < stop, photons, 0.0)
+        cell, phase = jnp.divmod(time + pulse.peak - step // 2 + step, step)
+        if table is None:
+            rows = jnp.log1p(gain[owner][:, :, None] * phases[phase][:, None])
+        else:
+            rows = table.at[owner, phase].get(mode="promise_in_bounds")
+        where = jnp.stack([owner, cell], 1)
+        return lax.scatter_add(sums, where, rows * photons[:, None, None], numbers, mode="promise_in_bounds")
+
+    columns = reach + grid.cells + pulse.peak // step + 2
+    sums = lax.fori_loop(
+        0, -((first - stop) // SPARE_ENTRIES), add, jnp.zeros((*gain.shape, columns), gain.dtype)
+    )
+    return sums[..., reach : reach + grid.cells]
+
+
+def first_maximum(values: Float[Array, "pixel cell"]) -> Int[Array, "pixel"]:
+    """`argmax` along the last axis, as two plain reductions, which XLA vectorises on the CPU."""
+    index = jnp.arange(values.shape[-1], dtype=values.dtype)
+    return jnp.where(values == values.max(-1, keepdims=True), index, index[-1]).min(-1).astype(jnp.int32)

@@ -1,0 +1,47 @@
+"""Draws photons from the observation model."""
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from lidar_ppl.likelihood.poisson import Scene, expected_counts
+from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.measurement import histograms as stacks
+from lidar_ppl.measurement.scan import Scan
+
+_AT_ONCE = 2**22  # bins, when drawing bin by bin
+
+
+def draw_photons(key: PRNGKeyArray, scene: Scene, like: Scan) -> Scan:
+    """A scan of `scene` with the shape and instrument of `like`.
+
+    The number of photons sets the arrays' sizes, so this runs on the host, from a generator seeded by `key`.
+    """
+    rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
+    bright = float(scene.signal.sum() + scene.background.sum()) > len(like.histograms) * like.bins
+    return like.replace(histograms=(_by_bin if bright else _by_photon)(rng, scene, like), notes=())
+
+
+def _by_bin(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.Histograms:
+    pulse, number = Pulse.of(like.require_response(), like.bins), len(like.histograms)
+    parts = np.array_split(np.arange(number), min(number, 1 + number * like.bins // _AT_ONCE))
+    rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in parts)
+    return stacks.concatenate([stacks.from_array(rng.poisson(np.asarray(rate))) for rate in rates])
+
+
+def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.Histograms:
+    response, number = like.require_response(), len(like.histograms)
+    stray = np.repeat(np.arange(number), rng.poisson(np.ravel(scene.background)))
+    source = np.repeat(np.arange(scene.signal.size), rng.poisson(np.ravel(scene.signal)))
+    owner, layer = np.divmod(source, scene.signal.shape[-1])
+    time = np.asarray(scene.depth, float).reshape(like.rows * like.cols, -1)[owner // like.bands, layer]
+    for band, values in enumerate(response.values):
+        here = owner % response.bands == band
+        time[here] += rng.choice(values.size, here.sum(), p=values) - response.peak
+    # Rounding at random to the bins either side is the linear interpolation of the response.
+    whole = np.floor(time + rng.random(time.size)).astype(np.int64)
+    inside = (whole >= 0) & (whole < like.bins)
+    cell = np.r_[
+        stray * like.bins + rng.integers(like.bins, size=stray.size), (owner * like.bins + whole)[inside]
+    ]
+    return stacks.from_cells(cell, None, number, like.bins)

@@ -1,0 +1,67 @@
+"""The evidence for a surface at every depth of a coarse grid."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lidar_ppl.likelihood.blocks import Block
+from lidar_ppl.likelihood.correlation import DepthGrid, correlate
+from lidar_ppl.likelihood.quadrature import Rates, Rule, Shapes, log_constant, log_prior_weight, log_rest
+
+# The nodes serve any peak up to this many photons, plus this many standard deviations of the background
+# under it. A stronger one is under-estimated, but dwarfs all other depths, and is then refined.
+_REACH_PHOTONS = 16.0
+_REACH_SIGMAS = 6.0
+
+
+class Survey(NamedTuple):
+    """
+    Attributes:
+        log_evidence: log BF(d) at each cell's middle.
+        rest: The posterior mean, given that depth, of the background's share of n + αr + αb.
+        strain: The part of the integral in the rule's last node. Unless it is small, the rule fell short.
+    """
+
+    log_evidence: Float[Array, "pixel cell"]
+    rest: Float[Array, "pixel cell"]
+    strain: Float[Array, "pixel cell"]
+
+
+def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Survey:
+    pulse, photons = grid.pulse, block.total[:, None]
+    rule = _choose_rule(block.total, rates, shapes, grid)
+    terms = correlate(block, grid, rule.share / rule.rest * rates.contrast(pulse.bins)[:, None])
+    weight = log_prior_weight(rule, shapes) + photons * log_rest(rule)
+    weight += log_constant(block.total, rates, shapes)[:, None]
+
+    # Only the cells near the ends of the window lose part of the response, and pay for the logarithm.
+    cut = (pulse.missed(grid.depths) / (1 + rates.signal[:, None]))[:, None] * rule.share[..., None]
+    early = int(np.sum(grid.depths < pulse.peak))
+    late = max(early, int(np.sum(grid.depths + pulse.width - pulse.peak <= pulse.bins)))
+    edges = [jnp.log1p(-cut[..., :early]), jnp.zeros_like(cut[..., early:late]), jnp.log1p(-cut[..., late:])]
+    power = photons + shapes.signal + shapes.background
+    terms += weight[..., None] - power[..., None] * jnp.concatenate(edges, -1)
+
+    # XLA's CPU backend is ten times slower at reducing a middle axis than at adding its slices.
+    nodes = range(terms.shape[1])
+    top = reduce(jnp.maximum, (terms[:, k] for k in nodes))
+    parts = jnp.exp(terms - top[:, None])
+    total = reduce(jnp.add, (parts[:, k] for k in nodes))
+    rest = reduce(jnp.add, (parts[:, k] * rule.rest[:, k, None] / (1 - cut[:, k]) for k in nodes))
+    return Survey(top + jnp.log(total), rest / total, parts[:, -1] / total)
+
+
+def _choose_rule(photons: Float[Array, "pixel"], rates: Rates, shapes: Shapes, grid: DepthGrid) -> Rule:
+    """The tightest rule on the ladder that still reaches a clear peak."""
+    pulse = grid.pulse
+    under_peak = photons / (pulse.bins * jnp.sum(pulse.table[0] ** 2))
+    # A prior that expects little background claims some of what lies under the peak as signal.
+    claimed = under_peak * jnp.clip(1 - pulse.bins / rates.contrast(pulse.bins), 0)
+    signal = shapes.signal + claimed
+    clear = signal + _REACH_PHOTONS + _REACH_SIGMAS * jnp.sqrt(under_peak + signal)
+    needed = clear / (photons + shapes.signal + shapes.background + _REACH_PHOTONS)
+    rung = jnp.clip(jnp.sum(shapes.ladder.share[:, -1] >= needed[:, None], 1) - 1, 0)
+    return Rule(*(part[rung] for part in shapes.ladder))
