@@ -1,0 +1,46 @@
+"""Bayesian single-photon lidar: photons in, 3D scenes with uncertainty out."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lidar_ppl import models, priors
+    from lidar_ppl.errors import FitWarning, InputError
+    from lidar_ppl.fitting import fit
+    from lidar_ppl.io.folder import save
+    from lidar_ppl.io.reading import read
+    from lidar_ppl.measurement.response import Response
+    from lidar_ppl.measurement.scan import Scan
+    from lidar_ppl.results.overview import overview
+    from lidar_ppl.results.tree import learned
+
+__all__ = [
+    "FitWarning", "InputError", "Response", "Scan", "fit", "learned", "models", "overview", "priors", "read", "save",
+]  # fmt: skip
+
+# Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
+_HOMES = {
+    "FitWarning": "errors",
+    "InputError": "errors",
+    "Response": "measurement.response",
+    "Scan": "measurement.scan",
+    "fit": "fitting",
+    "learned": "results.tree",
+    "overview": "results.overview",
+    "read": "io.reading",
+    "save": "io.folder",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("lidar-ppl")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

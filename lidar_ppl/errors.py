@@ -1,4 +1,4 @@
-"""The one error that bad input raises."""
+"""The one error that bad input raises, and the one warning about a fit."""
 
 import difflib
 from collections.abc import Iterable
@@ -6,6 +6,10 @@ from collections.abc import Iterable
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy; the command line prints it and exits with 2."""
+
+
+class FitWarning(UserWarning):
+    """A reason to distrust a result, and what to do about it."""
 
 
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:

@@ -1,27 +1,33 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
 import jax
 
 
-def static(**keywords: Any) -> Any:
+def static(check: Callable[[str, Any], Any] | None = None, **keywords: Any) -> Any:
     """A field that is part of the record's structure under `jit`, and so must be hashable."""
-    return dataclasses.field(metadata={"static": True}, **keywords)
+    return dataclasses.field(metadata={"static": True, "check": check}, **keywords)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static))
+def checked(check: Callable[[str, Any], Any], **keywords: Any) -> Any:
+    """A field that passes through `check(name, value)` when the record is made."""
+    return dataclasses.field(metadata={"check": check}, **keywords)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, checked))
 class Struct:
     """Subclasses are frozen dataclasses and pytrees.
 
-    `__post_init__` may check its fields: it does not run when JAX rebuilds the record around tracers.
+    Checks run when a record is made or replaced, but not when JAX rebuilds it around tracers.
     """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[Any]]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, eq=False)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, eq=False)
         fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
         traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
 
@@ -29,12 +35,19 @@ class Struct:
             leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
             return leaves, tuple(getattr(record, name) for name in fixed)
 
-        def unflatten(structure: tuple[Any, ...], leaves: Any) -> Self:
+        def unflatten(structure: tuple[Any, ...], leaves: Any) -> "Struct":
             record = object.__new__(cls)
             vars(record).update(zip([*fixed, *traced], [*structure, *leaves], strict=True))
             return record
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if check := field.metadata.get("check"):
+                vars(self)[field.name] = check(
+                    f"{type(self).__name__}.{field.name}", getattr(self, field.name)
+                )
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""

@@ -28,12 +28,12 @@ _LEAST_MEAN = 1e-12  # photons; stands in for a pixel with no dwell, whose Bayes
 
 
 class GammaPrior(Protocol):
-    """A gamma prior on photons at unit dwell. Its mean may differ by pixel."""
+    """A gamma prior on photons at unit dwell. Its mean must be set, and may differ by pixel."""
 
     @property
     def shape(self) -> float: ...
     @property
-    def mean(self) -> float | Map: ...
+    def mean(self) -> float | Map | None: ...
 
 
 class Depth(NamedTuple):
@@ -108,7 +108,7 @@ def evidence_at(scan: Scan, signal: GammaPrior, background: GammaPrior, depth: M
 
 def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
     means = (np.maximum(np.asarray(prior.mean) * scan.exposure(), _LEAST_MEAN) for prior in priors)
-    return Rates(*(np.float32(prior.shape / mean) for prior, mean in zip(priors, means, strict=True)))
+    return Rates._make(np.float32(prior.shape / mean) for prior, mean in zip(priors, means, strict=True))
 
 
 def _over_depths(block: Block, rates: Rates, setup: _Setup) -> tuple[Evidence, DepthSummary]:

@@ -41,7 +41,7 @@ class Pulse(Struct):
             last = int(min(max(used[-1], peak) + 1, peak + bins + 2))
             table[:, [first, last]] = 0
         columns = (xp.asarray(array[:, first : last + 1], xp.float32) for array in (table, before, after))
-        return cls(*columns, peak=peak - first, bins=bins)  # type: ignore[misc, arg-type]
+        return cls(*columns, peak=peak - first, bins=bins)  # type: ignore[misc]
 
     @property
     def width(self) -> int:
@@ -73,4 +73,4 @@ class Pulse(Struct):
 def split_depth(depth: Float[ArrayLike, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:
     """A depth as its nearest whole bin and the remainder."""
     whole = jnp.round(depth)
-    return whole.astype(jnp.int32), depth - whole
+    return whole.astype(jnp.int32), jnp.subtract(depth, whole)

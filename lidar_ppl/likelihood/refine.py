@@ -63,7 +63,7 @@ def refine(
         chosen = lax.dynamic_slice_in_dim(order, turn * size, size)
         own, strain, wanted, start = jax.tree.map(lambda x: x[chosen], (rates, coarse.strain, needed, found))
         windows = _Windows(block.take(chosen), own, shapes, grid, span)
-        cells, profile = windows.refine_peaks(*start, strain, wanted)
+        cells, profile = windows.refine_peaks(start[0], start[1], strain, wanted)
         refined = cells, windows.zoom(profile, wanted)
         return jax.tree.map(lambda whole, part: whole.at[chosen].set(part), found, refined)
 

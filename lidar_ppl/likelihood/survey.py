@@ -37,21 +37,28 @@ def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Surve
     weight = log_prior_weight(rule, shapes) + photons * log_rest(rule)
     weight += log_constant(block.total, rates, shapes)[:, None]
 
+    power = photons + shapes.signal + shapes.background
+
+    def part(first: int, stop: int, cut_off: bool) -> Survey:
+        # XLA's CPU backend is ten times slower at reducing a middle axis than at adding its slices.
+        nodes = range(terms.shape[1])
+        logs = [terms[:, k, first:stop] + weight[:, k, None] for k in nodes]
+        rests = [rule.rest[:, k, None] for k in nodes]
+        if cut_off:
+            cut = pulse.missed(grid.depths[first:stop]) / (1 + rates.signal[:, None])
+            logs = [logs[k] - power * jnp.log1p(-cut * rule.share[:, k, None]) for k in nodes]
+            rests = [rests[k] / (1 - cut * rule.share[:, k, None]) for k in nodes]
+        top = reduce(jnp.maximum, logs)
+        parts = [jnp.exp(log - top) for log in logs]
+        total = reduce(jnp.add, parts)
+        rest = reduce(jnp.add, map(jnp.multiply, parts, rests))
+        return Survey(top + jnp.log(total), rest / total, parts[-1] / total)
+
     # Only the cells near the ends of the window lose part of the response, and pay for the logarithm.
-    cut = (pulse.missed(grid.depths) / (1 + rates.signal[:, None]))[:, None] * rule.share[..., None]
     early = int(np.sum(grid.depths < pulse.peak))
     late = max(early, int(np.sum(grid.depths + pulse.width - pulse.peak <= pulse.bins)))
-    edges = [jnp.log1p(-cut[..., :early]), jnp.zeros_like(cut[..., early:late]), jnp.log1p(-cut[..., late:])]
-    power = photons + shapes.signal + shapes.background
-    terms += weight[..., None] - power[..., None] * jnp.concatenate(edges, -1)
-
-    # XLA's CPU backend is ten times slower at reducing a middle axis than at adding its slices.
-    nodes = range(terms.shape[1])
-    top = reduce(jnp.maximum, (terms[:, k] for k in nodes))
-    parts = jnp.exp(terms - top[:, None])
-    total = reduce(jnp.add, (parts[:, k] for k in nodes))
-    rest = reduce(jnp.add, (parts[:, k] * rule.rest[:, k, None] / (1 - cut[:, k]) for k in nodes))
-    return Survey(top + jnp.log(total), rest / total, parts[:, -1] / total)
+    pieces = part(0, early, True), part(early, late, False), part(late, grid.cells, True)
+    return Survey(*(jnp.concatenate(same, 1) for same in zip(*pieces, strict=True)))
 
 
 def _choose_rule(photons: Float[Array, "pixel"], rates: Rates, shapes: Shapes, grid: DepthGrid) -> Rule:

@@ -83,7 +83,7 @@ def from_array(counts: Shaped[np.ndarray, "*histogram bin"]) -> Histograms:
     occupied = largest = 0
     for _, part in _slices(walked):
         check_whole(part, "counts", "give raw photon counts, before any scaling or background subtraction")
-        occupied, largest = occupied + np.count_nonzero(part), max(largest, int(part.max()))
+        occupied, largest = occupied + int(np.count_nonzero(part)), max(largest, int(part.max()))
     bins = counts.shape[-1]
     if _dense_is_smaller(counts.size // bins, bins, occupied, largest):
         return Dense(counts.astype(np.min_scalar_type(largest), order="C").reshape(-1, bins))

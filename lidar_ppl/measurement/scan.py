@@ -98,6 +98,11 @@ class Scan(Struct):
         histograms = stacks.from_cells(cell, None, math.prod(full[:3]), full[3])
         return cls(histograms, *full[:2]).with_instrument(**instrument)
 
+    @classmethod
+    def blank(cls, shape: Sequence[int], **instrument: Any) -> Self:
+        """A scan with no photons, which tells a simulator the shape and the instrument."""
+        return cls.from_photons([], [], [], band=[], shape=shape, **instrument)
+
     def with_instrument(
         self,
         *,

@@ -48,3 +48,11 @@ def format_time(seconds: float) -> str:
     """
     unit = next((u for u in ("s", "ms", "us", "ns", "ps") if abs(seconds) >= 0.9995 * _SECONDS[u]), "fs")
     return f"{seconds / _SECONDS[unit]:.4g} {unit}"
+
+
+def format_length(metres: float) -> str:
+    """
+    >>> format_length(0.0042)
+    '4.2 mm'
+    """
+    return f"{metres:.3g} m" if metres >= 0.9995 else f"{1000 * metres:.3g} mm"

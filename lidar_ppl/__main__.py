@@ -1,0 +1,4 @@
+from lidar_ppl.cli import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,42 @@
+"""The command line. Its modules import the library inside their commands, so that `--help` is instant."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+import lidar_ppl
+from lidar_ppl.cli import demo, fit, info, models, plan, simulate
+from lidar_ppl.errors import InputError
+
+app = typer.Typer(
+    no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (demo.demo, fit.fit, info.info, simulate.simulate, models.models, plan.plan):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(lidar_ppl.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Bayesian single-photon lidar: photons in, 3D scenes with uncertainty out. Start with `demo`."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+    try:
+        app(arguments, prog_name="lidar-ppl")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except MemoryError:
+        sys.exit("Error: out of memory; make the scan smaller with --gate or --rebin")

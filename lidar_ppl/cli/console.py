@@ -1,0 +1,24 @@
+"""What the commands print."""
+
+import shutil
+import sys
+import textwrap
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lidar_ppl.measurement.scan import Scan
+
+_MARGIN = 9
+
+
+def say(label: str, text: str) -> None:
+    """A labelled line, wrapped only for a terminal."""
+    width = max(shutil.get_terminal_size().columns, 40) if sys.stdout.isatty() else sys.maxsize
+    indents = {"initial_indent": label.ljust(_MARGIN), "subsequent_indent": " " * _MARGIN}
+    print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False, **indents), flush=True)  # type: ignore[arg-type]
+
+
+def describe(scan: "Scan", source: str) -> None:
+    say("Read", f"{source}: {scan} ({scan.photons / (scan.rows * scan.cols):,.1f} a pixel)")
+    for note in (*scan.notes, *(scan.response.notes if scan.response else ())):
+        say("Assumed", note)

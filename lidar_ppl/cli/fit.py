@@ -1,0 +1,61 @@
+"""lidar-ppl fit"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lidar_ppl import defaults
+from lidar_ppl.cli.cache import keep_compiled_code
+from lidar_ppl.cli.console import describe, say
+from lidar_ppl.cli.options import Folder, ModelName, Seed, Settings, parse_settings, reads_scan
+from lidar_ppl.files import check_writable
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from lidar_ppl.measurement.scan import Scan
+    from lidar_ppl.models import Model
+
+Input = Annotated[Path, typer.Argument(metavar="INPUT", help="A .npz, .npy or MATLAB file.", readable=False)]
+
+
+@reads_scan
+def fit(
+    path: Input,
+    out: Folder,
+    model: ModelName = defaults.MODEL,
+    settings: Settings = None,
+    seed: Seed = 0,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Fit a model to a scan; write the maps, a picture and a point cloud."""
+    from lidar_ppl.io.reading import read
+
+    chosen = prepare(model, settings, out)
+    fit_and_save(read(path, **reading), str(path), chosen, seed, out)
+
+
+def prepare(model: str, settings: list[str] | None, out: Path) -> "Model":
+    """Refuse a bad model, option or folder before anything is read."""
+    from lidar_ppl.fitting import resolve
+    from lidar_ppl.io.folder import FILES
+
+    check_writable(out, *FILES)
+    keep_compiled_code()
+    return resolve(model, parse_settings(settings))
+
+
+def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path) -> "xr.DataTree":
+    from lidar_ppl.fitting import fit_tree
+    from lidar_ppl.io.folder import FILES, save
+    from lidar_ppl.results.report import findings
+
+    describe(scan, source)
+    tree = fit_tree(scan, model, seed, progress=True)
+    save(tree, out)
+    for label, text in findings(tree):
+        say(label, text)
+    say("Wrote", ", ".join(str(out / name) for name in FILES))
+    return tree

@@ -1,0 +1,19 @@
+"""lidar-ppl models"""
+
+import inspect
+
+from lidar_ppl import defaults
+
+
+def models() -> None:
+    """List the models, with their options and defaults."""
+    from lidar_ppl.models import BY_NAME
+
+    for name, kind in BY_NAME.items():
+        summary = (inspect.getdoc(kind) or "").splitlines()[0]
+        print(f"{name}{' (the default)' * (name == defaults.MODEL)}\n  {summary}")
+        for option, value in kind().settings().items():
+            _, meaning, learned = kind.options[option]
+            shown = "learned" if learned and value is None else str(value).lower()
+            print(f"    {option:<20}{shown:<10}{meaning}")
+        print()

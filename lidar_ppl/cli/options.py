@@ -1,0 +1,81 @@
+"""Options that several commands share."""
+
+import ast
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lidar_ppl.errors import InputError
+
+
+def option(name: str, metavar: str, help: str, *short: str) -> Any:
+    return typer.Option(name, *short, metavar=metavar, help=help)
+
+
+Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, overview.png and points.ply.", "-o")]
+ModelName = Annotated[str, option("--model", "NAME", "See `lidar-ppl models`.")]
+Settings = Annotated[
+    list[str] | None, option("--set", "NAME=VALUE", "An option of the model; may be repeated.")
+]
+Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result.")]
+Irf = Annotated[str | None, option("--irf", "FILE[:VAR]", "The instrument's response, on the same bins.")]
+IrfWidth = Annotated[
+    str | None, option("--irf-fwhm", "TIME", "A Gaussian response of this width, as in 60ps.")
+]
+BinWidth = Annotated[str | None, option("--bin-width", "TIME", "The width of a time bin, as in 2ps.")]
+
+_READING: dict[str, Any] = {
+    "irf": Irf,
+    "irf_fwhm": IrfWidth,
+    "bin_width": BinWidth,
+    "var": Annotated[str | None, option("--var", "NAME", "The variable that holds the counts.")],
+    "channel": Annotated[int | None, option("--channel", "N", "Keep this band alone, counting from 0.")],
+    "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],
+    "axes": Annotated[str | None, option("--axes", "NAMES", "Order of the axes, as in bin,row,col.")],
+    "gate": Annotated[str | None, option("--gate", "A:B", "Keep this span, in bins or as times (2ns:5ns).")],
+    "rebin": Annotated[int | None, option("--rebin", "N", "Merge this many bins into one.")],
+}
+
+
+def reads_scan(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the reading flags. Those that were used reach it as the dictionary `reading`."""
+
+    @wraps(command)
+    def with_flags(**arguments: Any) -> None:
+        flags = {name: arguments.pop(name) for name in _READING}
+        command(**arguments, reading={name: value for name, value in flags.items() if value is not None})
+
+    own = [
+        parameter for name, parameter in inspect.signature(command).parameters.items() if name != "reading"
+    ]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in _READING.items()
+    ]
+    with_flags.__signature__ = inspect.Signature([*own, *added])  # type: ignore[attr-defined]
+    with_flags.__annotations__ = {parameter.name: parameter.annotation for parameter in (*own, *added)}
+    return with_flags
+
+
+def parse_settings(settings: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a number, true, false, none, a word, or the FILE[:VAR] of a map."""
+    from lidar_ppl.io.formats import read_array, split_address
+
+    options: dict[str, Any] = {}
+    for setting in settings or []:
+        name, _, text = (part.strip() for part in setting.partition("="))
+        name = name.replace("-", "_")
+        if not name or not text:
+            raise InputError(f"--set {setting} is not NAME=VALUE; write it as in --set signal_photons=5")
+        if name in options:
+            raise InputError(f"{name} is set twice; drop one")
+        try:
+            options[name] = ast.literal_eval(text.capitalize())
+        except (ValueError, SyntaxError):
+            is_file = split_address(text)[0].lower().endswith((".npy", ".npz", ".mat"))
+            options[name] = read_array(text, name, axes=2) if is_file else text
+    return options

@@ -1,0 +1,44 @@
+"""lidar-ppl simulate"""
+
+from pathlib import Path
+from typing import Annotated
+
+from lidar_ppl.cli.console import say
+from lidar_ppl.cli.options import Seed, Settings, option, parse_settings
+from lidar_ppl.errors import InputError
+from lidar_ppl.files import check_writable, whole_files
+
+
+def simulate(
+    out: Annotated[Path, option("--out", "FILE.npz", "The scan. Its truth goes into FILE.truth.npz.", "-o")],
+    signal: Annotated[float, option("--signal", "PHOTONS", "Mean photons from a surface.")] = 8,
+    background: Annotated[float, option("--background", "PHOTONS", "Mean background of a pixel.")] = 25,
+    pixels: Annotated[str, option("--pixels", "ROWSxCOLS", "The image size.")] = "128x128",
+    bins: Annotated[int, option("--bins", "N", "Time bins in the window of 40 ns.")] = 1024,
+    model: Annotated[str | None, option("--model", "NAME", "Draw from this model's prior instead.")] = None,
+    settings: Settings = None,
+    seed: Seed = 0,
+) -> None:
+    """Write a simulated scan of the demo's courtyard, or of a draw from a model, and its truth."""
+    import jax
+    import numpy as np
+
+    from lidar_ppl.fitting import resolve
+    from lidar_ppl.io.layout import parse_pixels
+    from lidar_ppl.io.numpy_files import write_npz
+    from lidar_ppl.scenes import courtyard
+
+    if out.suffix != ".npz":
+        raise InputError(f"{out} does not end in .npz; name the file as in -o scene.npz")
+    if settings and not model:
+        raise InputError("--set gives options to a model; add --model NAME, or drop it")
+    names = out.name, f"{out.stem}.truth.npz"
+    check_writable(out.parent, *names)
+    scan, truth = courtyard(parse_pixels(pixels), bins, signal, background, seed)
+    if model:
+        options = {"signal_photons": signal, "background_photons": background, **parse_settings(settings)}
+        truth, scan = resolve(model, options).simulate(jax.random.key(seed), scan)
+    with whole_files(out.parent, *names) as (for_scan, for_truth):
+        write_npz(scan, for_scan)
+        np.savez_compressed(for_truth, **truth)  # type: ignore[arg-type]
+    say("Wrote", f"{out} ({scan}) and {out.with_name(names[1])}")

@@ -1,0 +1,99 @@
+"""Puts the axes of an array of counts in the order (row, col, band, bin)."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from lidar_ppl.errors import InputError
+
+_AXES = ("row", "col", "band", "bin")
+
+
+def arrange(
+    counts: np.ndarray,
+    axes: str | Sequence[str] | None,
+    pixels: str | Sequence[int] | None,
+    order: Literal["C", "F"],
+    trusted: bool,
+) -> tuple[np.ndarray, list[str]]:
+    """The counts as `Scan.from_counts` takes them, and what was assumed.
+
+    Args:
+        axes: The array's axes by name. "pixel" is a flattened image, whose size `pixels` gives.
+        order: How such an image was flattened.
+        trusted: The file follows the documented layout, so a cube's axes need no guess.
+    """
+    shown = " x ".join(map(str, counts.shape))
+    size = None if pixels is None else parse_pixels(pixels)
+    notes = []
+    if axes is not None:
+        names = [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
+        allowed = {"pixel", "band", "bin"} if "pixel" in names else set(_AXES)
+        if len(set(names)) != len(names) or len(names) != counts.ndim or not {"bin"} <= set(names) <= allowed:
+            raise InputError(
+                f"the axes {','.join(names)} do not fit counts of {shown}; name each of their {counts.ndim} "
+                "axes once, from row, col (or pixel for both), band and bin"
+            )
+    elif counts.ndim == 2 and 1 in counts.shape and size is None:
+        counts, names = counts.ravel(), ["bin"]
+    else:
+        names = _guess(counts.shape, shown, size, trusted)
+        notes += [f"axes taken as {', '.join(names)} (--axes changes that)"] * (
+            counts.ndim > 1 and not trusted
+        )
+
+    if "pixel" in names:
+        at = names.index("pixel")
+        if size is None or size[0] * size[1] != counts.shape[at]:
+            raise InputError(
+                f"the counts have {counts.shape[at]} pixels; give an image size with that product, as in "
+                f"--pixels 1x{counts.shape[at]}"
+            )
+        names[at : at + 1] = ["row", "col"] if order == "C" else ["col", "row"]
+        counts = counts.reshape(
+            *counts.shape[:at], *(size if order == "C" else size[::-1]), *counts.shape[at + 1 :]
+        )
+        notes.append(
+            f"pixels taken {'row by row' if order == 'C' else 'column by column, as MATLAB stores them'}"
+        )
+    missing = [name for name in _AXES if name not in names]
+    counts = counts[(..., *[None] * len(missing))].transpose(
+        [[*names, *missing].index(name) for name in _AXES]
+    )
+    if size is not None and counts.shape[:2] != size:
+        raise InputError(f"--pixels does not match counts of {shown}; drop it, or name the axes with --axes")
+    return counts, notes
+
+
+def parse_pixels(pixels: str | Sequence[int]) -> tuple[int, int]:
+    """
+    >>> parse_pixels("64x48")
+    (64, 48)
+    """
+    parts = [str(part).strip() for part in (pixels.lower().split("x") if isinstance(pixels, str) else pixels)]
+    if len(parts) != 2 or not all(part.isdecimal() and int(part) > 0 for part in parts):
+        raise InputError(f"the image size is {pixels!r}; give rows and columns, as in 256x256")
+    return int(parts[0]), int(parts[1])
+
+
+def _guess(shape: tuple[int, ...], shown: str, size: tuple[int, int] | None, trusted: bool) -> list[str]:
+    if len(shape) == 2:
+        fitting = [at for at in (0, 1) if size is not None and shape[at] == size[0] * size[1]]
+        if len(fitting) != 1:
+            raise InputError(
+                f"the counts are a matrix of {shown}, and it is not clear which side is the pixels; give the "
+                "image size, as in --pixels 64x64, and for a square matrix or a line --axes pixel,bin or col,bin"
+            )
+        return ["bin", "pixel"] if fitting[0] else ["pixel", "bin"]
+    if len(shape) == 3 and shape[0] != shape[1] == shape[2] and not trusted:
+        raise InputError(
+            f"the counts are {shown}, so time may be the first axis; say which it is with --axes bin,row,col "
+            "or --axes row,col,bin"
+        )
+    usual = {1: ["bin"], 3: ["row", "col", "bin"], 4: list(_AXES)}
+    if len(shape) not in usual:
+        raise InputError(
+            f"the counts have {len(shape)} axes; give (bins), (rows, cols, bins) or (rows, cols, bands, bins)"
+        )
+    return usual[len(shape)]

@@ -1,0 +1,113 @@
+"""From a file to a scan."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lidar_ppl import checks
+from lidar_ppl.errors import InputError
+from lidar_ppl.io.formats import open_file, read_array, split_address
+from lidar_ppl.io.layout import arrange
+from lidar_ppl.io.variables import Contents
+from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.scan import Scan
+
+_LISTS = ("row", "col", "bin", "shape")
+_INSTRUMENT = ("irf", "bin_width", "dwell", "wavelengths")
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    var: str | None = None,
+    irf: str | os.PathLike[str] | Response | ArrayLike | None = None,
+    irf_fwhm: str | float | None = None,
+    bin_width: str | float | None = None,
+    axes: str | Sequence[str] | None = None,
+    pixels: str | Sequence[int] | None = None,
+    channel: int | None = None,
+    gate: str | tuple[int | str | None, int | str | None] | None = None,
+    rebin: int = 1,
+) -> Scan:
+    """Read a .npz, .npy or MATLAB v5 file. What is given here overrides what the file says.
+
+    Args:
+        var: The variable that holds the counts, where several could.
+        irf: The instrument's response on the same bins: "FILE[:VAR]", or an array. A raw one is cleaned.
+        irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
+        bin_width: Such as "2ps".
+        axes: The order of the counts' axes, such as "bin,row,col".
+        pixels: The image size of a matrix of pixels × bins, such as "256x256".
+        channel: Keep this band alone, counting from 0.
+        gate: Keep the bins from A up to B: "A:B" or (A, B), in bins or as times.
+        rebin: Merge this many bins into one.
+    """
+    contents = open_file(path)
+    taken = set(_INSTRUMENT)
+    if isinstance(irf, str | os.PathLike):
+        file, name = split_address(irf)
+        irf = read_array(irf, "irf", axes=1)
+        taken |= {name} if name and os.path.samefile(os.path.expanduser(file), contents.path) else set()
+    instrument: dict[str, Any] = {"irf": irf, "irf_fwhm": irf_fwhm, "bin_width": bin_width}
+    for name in _INSTRUMENT:
+        if name in contents.variables and instrument.get(name) is None and not (name == "irf" and irf_fwhm):
+            instrument[name] = _one_number(contents, name) if name == "bin_width" else contents.load(name)
+
+    scan = _photons(contents, var, axes, pixels, taken).with_instrument(**instrument)
+    if channel is not None:
+        scan = scan.band(checks.whole(0)("the channel", channel))
+    if gate is not None:
+        scan = scan.gate(*_gate_ends(gate))
+    return scan if rebin == 1 else scan.rebin(rebin)
+
+
+def _photons(contents: Contents, var: str | None, axes: Any, pixels: Any, taken: set[str]) -> Scan:
+    variables = contents.variables
+    if var is None and {"row", "col", "bin"} <= set(variables):
+        if "counts" in variables or "shape" not in variables or axes or pixels:
+            raise InputError(
+                f"{contents.path} lists photons by row, col and bin; such a file needs a 'shape', has no "
+                "'counts' (choose those with --var counts), and takes neither --axes nor --pixels"
+            )
+        row, col, time, shape = map(contents.load, _LISTS)
+        band = contents.load("band") if "band" in variables else None
+        return Scan.from_photons(row, col, time, shape=shape.ravel().tolist(), band=band)
+
+    name = var or _choose(contents, taken)
+    trusted = name == "counts" and contents.order == "C"
+    counts, notes = arrange(contents.load(name), axes, pixels, contents.order, trusted)
+    chosen = [f"counts taken from variable {name} (--var changes that)"]
+    guessed = not var and name != "counts" and len(variables) > 1
+    return Scan.from_counts(counts).replace(notes=(*chosen * guessed, *notes))
+
+
+def _choose(contents: Contents, taken: set[str]) -> str:
+    """The variable named `counts`, or the only cube, or else the only array."""
+    if "counts" in contents.variables or len(contents.variables) == 1:
+        return "counts" if "counts" in contents.variables else next(iter(contents.variables))
+    free = {name: variable for name, variable in contents.variables.items() if name not in taken}
+    names = [name for name, variable in free.items() if len(variable.shape) > 2]
+    names = names or [name for name, variable in free.items() if variable.axes > 0]
+    if len(names) != 1:
+        raise InputError(
+            f"cannot tell which variable of {contents.path} holds the counts; choose one with --var NAME, "
+            f"from: {contents.listing(names)}"
+        )
+    return names[0]
+
+
+def _one_number(contents: Contents, name: str) -> float:
+    value = contents.load(name)
+    if np.size(value) != 1:
+        raise InputError(f"{name} in {contents.path} has {value.size} values; store one, or give --bin-width")
+    return float(value.item())
+
+
+def _gate_ends(gate: Any) -> list[int | str | None]:
+    ends = [end.strip() or None for end in gate.split(":")] if isinstance(gate, str) else list(gate)
+    if len(ends) != 2:
+        raise InputError(f"the gate is {gate!r}; give its two ends, as in 100:900 or 2ns:5ns")
+    return [int(end) if isinstance(end, str) and end.removeprefix("-").isdecimal() else end for end in ends]

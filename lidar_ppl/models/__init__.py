@@ -1,0 +1,9 @@
+"""The model zoo. Each class is an immutable pytree whose fields are priors and settings."""
+
+from lidar_ppl.models.base import Model
+from lidar_ppl.models.fast_detection import FastDetection
+from lidar_ppl.models.matched_filter import MatchedFilter
+
+__all__ = ["FastDetection", "MatchedFilter", "Model"]
+
+BY_NAME: dict[str, type[Model]] = {model.name: model for model in (FastDetection, MatchedFilter)}

@@ -1,0 +1,141 @@
+"""What all models share: options by name, a joint log-density, a simulator and a way to be solved."""
+
+import dataclasses
+from functools import reduce
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl.errors import InputError, unknown
+from lidar_ppl.likelihood.poisson import Scene, log_likelihood
+from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.struct import Struct
+
+Params = dict[str, Any]
+
+
+class Option(NamedTuple):
+    """A name that `fit` and `--set` take for a field of the model, or of one of its priors.
+
+    Attributes:
+        path: The field, as in "signal.mean".
+        learned: Whether None means that it is learned from the photons.
+    """
+
+    path: str
+    help: str
+    learned: bool = False
+
+
+class Run(NamedTuple):
+    """How one fit is carried out, apart from the model."""
+
+    key: PRNGKeyArray
+    progress: bool = False
+    checkpoint: Path | None = None
+
+
+class Model(Struct):
+    """A model's fields are its priors and settings. A subclass gives `log_prior`, `draw_prior` and `infer`.
+
+    Its unknowns, `params`, are a dictionary of (row, col) arrays: `presence`, `depth_bin` on the input's time
+    axis, and `signal` and `background` in photons at unit dwell. A pixel with no surface still has a depth and
+    a signal, which follow their priors, so the density has a fixed dimension.
+    """
+
+    name: ClassVar[str]
+    options: ClassVar[dict[str, Option]]
+
+    def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        raise NotImplementedError
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        raise NotImplementedError
+
+    def infer(self, scan: Scan, run: Run) -> Posterior:
+        raise NotImplementedError
+
+    def scene(self, params: Params, scan: Scan) -> Scene:
+        """The unknowns as the likelihood takes them."""
+        dwell = scan.exposure()
+        signal = jnp.asarray(params["presence"]) * params["signal"] * dwell
+        return Scene.single(signal, scan.from_input_bins(params["depth_bin"]), params["background"] * dwell)
+
+    def log_density(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        """log p(counts, params), up to the constants of spatial priors. Pure, and fit for `jit` and `grad`."""
+        self._require_hyperparameters(scan)
+        return self.log_prior(params, scan) + log_likelihood(self.scene(params, scan), scan).sum()
+
+    def simulate(self, key: PRNGKeyArray, like: Scan) -> tuple[Params, Scan]:
+        """Draw the unknowns from the prior, and photons from them, for the shape and instrument of `like`."""
+        self._require_hyperparameters(like)
+        for_prior, for_photons = jax.random.split(key)
+        params = self.draw_prior(for_prior, like)
+        return params, draw_photons(for_photons, self.scene(params, like), like)
+
+    def settings(self) -> dict[str, Any]:
+        """Each option's value."""
+        return {name: reduce(getattr, option.path.split("."), self) for name, option in self.options.items()}
+
+    def with_options(self, **options: Any) -> Self:
+        """A copy with these options set."""
+        model = self
+        for name, value in options.items():
+            if name not in self.options:
+                raise unknown(f"option of {self.name}", name, self.options)
+            model = _set(model, self.options[name].path.split("."), name, value)
+        return model
+
+    def check(self, scan: Scan) -> None:
+        """Refuse a scan that this model cannot take."""
+        scan.require_response()
+        if scan.bands > 1:
+            raise InputError(
+                f"{self.name} takes one band but the scan has {scan.bands}; choose one with --channel 0 "
+                "(in Python, scan.band(0))"
+            )
+        for name, value in self.settings().items():
+            if np.ndim(value) and np.shape(value) != (scan.rows, scan.cols):
+                raise InputError(
+                    f"{name} has shape {np.shape(value)} but the scan has {scan.rows} x {scan.cols} pixels; "
+                    "give one number, or one for each pixel"
+                )
+
+    def _require_hyperparameters(self, scan: Scan) -> None:
+        self.check(scan)
+        unset = [
+            name for name, value in self.settings().items() if value is None and self.options[name].learned
+        ]
+        if unset:
+            raise InputError(
+                f"{self.name} has no value for {', '.join(unset)}; set them with with_options(), by hand or "
+                "from lidar_ppl.learned(result)"
+            )
+
+
+def log_uniform_depth(depth_bin: Float[Array, "row col"], scan: Scan) -> Float[Array, ""]:
+    """Depths anywhere in the scan's window, as a density on the input's bins."""
+    depth = scan.from_input_bins(depth_bin)
+    return jnp.where(
+        (depth >= -0.5) & (depth <= scan.bins - 0.5), -np.log(scan.bins * scan.stride), -jnp.inf
+    ).sum()
+
+
+def draw_uniform_depth(key: PRNGKeyArray, like: Scan) -> Float[Array, "row col"]:
+    return like.to_input_bins(
+        jax.random.uniform(key, (like.rows, like.cols), minval=-0.5, maxval=like.bins - 0.5)
+    )
+
+
+def _set(record: Any, path: list[str], name: str, value: Any) -> Any:
+    if len(path) > 1:
+        return record.replace(**{path[0]: _set(getattr(record, path[0]), path[1:], name, value)})
+    # Checked here too, so that the error names the option and not the field.
+    field = next(field for field in dataclasses.fields(record) if field.name == path[0])
+    return record.replace(**{path[0]: field.metadata["check"](name, value)})

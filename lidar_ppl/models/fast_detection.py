@@ -1,0 +1,101 @@
+"""Fast surface detection: Tachella, Altmann, McLaughlin and Tourneret (2019)."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+from scipy.special import expit
+
+from lidar_ppl import checks
+from lidar_ppl.errors import InputError
+from lidar_ppl.inference.total_variation import denoise
+from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence, evidence_at
+from lidar_ppl.likelihood.maximum import matched_filter
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.base import Option, Params, Run, log_uniform_depth
+from lidar_ppl.models.independent_pixels import PHOTON_OPTIONS, IndependentPixels
+from lidar_ppl.results.posterior import Posterior, depth_maps
+from lidar_ppl.struct import checked, static
+
+
+class FastDetection(IndependentPixels):
+    """Each pixel's exact probability of a surface, with a total-variation clean-up of the decision.
+
+    The priors are those of `IndependentPixels`. Signal, background and depth are integrated out, which leaves
+    a map y of log-odds. A surface is detected where v > 0, for
+
+        v = argmin ‖v − y‖² + smoothness · TV(v)           smoothness is the paper's τ
+
+    J. Tachella, Y. Altmann, S. McLaughlin and J.-Y. Tourneret, "Fast surface detection in single-photon lidar
+    waveforms", EUSIPCO 2019.
+
+    >>> import lidar_ppl as lp
+    >>> scan = lp.Scan.from_counts([0, 1, 0, 0, 2, 9, 2, 0, 0, 0, 1, 0], irf=[1, 4, 1], bin_width="50ps")
+    >>> maps = lp.fit(scan, lp.models.FastDetection(), signal_photons=10, background_photons=2)["maps"]
+    >>> maps["detected"].item(), round(maps["depth_bin"].item(), 1)
+    (True, 5.0)
+    """
+
+    smoothness: float = checked(checks.number(0, 1e6), default=5.0)
+    depth: str = static(checks.choice("marginal", "plug-in"), default="marginal")
+    known_depth: Map | float | None = checked(checks.optional(checks.number(maps=True)), default=None)
+
+    name: ClassVar = "fast-detection"
+    options: ClassVar = PHOTON_OPTIONS | {
+        "signal_shape": Option("signal.shape", "gamma shape of the signal's prior"),
+        "background_shape": Option("background.shape", "gamma shape of the background's prior"),
+        "smoothness": Option(
+            "smoothness", "weight of the total-variation clean-up; 0 decides pixel by pixel"
+        ),
+        "depth": Option("depth", "marginal sums over all depths; plug-in tests the matched filter's alone"),
+        "known_depth": Option("known_depth", "test this depth alone, in the input's bins; a number or a map"),
+    }
+
+    def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        known = 0.0 if self.known_depth is None else log_uniform_depth(params["depth_bin"], scan)
+        return super().log_prior(params, scan) - known
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        params = super().draw_prior(key, like)
+        if self.known_depth is not None:
+            params["depth_bin"] = jnp.broadcast_to(self.known_depth, (like.rows, like.cols))
+        return params
+
+    def check(self, scan: Scan) -> None:
+        super().check(scan)
+        if self.known_depth is not None and self.depth == "plug-in":
+            raise InputError(
+                "the depth cannot be both known and plugged in; drop known_depth or depth=plug-in"
+            )
+        if isinstance(self.known_depth, float | np.ndarray):
+            low, high = scan.to_input_bins(-0.5), scan.to_input_bins(scan.bins - 0.5)
+            if np.min(self.known_depth) < low or np.max(self.known_depth) > high:
+                raise InputError(f"known_depth lies outside the window; give bins from {low:g} to {high:g}")
+
+    def infer(self, scan: Scan, run: Run) -> Posterior:
+        model, warnings = self._learn(scan)
+        found, depth = model._weigh(scan, run.progress)
+        presence = expit(found.log_bayes_factor)
+        smoothed = np.asarray(denoise(found.log_bayes_factor, self.smoothness))
+        maps = {
+            "presence": presence,
+            "detected": (smoothed > 0) & (scan.photons > 0),
+            "log_bayes_factor": found.log_bayes_factor,
+            "smoothed_log_odds": smoothed,
+            **depth_maps(depth, scan),
+            "signal": found.signal,
+            "background": presence * found.background + (1 - presence) * found.background_alone,
+        }
+        return Posterior(maps, model.settings(), warnings)
+
+    def _weigh(self, scan: Scan, progress: bool) -> tuple[Evidence, Depth]:
+        if self.known_depth is not None:
+            at = scan.from_input_bins(np.broadcast_to(self.known_depth, (scan.rows, scan.cols)))
+            depth = Depth(at, 0 * at, at, at, 0 * at + 1)
+        elif self.depth == "plug-in":
+            assert self.signal.mean is not None and self.background.mean is not None
+            depth = matched_filter(scan, self.signal.mean, self.background.mean, progress).as_depth(scan)
+        else:
+            return evidence(scan, self.signal, self.background, progress)
+        return evidence_at(scan, self.signal, self.background, depth.estimate), depth

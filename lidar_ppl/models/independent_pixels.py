@@ -1,0 +1,65 @@
+"""The generative story that `fast-detection` and `matched-filter` solve in different ways."""
+
+from typing import ClassVar, Self
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.inference.photon_means import learn_photon_means
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.base import Model, Option, Params, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.struct import checked
+
+PHOTON_OPTIONS = {
+    "signal_photons": Option("signal.mean", "prior mean of the photons in a return", learned=True),
+    "background_photons": Option(
+        "background.mean", "prior mean of the whole window's background", learned=True
+    ),
+}
+_FAINT = (
+    "any returns are about as faint as one pixel can detect, or fainter, so surfaces may be missed; "
+    "record more photons, or gate the window"
+)
+
+
+class IndependentPixels(Model):
+    """In each pixel, by itself,
+
+        presence   ~ Bernoulli(1/2)                    z
+        depth      ~ Uniform(window)                   t₀
+        signal     ~ Gamma(shape 2)                    r
+        background ~ Gamma(shape 1)                    b · T
+        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
+
+    The symbols on the right are those of Tachella et al. (2019).
+    """
+
+    signal: Gamma = checked(checks.instance(Gamma), default=Gamma(2.0))
+    background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+
+    options: ClassVar = PHOTON_OPTIONS
+
+    def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        return (
+            scan.rows * scan.cols * np.log(0.5)
+            + log_uniform_depth(params["depth_bin"], scan)
+            + self.signal.log_density(params["signal"])
+            + self.background.log_density(params["background"])
+        )
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        keys, size = jax.random.split(key, 4), (like.rows, like.cols)
+        return {
+            "presence": jax.random.bernoulli(keys[0], 0.5, size),
+            "depth_bin": draw_uniform_depth(keys[1], like),
+            "signal": self.signal.sample(keys[2], size),
+            "background": self.background.sample(keys[3], size),
+        }
+
+    def _learn(self, scan: Scan) -> tuple[Self, tuple[str, ...]]:
+        """The model with both means known, and any warning."""
+        signal, background, faint = learn_photon_means(scan, self.signal, self.background)
+        return self.replace(signal=signal, background=background), (_FAINT,) * (faint and scan.photons > 0)

@@ -1,0 +1,83 @@
+"""How many photons a detection takes, by simulating single pixels of `fast-detection`."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lidar_ppl import checks
+from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.base import Run, draw_uniform_depth
+from lidar_ppl.models.fast_detection import FastDetection
+
+__all__ = ["Experiment", "Rates", "photons_needed"]
+
+MOST_PHOTONS = 2.0**16
+
+
+class Rates(NamedTuple):
+    """At `photons` in a pixel with a surface: the share of such pixels detected, and of empty ones."""
+
+    photons: float
+    detection: float
+    false_alarm: float
+
+
+class Experiment(NamedTuple):
+    """One pixel, decided at even odds with no help from its neighbours, and with priors at the true means.
+
+    Attributes:
+        sbr: Signal photons for each background photon in the whole window.
+        depth: "marginal", "plug-in" or "known", as in `FastDetection`.
+        trials: Pixels simulated with a surface, and as many without.
+    """
+
+    response: Response
+    bins: int
+    sbr: float
+    depth: str = "marginal"
+    trials: int = 2000
+    seed: int = 0
+
+    def rates(self, photons: float) -> Rates:
+        """`photons` counts signal and background together. An empty pixel gets the same background."""
+        photons = checks.number(0, MOST_PHOTONS, above=True)("the number of photons", photons)
+        background = photons / (1 + checks.number(1e-6, 1e6)("the signal-to-background ratio", self.sbr))
+        signal = self.sbr * background
+        like = Scan.blank((2, checks.whole(1, 10**6)("trials", self.trials), self.bins), irf=self.response)
+        for_depth, for_photons = jax.random.split(jax.random.key(checks.whole(0)("the seed", self.seed)))
+        depth = draw_uniform_depth(for_depth, like)
+        scene = Scene.single(np.array([[signal], [0.0]]), like.from_input_bins(depth), background)
+
+        model = FastDetection(smoothness=0).with_options(signal_photons=signal, background_photons=background)
+        known = checks.choice("marginal", "plug-in", "known")("depth", self.depth) == "known"
+        model = model.replace(known_depth=np.asarray(depth)) if known else model.replace(depth=self.depth)
+        model.check(like)
+        detected = model.infer(draw_photons(for_photons, scene, like), Run(for_photons)).maps["detected"]
+        return Rates(photons, *map(float, detected.mean(1)))
+
+    def curve(self, until: float) -> Iterator[Rates]:
+        """Rates at photons that grow by √2, until the detection rate reaches `until` or they reach 65,536."""
+        until = checks.number(0.5, 1, above=True)("the wanted detection rate", until)
+        # Below half a signal photon, a detection says nothing about the surface.
+        first = np.ceil(
+            2 * np.log2(0.5 + 0.5 / checks.number(1e-6, 1e6)("the signal-to-background ratio", self.sbr))
+        )
+        for photons in 2 ** (np.arange(first, 2 * np.log2(MOST_PHOTONS) + 1) / 2):
+            yield (rates := self.rates(photons))
+            if rates.detection >= until:
+                return
+
+
+def photons_needed(curve: list[Rates], detection: float) -> Rates | None:
+    """Where a curve from `Experiment.curve` crosses this detection rate, or None if it never does."""
+    if not curve or curve[-1].detection < detection:
+        return None
+    below, above = curve[max(len(curve) - 2, 0)], curve[-1]
+    share = (detection - below.detection) / (above.detection - below.detection) if len(curve) > 1 else 1.0
+    false_alarm = below.false_alarm + share * (above.false_alarm - below.false_alarm)
+    return Rates(below.photons * (above.photons / below.photons) ** share, detection, false_alarm)

@@ -1,0 +1,37 @@
+"""What a model hands to the result builder."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lidar_ppl.likelihood.evidence import Depth
+from lidar_ppl.measurement.scan import Scan
+
+Group = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+class Posterior(NamedTuple):
+    """
+    Attributes:
+        maps: (row, col) arrays, named as in `tree.MAPS`.
+        settings: The model's options, with what was learned filled in.
+        warnings: Reasons not to trust the maps, each with what to do.
+        groups: Further groups of the result, such as ArviZ's: each variable's axis names and values.
+    """
+
+    maps: Mapping[str, np.ndarray]
+    settings: Mapping[str, Any]
+    warnings: tuple[str, ...] = ()
+    groups: Mapping[str, Group] = {}
+
+
+def depth_maps(depth: Depth, scan: Scan) -> dict[str, np.ndarray]:
+    """A depth posterior in the scan's own bins, as maps on the input's time axis."""
+    return {
+        "depth_bin": scan.to_input_bins(np.asarray(depth.estimate, float)),
+        "depth_sd_bin": depth.deviation * scan.stride,
+        "depth_low_bin": scan.to_input_bins(np.asarray(depth.low, float)),
+        "depth_high_bin": scan.to_input_bins(np.asarray(depth.high, float)),
+        "depth_confidence": depth.confidence,
+    }

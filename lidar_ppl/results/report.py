@@ -1,0 +1,33 @@
+"""A result in a few lines of words."""
+
+import json
+
+import numpy as np
+import xarray as xr
+
+from lidar_ppl.measurement.units import METRES_PER_SECOND, format_length
+from lidar_ppl.results.tree import learned
+
+
+def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
+    """Labelled lines: what was learned, what was found, and whether to trust it."""
+    lines = []
+    if values := learned(tree):
+        lines.append(("Learned", ", ".join(f"{name} = {value:.3g}" for name, value in values.items())))
+    maps = tree["maps"].to_dataset()
+    detected = maps["detected"].values
+    if detected.any():
+        near, far = np.percentile(maps["range_m"].values[detected], [5, 95])
+        where = f"at {near:.4g} m" if near == far else f"nine in ten of them from {near:.4g} to {far:.4g} m"
+        lines.append(("Found", f"a surface in {detected.sum():,} of {detected.size:,} pixels, {where}"))
+        confidence = maps["depth_confidence"]
+        radius = confidence.attrs["radius_bin"] * tree.attrs["bin_width_s"] * METRES_PER_SECOND
+        deviation = np.median(maps["range_sd_m"].values[detected])
+        trust = (
+            f"by the model's own account, {confidence.values[detected].mean():.0%} of these depths are right "
+            f"to within {format_length(radius)}; the median standard deviation is {format_length(deviation)}"
+        )
+        lines.append(("Trust", trust))
+    else:
+        lines.append(("Found", "nothing detected"))
+    return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]

@@ -1,0 +1,98 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+
+from lidar_ppl.models import BY_NAME
+from tests.reference import BINS, INSTRUMENT, histograms
+
+COUNTS = histograms(np.random.default_rng(0), np.full((4, 5), 50), 30, 5)
+
+
+@pytest.fixture(autouse=True)
+def scene(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("scene.npz", counts=COUNTS, **INSTRUMENT)
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, lidar_ppl.cli; sys.exit(bool({'jax', 'numpy', 'xarray'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+    assert "demo" in subprocess.check_output([sys.executable, "-m", "lidar_ppl", "--help"], text=True)
+
+
+def test_fit_reports_and_writes(run):
+    np.save("depths.npy", np.full((4, 5), 30.25))
+    code, out, _ = run(
+        "fit", "scene.npz", "--model", "fast-detection", "--set", "known_depth=depths.npy", "-o", "a/b"
+    )
+    assert code == 0
+    assert "a surface in 20 of 20 pixels" in out
+    assert (xr.load_dataset("a/b/result.nc", group="maps", engine="h5netcdf")["depth_bin"] == 30.25).all()
+
+
+def test_info(run):
+    code, out, _ = run("info", "scene.npz", "--json", "--gate", "10:")
+    facts = {
+        "shape": [4, 5, BINS - 10],
+        "photons": COUNTS[..., 10:].sum(),
+        "bin_width": 1e-10,
+        "peak_bin": 30,
+    }
+    assert (code, json.loads(out)) == (0, facts)
+
+
+def test_the_demo_finds_its_scene(run):
+    code, out, _ = run("demo")
+    assert code == 0
+    assert float(out.split("Truth")[1].split("%")[0]) > 97
+
+
+@pytest.mark.parametrize("more", [[], ["--model", "fast-detection"]])
+def test_simulate_writes_a_scan_and_its_truth(run, more):
+    assert run("simulate", "-o", "sim.npz", "--pixels", "20x30", *more)[0] == 0
+    with np.load("sim.truth.npz") as truth:
+        expected = float(np.sum(truth["presence"] * truth["signal"] + truth["background"]))
+    facts = json.loads(run("info", "sim.npz", "--json")[1])
+    assert facts["shape"] == [20, 30, 1024]
+    assert facts["photons"] == pytest.approx(expected, abs=4 * np.sqrt(expected))
+
+
+def test_models_lists_every_option(run):
+    out = run("models")[1]
+    assert all(word in out for name, model in BY_NAME.items() for word in (name, *model.options))
+
+
+def test_plan(run):
+    code, out, _ = run("plan", "--sbr", 1, "--bins", BINS, "--irf", "scene.npz", "--trials", 300)
+    assert code == 0
+    assert "Detecting 95% takes about" in out
+
+
+@pytest.mark.parametrize(
+    ("arrays", "flags", "cause"),
+    [
+        ({"counts": -COUNTS, **INSTRUMENT}, [], "negative"),
+        ({"counts": COUNTS, "bin_width": 1e-10}, [], "--irf"),
+        ({"counts": COUNTS, "irf": INSTRUMENT["irf"]}, [], "--bin-width"),
+        (None, ["--set", "colour=red"], "unknown option"),
+        (None, ["--set", "seed=1"], "unknown option"),
+        (None, ["--set", "signal_photons"], "NAME=VALUE"),
+        (None, ["--set", "signal_photons=many"], "give a number"),
+        (None, ["--set", "signal_photons=[1,[2]]"], "give a number"),
+        (None, ["--model", "fast"], "unknown model"),
+        (None, ["--seed", "-1"], "the seed"),
+        (None, ["--irf", "nowhere.mat:h"], "nowhere.mat does not exist"),
+        (None, ["-o", "scene.npz/out"], "cannot write"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(run, tmp_path, arrays, flags, cause):
+    if arrays:
+        np.savez("scene.npz", **arrays)
+    code, _, err = run("fit", "scene.npz", "-o", "out", *flags)
+    assert (code, err.count("\n")) == (2, 1)
+    assert cause in err
+    assert [path.name for path in tmp_path.iterdir()] == ["scene.npz"]

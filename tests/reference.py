@@ -1,0 +1,50 @@
+"""Exact answers in float64, by methods that share nothing with the package.
+
+Most tests use the one instrument below, since each new one costs a compilation.
+"""
+
+import numpy as np
+from scipy.special import gammaln, logsumexp
+
+BINS = 96
+_LAG = np.arange(-6, 20)
+IRF = np.exp(-0.5 * (_LAG / 1.6) ** 2) + 0.25 * np.exp(-_LAG / 4) * (_LAG > 1)
+IRF /= IRF.sum()
+INSTRUMENT = {"irf": IRF, "bin_width": 1e-10}
+
+
+def shape_at(depth, irf=IRF, bins=BINS):
+    """h(t − depth) on the window's bins, for an array of depths."""
+    lag = np.arange(-1, irf.size + 1) - irf.argmax()
+    return np.interp(np.arange(bins) - np.asarray(depth, float)[..., None], lag, np.pad(irf, 1))
+
+
+def histograms(rng, signal, depth, background, irf=IRF, bins=BINS):
+    signal, depth, background = np.broadcast_arrays(signal, depth, background)
+    return rng.poisson(signal[..., None] * shape_at(depth, irf, bins) + background[..., None] / bins)
+
+
+def log_evidence(counts, signal, background, depths=None, irf=IRF):
+    """log BF at each depth, and the means of signal and background there. Priors are (shape, mean).
+
+    Expands ∏(r·hᵢ + b) over the photons, and integrates each power of r and b in closed form.
+    """
+    bins, photons = counts.size, int(counts.sum())
+    shape = shape_at(np.arange(bins) if depths is None else depths, irf, bins)
+    terms = np.full((len(shape), photons + 1), -np.inf)
+    terms[:, 0] = 0
+    with np.errstate(divide="ignore"):
+        for log_height in np.log(shape[:, np.repeat(np.arange(bins), counts)]).T:
+            terms[:, 1:] = np.logaddexp(terms[:, 1:], terms[:, :-1] + log_height[:, None])
+    k, rate = np.arange(photons + 1), signal[0] / signal[1]
+    seen, window = rate + shape.sum(1, keepdims=True), bins * (1 + background[0] / background[1])
+    terms += (
+        signal[0] * np.log(rate)
+        + gammaln(signal[0] + k)
+        - gammaln(signal[0])
+        - (signal[0] + k) * np.log(seen)
+    )
+    terms += gammaln(background[0] + photons - k) - gammaln(background[0] + photons) + k * np.log(window)
+    total = logsumexp(terms, 1)
+    returned = np.exp(terms - total[:, None]) @ k
+    return total, (signal[0] + returned) / seen[:, 0], (background[0] + photons - returned) * bins / window
