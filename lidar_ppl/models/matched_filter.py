@@ -21,7 +21,7 @@ class MatchedFilter(IndependentPixels):
     deviation is the Cramér–Rao bound, which does not know that the peak may be the wrong one.
     """
 
-    threshold: float = checked(checks.number(0), default=0.1)
+    threshold: float = checked(checks.number(0), default=0.5)
 
     name: ClassVar = "matched-filter"
     options: ClassVar = PHOTON_OPTIONS | {

@@ -18,14 +18,14 @@ def assert_exact(counts, signal, background, irf=IRF):
         )
         # The Bayes factor is defined on whole bins, but the photon means follow a depth between them.
         near = by_depth.argmax() + np.arange(-1.5, 1.5, 0.1)
-        depths = near[abs(near - (len(histogram) - 1) / 2) < len(histogram) / 2] if signal[1] > 100 else None
+        depths = near[abs(near - (len(histogram) - 1) / 2) < len(histogram) / 2] if by_depth.max() > 100 else None
         by_depth, returned, beside = log_evidence(histogram, signal, background, depths, irf)
         assert found.signal[0, pixel] == pytest.approx(softmax(by_depth) @ returned, rel=0.03)
         assert found.background[0, pixel] == pytest.approx(softmax(by_depth) @ beside, rel=0.03)
 
 
 @pytest.mark.parametrize(("signal", "background"), [(0.5, 0.5), (4, 4), (3, 150), (60, 100), (300, 2)])
-@pytest.mark.parametrize("shapes", [(2, 1), (0.7, 6)])
+@pytest.mark.parametrize("shapes", [(2, 1), (0.7, 6), (12, 100)])
 def test_evidence_is_the_exact_sum(signal, background, shapes):
     depth = np.array([0, 1.3, 30.5, 50, 93.2, 95, 40, 40])  # the window cuts off the first and the last
     counts = histograms(np.random.default_rng(0), signal * (np.arange(8) < 7), depth, background)

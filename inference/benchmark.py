@@ -1,0 +1,50 @@
+"""Time and memory of each model on a simulated 200 × 200 × 2700 scan with 30 photons a pixel.
+
+    python inference/benchmark.py [MODEL ...]
+
+Times are in yardsticks: one float32 SciPy FFT cross-correlation of that cube on all cores, timed in the same run.
+"""
+
+import multiprocessing
+import resource
+import sys
+import timeit
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scipy import fft
+
+import lidar_ppl as lp
+from lidar_ppl.scenes import bust
+
+
+def yardstick() -> float:
+    scan, _ = bust()
+    counts, kernel = scan.counts(), fft.rfft(np.float32(scan.require_response().values[0]), scan.bins).conj()
+
+    def correlate() -> None:
+        for rows in np.split(counts, 50):
+            fft.irfft(fft.rfft(np.float32(rows), workers=-1) * kernel, workers=-1).argmax(-1)
+
+    return min(timeit.repeat(correlate, number=1, repeat=5))
+
+
+def measure(model: str) -> tuple[float, float, float]:
+    """Seconds for the first fit and for a compiled one, and the process's peak memory in GB."""
+    warnings.simplefilter("ignore", lp.FitWarning)
+    scan, _ = bust()
+    first, *later = timeit.repeat(lambda: lp.fit(scan, model, progress=False), number=1, repeat=3)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return first, min(later), peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+if __name__ == "__main__":
+    print("| model | compiled fit | first fit, with compiling | peak memory |\n|---|---|---|---|")
+    for name in sys.argv[1:] or lp.models.BY_NAME:
+        # A process for each, so that memory and compiled code are its own.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+            first, compiled, memory = pool.submit(measure, name).result()
+            unit = pool.submit(yardstick).result()
+        print(f"| `{name}` | {compiled / unit:.1f} | {first / unit:.0f} | {memory:.1f} GB |", flush=True)
+    print(f"\nA yardstick was {unit:.2f} s.")
