@@ -3,17 +3,22 @@
 import json
 import os
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from lidar_ppl import checks, defaults
 from lidar_ppl.errors import FitWarning, InputError, unknown
+from lidar_ppl.files import check_writable
+from lidar_ppl.inference.checkpoint import Checkpoint, digest
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model
 from lidar_ppl.models.base import Run
+from lidar_ppl.priors import Gamma
 from lidar_ppl.results.arviz_adapter import to_arviz
 from lidar_ppl.results.tree import build
 
@@ -69,5 +74,23 @@ def fit_tree(
     seed = checks.whole(0)("the seed", seed)
     model.check(scan)
     scan.require_bin_width()
-    posterior = model.infer(scan, Run(jax.random.key(seed), progress, checkpoint))
+    if checkpoint:
+        check_writable(checkpoint.parent, checkpoint.name)
+    keeper = Checkpoint(checkpoint, partial(_identity, scan, model, seed)) if checkpoint else None
+    posterior = model.infer(scan, Run(jax.random.key(seed), progress, keeper))
     return build(posterior, scan, model.name, model.settings(), seed)
+
+
+def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
+    """All that decides a result, under the names by which a checkpoint is refused."""
+    options = {name: digest(value) if np.ndim(value) else value for name, value in model.settings().items()}
+    shapes = {name: prior.shape for name, prior in vars(model).items() if isinstance(prior, Gamma)}
+    data = (
+        scan.histograms,
+        scan.shape,
+        scan.start,
+        scan.stride,
+        scan.require_response().values,
+        scan.exposure(),
+    )
+    return {"data": digest(data), "model": model.name, "seed": seed, **options, "priors": shapes}

@@ -3,6 +3,8 @@
 Most tests use the one instrument below, since each new one costs a compilation.
 """
 
+import itertools
+
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
@@ -48,3 +50,24 @@ def log_evidence(counts, signal, background, depths=None, irf=IRF):
     total = logsumexp(terms, 1)
     returned = np.exp(terms - total[:, None]) @ k
     return total, (signal[0] + returned) / seen[:, 0], (background[0] + photons - returned) * bins / window
+
+
+def all_images(shape, labels=2):
+    """Every image of these labels, on (image, row, col)."""
+    return np.indices([labels] * np.prod(shape)).reshape(*shape, -1).transpose(2, 0, 1)
+
+
+def agreeing_pairs(images, neighbours):
+    """The pairs of neighbours with the same label, each counted once."""
+    pixels, total = list(np.ndindex(images.shape[1:])), 0
+    for a, b in itertools.combinations(pixels, 2):
+        if np.hypot(*np.subtract(a, b)) < (1.5 if neighbours == 8 else 1.1):
+            total = total + (images[:, *a] == images[:, *b])
+    return total
+
+
+def assert_mean(draws, expected, sigmas=4.5):
+    """The mean over the first axis, whose entries are independent, is as expected within Monte Carlo error."""
+    draws = np.asarray(draws, float)
+    error = sigmas * draws.std(0, ddof=1) / np.sqrt(len(draws))
+    assert np.all(abs(draws.mean(0) - expected) <= error + 1e-6), (draws.mean(0), expected, error)

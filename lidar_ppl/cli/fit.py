@@ -53,8 +53,16 @@ def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path
     from lidar_ppl.results.report import findings
 
     describe(scan, source)
-    tree = fit_tree(scan, model, seed, progress=True)
+    checkpoint = out / "checkpoint.npz"
+    try:
+        tree = fit_tree(scan, model, seed, progress=True, checkpoint=checkpoint)
+    except KeyboardInterrupt:
+        if checkpoint.exists():
+            say("Stopped", f"run the same command to go on from {checkpoint}")
+        raise
     save(tree, out)
+    if "sample_stats" in tree:  # a model with no chains leaves another run's checkpoint alone
+        checkpoint.unlink(missing_ok=True)
     for label, text in findings(tree):
         say(label, text)
     say("Wrote", ", ".join(str(out / name) for name in FILES))

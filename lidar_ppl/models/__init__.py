@@ -3,7 +3,10 @@
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.fast_detection import FastDetection
 from lidar_ppl.models.matched_filter import MatchedFilter
+from lidar_ppl.models.spatial_detection import SpatialDetection
 
-__all__ = ["FastDetection", "MatchedFilter", "Model"]
+__all__ = ["FastDetection", "MatchedFilter", "Model", "SpatialDetection"]
 
-BY_NAME: dict[str, type[Model]] = {model.name: model for model in (FastDetection, MatchedFilter)}
+BY_NAME: dict[str, type[Model]] = {
+    model.name: model for model in (FastDetection, SpatialDetection, MatchedFilter)
+}

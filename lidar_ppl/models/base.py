@@ -1,8 +1,8 @@
 """What all models share: options by name, a joint log-density, a simulator and a way to be solved."""
 
 import dataclasses
-from functools import reduce
-from pathlib import Path
+from contextlib import suppress
+from operator import attrgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl.errors import InputError, unknown
+from lidar_ppl.inference.checkpoint import Checkpoint
 from lidar_ppl.likelihood.poisson import Scene, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
@@ -38,7 +39,7 @@ class Run(NamedTuple):
 
     key: PRNGKeyArray
     progress: bool = False
-    checkpoint: Path | None = None
+    checkpoint: Checkpoint | None = None
 
 
 class Model(Struct):
@@ -80,15 +81,23 @@ class Model(Struct):
         return params, draw_photons(for_photons, self.scene(params, like), like)
 
     def settings(self) -> dict[str, Any]:
-        """Each option's value."""
-        return {name: reduce(getattr, option.path.split("."), self) for name, option in self.options.items()}
+        """Each option's value. An option of a prior that was swapped for another is left out."""
+        found = {}
+        for name, option in self.options.items():
+            with suppress(AttributeError):
+                found[name] = attrgetter(option.path)(self)
+        return found
+
+    def option_names(self) -> dict[str, str]:
+        """The option for each path."""
+        return {option.path: name for name, option in self.options.items()}
 
     def with_options(self, **options: Any) -> Self:
         """A copy with these options set."""
         model = self
         for name, value in options.items():
-            if name not in self.options:
-                raise unknown(f"option of {self.name}", name, self.options)
+            if name not in self.settings():
+                raise unknown(f"option of {self.name}", name, self.settings())
             model = _set(model, self.options[name].path.split("."), name, value)
         return model
 
@@ -114,8 +123,8 @@ class Model(Struct):
         ]
         if unset:
             raise InputError(
-                f"{self.name} has no value for {', '.join(unset)}; set them with with_options(), by hand or "
-                "from lidar_ppl.learned(result)"
+                f"{self.name} has no value for {', '.join(unset)}; give them with --set, or in Python with "
+                "with_options(), by hand or from lidar_ppl.learned(result)"
             )
 
 

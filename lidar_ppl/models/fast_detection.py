@@ -14,7 +14,8 @@ from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence, eviden
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Option, Params, Run, log_uniform_depth
-from lidar_ppl.models.independent_pixels import PHOTON_OPTIONS, IndependentPixels
+from lidar_ppl.models.independent_pixels import IndependentPixels
+from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 

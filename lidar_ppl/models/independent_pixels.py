@@ -9,16 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lidar_ppl import checks
 from lidar_ppl.inference.photon_means import learn_photon_means
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.base import Model, Params, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.priors.gamma import Gamma
 from lidar_ppl.struct import checked
 
-PHOTON_OPTIONS = {
-    "signal_photons": Option("signal.mean", "prior mean of the photons in a return", learned=True),
-    "background_photons": Option(
-        "background.mean", "prior mean of the whole window's background", learned=True
-    ),
-}
 _FAINT = (
     "any returns are about as faint as one pixel can detect, or fainter, so surfaces may be missed; "
     "record more photons, or gate the window"

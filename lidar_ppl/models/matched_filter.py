@@ -6,7 +6,8 @@ from lidar_ppl import checks
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Option, Run
-from lidar_ppl.models.independent_pixels import PHOTON_OPTIONS, IndependentPixels
+from lidar_ppl.models.independent_pixels import IndependentPixels
+from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked
 

@@ -1,5 +1,8 @@
 """Priors that models are composed of. A hyperparameter left as None is learned from the photons."""
 
 from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.priors.gamma_field import GammaField
+from lidar_ppl.priors.hierarchical_gamma import HierarchicalGamma
+from lidar_ppl.priors.potts import Ising, Potts
 
-__all__ = ["Gamma"]
+__all__ = ["Gamma", "GammaField", "HierarchicalGamma", "Ising", "Potts"]

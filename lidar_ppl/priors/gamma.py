@@ -1,11 +1,12 @@
 """Independent gamma priors on numbers of photons."""
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
+from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.struct import Struct, checked, static
 
 
@@ -22,10 +23,12 @@ class Gamma(Struct):
         checks.optional(checks.number(0, 1e12, above=True, maps=True)), default=None
     )
 
+    def law(self) -> tuple[float, Float[Array, "*pixel"]]:
+        """The shape and the rate."""
+        return self.shape, self.shape / jnp.asarray(self.mean)
+
     def log_density(self, photons: Float[Array, "row col"]) -> Float[Array, ""]:
-        assert self.mean is not None
-        return stats.gamma.logpdf(photons, self.shape, scale=self.mean / self.shape).sum()
+        return stats.gamma.logpdf(photons, self.shape, scale=1 / self.law()[1]).sum()
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, int]) -> Float[Array, "row col"]:
-        assert self.mean is not None
-        return jax.random.gamma(key, self.shape, size) * self.mean / self.shape
+        return draw_gamma(key, jnp.full(size, self.shape), self.law()[1])

@@ -1,10 +1,13 @@
 """The only module that knows how ArviZ 0.23 and 1.x differ."""
 
 import warnings
+from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
 
+import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 
 def to_arviz(tree: xr.DataTree) -> Any:
@@ -19,6 +22,17 @@ def to_tree(result: Any) -> xr.DataTree:
         return result
     groups = {name: result[name] for name in result.groups()}
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **groups})
+
+
+def rhat_and_ess(
+    draws: Mapping[str, Float[np.ndarray, "chain draw"]],
+) -> tuple[dict[str, float], dict[str, float]]:
+    """Rank-normalised R-hat and bulk effective sample size. One chain counts as its two halves."""
+    halved = {name: x if len(x) > 1 else x[0, x.shape[1] % 2 :].reshape(2, -1) for name, x in draws.items()}
+    data = xr.Dataset({name: (("chain", "draw"), np.float64(x)) for name, x in halved.items()})
+    with np.errstate(all="ignore"):  # a summary that is nearly constant has no variance in some half
+        rhat, ess = _arviz().rhat(data), _arviz().ess(data)
+    return {name: float(rhat[name]) for name in draws}, {name: float(ess[name]) for name in draws}
 
 
 def _arviz() -> ModuleType:

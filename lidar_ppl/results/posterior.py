@@ -17,12 +17,14 @@ class Posterior(NamedTuple):
         maps: (row, col) arrays, named as in `tree.MAPS`.
         settings: The model's options, with what was learned filled in.
         warnings: Reasons not to trust the maps, each with what to do.
+        diagnostics: Labelled lines on how the inference went.
         groups: Further groups of the result, such as ArviZ's: each variable's axis names and values.
     """
 
     maps: Mapping[str, np.ndarray]
     settings: Mapping[str, Any]
     warnings: tuple[str, ...] = ()
+    diagnostics: tuple[tuple[str, str], ...] = ()
     groups: Mapping[str, Group] = {}
 
 

@@ -30,4 +30,5 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines.append(("Trust", trust))
     else:
         lines.append(("Found", "nothing detected"))
+    lines += json.loads(tree.attrs["diagnostics"]).items()
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]

@@ -53,6 +53,7 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
         "bin_width_s": scan.require_bin_width() / scan.stride,
         "notes": json.dumps([*scan.notes, *response.notes]),
         "warnings": json.dumps(posterior.warnings),
+        "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),
     }
     lag = (np.arange(response.values.shape[1]) - response.peak) * scan.stride
@@ -122,4 +123,9 @@ def _expected(signal: jax.Array, depth: jax.Array, background: jax.Array, pulse:
 
 @cache
 def _versions() -> str:
-    return json.dumps({name: metadata.version(name) for name in ("lidar-ppl", "jax", "numpy", "xarray")})
+    return json.dumps(
+        {
+            name: metadata.version(name)
+            for name in ("lidar-ppl", "jax", "numpy", "xarray", "arviz", "blackjax", "optax")
+        }
+    )

@@ -18,7 +18,9 @@ def assert_exact(counts, signal, background, irf=IRF):
         )
         # The Bayes factor is defined on whole bins, but the photon means follow a depth between them.
         near = by_depth.argmax() + np.arange(-1.5, 1.5, 0.1)
-        depths = near[abs(near - (len(histogram) - 1) / 2) < len(histogram) / 2] if by_depth.max() > 100 else None
+        depths = (
+            near[abs(near - (len(histogram) - 1) / 2) < len(histogram) / 2] if by_depth.max() > 100 else None
+        )
         by_depth, returned, beside = log_evidence(histogram, signal, background, depths, irf)
         assert found.signal[0, pixel] == pytest.approx(softmax(by_depth) @ returned, rel=0.03)
         assert found.background[0, pixel] == pytest.approx(softmax(by_depth) @ beside, rel=0.03)

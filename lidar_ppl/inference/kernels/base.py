@@ -1,0 +1,30 @@
+"""The state that all kernels share. It caches no density, so none goes stale when another block moves."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+Position = dict[str, Array]
+GammaLaw = tuple[ArrayLike, ArrayLike]  # shape and rate
+
+
+class State(NamedTuple):
+    position: Position
+
+
+Kernel = Callable[..., tuple[State, Any]]
+
+
+def init(position: Position, rng_key: PRNGKeyArray | None = None) -> State:
+    return State(position)
+
+
+def algorithm(kernel: Kernel, *given: Any) -> "SamplingAlgorithm":
+    """Bind what a kernel conditions on."""
+    from blackjax.base import SamplingAlgorithm  # late, since models with no chain need not wait for it
+
+    return SamplingAlgorithm(init, lambda rng_key, state: kernel(rng_key, state, *given))

@@ -1,0 +1,64 @@
+"""Reversible jump between no surface and one, in every pixel. Moves `presence`, `depth` and `signal`.
+
+An empty pixel proposes a signal from its prior and a depth from `depth_proposal`. The map from these to the new
+unknowns is the identity, so the Jacobian is one. Jumps are accepted by Barker's rule, which makes them a Gibbs
+sweep of the labels: the likelihood is evaluated once, for all colours of the field.
+
+A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
+"""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl.inference.kernels import depth_proposal
+from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, State, algorithm, init
+from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.priors.draws import draw_gamma
+from lidar_ppl.priors.potts import Ising
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+__all__ = ["BirthDeathInfo", "as_top_level_api", "build_kernel", "init"]
+
+
+class BirthDeathInfo(NamedTuple):
+    """Shares of all pixels."""
+
+    births: Float[Array, ""]
+    deaths: Float[Array, ""]
+
+
+def build_kernel() -> Kernel:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: State,
+        photons: Photons,
+        background: Image,
+        prior: GammaLaw,
+        labels: Ising,
+    ) -> tuple[State, BirthDeathInfo]:
+        keys, was = jax.random.split(rng_key, 3), state.position["presence"]
+        depth = jnp.where(was, state.position["depth"], depth_proposal.draw(keys[0], photons))
+        signal = jnp.where(
+            was, state.position["signal"], draw_gamma(keys[1], jnp.full(was.shape, prior[0]), prior[1])
+        )
+
+        gain = signal * photons.pulse.bins / background
+        logs, heights = photons.sum(lambda height, gain: (jnp.log(1 + gain * height), height), (depth,), gain)
+        log_odds = logs - signal * photons.seen(depth) + depth_proposal.log_weight(photons, depth, heights)
+        now = labels.sweep_with_odds(keys[2], was, log_odds)
+        info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
+        return State({"presence": now, "depth": depth, "signal": signal}), info
+
+    return kernel
+
+
+def as_top_level_api(
+    photons: Photons, background: Image, prior: GammaLaw, labels: Ising
+) -> "SamplingAlgorithm":
+    """`prior` is the signal's."""
+    return algorithm(build_kernel(), photons, background, prior, labels)

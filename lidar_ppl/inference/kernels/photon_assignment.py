@@ -1,0 +1,51 @@
+"""Gibbs for `signal` and `background`: once each photon is assigned to one of them, both are conjugate."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, PRNGKeyArray
+
+from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, State, algorithm, init
+from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.priors.draws import draw_gamma
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
+
+__all__ = ["AssignmentInfo", "as_top_level_api", "build_kernel", "init"]
+
+
+class AssignmentInfo(NamedTuple):
+    """The photons given to the return."""
+
+    returned: Image
+
+
+def build_kernel() -> Kernel:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: State,
+        photons: Photons,
+        presence: Bool[Array, "row col"],
+        depth: Image,
+        priors: tuple[GammaLaw, GammaLaw],
+    ) -> tuple[State, AssignmentInfo]:
+        keys, (signal, background) = jax.random.split(rng_key, 3), priors
+        gain = presence * state.position["signal"] * photons.pulse.bins / state.position["background"]
+        returned = photons.assign(keys[0], depth, gain)
+        stray = jnp.maximum(photons.total - returned, 0)
+        position = {
+            "signal": draw_gamma(keys[1], signal[0] + returned, signal[1] + presence * photons.seen(depth)),
+            "background": draw_gamma(keys[2], background[0] + stray, background[1] + photons.dwell),
+        }
+        return State(position), AssignmentInfo(returned)
+
+    return kernel
+
+
+def as_top_level_api(
+    photons: Photons, presence: Bool[Array, "row col"], depth: Image, priors: tuple[GammaLaw, GammaLaw]
+) -> "SamplingAlgorithm":
+    """`priors` are the signal's and the background's."""
+    return algorithm(build_kernel(), photons, presence, depth, priors)

@@ -1,0 +1,131 @@
+"""Maximum marginal likelihood for the hyperparameters θ of spatial priors, by stochastic gradients.
+
+    ∇ log p(y | θ) = E_posterior[∇ log p̃(x; θ)] − E_prior[∇ log p̃(x; θ)]
+
+A chain's state stands for the first mean, and one sweep of the prior from that state for the second. At the true θ
+a posterior draw is, over all data, a prior draw, which the sweep leaves one: the difference then has mean zero.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl.priors.field import Field, Range
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+Priors = Mapping[str, Field]
+Values = dict[str, Array]  # by "prior.hyperparameter"
+
+_AVERAGED = 0.25  # the last share of the path, whose mean is the estimate
+_DRIFT = 0.25  # in the logarithm, between that share and the one before
+_AT_BOUND = 0.1
+
+
+class State(NamedTuple):
+    log_values: Values
+    optimiser: Any
+
+
+@cache
+def default_optimiser() -> "GradientTransformation":
+    """Adam with a short memory: gradients shrink a hundredfold as the chain settles, and its steps must not."""
+    import optax  # late, since models with no field need not wait for it
+
+    return optax.adam(0.05, b1=0.7, b2=0.95, eps=1e-12)
+
+
+def unknowns(priors: Priors) -> dict[str, Range]:
+    """The hyperparameters that are None."""
+    return {
+        f"{label}.{name}": limits
+        for label, prior in priors.items()
+        for name, limits in prior.ranges.items()
+        if getattr(prior, name) is None
+    }
+
+
+def fill(priors: Priors, values: Mapping[str, Any]) -> dict[str, Any]:
+    """The priors with these hyperparameters set."""
+    filled = dict(priors)
+    for path, value in values.items():
+        label, name = path.split(".")
+        filled[label] = filled[label].replace(**{name: value})
+    return filled
+
+
+def init(priors: Priors, optimiser: "GradientTransformation") -> State:
+    start = {path: jnp.log(jnp.asarray(limits.start, float)) for path, limits in unknowns(priors).items()}
+    return State(start, optimiser.init(start))
+
+
+def current(priors: Priors, log_values: Values) -> dict[str, Any]:
+    return fill(priors, jax.tree.map(jnp.exp, log_values))
+
+
+def step(
+    state: State, priors: Priors, objective: Callable[[Priors], Array], optimiser: "GradientTransformation"
+) -> State:
+    """One step uphill, on the logarithms and within the bounds.
+
+    Args:
+        objective: Of the filled priors. Its gradient estimates that of the log marginal likelihood, for each site.
+    """
+    gradient = jax.grad(lambda log_values: -objective(current(priors, log_values)))(state.log_values)
+    updates, memory = optimiser.update(gradient, state.optimiser, state.log_values)
+    moved = {
+        path: jnp.clip(state.log_values[path] + updates[path], np.log(limits.low), np.log(limits.high))
+        for path, limits in unknowns(priors).items()
+    }
+    return State(moved, memory)
+
+
+def contrast(key: PRNGKeyArray, priors: Priors, draws: Mapping[str, Any]) -> Callable[[Priors], Array]:
+    """The objective for posterior draws of some of the fields, each with a leading axis of chains."""
+    swept = {}
+    for own, (label, states) in zip(jax.random.split(key, len(draws)), draws.items(), strict=True):
+        keys = jax.random.split(own, len(jax.tree.leaves(states)[0]))
+        swept[label] = jax.lax.map(lambda pair, label=label: priors[label].sweep(*pair), (keys, states))
+
+    def objective(filled: Priors) -> Array:
+        total = jnp.zeros(())
+        for label, states in draws.items():
+            density = jax.vmap(filled[label].log_density)
+            total += (density(states) - density(swept[label])).sum() / jax.tree.leaves(states)[0].size
+        return total
+
+    return objective
+
+
+class Outcome(NamedTuple):
+    """`status` is "settled", "moving", "low" or "high"; the last two mean that it rests on that bound."""
+
+    value: float
+    status: str
+
+
+def late_mean(log_path: Float[Array | np.ndarray, "step"]) -> Any:
+    return log_path[-_late(log_path) :].mean()
+
+
+def _late(log_path: Float[Array | np.ndarray, "step"]) -> int:
+    return max(1, int(_AVERAGED * len(log_path)))
+
+
+def conclude(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
+    """The mean of the late iterates, and whether to trust it."""
+    late = _late(log_path)
+    mean, before = late_mean(log_path), log_path[-2 * late : -late]
+    if mean < np.log(limits.low) + _AT_BOUND:
+        status = "low"
+    elif mean > np.log(limits.high) - _AT_BOUND:
+        status = "high"
+    else:
+        status = "settled" if late > 2 and abs(mean - before.mean()) < _DRIFT else "moving"
+    return Outcome(float(np.exp(mean)), status)

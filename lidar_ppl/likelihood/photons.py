@@ -1,0 +1,164 @@
+"""A whole scan's photons, laid out for samplers, which sum over them at every step.
+
+A sum costs in proportion to the photons, however unevenly the pixels share them: a pixel's photons fill as many
+short columns as they need. A bin with many photons is listed once instead, with its count.
+"""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lidar_ppl.likelihood.pulse import Pulse, split_depth
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.struct import Struct
+
+Image = Float[Array, "row col"]
+
+_COLUMN = 8
+_MOST_SINGLES = 8  # photons in a bin that are still listed one by one
+_NO_PHOTON = -1
+
+
+class Singles(Struct):
+    """Pixel p's `number[p]` photons fill the columns from `first[p]` on."""
+
+    time: Int[Array, "slot column"]
+    owner: Int[Array, "column"]
+    first: Int[Array, "pixel"]
+    number: Int[Array, "pixel"]
+
+
+class Crowds(Struct):
+    """Pixel p owns the bins from `first[p]` up to `first[p + 1]`. `running` sums its counts so far."""
+
+    time: Int[Array, "bin"]
+    owner: Int[Array, "bin"]
+    count: Float[Array, "bin"]
+    running: Float[Array, "bin"]
+    first: Int[Array, "pixel+1"]
+
+
+class Photons(Struct):
+    """The photons of a scan with one band. Depths are in its own bins."""
+
+    pulse: Pulse
+    total: Image
+    dwell: Image
+    singles: Singles
+    crowds: Crowds | None
+
+    @classmethod
+    def of(cls, scan: Scan) -> Self:
+        pixels = scan.rows * scan.cols
+        owner, time, count = scan.histograms.entries(np.arange(pixels))
+        few = count <= _MOST_SINGLES
+        singles = _lay_out_singles(
+            np.repeat(owner[few], count[few]), np.repeat(time[few], count[few]), pixels
+        )
+        crowds = None if few.all() else _lay_out_crowds(owner[~few], time[~few], count[~few], pixels)
+        pulse = Pulse.of(scan.require_response(), scan.bins)
+        total, dwell = (jnp.asarray(image, float) for image in (scan.pixel_photons(), scan.exposure()))
+        return jax.device_put(cls(pulse, total, dwell, singles, crowds))
+
+    def seen(self, depth: Image) -> Image:
+        """dwell · H(depth): the photons recorded for each one of a return at unit dwell."""
+        return self.dwell * (1 - self.pulse.missed(*split_depth(depth)))
+
+    def sum(
+        self, terms: Callable[..., tuple[Array, ...]], depths: tuple[Image, ...], *images: Image
+    ) -> list[Image]:
+        """Each pixel's sums over its photons of `terms(h(t − depth) for each depth, the pixel's values)`."""
+        singles, crowds = self.singles, self.crowds
+        by_slot = terms(*self._look_up(singles.time, singles.owner, depths, images))
+        by_column = (reduce(jnp.add, jnp.where(singles.time >= 0, term, 0)) for term in by_slot)
+        sums = [self._by_pixel(column, singles.owner) for column in by_column]
+        if crowds is not None:
+            by_bin = terms(*self._look_up(crowds.time, crowds.owner, depths, images))
+            sums = [
+                a + self._by_pixel(crowds.count * b, crowds.owner) for a, b in zip(sums, by_bin, strict=True)
+            ]
+        return sums
+
+    def assign(self, key: PRNGKeyArray, depth: Image, gain: Image) -> Image:
+        """Draw how many of each pixel's photons are signal. A photon's odds are gain · h(t − depth)."""
+        singles, crowds = self.singles, self.crowds
+        for_singles, for_crowds = jax.random.split(key)
+        height, scale = self._look_up(singles.time, singles.owner, (depth,), (gain,))
+        noise = jnp.where(singles.time >= 0, 1 / (1 + scale * height), 1)
+        # One uniform decides a whole column: each photon takes its part of what is left of the unit interval.
+        left, found = jax.random.uniform(for_singles, singles.owner.shape), jnp.zeros(singles.owner.shape)
+        for chance in noise:
+            signal = (left >= chance) & (chance < 1)
+            left, found = (left - signal * chance) / jnp.where(signal, 1 - chance, chance), found + signal
+        total = self._by_pixel(found, singles.owner)
+        if crowds is not None:
+            height, scale = self._look_up(crowds.time, crowds.owner, (depth,), (gain,))
+            stray = jax.random.binomial(for_crowds, crowds.count, 1 / (1 + scale * height))
+            total += self._by_pixel(crowds.count - stray, crowds.owner)
+        return total
+
+    def pick(self, level: Image) -> Int[Array, "row col"]:
+        """The time of one photon of each pixel: a uniform choice, if `level` is uniform on [0, 1)."""
+        singles, crowds = self.singles, self.crowds
+        rank = jnp.floor(level * self.total).ravel()
+        column, slot = jnp.divmod(jnp.minimum(rank, singles.number - 1).astype(jnp.int32), _COLUMN)
+        time = singles.time.at[slot, singles.first + column].get(mode="clip")
+        if crowds is not None:
+
+            def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+                middle = (bounds[0] + bounds[1]) // 2
+                onward = crowds.running[middle] <= rank - singles.number
+                return jnp.where(onward, middle + 1, bounds[0]), jnp.where(onward, bounds[1], middle)
+
+            bounds = crowds.first[:-1], crowds.first[1:] - 1
+            _, found = lax.fori_loop(0, self.pulse.bins.bit_length(), halve, bounds)
+            time = jnp.where(rank < singles.number, time, crowds.time[found])
+        return time.reshape(level.shape)
+
+    def _look_up(
+        self, time: Array, owner: Array, depths: tuple[Image, ...], images: tuple[Image, ...]
+    ) -> list[Array]:
+        def own(image: Array) -> Array:
+            return jnp.ravel(image).at[owner].get(mode="promise_in_bounds")
+
+        # Fused with the look-ups, the logarithms would not be vectorised.
+        places, values = lax.optimization_barrier(
+            ([split_depth(own(d)) for d in depths], list(map(own, images)))
+        )
+        return [*lax.optimization_barrier([self.pulse.at(time, *place) for place in places]), *values]
+
+    def _by_pixel(self, values: Array, owner: Array) -> Image:
+        sums = jax.ops.segment_sum(
+            values, owner, self.total.size, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+        return sums.reshape(self.total.shape)
+
+
+def _lay_out_singles(owner: np.ndarray, time: np.ndarray, pixels: int) -> Singles:
+    number = np.bincount(owner, minlength=pixels)
+    columns = -(-number // _COLUMN)
+    first = np.cumsum(columns) - columns
+    owners = _padded(np.repeat(np.arange(pixels), columns), pixels - 1)
+    column, slot = np.divmod(np.arange(owner.size) - (np.cumsum(number) - number)[owner], _COLUMN)
+    table = np.full((_COLUMN, owners.size), _NO_PHOTON)
+    table[slot, first[owner] + column] = time
+    return Singles(*(np.int32(part) for part in (table, owners, first, number)))  # type: ignore[arg-type]
+
+
+def _lay_out_crowds(owner: np.ndarray, time: np.ndarray, count: np.ndarray, pixels: int) -> Crowds:
+    first, before = np.searchsorted(owner, np.arange(pixels + 1)), np.r_[0, np.cumsum(count)]
+    whole = (np.int32(part) for part in (_padded(time, 0), _padded(owner, pixels - 1)))
+    real = (np.float32(_padded(part, 0)) for part in (count, before[1:] - before[first[owner]]))
+    return Crowds(*whole, *real, np.int32(first))  # type: ignore[arg-type, call-arg]
+
+
+def _padded(values: np.ndarray, filler: int) -> np.ndarray:
+    """Lengths are rounded up by an eighth at most, so that similar scans share their compiled code."""
+    unit = max(128, 2 ** (values.size.bit_length() - 4))
+    return np.pad(values, (0, unit - values.size % unit), constant_values=filler)

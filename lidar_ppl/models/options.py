@@ -1,0 +1,20 @@
+"""Options that mean the same in several models."""
+
+from lidar_ppl.models.base import Option
+
+PHOTON_OPTIONS = {
+    "signal_photons": Option("signal.mean", "prior mean of the photons in a return", learned=True),
+    "background_photons": Option(
+        "background.mean", "prior mean of the whole window's background", learned=True
+    ),
+}
+LABEL_OPTIONS = {
+    "coupling": Option("labels.coupling", "how strongly neighbours agree on presence", learned=True),
+    "neighbours": Option("labels.neighbours", "4 or 8, for presence"),
+}
+SAMPLING_OPTIONS = {
+    "chains": Option("sampling.chains", "chains, from starts far apart"),
+    "warmup": Option("sampling.warmup", "sweeps in which hyperparameters are learned"),
+    "draws": Option("sampling.draws", "sweeps of each chain that count"),
+    "field_megabytes": Option("sampling.field_megabytes", "memory for draws of whole images"),
+}

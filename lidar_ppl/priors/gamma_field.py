@@ -1,0 +1,72 @@
+"""The gamma Markov random field of Dikmen and Cemgil (2010): a smooth positive image with conjugate updates."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.priors.draws import draw_gamma
+from lidar_ppl.priors.field import Field, Range
+from lidar_ppl.struct import checked
+
+
+class GammaFieldState(NamedTuple):
+    """The image b, and an auxiliary γ at each corner of its pixels."""
+
+    values: Float[Array, "row col"]
+    corners: Float[Array, "row+1 col+1"]
+
+
+class GammaField(Field):
+    """p(b, γ) ∝ ∏ b^(ν−1) · ∏ γ^−(ν+1) · ∏ exp(−ν b / 4γ), the last over each pixel and its four corners. So
+
+        b | γ ~ Gamma(ν, rate = ν · mean of its corners' 1/γ)
+        γ | b ~ InverseGamma(ν, scale = ν · mean of its pixels' b)
+
+    Attributes:
+        smoothness: ν. Neighbours differ by a share of about 1/√ν.
+        mean: The value of a fixed ring of pixels around the image, without which the field is improper.
+    """
+
+    smoothness: float | None = checked(checks.optional(checks.number(0.1, 1000)), default=None)
+    mean: float | None = checked(checks.optional(checks.number(0, 1e12, above=True)), default=None)
+
+    ranges: ClassVar = {"smoothness": Range(0.5, 10.0, 100.0)}
+
+    def log_density(self, state: GammaFieldState) -> Float[Array, ""]:
+        # In units of the ring, and with a constant added, the terms are small enough for float32 to sum.
+        values, corners = (part / jnp.asarray(self.mean) for part in state)
+        ratio = self._around_corners(state.values) / state.corners
+        closeness = jnp.log(values).sum() - (jnp.log(corners) + ratio - 1).sum()
+        return jnp.asarray(self.smoothness) * closeness - jnp.log(values).sum() - jnp.log(corners).sum()
+
+    def conditional(self, corners: Float[Array, "row+1 col+1"]) -> tuple[Array, Float[Array, "row col"]]:
+        """The gamma shape and rate of the values, given the corners."""
+        shape = jnp.asarray(self.smoothness)
+        return shape, shape * _mean_of_four(1 / corners)
+
+    def draw_corners(self, key: PRNGKeyArray, values: Float[Array, "row col"]) -> Float[Array, "row+1 col+1"]:
+        shape = jnp.asarray(self.smoothness)
+        return (
+            shape
+            * self._around_corners(values)
+            / draw_gamma(key, jnp.full([n + 1 for n in values.shape], shape), 1.0)
+        )
+
+    def sweep(self, key: PRNGKeyArray, state: GammaFieldState) -> GammaFieldState:
+        for_values, for_corners = jax.random.split(key)
+        values = draw_gamma(for_values, *self.conditional(state.corners))
+        return GammaFieldState(values, self.draw_corners(for_corners, values))
+
+    def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> GammaFieldState:
+        values = jnp.full(size, jnp.asarray(self.mean), float)
+        return GammaFieldState(values, self.draw_corners(key, values))
+
+    def _around_corners(self, values: Float[Array, "row col"]) -> Float[Array, "row+1 col+1"]:
+        return _mean_of_four(jnp.pad(values, 1, constant_values=self.mean))
+
+
+def _mean_of_four(image: Float[Array, "row col"]) -> Float[Array, "row-1 col-1"]:
+    return (image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1]) / 4

@@ -1,0 +1,83 @@
+"""Priors under which neighbouring pixels tend to carry the same label."""
+
+from functools import reduce
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.priors.field import Field, Range
+from lidar_ppl.struct import checked, static
+
+_OFFSETS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
+
+
+class Potts(Field):
+    """log p(labels) = coupling · Σ over pixels of the neighbours with the same label, + a constant.
+
+    Each pair counts twice, as in Altmann et al. (2016), whose c is `coupling`. Labels count from 0.
+    """
+
+    coupling: float | None = checked(checks.optional(checks.number(0, 100)), default=None)
+    neighbours: int = static(checks.choice(4, 8), default=8)
+    classes: int = static(checks.whole(2, 1000), default=2)
+
+    ranges: ClassVar = {"coupling": Range(0.01, 0.1, 1.0)}
+
+    def log_density(self, state: Int[ArrayLike, "row col"]) -> Float[Array, ""]:
+        members = self._members(state)
+        return jnp.asarray(self.coupling) * jnp.sum(members * self.neighbour_sum(members))
+
+    def sweep(
+        self, key: PRNGKeyArray, state: Array, log_likelihood: Float[ArrayLike, "row col label"] = 0.0
+    ) -> Array:
+        """A Gibbs sweep of the prior, or of the posterior under this likelihood."""
+        rows, cols = state.shape
+        # Each pixel is drawn once, so one set of Gumbel noise serves all colours.
+        own = jnp.broadcast_to(log_likelihood, (rows, cols, self.classes)).transpose(2, 0, 1)
+        own += jax.random.gumbel(key, own.shape)
+        row, col = np.ogrid[:rows, :cols]
+        # No two pixels of a colour are neighbours: a chessboard for four, and four colours for eight.
+        colour = (row + col) % 2 if self.neighbours == 4 else 2 * (row % 2) + col % 2
+
+        def update(turn: Array, labels: Array) -> Array:
+            score = own + 2 * jnp.asarray(self.coupling) * self.neighbour_sum(self._members(labels))
+            return jnp.where(colour == turn, score.argmax(0).astype(labels.dtype), labels)
+
+        return lax.fori_loop(0, self.neighbours // 2, update, state)
+
+    def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> Array:
+        return jax.random.randint(key, size, 0, self.classes)
+
+    def neighbour_sum(self, images: Float[Array, "*image row col"]) -> Float[Array, "*image row col"]:
+        rows, cols = images.shape[-2:]
+        padded = jnp.pad(images, [(0, 0)] * (images.ndim - 2) + [(1, 1)] * 2)
+        shifted = (
+            padded[..., 1 + i : 1 + i + rows, 1 + j : 1 + j + cols] for i, j in _OFFSETS[: self.neighbours]
+        )
+        return reduce(jnp.add, shifted)
+
+    def _members(self, labels: ArrayLike) -> Float[Array, "label row col"]:
+        return (jnp.arange(self.classes)[:, None, None] == jnp.asarray(labels)).astype(float)
+
+
+class Ising(Potts):
+    """The Potts field of two labels, as booleans.
+
+    A pixel's log-odds of True, given the rest, is 2 · coupling · (true neighbours − false neighbours).
+    """
+
+    classes: int = static(checks.choice(2), default=2, repr=False)
+
+    def sweep_with_odds(
+        self, key: PRNGKeyArray, state: Bool[Array, "row col"], log_odds: Float[Array, "row col"]
+    ) -> Bool[Array, "row col"]:
+        """A Gibbs sweep of the posterior, where each pixel's own data give these log-odds of True."""
+        return self.sweep(key, state, jnp.stack([jnp.zeros_like(log_odds), log_odds], -1))
+
+    def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> Array:
+        return jax.random.bernoulli(key, 0.5, size)

@@ -1,0 +1,96 @@
+"""Turns chains and MMLE paths into ArviZ's groups, and into words that say what to do."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lidar_ppl.inference.chains import Chains
+from lidar_ppl.inference.mmle import Outcome
+from lidar_ppl.results.arviz_adapter import rhat_and_ess
+from lidar_ppl.results.posterior import Group, Posterior
+
+_DRAWS = ("chain", "draw")
+_GOOD_RHAT = 1.05
+_GOOD_ESS = 100
+_DISPUTED = 0.02  # share of pixels
+
+
+def from_chains(posterior: Posterior, chains: Chains, names: Mapping[str, str]) -> Posterior:
+    """Add the draws and their diagnostics. `names` gives the option for each hyperparameter's path."""
+    groups: dict[str, Group] = {
+        "posterior": {name: (_DRAWS, values) for name, values in chains.scalars.items()},
+        "sample_stats": {name: (_DRAWS, values) for name, values in chains.statistics.items()},
+    }
+    if chains.field_draws.size:
+        groups["posterior_fields"] = field_group(chains.fields, chains.field_draws)
+    lines, warnings = [("Chains", _mixing(chains.scalars))], []
+    if len(by_chain := chains.maps["presence"]) > 1:
+        disputed = np.mean(np.ptp(by_chain, 0) > 0.5)
+        lines.append(
+            (
+                "Maps",
+                f"the chains' probabilities of a surface differ by over 0.5 in {disputed:.1%} of the pixels",
+            )
+        )
+        if disputed > _DISPUTED:
+            warnings.append(
+                f"the chains disagree about a surface in {disputed:.0%} of the pixels; raise warmup and draws"
+            )
+    posterior = posterior._replace(
+        groups={**posterior.groups, **groups},
+        diagnostics=(*posterior.diagnostics, *lines),
+        warnings=(*posterior.warnings, *warnings),
+    )
+    return from_mmle(posterior, chains.paths, chains.learned, names, "raise warmup")
+
+
+def field_group(fields: Mapping[str, np.ndarray], draws: np.ndarray) -> Group:
+    return {**{name: ((*_DRAWS, "row", "col"), x) for name, x in fields.items()}, "draw": (("draw",), draws)}
+
+
+def from_mmle(
+    posterior: Posterior,
+    paths: Mapping[str, np.ndarray],
+    outcomes: Mapping[str, Outcome],
+    names: Mapping[str, str],
+    remedy: str,
+) -> Posterior:
+    """Add the hyperparameters' paths, and whether they settled. `remedy` says how to give them more time."""
+    if not outcomes:
+        return posterior
+    words = {
+        "settled": "settled",
+        "moving": "was still moving",
+        "high": "rests on its upper bound, which is harmless: the scene is that even",
+        "low": "rests on its lower bound",
+    }
+    line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status) in outcomes.items())
+    warnings = [
+        f"{names[path]} was still moving at {value:.3g}; {remedy}, or set it"
+        for path, (value, status) in outcomes.items()
+        if status == "moving"
+    ]
+    warnings += [
+        f"{names[path]} rests on its lower bound of {value:.2g}; check the image's size and axes, or set it"
+        for path, (value, status) in outcomes.items()
+        if status == "low"
+    ]
+    return posterior._replace(
+        groups={**posterior.groups, "mmle": {names[path]: (("step",), x) for path, x in paths.items()}},
+        diagnostics=(*posterior.diagnostics, ("MMLE", line)),
+        warnings=(*posterior.warnings, *warnings),
+    )
+
+
+def _mixing(scalars: Mapping[str, np.ndarray]) -> str:
+    """A summary that has one value in all chains is certain. One that is constant in each, but differs, is stuck."""
+    varying = {name: values for name, values in scalars.items() if np.ptp(values) > 0}
+    if stuck := [name for name, values in varying.items() if not np.ptp(values, 1).any()]:
+        return f"stuck, each at its own {' and '.join(stuck)}; raise warmup, and compare with another model"
+    rhat, ess = rhat_and_ess(varying)
+    worst, fewest = max(rhat, key=rhat.__getitem__), min(ess, key=ess.__getitem__)
+    figures = f"R-hat at most {rhat[worst]:.2f} ({worst}), effective sample size at least {ess[fewest]:.0f} ({fewest})"
+    slow = [name for name in varying if not (rhat[name] <= _GOOD_RHAT and ess[name] >= _GOOD_ESS)]
+    return f"{figures}: " + (
+        f"raise draws before quoting an interval for {', '.join(slow)}" if slow else "well mixed"
+    )

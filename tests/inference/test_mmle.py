@@ -1,0 +1,31 @@
+import jax
+import numpy as np
+import optax
+import pytest
+
+from lidar_ppl.inference import mmle
+from lidar_ppl.priors import Ising
+from lidar_ppl.priors.field import Range
+
+
+@pytest.mark.parametrize("optimiser", [mmle.default_optimiser(), optax.sgd(1.0)], ids=["default", "sgd"])
+def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
+    labels, priors = Ising(0.3, 4).sample(jax.random.key(0), (128, 128)), {"labels": Ising(neighbours=4)}
+
+    def step(state, key):
+        objective = mmle.contrast(key, mmle.current(priors, state.log_values), {"labels": labels[None]})
+        state = mmle.step(state, priors, objective, optimiser)
+        return state, state.log_values["labels.coupling"]
+
+    _, path = jax.lax.scan(step, mmle.init(priors, optimiser), jax.random.split(jax.random.key(1), 300))
+    value, status = mmle.conclude(np.asarray(path), Ising.ranges["coupling"])
+    assert value == pytest.approx(0.3, abs=0.02)  # the estimate from one such image errs by 0.005
+    assert status == "settled"
+
+
+@pytest.mark.parametrize(
+    ("path", "status"),
+    [(np.linspace(0, 2, 100), "moving"), (np.full(100, 4.6), "high"), (np.full(100, -4.6), "low")],
+)
+def test_an_unsettled_path_is_named(path, status):
+    assert mmle.conclude(path, Range(0.01, 1, 100)).status == status
