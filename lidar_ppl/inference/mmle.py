@@ -34,11 +34,11 @@ class State(NamedTuple):
 
 
 @cache
-def default_optimiser() -> "GradientTransformation":
+def default_optimiser(step: float = 0.05) -> "GradientTransformation":
     """Adam with a short memory: gradients shrink a hundredfold as the chain settles, and its steps must not."""
     import optax  # late, since models with no field need not wait for it
 
-    return optax.adam(0.05, b1=0.7, b2=0.95, eps=1e-12)
+    return optax.adam(step, b1=0.7, b2=0.95, eps=1e-12)
 
 
 def unknowns(priors: Priors) -> dict[str, Range]:

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
+from lidar_ppl.likelihood.depth_states import DepthPrior
 from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.gamma import Gamma
@@ -19,6 +20,8 @@ from lidar_ppl.priors.gamma import Gamma
 _SAMPLE = 600  # pixels; the means then err by a few per cent, which the evidence hardly feels
 _TOLERANCE = 0.04  # in the logarithms of the means
 _MOST_STEPS = 12
+_WITH_DEPTHS = 0.15  # share of the detectable signal that the mean may fall to, where depths are nearly known,
+_CLEAR_GAIN = 20.0  # if surfaces raise the sample's log-likelihood by this much
 
 
 class PhotonMeans(NamedTuple):
@@ -29,8 +32,11 @@ class PhotonMeans(NamedTuple):
     faint: bool = False
 
 
-def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma) -> PhotonMeans:
-    """Fill in the means that are None. The result depends on the photons alone, not on a seed."""
+def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma, depths: DepthPrior | None = None) -> PhotonMeans:
+    """Fill in the means that are None. The result depends on the photons alone, not on a seed.
+
+    A prior for each pixel's depth, which must not come from its own photons, lets fainter returns be seen.
+    """
     if signal.mean is not None and background.mean is not None:
         return PhotonMeans(signal, background)
     # With no photons at all, one in the whole scan is the least that can be told from none.
@@ -48,11 +54,14 @@ def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma) -> PhotonMe
     def floor(noise: float) -> float:
         return detectable_signal(scan, noise if background.mean is None else float(np.mean(background.mean)))
 
+    lenience = _WITH_DEPTHS if depths and depths.weights.size else 1.0
+    depths, gain = depths and depths.take(pixels), 0.0
     bright, noise, before = max(level / 2, floor(level)), level, None
     for _ in range(_MOST_STEPS * (pixels.size > 0)):
-        found, _ = evidence(sample, prior(signal, bright), prior(background, noise))
+        found = evidence(sample, prior(signal, bright), prior(background, noise), depths=depths).evidence
         log_bayes_factor, returned, beside, alone = (part[0].astype(float) for part in found)
-        present = special.expit(log_bayes_factor + _best_log_odds(log_bayes_factor, weight))
+        log_odds, gain = _best_log_odds(log_bayes_factor, weight)
+        present = special.expit(log_bayes_factor + log_odds)
         new_noise = max(np.average((present * beside + (1 - present) * alone) / dwell, weights=weight), least)
         move = np.log(np.average(returned / dwell, weights=weight * present + 1e-300) / bright)
         # EM creeps where single pixels say little, so the slope of its map is used to jump ahead.
@@ -60,15 +69,17 @@ def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma) -> PhotonMe
         if before is not None and move != before[1]:
             stretch = float(np.clip((np.log(bright) - before[0]) / (before[1] - move), 1, 8))
         before = np.log(bright), move
-        new_bright = max(bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), floor(new_noise))
+        new_bright = max(bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), lenience * floor(new_noise))
         changes = [np.log(new_bright / bright) * (signal.mean is None), np.log(new_noise / noise)]
         bright, noise = float(new_bright), float(new_noise)
         if max(map(abs, changes)) < _TOLERANCE:
             break
+    if gain * pixels.size < _CLEAR_GAIN:
+        bright = max(bright, floor(noise))
     return PhotonMeans(
         signal.replace(mean=bright) if signal.mean is None else signal,
         background.replace(mean=noise) if background.mean is None else background,
-        signal.mean is None and bright <= floor(noise),
+        signal.mean is None and bright <= floor(noise) * (1 if gain * pixels.size < _CLEAR_GAIN else lenience),
     )
 
 
@@ -98,10 +109,13 @@ def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pi
     return exposed[chosen], 1 / chance[chosen]
 
 
-def _best_log_odds(log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]) -> float:
+def _best_log_odds(log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]) -> tuple[float, float]:
+    """logit(π), and the mean of log(1 − π + π · BF) there."""
+
     def loss(log_odds: float) -> float:
         return weight @ (
             np.logaddexp(0, log_odds) - np.logaddexp(0, log_odds + log_bayes_factor.clip(max=50))
         )
 
-    return optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded").x
+    best = optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded")
+    return best.x, -best.fun / weight.sum()

@@ -84,7 +84,7 @@ def map_pixels(
 
     Args:
         function: Returns a pytree of arrays whose first axis is the block's pixels.
-        by_pixel: A pytree of (row, col) arrays or scalars; the function gets its block's part.
+        by_pixel: A pytree of (row, col, ...) arrays or scalars; the function gets its block's part.
         floats_per_pixel: The function's working memory, which sets the size of a block.
 
     Returns:
@@ -93,7 +93,7 @@ def map_pixels(
     pixels = scan.rows * scan.cols
     size = 2 ** int(np.clip(np.log2(_FLOATS_PER_BLOCK / floats_per_pixel), 0, 8))
     capacity, entry_capacity = size * _BLOCKS_PER_CALL, max(_ENTRIES_PER_CALL, scan.bins)
-    by_pixel = jax.tree.map(lambda x: np.broadcast_to(x, (scan.rows, scan.cols)).ravel(), by_pixel)
+    by_pixel = jax.tree.map(partial(_by_pixel, scan), by_pixel)
     shared = jax.device_put(shared)
 
     def prepare(first: int, stop: int) -> tuple[Any, ...]:
@@ -103,7 +103,7 @@ def map_pixels(
         for buffer, values in zip(flat, (owner % size, time, photons), strict=True):
             buffer[: owner.size] = values
         total = np.bincount(owner, photons, capacity).astype(np.float32)
-        own = jax.tree.map(lambda x: np.pad(x[first:stop], (0, capacity - stop + first), "edge"), by_pixel)
+        own = jax.tree.map(lambda x: x[np.minimum(first + np.arange(capacity), stop - 1)], by_pixel)
         return Block(*flat, starts[:-1], starts[1:], total), own, shared, -((first - stop) // size)  # type: ignore[call-arg, arg-type]
 
     # XLA runs scatters and loops on one core, so the cores take different calls.
@@ -126,6 +126,11 @@ def map_pixels(
     finally:
         pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda *x: np.concatenate(x).reshape(scan.rows, scan.cols, *x[0].shape[1:]), *parts)
+
+
+def _by_pixel(scan: Scan, values: Any) -> np.ndarray:
+    more = np.shape(values)[2:]
+    return np.broadcast_to(values, (scan.rows, scan.cols, *more)).reshape(scan.rows * scan.cols, *more)
 
 
 @partial(jax.jit, static_argnums=(0, 1))

@@ -14,9 +14,10 @@ from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.blocks import Block, map_pixels
 from lidar_ppl.likelihood.correlation import DepthGrid
 from lidar_ppl.likelihood.depth_posterior import DepthPosterior, DepthSummary
+from lidar_ppl.likelihood.depth_states import MOST_STATES, DepthPrior, DepthStates
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.quadrature import PEAK_NODES, SURVEY_NODES, Rates, Shapes, rules_for
-from lidar_ppl.likelihood.refine import refine
+from lidar_ppl.likelihood.refine import Cells, Profile, refine
 from lidar_ppl.likelihood.survey import survey
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct, static
@@ -40,6 +41,7 @@ class Depth(NamedTuple):
     """The depth posterior given a surface, in the scan's own bins. See `DepthSummary`."""
 
     estimate: Map
+    mean: Map
     deviation: Map
     low: Map
     high: Map
@@ -60,39 +62,79 @@ class Evidence(NamedTuple):
     background_alone: Map
 
 
+class ByState(NamedTuple):
+    """The Bayes factor of a surface within each depth state is exp(level) · relative."""
+
+    level: Map
+    relative: Float[np.ndarray, "row col state"]
+
+
+class Weighed(NamedTuple):
+    """`by_state` and `quantiles` are None unless they were asked for."""
+
+    evidence: Evidence
+    depth: Depth
+    by_state: ByState | None
+    quantiles: Float[np.ndarray, "row col level"] | None
+
+
 class _Setup(Struct):
     shapes: Shapes
     grid: DepthGrid
     radius: float
+    spread: Float[np.ndarray, "cell state"] | None
+    members: Float[np.ndarray, "cell state"] | None
     span: int = static()
 
 
-def evidence(
-    scan: Scan, signal: GammaPrior, background: GammaPrior, progress: bool = False
-) -> tuple[Evidence, Depth]:
-    """The evidence with depth uniform over the scan's whole bins, and the depth posterior.
-
-    The depth's `confidence` is the probability within one full width of the response.
-    """
+def depth_grid(scan: Scan) -> tuple[DepthGrid, int]:
+    """The grid that the evidence is surveyed on, and the number of its cells that are refined together."""
     response = scan.require_response()
     grid = DepthGrid.of(Pulse.of(response, scan.bins))
     # A peak that needs refining is narrower than the response; the span is odd, to have a middle.
     span = int(np.ceil(max(min(response.fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / grid.step)) | 1
-    grid = grid.replace(cells=max(grid.cells, span))
-    setup = _Setup(rules_for(float(signal.shape), float(background.shape)), grid, response.fwhm, span)
-    floats = SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width)
-    found, depth = map_pixels(
+    return grid.replace(cells=max(grid.cells, span)), span
+
+
+def evidence(
+    scan: Scan,
+    signal: GammaPrior,
+    background: GammaPrior,
+    progress: bool = False,
+    *,
+    depths: DepthPrior | None = None,
+    onto: DepthStates | None = None,
+    levels: Float[np.ndarray, "row col level"] | None = None,
+) -> Weighed:
+    """The evidence, and the depth posterior, whose `confidence` is within one full width of the response.
+
+    Args:
+        depths: The depth's prior. By default it is uniform over the scan's whole bins.
+        onto: With `depths`, the states of `by_state`, which knows no depth prior. By default those of `depths`.
+        levels: Probabilities at which to give each pixel's depth quantiles.
+    """
+    grid, span = depth_grid(scan)
+    shapes, radius = rules_for(float(signal.shape), float(background.shape)), scan.require_response().fwhm
+    spread = members = weights = None
+    if depths:
+        onto = onto or depths.states
+        spread, members = (np.pad(x, ((0, grid.cells - len(x)), (0, 0))) for x in (depths.states.spread(), onto.members()))
+        weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.weights.shape[-1])))
+    found, summary, by_state, quantiles = map_pixels(
         _over_depths,
         scan,
-        _rates(scan, signal, background),
-        setup,
-        floats_per_pixel=floats,
+        (_rates(scan, signal, background), weights, levels),
+        _Setup(shapes, grid, radius, spread, members, span),
+        floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,
     )
-    whole = np.asarray(depth.whole, float)
-    estimate, low, high = (whole + rest for rest in (depth.estimate, depth.low, depth.high))
-    return found, Depth(estimate, np.asarray(depth.deviation), low, high, np.asarray(depth.confidence))
+    whole = np.asarray(summary.whole, float)
+    estimate, mean, low, high = (whole + rest for rest in (summary.estimate, summary.mean, summary.low, summary.high))
+    depth = Depth(estimate, mean, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
+    if by_state and onto:
+        by_state = by_state._replace(relative=by_state.relative[..., : onto.number])
+    return Weighed(found, depth, by_state, None if quantiles is None else np.float32(whole[..., None]) + quantiles)
 
 
 def evidence_at(scan: Scan, signal: GammaPrior, background: GammaPrior, depth: Map | float) -> Evidence:
@@ -111,9 +153,15 @@ def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
     return Rates._make(np.float32(prior.shape / mean) for prior, mean in zip(priors, means, strict=True))
 
 
-def _over_depths(block: Block, rates: Rates, setup: _Setup) -> tuple[Evidence, DepthSummary]:
-    shapes, grid = setup.shapes, setup.grid
+def _over_depths(
+    block: Block, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
+) -> tuple[Evidence, DepthSummary, ByState | None, Array | None]:
+    (rates, weights, levels), shapes, grid = by_pixel, setup.shapes, setup.grid
     cells, profile = refine(block, rates, shapes, grid, setup.span, survey(block, rates, shapes, grid))
+    by_state = None
+    if weights is not None:
+        by_state = _by_state(cells, setup)
+        cells, profile = _under_prior(cells, profile, weights, setup)
     top = cells.log_mass.max(1)
     mass = jnp.exp(cells.log_mass - top[:, None])
     total = mass.sum(1)
@@ -128,7 +176,29 @@ def _over_depths(block: Block, rates: Rates, setup: _Setup) -> tuple[Evidence, D
     signal = (posterior.coarse * (1 - cells.rest) / seen).sum(1)
     signal += (1 - profile.rest) * (posterior.fine / seen_finely).sum(1)
     log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
-    return _evidence(block, rates, shapes, log_bayes_factor, signal, rest), depth
+    quantiles = None if levels is None else posterior.quantiles(levels)
+    return _evidence(block, rates, shapes, log_bayes_factor, signal, rest), depth, by_state, quantiles
+
+
+def _by_state(cells: Cells, setup: _Setup) -> ByState:
+    top = cells.log_mass.max(1)
+    sums = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), jnp.asarray(setup.members), precision="highest")
+    relative = sums / jnp.maximum(jnp.asarray(setup.grid.widths, float) @ setup.members, 1)
+    return ByState(cells.level + top, relative)  # type: ignore[arg-type]
+
+
+def _under_prior(cells: Cells, profile: Profile, weights: Array, setup: _Setup) -> tuple[Cells, Profile]:
+    """Weigh each depth by its prior's density, relative to the uniform one."""
+    grid, spread = setup.grid, jnp.asarray(setup.spread)
+    widths = jnp.asarray(grid.widths, float)
+    density = jnp.matmul(weights, (spread / jnp.maximum(widths @ spread, 1e-9)).T, precision="highest")
+    ratio = grid.pulse.bins * density + jnp.maximum(1 - weights.sum(1, keepdims=True), 1e-7)
+    place = (profile.whole[:, None] + profile.offsets - grid.step // 2) / grid.step
+    below = jnp.floor(place).astype(jnp.int32)
+    left, right = (jnp.take_along_axis(ratio, jnp.clip(below + side, 0, grid.cells - 1), 1) for side in (0, 1))
+    mass = profile.mass * left * (right / left) ** (place - below)
+    profile = profile._replace(mass=mass / jnp.maximum(mass.sum(1, keepdims=True), 1e-30))
+    return cells._replace(log_mass=cells.log_mass + jnp.log(ratio)), profile
 
 
 def _at_depth(block: Block, by_pixel: tuple[Rates, Array, Array], shared: tuple[Shapes, Pulse]) -> Evidence:

@@ -75,6 +75,11 @@ class Response(Struct):
         """Band 0's full width at half maximum, in bins."""
         return full_width(self.values[0])
 
+    @property
+    def equivalent_width(self) -> float:
+        """Band 0's area over its height, in bins: 1.06 · `fwhm` for a Gaussian. It works under `jit`."""
+        return 1 / self.values[0].max()
+
     def band(self, index: int) -> Self:
         """One band's response. It keeps its delay against band 0."""
         return self if self.bands == 1 else self.replace(values=self.values[index : index + 1])

@@ -93,10 +93,10 @@ class FastDetection(IndependentPixels):
     def _weigh(self, scan: Scan, progress: bool) -> tuple[Evidence, Depth]:
         if self.known_depth is not None:
             at = scan.from_input_bins(np.broadcast_to(self.known_depth, (scan.rows, scan.cols)))
-            depth = Depth(at, 0 * at, at, at, 0 * at + 1)
+            depth = Depth(at, at, 0 * at, at, at, 0 * at + 1)
         elif self.depth == "plug-in":
             assert self.signal.mean is not None and self.background.mean is not None
             depth = matched_filter(scan, self.signal.mean, self.background.mean, progress).as_depth(scan)
         else:
-            return evidence(scan, self.signal, self.background, progress)
+            return evidence(scan, self.signal, self.background, progress)[:2]
         return evidence_at(scan, self.signal, self.background, depth.estimate), depth

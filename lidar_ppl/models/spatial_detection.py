@@ -113,7 +113,7 @@ class SpatialDetection(Model):
 
         # A chain has no depth where it never put a surface, and a noisy mode elsewhere. So depth is integrated
         # out, in each pixel, under the signal's and the background's priors as the chains found them.
-        found, depth = evidence(scan, *model._found_priors(chains.scalars, mean), run.progress)
+        found, depth, *_ = evidence(scan, *model._found_priors(chains.scalars, mean), run.progress)
         signal = scan.exposure() * mean["signal"] / mean["presence"].clip(0.5)
         maps = {
             "presence": mean["presence"],

@@ -73,6 +73,10 @@ class Ising(Potts):
 
     classes: int = static(checks.choice(2), default=2, repr=False)
 
+    def log_odds(self, state: Bool[Array, "row col"]) -> Float[Array, "row col"]:
+        """Of True in each pixel, given the rest."""
+        return 2 * jnp.asarray(self.coupling) * self.neighbour_sum(2.0 * state - 1)
+
     def sweep_with_odds(
         self, key: PRNGKeyArray, state: Bool[Array, "row col"], log_odds: Float[Array, "row col"]
     ) -> Bool[Array, "row col"]:

@@ -75,8 +75,10 @@ def from_mmle(
         for path, (value, status) in outcomes.items()
         if status == "low"
     ]
+    steps = max(map(len, paths.values()))
+    padded = {path: np.pad(x, (0, steps - len(x)), constant_values=np.nan) for path, x in paths.items()}
     return posterior._replace(
-        groups={**posterior.groups, "mmle": {names[path]: (("step",), x) for path, x in paths.items()}},
+        groups={**posterior.groups, "mmle": {names[path]: (("step",), x) for path, x in padded.items()}},
         diagnostics=(*posterior.diagnostics, ("MMLE", line)),
         warnings=(*posterior.warnings, *warnings),
     )

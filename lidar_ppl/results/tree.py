@@ -24,6 +24,7 @@ MAPS = {
     "log_bayes_factor": ("log Bayes factor of a surface, from the pixel's own photons", "1"),
     "smoothed_log_odds": ("log-odds of a surface after the clean-up", "1"),
     "depth_bin": ("depth, given a surface", "bin"),
+    "depth_peak_bin": ("depth of the posterior's highest peak", "bin"),
     "depth_sd_bin": ("standard deviation of the depth", "bin"),
     "depth_low_bin": ("5% point of the depth", "bin"),
     "depth_high_bin": ("95% point of the depth", "bin"),

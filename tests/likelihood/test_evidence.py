@@ -10,7 +10,7 @@ from tests.reference import BINS, IRF, histograms, log_evidence
 
 
 def assert_exact(counts, signal, background, irf=IRF):
-    found, _ = evidence(Scan.from_counts(counts[None], irf=irf), Gamma(*signal), Gamma(*background))
+    found, *_ = evidence(Scan.from_counts(counts[None], irf=irf), Gamma(*signal), Gamma(*background))
     for pixel, histogram in enumerate(counts):
         by_depth = log_evidence(histogram, signal, background, irf=irf)[0]
         assert found.log_bayes_factor[0, pixel] == pytest.approx(
@@ -59,7 +59,7 @@ def test_intervals_cover_the_truth_at_any_brightness(signal):
     rng, size = np.random.default_rng(4), (20, 50)
     depth = rng.uniform(-0.5, BINS - 0.5, size)
     counts = histograms(rng, rng.gamma(2, signal / 2, size), depth, rng.exponential(10, size))
-    _, found = evidence(Scan.from_counts(counts, irf=IRF), Gamma(2, signal), Gamma(1, 10))
+    _, found, *_ = evidence(Scan.from_counts(counts, irf=IRF), Gamma(2, signal), Gamma(1, 10))
     covered = (found.low <= depth) & (depth <= found.high)
     assert covered.mean() == pytest.approx(0.9, abs=4 * np.sqrt(0.09 / depth.size))
     assert np.median(abs(found.estimate - depth)) < 5 / np.sqrt(signal)
@@ -67,6 +67,6 @@ def test_intervals_cover_the_truth_at_any_brightness(signal):
 
 def test_dwell_scales_the_priors_and_none_leaves_even_odds():
     counts = histograms(np.random.default_rng(5), [[12, 0]], 40, [[30, 0]])
-    found, _ = evidence(Scan.from_counts(counts, irf=IRF, dwell=[[3, 0]]), Gamma(2, 4), Gamma(1, 10))
+    found, *_ = evidence(Scan.from_counts(counts, irf=IRF, dwell=[[3, 0]]), Gamma(2, 4), Gamma(1, 10))
     exact = logsumexp(log_evidence(counts[0, 0], (2, 12), (1, 30))[0]) - np.log(BINS)
     np.testing.assert_allclose(found.log_bayes_factor[0], [exact, 0], atol=0.02)

@@ -1,0 +1,62 @@
+"""The posterior of an Ising field whose pixels' own log-odds are known, with its coupling learned on the way."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from lidar_ppl.inference import mmle
+from lidar_ppl.priors.potts import Ising
+
+Image = Float[Array, "row col"]
+
+SWEEPS = 40
+
+
+class Presence(NamedTuple):
+    """
+    Attributes:
+        labels, learning: Where the chain and MMLE stand, to go on from.
+        probability: Of a surface.
+        by_neighbours: The same without the pixel's own log-odds.
+        log_path: The coupling's, if it is learned.
+    """
+
+    labels: Bool[Array, "row col"]
+    learning: mmle.State
+    probability: Image
+    by_neighbours: Image
+    log_path: mmle.Values
+
+
+def settle(key: PRNGKeyArray, prior: Ising, log_odds: Image, before: Presence | None, rounds: int = 1) -> Presence:
+    """Gibbs sweeps from where `before` stopped. The first quarter is left out of the probabilities."""
+    if before is None:
+        start = log_odds > 0, mmle.init({"labels": prior}, mmle.default_optimiser())
+    else:
+        start = before.labels, before.learning
+    return _settle(key, prior, log_odds, *start, rounds * SWEEPS)
+
+
+@partial(jax.jit, static_argnums=5)
+def _settle(key: PRNGKeyArray, prior: Ising, log_odds: Image, labels: Array, learning: mmle.State, sweeps: int) -> Presence:
+    priors, skipped = {"labels": prior}, sweeps // 4
+
+    def sweep(state: Presence, turn: Array) -> tuple[Presence, mmle.Values]:
+        for_sweep, for_learning = jax.random.split(jax.random.fold_in(key, turn))
+        filled, learning = mmle.current(priors, state.learning.log_values), state.learning
+        labels = filled["labels"].sweep_with_odds(for_sweep, state.labels, log_odds)
+        if learning.log_values:
+            objective = mmle.contrast(for_learning, filled, {"labels": labels[None]})
+            learning = mmle.step(learning, priors, objective, mmle.default_optimiser())
+        pull, weight = filled["labels"].log_odds(labels), (turn >= skipped) / (sweeps - skipped)
+        probability = state.probability + weight * jax.nn.sigmoid(pull + log_odds)
+        by_neighbours = state.by_neighbours + weight * jax.nn.sigmoid(pull)
+        return Presence(labels, learning, probability, by_neighbours, {}), learning.log_values
+
+    zero = jnp.zeros(log_odds.shape)
+    state, log_path = lax.scan(sweep, Presence(labels, learning, zero, zero, {}), jnp.arange(sweeps))
+    return state._replace(probability=jnp.minimum(state.probability, 1), log_path=log_path)

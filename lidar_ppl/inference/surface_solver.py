@@ -1,0 +1,141 @@
+"""Solves the surface model: belief propagation for depth, Gibbs sweeps for presence, each informing the other.
+
+The depth states first cover the whole window coarsely, and then, finely, only the parts that hold something.
+"""
+
+from collections.abc import Iterator
+from itertools import count
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+from scipy import ndimage
+
+from lidar_ppl.inference import mmle, presence_field
+from lidar_ppl.inference.depth_beliefs import Beliefs
+from lidar_ppl.inference.local_means import Smooth, smooth
+from lidar_ppl.inference.photon_means import PhotonMeans, learn_photon_means
+from lidar_ppl.likelihood.depth_states import MOST_STATES, DepthPrior, DepthStates
+from lidar_ppl.likelihood.evidence import Evidence, Map, Weighed, depth_grid, evidence
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.priors import DepthField, Gamma, Ising
+
+_COARSE_STATES = 128
+_MOST_FLOATS = 2**26  # in one volume; a larger image gets fewer states
+_FINE_ROUNDS = 3
+_LEAST_LOCAL = 0.3  # of the signal's overall mean; a fainter prior could not tell a surface from none
+
+
+class SurfaceSolver:
+    """`solve` fills in the attributes.
+
+    Attributes:
+        means: The signal's and the background's priors for the whole scene.
+        local: The same for each pixel, as `weighed` used them.
+        log_paths: Of the hyperparameters that were learned.
+    """
+
+    means: PhotonMeans
+    local: tuple[Gamma, Gamma]
+    weighed: Weighed
+    presence: presence_field.Presence
+    signal: Smooth
+    background: Smooth
+
+    def __init__(self, scan: Scan, labels: Ising, field: DepthField, given: tuple[Gamma, Gamma], key: PRNGKeyArray) -> None:
+        self.scan, self.labels, self.field, self.given = scan, labels, field, given
+        self.log_paths: dict[str, np.ndarray] = {}
+        self._keys = (jax.random.fold_in(key, turn) for turn in count())
+        grid, _ = depth_grid(scan)
+        self._cells = int(np.count_nonzero(grid.widths))
+        self._cell_width = grid.step / float(scan.require_response().equivalent_width)
+        self._most = int(np.clip(_MOST_FLOATS // (scan.rows * scan.cols), 64, MOST_STATES))
+
+    STAGES = 4
+
+    def solve(self, levels: Float[np.ndarray, "row col level"] | None = None) -> Iterator[None]:
+        """Yields after each of `STAGES`. `levels` asks for depth quantiles in `weighed`."""
+        scan, priors = self.scan, {"depths": self.field}
+        field = mmle.fill(priors, {path: limits.start for path, limits in mmle.unknowns(priors).items()})["depths"]
+        states = DepthStates.covering(np.ones(self._cells, bool), min(_COARSE_STATES, self._most))
+        beliefs = self._first_look(states, field)
+        yield
+
+        chain = None
+        while True:
+            for _ in range(2):
+                beliefs, chain = self._round(beliefs, field, chain, nearby=False)
+            assert chain
+            depths, before = beliefs.as_prior(states, chain.probability), states
+            states = self._zoom(states, beliefs.occupied(chain.probability))
+            found, beliefs = self._look(depths, states)
+            # States that are still wide are worth another zoom, while each halves them.
+            if states.size <= 2 or 2 * states.size > before.size:
+                break
+        signal, background = self._images(found, self.means[:2], np.asarray(chain.probability))
+        yield
+
+        beliefs, chain = self._round(beliefs, field, chain, nearby=False)
+        if mmle.unknowns(priors):
+            self.log_paths |= jax.device_get(beliefs.learn(self.field, chain.by_neighbours))
+            field = mmle.fill(priors, {path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()})["depths"]
+        for _ in range(_FINE_ROUNDS - 1):
+            beliefs, chain = self._round(beliefs, field, chain, nearby=True)
+        depths = beliefs.propagate(field, chain.by_neighbours).as_prior(states, chain.probability)
+        del beliefs
+        yield
+
+        self.local = self._local_priors(signal, background)
+        self.weighed = evidence(scan, *self.local, depths=depths, levels=levels)
+        self.presence = presence_field.settle(next(self._keys), self.labels, self.weighed.evidence.log_bayes_factor, chain, 2)
+        self.log_paths |= jax.device_get(self.presence.log_path)
+        self.signal, self.background = self._images(self.weighed.evidence, self.local, np.asarray(self.presence.probability))
+        yield
+
+    def _first_look(self, states: DepthStates, field: DepthField) -> Beliefs:
+        """Learn the photon means: first from single pixels, and again with the depths that neighbours suggest."""
+        everywhere = np.ones((self.scan.rows, self.scan.cols), np.float32)
+        even = DepthPrior.even(states, everywhere.shape)
+        self.means = first = learn_photon_means(self.scan, *self.given, even)
+        beliefs = self._look(even, states)[1].propagate(field, None)
+        if first.faint:
+            beliefs = beliefs.with_landing(everywhere, nearby=False).propagate(field, None)
+            self.means = learn_photon_means(self.scan, *self.given, beliefs.as_prior(states, everywhere))
+            if np.mean(self.means.signal.mean) < 0.7 * np.mean(first.signal.mean):
+                own = self._look(even, states)[1]
+                beliefs = beliefs._replace(level=own.level, relative=own.relative)
+        return beliefs
+
+    def _look(self, depths: DepthPrior, onto: DepthStates) -> tuple[Evidence, Beliefs]:
+        found, _, by_state, _ = evidence(self.scan, *self.means[:2], depths=depths, onto=onto)
+        assert by_state
+        return found, Beliefs.start(by_state, onto, onto.size * self._cell_width, self.scan)
+
+    def _round(
+        self, beliefs: Beliefs, field: DepthField, chain: presence_field.Presence | None, nearby: bool
+    ) -> tuple[Beliefs, presence_field.Presence]:
+        if chain:
+            beliefs = beliefs.propagate(field, chain.by_neighbours)
+        chain = presence_field.settle(next(self._keys), self.labels, beliefs.log_odds(), chain)
+        return beliefs.with_landing(chain.probability, nearby), chain
+
+    def _zoom(self, states: DepthStates, occupied: np.ndarray) -> DepthStates:
+        wanted = ndimage.binary_dilation(states.members()[:, : states.number] @ occupied > 0, iterations=states.size)
+        return DepthStates.covering(wanted, self._most) if wanted.any() else states
+
+    def _images(self, found: Evidence, priors: tuple[Gamma, Gamma], presence: Map) -> tuple[Smooth, Smooth]:
+        """Smooth the photons that each pixel is expected to owe to the background, and to its return."""
+        dwell, photons, background = self.scan.exposure(), self.scan.pixel_photons(), priors[1]
+        # Given a surface, the background's posterior mean is (shape + stray photons) / (1 + rate).
+        stray = found.background / found.background_alone * (background.shape + photons) - background.shape
+        returned = (photons - stray).clip(0, photons)
+        return (
+            smooth(returned, dwell, presence, self.means.signal.mean),
+            smooth(photons - presence * returned, dwell, 1.0, self.means.background.mean),
+        )
+
+    def _local_priors(self, signal: Smooth, background: Smooth) -> tuple[Gamma, Gamma]:
+        """A mean that was given stands. One that was learned follows the neighbours."""
+        overall = self.means.signal
+        local = overall.replace(mean=np.maximum(signal.prior.mean, _LEAST_LOCAL * overall.mean))
+        return (local if self.given[0].mean is None else overall, background.prior if self.given[1].mean is None else self.given[1])

@@ -1,0 +1,93 @@
+"""The surface model, which shares both presence and depth between neighbours."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.inference import mmle
+from lidar_ppl.inference.surface_solver import SurfaceSolver
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.base import Model, Option, Params, Run
+from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS
+from lidar_ppl.priors import DepthField, Gamma, Ising
+from lidar_ppl.progress import progress_bar
+from lidar_ppl.results.diagnostics import from_mmle
+from lidar_ppl.results.posterior import Posterior, depth_maps
+from lidar_ppl.struct import checked
+
+
+class Surface(Model):
+    """One surface a pixel, with neighbours sharing presence and depth. For a photon or two in daylight.
+
+        presence   ~ Ising(coupling)                           c
+        depth      ~ DepthField(depth_smoothness, jump_odds)   ε, in units of the response's width
+        signal     ~ Gamma(shape 2)
+        background ~ Gamma(shape 1)
+        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
+
+    Its maps are approximate marginals. models/surface/README.md says how they are found, and how far they err.
+    """
+
+    labels: Ising = checked(checks.instance(Ising), default=Ising())
+    depths: DepthField = checked(checks.instance(DepthField), default=DepthField())
+    signal: Gamma = checked(checks.instance(Gamma), default=Gamma(2.0))
+    background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+
+    name: ClassVar = "surface"
+    options: ClassVar = {
+        **PHOTON_OPTIONS,
+        **LABEL_OPTIONS,
+        "depth_smoothness": Option("depths.smoothness", "response widths over the mean step to a neighbour", True),
+        "jump_odds": Option("depths.jump_odds", "odds of a jump in depth between equally bright neighbours", True),
+        "edge_weight": Option("depths.edge_weight", "how much a change in brightness raises those odds", True),
+    }
+
+    def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        field, unit = self._depth_field(scan)
+        return (
+            self.labels.log_density(params["presence"])
+            + field.log_density((scan.from_input_bins(jnp.asarray(params["depth_bin"])) + 0.5) / unit)
+            + self.signal.log_density(params["signal"])
+            + self.background.log_density(params["background"])
+        )
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        keys, size, (field, unit) = jax.random.split(key, 4), (like.rows, like.cols), self._depth_field(like)
+        return {
+            "presence": self.labels.sample(keys[0], size),
+            "depth_bin": like.to_input_bins(field.sample(keys[1], size) * unit - 0.5),
+            "signal": self.signal.sample(keys[2], size),
+            "background": self.background.sample(keys[3], size),
+        }
+
+    def infer(self, scan: Scan, run: Run) -> Posterior:
+        solver = SurfaceSolver(scan, self.labels, self.depths, (self.signal, self.background), run.key)
+        with progress_bar("Finding surfaces", solver.STAGES, run.progress) as advance:
+            for _ in solver.solve():
+                advance(1)
+        found, depth, *_ = solver.weighed
+        presence = np.asarray(solver.presence.probability)
+        maps = {
+            "presence": presence,
+            "detected": (presence > 0.5) & (scan.photons > 0),
+            "log_bayes_factor": found.log_bayes_factor,
+            **depth_maps(depth, scan),
+            "depth_peak_bin": scan.to_input_bins(depth.mean),
+            "signal": solver.signal.rate * scan.exposure(),
+            "background": solver.background.rate * scan.exposure(),
+        }
+        priors = {"labels": self.labels, "depths": self.depths}
+        outcomes = {path: mmle.conclude(solver.log_paths[path], limits) for path, limits in mmle.unknowns(priors).items()}
+        learned = mmle.fill(priors, {path: outcome.value for path, outcome in outcomes.items()})
+        model = self.replace(signal=solver.means.signal, background=solver.means.background, **learned)
+        paths = {path: np.exp(values) for path, values in solver.log_paths.items()}
+        return from_mmle(Posterior(maps, model.settings()), paths, outcomes, self.option_names(), "try another seed")
+
+    def _depth_field(self, scan: Scan) -> tuple[DepthField, float]:
+        """The field on this scan's window, and its unit in the scan's bins."""
+        unit = scan.require_response().equivalent_width
+        return self.depths.replace(window=scan.bins / unit), unit
