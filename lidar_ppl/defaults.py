@@ -1,3 +1,3 @@
 """Defaults that the command line shows without importing JAX."""
 
-MODEL = "fast-detection"
+MODEL = "surface"

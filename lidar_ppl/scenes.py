@@ -26,8 +26,8 @@ def spad_response(sigma: float) -> np.ndarray:
 def courtyard(
     size: tuple[int, int] = (128, 128),
     bins: int = 1024,
-    signal: float = 8,
-    background: float = 25,
+    signal: float = 3,
+    background: float = 30,
     seed: int = 0,
 ) -> tuple[Scan, Truth]:
     """A house, a ball, a lamp post and a distant kite under an empty daylit sky.

@@ -11,8 +11,8 @@ from lidar_ppl.files import check_writable, whole_files
 
 def simulate(
     out: Annotated[Path, option("--out", "FILE.npz", "The scan. Its truth goes into FILE.truth.npz.", "-o")],
-    signal: Annotated[float, option("--signal", "PHOTONS", "Mean photons from a surface.")] = 8,
-    background: Annotated[float, option("--background", "PHOTONS", "Mean background of a pixel.")] = 25,
+    signal: Annotated[float, option("--signal", "PHOTONS", "Mean photons from a surface.")] = 3,
+    background: Annotated[float, option("--background", "PHOTONS", "Mean background of a pixel.")] = 30,
     pixels: Annotated[str, option("--pixels", "ROWSxCOLS", "The image size.")] = "128x128",
     bins: Annotated[int, option("--bins", "N", "Time bins in the window of 40 ns.")] = 1024,
     model: Annotated[str | None, option("--model", "NAME", "Draw from this model's prior instead.")] = None,

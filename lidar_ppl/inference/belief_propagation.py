@@ -63,8 +63,19 @@ def propagate(grid: Grid, columns: Volume, powers: Powers) -> tuple[Volume, Volu
     """
     rows = _sweep(grid, columns, 1, powers.across)
     columns = _sweep(grid, rows, 0, powers.across)
-    cavity = grid.prior * (rows * columns) ** (powers.belief / powers.across)
+    ratio = round(powers.belief / powers.across, 9)
+    cavity = grid.prior * (rows * columns) ** (
+        ratio if ratio % 1 else int(ratio)
+    )  # a whole power is far quicker
     return columns, cavity / cavity.sum(-1, keepdims=True)
+
+
+@jax.jit
+def crossing_cavities(grid: Grid) -> Volume:
+    """Cavities from each pixel's own row and column alone. They are weak, but hold no echo of the pixel itself."""
+    flat = jnp.ones_like(grid.prior)
+    cavity = grid.prior * _sweep(grid, flat, 1, 1.0) * _sweep(grid, flat, 0, 1.0)
+    return cavity / cavity.sum(-1, keepdims=True)
 
 
 def line_log_likelihood(grid: Grid) -> Float[Array, ""]:
@@ -80,12 +91,16 @@ def line_log_likelihood(grid: Grid) -> Float[Array, ""]:
 def _sweep(grid: Grid, across: Volume, axis: int, power: float) -> Volume:
     """The product of the messages from both sides along an axis, to a power."""
     length = grid.relative.shape[axis]
-    forward, backward = (_pixels(grid, jumps) for jumps in (grid.jumps[axis], jnp.roll(grid.jumps[axis], 1, axis)))
+    forward, backward = (
+        _pixels(grid, jumps) for jumps in (grid.jumps[axis], jnp.roll(grid.jumps[axis], 1, axis))
+    )
 
     def line(array: Array, index: Array | int) -> Array:
         return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
 
-    def step(turn: Array, carry: tuple[tuple[Array, Array], Volume], back: bool) -> tuple[tuple[Array, Array], Volume]:
+    def step(
+        turn: Array, carry: tuple[tuple[Array, Array], Volume], back: bool
+    ) -> tuple[tuple[Array, Array], Volume]:
         index, (received, out) = (length - 1 - turn if back else turn), carry
         here = (line(array, index) for array in (backward if back else forward))
         message, sent, _ = _pass_on(grid.steps, received, line(across, index), *here)

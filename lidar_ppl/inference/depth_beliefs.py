@@ -1,6 +1,5 @@
 """Belief propagation for a `DepthField`, with all that it learns between rounds."""
 
-from functools import partial
 from typing import NamedTuple, Self
 
 import jax
@@ -14,21 +13,25 @@ from lidar_ppl.inference import belief_propagation as bp
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.belief_propagation import Image, Volume
 from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
-from lidar_ppl.likelihood.evidence import ByState
+from lidar_ppl.likelihood.evidence import ByState, depth_grid
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.depth_field import DepthField, directions
 
-POWERS = bp.Powers(across=0.3, belief=0.6)
-LEAST_PRESENCE = 0.2  # a pixel that its neighbours take for empty still passes on a clear return
+# These settle how the loops are handled, not what the scene is like; models/surface/README.md gives their reasons.
+_POWERS = bp.Powers(across=0.175, belief=0.7)
+_SLACK = 0.17  # of the response's full width, added to the mean step
+_LEAST_PRESENCE = 0.7  # a pixel that its neighbours take for empty still passes on most of what it hears
+_POOLED_PIXELS, _POOLED_POWER = 2.0, 0.5
 
 # The depths that jumps land on: those of the surfaces nearby, then of the whole scene, then any.
 _NEARBY_PIXELS = 4.0
 _NEARBY_SHARE = 0.9
 _ANY_SHARE = 0.02
+_FAIR_PIXELS = 40  # in one state; chance makes no patch this large
 _BLUR = 0.6  # of the response's width
 
 # Hyperparameters are learned from short runs of pixels, and lean toward their starts where those say little.
-_RUNS, _RUN_PIXELS, _STEPS = 320, 20, 40
+_RUNS, _RUN_PIXELS, _STEPS = 256, 20, 40
 _LEANING = 2.0  # one over the variance of their logarithms
 
 
@@ -38,6 +41,7 @@ class Beliefs(NamedTuple):
     Attributes:
         level, relative: The pixel's own evidence, as in `ByState`.
         places, width: The states' positions in whole states, and a state's width in the field's unit.
+        slack: `_SLACK` in that unit.
         contrasts: For each axis, log(1 + z²) of the difference between a pixel's count and the next one's.
         landing: Where a jump lands.
         columns, cavity: As in `belief_propagation.propagate`.
@@ -47,24 +51,41 @@ class Beliefs(NamedTuple):
     relative: Volume
     places: Float[Array, "state"]
     width: float
+    slack: float
     contrasts: tuple[Image, Image]
     landing: Volume
     columns: Volume
     cavity: Volume
 
     @classmethod
-    def start(cls, own: ByState, states: DepthStates, width: float, scan: Scan) -> Self:
-        even = jnp.full(own.relative.shape, 1 / states.number, jnp.float32)
-        given = own.level, own.relative, np.float32(states.first // states.size), width, _contrasts(scan)
-        return cls(*jax.device_put(given), even, even, even)  # type: ignore[call-arg]
+    def start(cls, own: ByState, states: DepthStates, scan: Scan, scene: Float[np.ndarray, "state"]) -> Self:
+        """`scene` is in proportion to the surfaces known in each state."""
+        scene = (1 - _ANY_SHARE) * scene / scene.sum() + _ANY_SHARE / states.number
+        landing = jnp.broadcast_to(jnp.asarray(scene, jnp.float32), own.relative.shape)
+        response = scan.require_response()
+        widths = (
+            np.array([states.size * depth_grid(scan)[0].step, _SLACK * response.fwhm])
+            / response.equivalent_width
+        )
+        given = own.level, own.relative, np.float32(states.first // states.size), *widths, _contrasts(scan)
+        beliefs = cls(*jax.device_put(given), landing, jnp.ones_like(landing), landing)  # type: ignore[call-arg]
+        return beliefs._replace(columns=_pooled(beliefs)) if directions(own.level.shape) > 1 else beliefs
 
-    def propagate(self, field: DepthField, by_neighbours: Image | None, powers: bp.Powers = POWERS) -> Self:
+    def propagate(self, field: DepthField, by_neighbours: Image | None) -> Self:
         """One round. `by_neighbours` is each pixel's prior probability of a surface, or None for certainty."""
-        if directions(self.level.shape) == 1:
-            powers = bp.Powers()
-        grid = _grid(self, field, jnp.ones_like(self.level) if by_neighbours is None else by_neighbours)
-        columns, cavity = bp.propagate(grid._replace(relative=self.relative, prior=self.landing), self.columns, powers)
+        powers = _POWERS if directions(self.level.shape) > 1 else bp.Powers()
+        if powers is _POWERS:
+            field = field.replace(smoothness=1 / (1 / jnp.asarray(field.smoothness) + self.slack))
+        columns, cavity = bp.propagate(self._whole_grid(field, by_neighbours), self.columns, powers)
         return self._replace(columns=columns, cavity=cavity)
+
+    def without_echo(self, field: DepthField) -> Self:
+        """With cavities that owe nothing to the pixel's own photons, as a test for faint returns needs."""
+        return self._replace(cavity=bp.crossing_cavities(self._whole_grid(field, None)))
+
+    def _whole_grid(self, field: DepthField, by_neighbours: Image | None) -> bp.Grid:
+        grid = _grid(self, field, jnp.ones_like(self.level) if by_neighbours is None else by_neighbours)
+        return grid._replace(relative=self.relative, prior=self.landing)
 
     def log_odds(self) -> Image:
         """Each pixel's log Bayes factor of a surface, with its depth's prior from the other pixels."""
@@ -83,19 +104,23 @@ class Beliefs(NamedTuple):
         rng, runs, weight = np.random.default_rng(0), [], np.asarray(by_neighbours, float) + 1e-3
         for lines in (weight, weight.T):
             length = min(_RUN_PIXELS, len(lines))
-            pieces = np.minimum(np.arange(0, len(lines), length), len(lines) - length)[:, None] + np.arange(length)
+            pieces = np.minimum(np.arange(0, len(lines), length), len(lines) - length)[:, None] + np.arange(
+                length
+            )
             chance = lines[pieces].sum(1)
-            picked = rng.choice(chance.size, min(chance.size, _RUNS // 2), replace=False, p=chance.ravel() / chance.sum())
+            picked = rng.choice(
+                chance.size, min(chance.size, _RUNS // 2), replace=False, p=chance.ravel() / chance.sum()
+            )
             piece, line = np.divmod(picked, lines.shape[1])
             runs.append((pieces[piece].T, line[None]))
         return _learn(self, field, by_neighbours, (runs[0], runs[1][::-1]))
 
     def as_prior(self, states: DepthStates, presence: Image) -> DepthPrior:
-        """The cavities. Depths outside the states keep the chance of something not seen in any surface so far."""
-        return DepthPrior(states, np.asarray(self.cavity * (1 - 1 / (presence.sum() + 2))))
+        """The cavities. A depth outside the states is no likelier than the least likely state."""
+        return DepthPrior(states, np.asarray(_leave_room(self.cavity, states.cells / states.size, presence)))
 
     def occupied(self, presence: Image) -> Bool[np.ndarray, "state"]:
-        """The states that hold a fair share of the surfaces, or that two pixels believe in: a small object."""
+        """The states that hold a fair share of the surfaces, or a small object that is beyond chance."""
         return np.asarray(_occupied(self, presence))
 
 
@@ -115,8 +140,35 @@ def _contrasts(scan: Scan) -> tuple[np.ndarray, ...]:
 def _grid(beliefs: Beliefs, field: DepthField, by_neighbours: Image) -> bp.Grid:
     """All but the two volumes, which `jit` would copy."""
     jumps = field.jump(beliefs.contrasts[0]), field.jump(beliefs.contrasts[1])
-    log_odds = jnp.minimum(logit(jnp.clip(by_neighbours, LEAST_PRESENCE, 1)), 30)
+    log_odds = jnp.minimum(logit(jnp.clip(by_neighbours, _LEAST_PRESENCE, 1)), 30)
     return bp.Grid(beliefs.level, None, None, field.steps(beliefs.places, beliefs.width), jumps, log_odds)  # type: ignore[arg-type]
+
+
+def _gaussian(places: Array, deviation: Array | float) -> Array:
+    distance = jnp.subtract.outer(places, places) / deviation
+    return jnp.where(abs(distance) < 4, jnp.exp(-0.5 * distance**2), 0)
+
+
+def _around(volume: Volume, pixels: float) -> Volume:
+    """The Gaussian-weighted sum over each pixel's surroundings, without the pixel itself."""
+    down, across = (_gaussian(jnp.arange(length) * 1.0, pixels) for length in volume.shape[:2])
+    return across @ jnp.tensordot(down, volume, 1) - volume
+
+
+def _log_bayes_factors(beliefs: Beliefs) -> Volume:
+    """Bounded both ways, so that no single pixel decides for its surroundings."""
+    return jnp.log(0.95 * beliefs.relative * jnp.exp(jnp.minimum(beliefs.level, 8))[..., None] + 0.05)
+
+
+@jax.jit
+def _pooled(beliefs: Beliefs) -> Volume:
+    """A first guess at the messages, from the surroundings' evidence pooled.
+
+    Without it the rows, swept first, would vote down every faint upright pole before a column could find it.
+    """
+    pooled = _around(_log_bayes_factors(beliefs), _POOLED_PIXELS)
+    guess = jnp.exp(pooled - pooled.max(-1, keepdims=True))
+    return (guess / (guess * beliefs.landing).sum(-1, keepdims=True) + 0.01) ** _POOLED_POWER
 
 
 def _posterior(beliefs: Beliefs, presence: Image) -> Volume:
@@ -131,25 +183,31 @@ def _log_odds(beliefs: Beliefs) -> Image:
 
 
 @jax.jit
+def _leave_room(cavity: Volume, window: float, presence: Image) -> Volume:
+    """`window` is in states. Nor can the outside hold more than one of the surfaces, since none was seen there."""
+    return cavity * (1 - jnp.minimum(window * cavity.min(-1, keepdims=True), 1 / (presence.sum() + 2)))
+
+
+@jax.jit
 def _occupied(beliefs: Beliefs, presence: Image) -> Bool[Array, "state"]:
-    posterior = _posterior(beliefs, presence).reshape(presence.size, -1)
-    mass = jnp.ones(presence.size) @ posterior
-    return (mass > 0.3 * mass.mean()) | (jnp.ones(presence.size) @ (posterior > 0.25) >= min(2, presence.size))
+    def by_state(volume: Volume) -> Array:
+        return jnp.ones(presence.size) @ volume.reshape(presence.size, -1)
+
+    posterior, own = _posterior(beliefs, presence), _log_bayes_factors(beliefs)
+    mass = by_state(posterior)
+    # Somewhere among all pixels and states, background alone reaches a pooled evidence of half their logarithm.
+    clear = own + _around(own, _POOLED_PIXELS) > 0.7 * np.log(own.size)
+    return (mass > jnp.maximum(0.3 * mass.mean(), _FAIR_PIXELS)) | (by_state(clear & (posterior > 0.25)) > 0)
 
 
 @jax.jit
 def _landing(beliefs: Beliefs, presence: Image, nearby_share: float) -> Volume:
-    def gaussian(places: Array, deviation: Array | float) -> Array:
-        distance = jnp.subtract.outer(places, places) / deviation
-        return jnp.where(abs(distance) < 4, jnp.exp(-0.5 * distance**2), 0)
-
-    blur = gaussian(beliefs.places, _BLUR / beliefs.width)
+    blur = _gaussian(beliefs.places, _BLUR / beliefs.width)
     own = (_posterior(beliefs, presence) + 1e-12) @ (blur / blur.sum(1, keepdims=True))
     scene = jnp.ones(presence.size) @ own.reshape(presence.size, -1) + 1 / len(blur)
     scene = (1 - _ANY_SHARE) * scene / scene.sum() + _ANY_SHARE / len(blur)
-    down, across = (gaussian(jnp.arange(length) * 1.0, _NEARBY_PIXELS) for length in presence.shape)
     # A pixel is left out of its own surroundings, and two pixels' worth of the scene fills an empty one's.
-    nearby = jnp.maximum(across @ jnp.tensordot(down, own, 1) - own, 0) + 2 * scene
+    nearby = jnp.maximum(_around(own, _NEARBY_PIXELS), 0) + 2 * scene
     return nearby_share * nearby / nearby.sum(-1, keepdims=True) + (1 - nearby_share) * scene
 
 
@@ -157,14 +215,16 @@ def _landing(beliefs: Beliefs, presence: Image, nearby_share: float) -> Volume:
 def _learn(
     beliefs: Beliefs, field: DepthField, by_neighbours: Image, runs: tuple[tuple[Int[Array, "..."], ...], ...]
 ) -> mmle.Values:
-    priors, optimiser = {"depths": field}, mmle.default_optimiser(0.15)
+    priors, optimiser = {"depths": field}, mmle.default_optimiser(0.35, half_life=18)
     volumes = [(beliefs.relative[run], beliefs.landing[run]) for run in runs]
 
     def objective(filled: mmle.Priors) -> Array:
         grid, total = _grid(beliefs, filled["depths"], by_neighbours), jnp.zeros(())
         for axis, (run, (relative, landing)) in enumerate(zip(runs, volumes, strict=True)):
             jumps = (grid.jumps[axis][run],) * 2
-            total += bp.line_log_likelihood(bp.Grid(grid.level[run], relative, landing, grid.steps, jumps, grid.log_odds[run]))
+            total += bp.line_log_likelihood(
+                bp.Grid(grid.level[run], relative, landing, grid.steps, jumps, grid.log_odds[run])
+            )
         for name, limits in field.ranges.items():
             if getattr(field, name) is None:
                 total -= _LEANING / 2 * jnp.log(getattr(filled["depths"], name) / limits.start) ** 2

@@ -32,7 +32,9 @@ def smooth(counts: Map, exposure: Map, weight: Map | float, overall: Map | float
         overall: The rate where no neighbour counts.
     """
     counts, weight = np.maximum(counts, 0.0), np.broadcast_to(weight, counts.shape)
-    counted = np.flatnonzero(weight * exposure > 0.5 * np.max(weight * exposure > 0) * weight.max() * exposure)
+    counted = np.flatnonzero(
+        weight * exposure > 0.5 * np.max(weight * exposure > 0) * weight.max() * exposure
+    )
     chosen = np.random.default_rng(0).permutation(counted)[:_SAMPLE]
     count, best = counts.ravel()[chosen].astype(float), None
 
@@ -51,7 +53,9 @@ def smooth(counts: Map, exposure: Map, weight: Map | float, overall: Map | float
             ways = special.gammaln(count + shape) - special.gammaln(shape)
             return -np.sum(ways - shape * np.log1p(expected / shape) - count * np.log1p(shape / expected))
 
-        found = optimize.minimize_scalar(loss, bounds=np.log([0.5, 300]), method="bounded", options={"xatol": 0.1})
+        found = optimize.minimize_scalar(
+            loss, bounds=np.log([0.5, 300]), method="bounded", options={"xatol": 0.1}
+        )
         if best is None or found.fun < best[0]:
             best = found.fun, float(np.exp(found.x)), mean
     assert best

@@ -34,11 +34,11 @@ class State(NamedTuple):
 
 
 @cache
-def default_optimiser(step: float = 0.05) -> "GradientTransformation":
+def default_optimiser(step: float = 0.05, half_life: float = np.inf) -> "GradientTransformation":
     """Adam with a short memory: gradients shrink a hundredfold as the chain settles, and its steps must not."""
     import optax  # late, since models with no field need not wait for it
 
-    return optax.adam(step, b1=0.7, b2=0.95, eps=1e-12)
+    return optax.adam(lambda turn: step * 0.5 ** (turn / half_life), b1=0.7, b2=0.95, eps=1e-12)
 
 
 def unknowns(priors: Priors) -> dict[str, Range]:
@@ -124,7 +124,7 @@ def conclude(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
     mean, before = late_mean(log_path), log_path[-2 * late : -late]
     if mean < np.log(limits.low) + _AT_BOUND:
         status = "low"
-    elif mean > np.log(limits.high) - _AT_BOUND:
+    elif mean > min(np.log(limits.high) - _AT_BOUND, np.log(limits.ample)):
         status = "high"
     else:
         status = "settled" if late > 2 and abs(mean - before.mean()) < _DRIFT else "moving"

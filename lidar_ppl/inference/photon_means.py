@@ -20,7 +20,9 @@ from lidar_ppl.priors.gamma import Gamma
 _SAMPLE = 600  # pixels; the means then err by a few per cent, which the evidence hardly feels
 _TOLERANCE = 0.04  # in the logarithms of the means
 _MOST_STEPS = 12
-_WITH_DEPTHS = 0.15  # share of the detectable signal that the mean may fall to, where depths are nearly known,
+_WITH_DEPTHS = (
+    0.15  # share of the detectable signal that the mean may fall to, where depths are nearly known,
+)
 _CLEAR_GAIN = 20.0  # if surfaces raise the sample's log-likelihood by this much
 
 
@@ -32,7 +34,9 @@ class PhotonMeans(NamedTuple):
     faint: bool = False
 
 
-def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma, depths: DepthPrior | None = None) -> PhotonMeans:
+def learn_photon_means(
+    scan: Scan, signal: Gamma, background: Gamma, depths: DepthPrior | None = None
+) -> PhotonMeans:
     """Fill in the means that are None. The result depends on the photons alone, not on a seed.
 
     A prior for each pixel's depth, which must not come from its own photons, lets fainter returns be seen.
@@ -69,7 +73,9 @@ def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma, depths: Dep
         if before is not None and move != before[1]:
             stretch = float(np.clip((np.log(bright) - before[0]) / (before[1] - move), 1, 8))
         before = np.log(bright), move
-        new_bright = max(bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), lenience * floor(new_noise))
+        new_bright = max(
+            bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), lenience * floor(new_noise)
+        )
         changes = [np.log(new_bright / bright) * (signal.mean is None), np.log(new_noise / noise)]
         bright, noise = float(new_bright), float(new_noise)
         if max(map(abs, changes)) < _TOLERANCE:
@@ -79,7 +85,8 @@ def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma, depths: Dep
     return PhotonMeans(
         signal.replace(mean=bright) if signal.mean is None else signal,
         background.replace(mean=noise) if background.mean is None else background,
-        signal.mean is None and bright <= floor(noise) * (1 if gain * pixels.size < _CLEAR_GAIN else lenience),
+        signal.mean is None
+        and bright <= floor(noise) * (1 if gain * pixels.size < _CLEAR_GAIN else lenience),
     )
 
 
@@ -109,7 +116,9 @@ def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pi
     return exposed[chosen], 1 / chance[chosen]
 
 
-def _best_log_odds(log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]) -> tuple[float, float]:
+def _best_log_odds(
+    log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]
+) -> tuple[float, float]:
     """logit(π), and the mean of log(1 − π + π · BF) there."""
 
     def loss(log_odds: float) -> float:

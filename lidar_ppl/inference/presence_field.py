@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
@@ -13,7 +14,7 @@ from lidar_ppl.priors.potts import Ising
 
 Image = Float[Array, "row col"]
 
-SWEEPS = 40
+_SWEEPS = 30
 
 
 class Presence(NamedTuple):
@@ -22,7 +23,7 @@ class Presence(NamedTuple):
         labels, learning: Where the chain and MMLE stand, to go on from.
         probability: Of a surface.
         by_neighbours: The same without the pixel's own log-odds.
-        log_path: The coupling's, if it is learned.
+        log_path: The coupling's so far, if it is learned.
     """
 
     labels: Bool[Array, "row col"]
@@ -32,17 +33,25 @@ class Presence(NamedTuple):
     log_path: mmle.Values
 
 
-def settle(key: PRNGKeyArray, prior: Ising, log_odds: Image, before: Presence | None, rounds: int = 1) -> Presence:
+def settle(
+    key: PRNGKeyArray, prior: Ising, log_odds: Image, before: Presence | None, rounds: int = 1
+) -> Presence:
     """Gibbs sweeps from where `before` stopped. The first quarter is left out of the probabilities."""
     if before is None:
         start = log_odds > 0, mmle.init({"labels": prior}, mmle.default_optimiser())
     else:
         start = before.labels, before.learning
-    return _settle(key, prior, log_odds, *start, rounds * SWEEPS)
+    found = _settle(key, prior, log_odds, *start, rounds * _SWEEPS)
+    earlier = [before.log_path] if before else []
+    return found._replace(
+        log_path=jax.tree.map(lambda *parts: np.concatenate(parts), *earlier, found.log_path)
+    )
 
 
 @partial(jax.jit, static_argnums=5)
-def _settle(key: PRNGKeyArray, prior: Ising, log_odds: Image, labels: Array, learning: mmle.State, sweeps: int) -> Presence:
+def _settle(
+    key: PRNGKeyArray, prior: Ising, log_odds: Image, labels: Array, learning: mmle.State, sweeps: int
+) -> Presence:
     priors, skipped = {"labels": prior}, sweeps // 4
 
     def sweep(state: Presence, turn: Array) -> tuple[Presence, mmle.Values]:

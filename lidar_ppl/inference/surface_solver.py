@@ -5,10 +5,12 @@ The depth states first cover the whole window coarsely, and then, finely, only t
 
 from collections.abc import Iterator
 from itertools import count
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 from scipy import ndimage
 
 from lidar_ppl.inference import mmle, presence_field
@@ -35,6 +37,8 @@ class SurfaceSolver:
         log_paths: Of the hyperparameters that were learned.
     """
 
+    STAGES = 4
+
     means: PhotonMeans
     local: tuple[Gamma, Gamma]
     weighed: Weighed
@@ -42,21 +46,22 @@ class SurfaceSolver:
     signal: Smooth
     background: Smooth
 
-    def __init__(self, scan: Scan, labels: Ising, field: DepthField, given: tuple[Gamma, Gamma], key: PRNGKeyArray) -> None:
+    def __init__(
+        self, scan: Scan, labels: Ising, field: DepthField, given: tuple[Gamma, Gamma], key: PRNGKeyArray
+    ) -> None:
         self.scan, self.labels, self.field, self.given = scan, labels, field, given
         self.log_paths: dict[str, np.ndarray] = {}
         self._keys = (jax.random.fold_in(key, turn) for turn in count())
         grid, _ = depth_grid(scan)
         self._cells = int(np.count_nonzero(grid.widths))
-        self._cell_width = grid.step / float(scan.require_response().equivalent_width)
         self._most = int(np.clip(_MOST_FLOATS // (scan.rows * scan.cols), 64, MOST_STATES))
 
-    STAGES = 4
-
-    def solve(self, levels: Float[np.ndarray, "row col level"] | None = None) -> Iterator[None]:
-        """Yields after each of `STAGES`. `levels` asks for depth quantiles in `weighed`."""
+    def solve(self, **summary: Any) -> Iterator[None]:
+        """Yields after each of `STAGES`. `summary` tells `evidence` what `weighed` is to hold."""
         scan, priors = self.scan, {"depths": self.field}
-        field = mmle.fill(priors, {path: limits.start for path, limits in mmle.unknowns(priors).items()})["depths"]
+        field = mmle.fill(priors, {path: limits.start for path, limits in mmle.unknowns(priors).items()})[
+            "depths"
+        ]
         states = DepthStates.covering(np.ones(self._cells, bool), min(_COARSE_STATES, self._most))
         beliefs = self._first_look(states, field)
         yield
@@ -72,13 +77,21 @@ class SurfaceSolver:
             # States that are still wide are worth another zoom, while each halves them.
             if states.size <= 2 or 2 * states.size > before.size:
                 break
-        signal, background = self._images(found, self.means[:2], np.asarray(chain.probability))
+        presence = np.asarray(chain.probability)
+        signal, background = self._images(found, self.means[:2], presence)
+        if self.given[0].mean is None:  # now that it is known where the surfaces are, a step of EM
+            total = np.sum(presence * signal.rate, dtype=float) + self.means.signal.known_mean
+            self.means = self.means._replace(
+                signal=self.means.signal.replace(mean=total / (presence.sum() + 1))
+            )
         yield
 
         beliefs, chain = self._round(beliefs, field, chain, nearby=False)
         if mmle.unknowns(priors):
             self.log_paths |= jax.device_get(beliefs.learn(self.field, chain.by_neighbours))
-            field = mmle.fill(priors, {path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()})["depths"]
+            field = mmle.fill(
+                priors, {path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()}
+            )["depths"]
         for _ in range(_FINE_ROUNDS - 1):
             beliefs, chain = self._round(beliefs, field, chain, nearby=True)
         depths = beliefs.propagate(field, chain.by_neighbours).as_prior(states, chain.probability)
@@ -86,30 +99,36 @@ class SurfaceSolver:
         yield
 
         self.local = self._local_priors(signal, background)
-        self.weighed = evidence(scan, *self.local, depths=depths, levels=levels)
-        self.presence = presence_field.settle(next(self._keys), self.labels, self.weighed.evidence.log_bayes_factor, chain, 2)
+        self.weighed = evidence(scan, *self.local, depths=depths, **summary)
+        self.presence = presence_field.settle(
+            next(self._keys), self.labels, jnp.asarray(self.weighed.evidence.log_bayes_factor), chain, 3
+        )
         self.log_paths |= jax.device_get(self.presence.log_path)
-        self.signal, self.background = self._images(self.weighed.evidence, self.local, np.asarray(self.presence.probability))
+        self.signal, self.background = self._images(
+            self.weighed.evidence, self.local, np.asarray(self.presence.probability)
+        )
         yield
 
     def _first_look(self, states: DepthStates, field: DepthField) -> Beliefs:
         """Learn the photon means: first from single pixels, and again with the depths that neighbours suggest."""
-        everywhere = np.ones((self.scan.rows, self.scan.cols), np.float32)
-        even = DepthPrior.even(states, everywhere.shape)
+        everywhere = jnp.ones((self.scan.rows, self.scan.cols))
+        even = DepthPrior.even(states, (self.scan.rows, self.scan.cols))
         self.means = first = learn_photon_means(self.scan, *self.given, even)
-        beliefs = self._look(even, states)[1].propagate(field, None)
+        beliefs = self._look(even, states)[1]
         if first.faint:
-            beliefs = beliefs.with_landing(everywhere, nearby=False).propagate(field, None)
-            self.means = learn_photon_means(self.scan, *self.given, beliefs.as_prior(states, everywhere))
-            if np.mean(self.means.signal.mean) < 0.7 * np.mean(first.signal.mean):
-                own = self._look(even, states)[1]
-                beliefs = beliefs._replace(level=own.level, relative=own.relative)
-        return beliefs
+            beliefs = beliefs.without_echo(field).with_landing(everywhere, nearby=False).without_echo(field)
+            depths = beliefs.as_prior(states, everywhere)
+            self.means = learn_photon_means(self.scan, *self.given, depths)
+            if np.mean(self.means.signal.known_mean) < 0.7 * np.mean(first.signal.known_mean):
+                beliefs = self._look(depths, states)[1]
+        return beliefs.propagate(field, None)
 
     def _look(self, depths: DepthPrior, onto: DepthStates) -> tuple[Evidence, Beliefs]:
         found, _, by_state, _ = evidence(self.scan, *self.means[:2], depths=depths, onto=onto)
         assert by_state
-        return found, Beliefs.start(by_state, onto, onto.size * self._cell_width, self.scan)
+        known = depths.weights.mean((0, 1), float)
+        scene = depths.states.spread()[:, : known.size] @ known @ onto.members()[:, : onto.number] + 1e-12
+        return found, Beliefs.start(by_state, onto, self.scan, scene)
 
     def _round(
         self, beliefs: Beliefs, field: DepthField, chain: presence_field.Presence | None, nearby: bool
@@ -120,7 +139,9 @@ class SurfaceSolver:
         return beliefs.with_landing(chain.probability, nearby), chain
 
     def _zoom(self, states: DepthStates, occupied: np.ndarray) -> DepthStates:
-        wanted = ndimage.binary_dilation(states.members()[:, : states.number] @ occupied > 0, iterations=states.size)
+        wanted = ndimage.binary_dilation(
+            states.members()[:, : states.number] @ occupied > 0, iterations=states.size
+        )
         return DepthStates.covering(wanted, self._most) if wanted.any() else states
 
     def _images(self, found: Evidence, priors: tuple[Gamma, Gamma], presence: Map) -> tuple[Smooth, Smooth]:
@@ -130,12 +151,15 @@ class SurfaceSolver:
         stray = found.background / found.background_alone * (background.shape + photons) - background.shape
         returned = (photons - stray).clip(0, photons)
         return (
-            smooth(returned, dwell, presence, self.means.signal.mean),
-            smooth(photons - presence * returned, dwell, 1.0, self.means.background.mean),
+            smooth(returned, dwell, presence, self.means.signal.known_mean),
+            smooth(photons - presence * returned, dwell, 1.0, self.means.background.known_mean),
         )
 
     def _local_priors(self, signal: Smooth, background: Smooth) -> tuple[Gamma, Gamma]:
         """A mean that was given stands. One that was learned follows the neighbours."""
         overall = self.means.signal
-        local = overall.replace(mean=np.maximum(signal.prior.mean, _LEAST_LOCAL * overall.mean))
-        return (local if self.given[0].mean is None else overall, background.prior if self.given[1].mean is None else self.given[1])
+        local = overall.replace(mean=np.maximum(signal.prior.known_mean, _LEAST_LOCAL * overall.known_mean))
+        return (
+            local if self.given[0].mean is None else overall,
+            background.prior if self.given[1].mean is None else self.given[1],
+        )

@@ -16,8 +16,8 @@ class DepthSummary(NamedTuple):
 
     Attributes:
         whole: All but `deviation` and `confidence` count from this bin, so float32 keeps their fractions.
-        estimate: The posterior mean within the highest peak. The overall mean would fall between peaks.
-        mean: That overall mean.
+        estimate: The posterior mean within the highest peak, or else the overall mean, which has the least
+            squared error but may fall between peaks.
         deviation: The root mean square distance of the whole posterior from the estimate.
         low, high: The 5% and 95% points.
         confidence: The probability within a given radius of the estimate.
@@ -25,7 +25,6 @@ class DepthSummary(NamedTuple):
 
     whole: Array
     estimate: Array
-    mean: Array
     deviation: Array
     low: Array
     high: Array
@@ -48,7 +47,7 @@ class DepthPosterior(NamedTuple):
         fine = profile.mass * jnp.where(covered, mass, 0).sum(1, keepdims=True)
         return cls(grid, jnp.where(covered, 0, mass), fine, profile)
 
-    def summarise(self, radius: ArrayLike) -> DepthSummary:
+    def summarise(self, radius: ArrayLike, overall: ArrayLike) -> DepthSummary:
         step, offsets = self.grid.step, self.profile.offsets
         depths = (self.grid.depths - self.profile.whole[:, None]).astype(offsets.dtype)
         refined = self.fine.sum(1) > self.coarse.max(1)
@@ -66,12 +65,13 @@ class DepthPosterior(NamedTuple):
         coarse, fine = near(centre)
         estimate = ((coarse * depths).sum(1) + (fine * offsets).sum(1)) / (coarse.sum(1) + fine.sum(1))
         mean = (self.coarse * depths).sum(1) + (self.fine * offsets).sum(1)
+        estimate = jnp.where(overall, mean, estimate)
         squares = (self.coarse * (depths - estimate[:, None]) ** 2).sum(1)
         squares += (self.fine * (offsets - estimate[:, None]) ** 2).sum(1)
         low, high = self.quantiles(jnp.broadcast_to(jnp.array([0.05, 0.95]), (len(estimate), 2))).T
         confidence = sum(mass.sum(1) for mass in near(estimate[:, None]))
         return DepthSummary(
-            self.profile.whole, estimate, mean, jnp.sqrt(squares), low, high, jnp.clip(confidence, 0, 1)
+            self.profile.whole, estimate, jnp.sqrt(squares), low, high, jnp.clip(confidence, 0, 1)
         )
 
     def quantiles(self, levels: Float[Array, "pixel level"]) -> Float[Array, "pixel level"]:

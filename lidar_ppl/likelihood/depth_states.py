@@ -45,7 +45,9 @@ class DepthStates(NamedTuple):
         """Interpolates a density linearly between the states' middles."""
         distance = abs(np.arange(self.cells)[:, None] - self.first - (self.size - 1) / 2)
         weight = (1 - distance / self.size).clip(0)
-        return _padded(weight / weight.sum(1, keepdims=True).clip(1e-9) * self.members().any(1, keepdims=True))
+        return _padded(
+            weight / weight.sum(1, keepdims=True).clip(1e-9) * self.members().any(1, keepdims=True)
+        )
 
 
 class DepthPrior(NamedTuple):

@@ -41,7 +41,6 @@ class Depth(NamedTuple):
     """The depth posterior given a surface, in the scan's own bins. See `DepthSummary`."""
 
     estimate: Map
-    mean: Map
     deviation: Map
     low: Map
     high: Map
@@ -82,6 +81,7 @@ class _Setup(Struct):
     shapes: Shapes
     grid: DepthGrid
     radius: float
+    overall: bool
     spread: Float[np.ndarray, "cell state"] | None
     members: Float[np.ndarray, "cell state"] | None
     span: int = static()
@@ -105,6 +105,7 @@ def evidence(
     depths: DepthPrior | None = None,
     onto: DepthStates | None = None,
     levels: Float[np.ndarray, "row col level"] | None = None,
+    overall: bool = False,
 ) -> Weighed:
     """The evidence, and the depth posterior, whose `confidence` is within one full width of the response.
 
@@ -112,29 +113,37 @@ def evidence(
         depths: The depth's prior. By default it is uniform over the scan's whole bins.
         onto: With `depths`, the states of `by_state`, which knows no depth prior. By default those of `depths`.
         levels: Probabilities at which to give each pixel's depth quantiles.
+        overall: Estimate the depth by its overall mean, and not within its highest peak.
     """
     grid, span = depth_grid(scan)
     shapes, radius = rules_for(float(signal.shape), float(background.shape)), scan.require_response().fwhm
     spread = members = weights = None
     if depths:
         onto = onto or depths.states
-        spread, members = (np.pad(x, ((0, grid.cells - len(x)), (0, 0))) for x in (depths.states.spread(), onto.members()))
+        spread, members = (
+            np.pad(x, ((0, grid.cells - len(x)), (0, 0))) for x in (depths.states.spread(), onto.members())
+        )
         weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.weights.shape[-1])))
     found, summary, by_state, quantiles = map_pixels(
         _over_depths,
         scan,
         (_rates(scan, signal, background), weights, levels),
-        _Setup(shapes, grid, radius, spread, members, span),
+        _Setup(shapes, grid, radius, overall, spread, members, span),
         floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,
     )
     whole = np.asarray(summary.whole, float)
-    estimate, mean, low, high = (whole + rest for rest in (summary.estimate, summary.mean, summary.low, summary.high))
-    depth = Depth(estimate, mean, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
+    estimate, low, high = (whole + rest for rest in (summary.estimate, summary.low, summary.high))
+    depth = Depth(estimate, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
     if by_state and onto:
         by_state = by_state._replace(relative=by_state.relative[..., : onto.number])
-    return Weighed(found, depth, by_state, None if quantiles is None else np.float32(whole[..., None]) + quantiles)
+    return Weighed(
+        found,
+        depth,
+        by_state,
+        None if quantiles is None else (whole[..., None] + np.asarray(quantiles)).astype(np.float32),
+    )
 
 
 def evidence_at(scan: Scan, signal: GammaPrior, background: GammaPrior, depth: Map | float) -> Evidence:
@@ -166,7 +175,7 @@ def _over_depths(
     mass = jnp.exp(cells.log_mass - top[:, None])
     total = mass.sum(1)
     posterior = DepthPosterior.of(mass / total[:, None], profile, grid)
-    depth = posterior.summarise(setup.radius)
+    depth = posterior.summarise(setup.radius, setup.overall)
 
     # Given the depth, (H + βr) · signal and (T + βb) · background share n + αr + αb between them.
     in_profile = posterior.fine.sum(1)
@@ -181,9 +190,9 @@ def _over_depths(
 
 
 def _by_state(cells: Cells, setup: _Setup) -> ByState:
-    top = cells.log_mass.max(1)
-    sums = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), jnp.asarray(setup.members), precision="highest")
-    relative = sums / jnp.maximum(jnp.asarray(setup.grid.widths, float) @ setup.members, 1)
+    top, members = cells.log_mass.max(1), jnp.asarray(setup.members)
+    sums = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), members, precision="highest")
+    relative = sums / jnp.maximum(jnp.matmul(setup.grid.widths * 1.0, members), 1)
     return ByState(cells.level + top, relative)  # type: ignore[arg-type]
 
 
@@ -195,7 +204,9 @@ def _under_prior(cells: Cells, profile: Profile, weights: Array, setup: _Setup) 
     ratio = grid.pulse.bins * density + jnp.maximum(1 - weights.sum(1, keepdims=True), 1e-7)
     place = (profile.whole[:, None] + profile.offsets - grid.step // 2) / grid.step
     below = jnp.floor(place).astype(jnp.int32)
-    left, right = (jnp.take_along_axis(ratio, jnp.clip(below + side, 0, grid.cells - 1), 1) for side in (0, 1))
+    left, right = (
+        jnp.take_along_axis(ratio, jnp.clip(below + side, 0, grid.cells - 1), 1) for side in (0, 1)
+    )
     mass = profile.mass * left * (right / left) ** (place - below)
     profile = profile._replace(mass=mass / jnp.maximum(mass.sum(1, keepdims=True), 1e-30))
     return cells._replace(log_mass=cells.log_mass + jnp.log(ratio)), profile

@@ -31,7 +31,7 @@ class Estimate(NamedTuple):
         reach = special.ndtri(0.95) * self.deviation
         low, high = (np.clip(self.depth + side * reach, -0.5, scan.bins - 0.5) for side in (-1, 1))
         confidence = special.erf(scan.require_response().fwhm / self.deviation / np.sqrt(2))
-        return Depth(self.depth, self.depth, self.deviation, low, high, confidence)
+        return Depth(self.depth, self.deviation, low, high, confidence)
 
 
 def matched_filter(

@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -9,13 +10,15 @@ from scipy.special import expit
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
+from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.total_variation import denoise
-from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence, evidence_at
+from lidar_ppl.likelihood.evidence import Depth, Map, Weighed, evidence, evidence_at
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Option, Params, Run, log_uniform_depth
 from lidar_ppl.models.independent_pixels import IndependentPixels
-from lidar_ppl.models.options import PHOTON_OPTIONS
+from lidar_ppl.models.options import DRAW_OPTIONS, PHOTON_OPTIONS
+from lidar_ppl.results.diagnostics import from_draws
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 
@@ -41,6 +44,7 @@ class FastDetection(IndependentPixels):
     smoothness: float = checked(checks.number(0, 1e6), default=5.0)
     depth: str = static(checks.choice("marginal", "plug-in"), default="marginal")
     known_depth: Map | float | None = checked(checks.optional(checks.number(maps=True)), default=None)
+    draws: int = static(checks.whole(0, 100_000), default=0)
 
     name: ClassVar = "fast-detection"
     options: ClassVar = PHOTON_OPTIONS | {
@@ -51,6 +55,7 @@ class FastDetection(IndependentPixels):
         ),
         "depth": Option("depth", "marginal sums over all depths; plug-in tests the matched filter's alone"),
         "known_depth": Option("known_depth", "test this depth alone, in the input's bins; a number or a map"),
+        **DRAW_OPTIONS,
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
@@ -76,7 +81,8 @@ class FastDetection(IndependentPixels):
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         model, warnings = self._learn(scan)
-        found, depth = model._weigh(scan, run.progress)
+        keys = jax.random.split(run.key)
+        found, depth, _, drawn = model._weigh(scan, uniform_levels(keys[0], scan, self.draws), run.progress)
         presence = expit(found.log_bayes_factor)
         smoothed = np.asarray(denoise(found.log_bayes_factor, self.smoothness))
         maps = {
@@ -88,15 +94,25 @@ class FastDetection(IndependentPixels):
             "signal": found.signal,
             "background": presence * found.background + (1 - presence) * found.background_alone,
         }
-        return Posterior(maps, model.settings(), warnings)
+        posterior = Posterior(maps, model.settings(), warnings)
+        if drawn is None:
+            return posterior
+        priors = model.signal, model.background
+        return from_draws(
+            posterior, draw_surfaces(keys[1], scan, presence, drawn, found, priors, run.progress)
+        )
 
-    def _weigh(self, scan: Scan, progress: bool) -> tuple[Evidence, Depth]:
+    def _weigh(self, scan: Scan, levels: np.ndarray | None, progress: bool) -> Weighed:
         if self.known_depth is not None:
             at = scan.from_input_bins(np.broadcast_to(self.known_depth, (scan.rows, scan.cols)))
-            depth = Depth(at, at, 0 * at, at, at, 0 * at + 1)
+            depth = Depth(at, 0 * at, at, at, 0 * at + 1)
         elif self.depth == "plug-in":
-            assert self.signal.mean is not None and self.background.mean is not None
-            depth = matched_filter(scan, self.signal.mean, self.background.mean, progress).as_depth(scan)
+            depth = matched_filter(
+                scan, self.signal.known_mean, self.background.known_mean, progress
+            ).as_depth(scan)
         else:
-            return evidence(scan, self.signal, self.background, progress)[:2]
-        return evidence_at(scan, self.signal, self.background, depth.estimate), depth
+            return evidence(scan, self.signal, self.background, progress, levels=levels)
+        quantiles = None if levels is None else np.broadcast_to(depth.estimate[..., None], levels.shape)
+        return Weighed(
+            evidence_at(scan, self.signal, self.background, depth.estimate), depth, None, quantiles
+        )

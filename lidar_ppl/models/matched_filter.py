@@ -31,9 +31,8 @@ class MatchedFilter(IndependentPixels):
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         model, warnings = self._learn(scan)
-        assert model.signal.mean is not None and model.background.mean is not None
-        found = matched_filter(scan, model.signal.mean, model.background.mean, run.progress)
-        detected = found.signal > self.threshold * model.signal.mean * scan.exposure()
+        found = matched_filter(scan, model.signal.known_mean, model.background.known_mean, run.progress)
+        detected = found.signal > self.threshold * model.signal.known_mean * scan.exposure()
         maps = {
             "presence": detected * 1.0,
             "detected": detected,

@@ -12,6 +12,7 @@ LABEL_OPTIONS = {
     "coupling": Option("labels.coupling", "how strongly neighbours agree on presence", learned=True),
     "neighbours": Option("labels.neighbours", "4 or 8, for presence"),
 }
+DRAW_OPTIONS = {"draws": Option("draws", "independent draws for ArviZ; each takes 13 bytes a pixel")}
 SAMPLING_OPTIONS = {
     "chains": Option("sampling.chains", "chains, from starts far apart"),
     "warmup": Option("sampling.warmup", "sweeps in which hyperparameters are learned"),

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lidar_ppl import checks
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.chains import Record, Sampling, run_chains
+from lidar_ppl.inference.independent_draws import record_surfaces
 from lidar_ppl.inference.kernels import (
     birth_death,
     depth_metropolis,
@@ -99,7 +100,7 @@ class SpatialDetection(Model):
         means = learn_photon_means(scan, Gamma(2.0, self.signal.mean), Gamma(1.0, self.background.mean))
         model = self.with_options(signal_photons=means.signal.mean, background_photons=means.background.mean)
         if isinstance(model.signal, HierarchicalGamma) and model.signal.least is None:
-            detectable = detectable_signal(scan, float(np.mean(means.background.mean)))  # type: ignore[arg-type]
+            detectable = detectable_signal(scan, float(np.mean(means.background.known_mean)))
             model = model.with_options(
                 least_signal_photons=min(detectable, model.settings()["signal_photons"]) / 2
             )
@@ -231,18 +232,14 @@ class SpatialSampler(Struct):
         return {"labels": position["presence"], **field}
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
-        presence, background = position["presence"], position["background"]
-        signal, (shape, rate) = presence * position["signal"], self._laws(priors, position)[1]
-        scalars = {
-            "surface_share": presence.mean(),
-            "mean_signal": signal.sum() / jnp.maximum(presence.sum(), 1),
-            "mean_background": background.mean(),
-            **{name: value for name, value in position.items() if name.startswith("signal_")},
-        }
-        images = {"presence": presence, "signal": signal, "background": background}
-        depth = jnp.where(presence, self.origin + self.stride * position["depth"], jnp.nan)
-        prior_mean = jnp.broadcast_to(jnp.divide(shape, rate), presence.shape)
-        return Record(scalars, {**images, "background_prior": prior_mean}, {**images, "depth_bin": depth})
+        depth_bin = self.origin + self.stride * position["depth"]
+        record = record_surfaces(position["presence"], depth_bin, position["signal"], position["background"])
+        shape, rate = self._laws(priors, position)[1]
+        return record._replace(
+            scalars=record.scalars | {name: x for name, x in position.items() if name.startswith("signal_")},
+            maps=record.maps
+            | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth_bin.shape)},
+        )
 
     def _laws(self, priors: mmle.Priors, position: Position) -> tuple[GammaLaw, GammaLaw]:
         """The gamma priors of each pixel's signal and background, given the rest."""

@@ -9,15 +9,16 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.inference import mmle
+from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.surface_solver import SurfaceSolver
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model, Option, Params, Run
-from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS
+from lidar_ppl.models.options import DRAW_OPTIONS, LABEL_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import DepthField, Gamma, Ising
 from lidar_ppl.progress import progress_bar
-from lidar_ppl.results.diagnostics import from_mmle
+from lidar_ppl.results.diagnostics import from_draws, from_mmle
 from lidar_ppl.results.posterior import Posterior, depth_maps
-from lidar_ppl.struct import checked
+from lidar_ppl.struct import checked, static
 
 
 class Surface(Model):
@@ -36,14 +37,26 @@ class Surface(Model):
     depths: DepthField = checked(checks.instance(DepthField), default=DepthField())
     signal: Gamma = checked(checks.instance(Gamma), default=Gamma(2.0))
     background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+    estimate: str = static(checks.choice("mean", "peak"), default="mean")
+    draws: int = static(checks.whole(0, 100_000), default=0)
 
     name: ClassVar = "surface"
     options: ClassVar = {
         **PHOTON_OPTIONS,
         **LABEL_OPTIONS,
-        "depth_smoothness": Option("depths.smoothness", "response widths over the mean step to a neighbour", True),
-        "jump_odds": Option("depths.jump_odds", "odds of a jump in depth between equally bright neighbours", True),
-        "edge_weight": Option("depths.edge_weight", "how much a change in brightness raises those odds", True),
+        "depth_smoothness": Option(
+            "depths.smoothness", "response widths over the mean step to a neighbour", True
+        ),
+        "jump_odds": Option(
+            "depths.jump_odds", "odds of a jump in depth between equally bright neighbours", True
+        ),
+        "edge_weight": Option(
+            "depths.edge_weight", "how much a change in brightness raises those odds", True
+        ),
+        "estimate": Option(
+            "estimate", "mean has the least squared error; peak never falls between two surfaces"
+        ),
+        **DRAW_OPTIONS,
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
@@ -65,27 +78,36 @@ class Surface(Model):
         }
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
-        solver = SurfaceSolver(scan, self.labels, self.depths, (self.signal, self.background), run.key)
+        keys = jax.random.split(run.key, 3)
+        solver = SurfaceSolver(scan, self.labels, self.depths, (self.signal, self.background), keys[0])
         with progress_bar("Finding surfaces", solver.STAGES, run.progress) as advance:
-            for _ in solver.solve():
+            for _ in solver.solve(
+                overall=self.estimate == "mean", levels=uniform_levels(keys[1], scan, self.draws)
+            ):
                 advance(1)
-        found, depth, *_ = solver.weighed
+        found, depth, _, drawn = solver.weighed
         presence = np.asarray(solver.presence.probability)
         maps = {
             "presence": presence,
             "detected": (presence > 0.5) & (scan.photons > 0),
             "log_bayes_factor": found.log_bayes_factor,
             **depth_maps(depth, scan),
-            "depth_peak_bin": scan.to_input_bins(depth.mean),
             "signal": solver.signal.rate * scan.exposure(),
             "background": solver.background.rate * scan.exposure(),
         }
         priors = {"labels": self.labels, "depths": self.depths}
-        outcomes = {path: mmle.conclude(solver.log_paths[path], limits) for path, limits in mmle.unknowns(priors).items()}
+        outcomes = {
+            path: mmle.conclude(solver.log_paths[path], limits)
+            for path, limits in mmle.unknowns(priors).items()
+        }
         learned = mmle.fill(priors, {path: outcome.value for path, outcome in outcomes.items()})
         model = self.replace(signal=solver.means.signal, background=solver.means.background, **learned)
         paths = {path: np.exp(values) for path, values in solver.log_paths.items()}
-        return from_mmle(Posterior(maps, model.settings()), paths, outcomes, self.option_names(), "try another seed")
+        posterior = Posterior(maps, model.settings())
+        if drawn is not None:
+            draws = draw_surfaces(keys[2], scan, presence, drawn, found, solver.local, run.progress)
+            posterior = from_draws(posterior, draws)
+        return from_mmle(posterior, paths, outcomes, self.option_names(), "try another seed")
 
     def _depth_field(self, scan: Scan) -> tuple[DepthField, float]:
         """The field on this scan's window, and its unit in the scan's bins."""

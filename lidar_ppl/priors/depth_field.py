@@ -1,7 +1,5 @@
 """A prior under which neighbouring depths are close, except at jumps."""
 
-from typing import ClassVar
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,11 +31,13 @@ class DepthField(Field):
     edge_weight: float | None = checked(checks.optional(checks.number(0, 10)), default=None)
     window: float = checked(checks.number(0, above=True), default=100.0)
 
-    ranges: ClassVar = {
-        "smoothness": Range(0.1, 4.0, 50.0),
-        "jump_odds": Range(1e-4, 0.06, 3.0),
-        "edge_weight": Range(0.02, 0.7, 4.0),
-    }
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {
+            "smoothness": Range(0.1, 4.0, 50.0),
+            "jump_odds": Range(1e-4, 0.06, 3.0),
+            "edge_weight": Range(0.02, 0.7, 4.0),
+        }
 
     def jump(self, contrast: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "..."]:
         """The probability of a jump, where `contrast` is log(1 + z²)."""
@@ -58,7 +58,9 @@ class DepthField(Field):
 
     def log_density(self, state: Float[Array, "row col"]) -> Float[Array, ""]:
         pairs = sum(self._log_pair(jnp.diff(state, axis=axis)).sum() for axis in (0, 1))
-        return jnp.where(((state >= 0) & (state <= self.window)).all(), pairs / directions(state.shape), -jnp.inf)
+        return jnp.where(
+            ((state >= 0) & (state <= self.window)).all(), pairs / directions(state.shape), -jnp.inf
+        )
 
     def sweep(self, key: PRNGKeyArray, state: Float[Array, "row col"]) -> Float[Array, "row col"]:
         """Metropolis–Hastings on a chessboard. A pixel proposes a step of ψ from one of its neighbours."""
@@ -74,9 +76,13 @@ class DepthField(Field):
             def log_weight(depth: Array, around: Array = around) -> Array:
                 """log(target / proposal). A missing neighbour proposes evenly."""
                 pairs = jnp.where(jnp.isnan(around), -jnp.log(self.window), self._log_pair(around - depth))
-                return pairs.sum(0) / directions(state.shape) - jax.nn.logsumexp(pairs, 0)
+                return pairs.sum(0) / directions((rows, cols)) - jax.nn.logsumexp(pairs, 0)
 
-            accept = (jnp.log(test) < log_weight(tried) - log_weight(state)) & (tried >= 0) & (tried <= self.window)
+            accept = (
+                (jnp.log(test) < log_weight(tried) - log_weight(state))
+                & (tried >= 0)
+                & (tried <= self.window)
+            )
             state = jnp.where(accept & (np.indices((rows, cols)).sum(0) % 2 == colour), tried, state)
         return state
 
@@ -85,7 +91,9 @@ class DepthField(Field):
 
     def _log_pair(self, difference: Float[Array, "..."]) -> Float[Array, "..."]:
         rate, jump = jnp.asarray(self.smoothness), self.jump()
-        return jnp.logaddexp(jnp.log((1 - jump) * rate / 2) - rate * abs(difference), jnp.log(jump / self.window))
+        return jnp.logaddexp(
+            jnp.log((1 - jump) * rate / 2) - rate * abs(difference), jnp.log(jump / self.window)
+        )
 
 
 def directions(shape: tuple[int, ...]) -> int:

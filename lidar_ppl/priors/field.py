@@ -1,6 +1,6 @@
 """What spatial priors share."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import lax
@@ -10,11 +10,15 @@ from lidar_ppl.struct import Struct
 
 
 class Range(NamedTuple):
-    """Where a positive hyperparameter is looked for, and where the search starts."""
+    """Where a positive hyperparameter is looked for, and where the search starts.
+
+    Beyond `ample` its value hardly matters, and the data may not fix it.
+    """
 
     low: float
     start: float
     high: float
+    ample: float = float("inf")
 
 
 class Field(Struct):
@@ -24,7 +28,9 @@ class Field(Struct):
     which needs only `log_density`, differentiable in them, and `sweep`.
     """
 
-    ranges: ClassVar[dict[str, Range]]
+    @property
+    def ranges(self) -> dict[str, Range]:
+        raise NotImplementedError
 
     def log_density(self, state: Any) -> Float[Array, ""]:
         """Up to a constant, which depends on the hyperparameters."""

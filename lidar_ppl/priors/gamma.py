@@ -6,6 +6,7 @@ from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
+from lidar_ppl.errors import InputError
 from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.struct import Struct, checked, static
 
@@ -23,9 +24,15 @@ class Gamma(Struct):
         checks.optional(checks.number(0, 1e12, above=True, maps=True)), default=None
     )
 
+    @property
+    def known_mean(self) -> Float[np.ndarray, "row col"] | float:
+        if self.mean is None:
+            raise InputError("this Gamma has no mean yet; give one, or fit a model to learn it")
+        return self.mean
+
     def law(self) -> tuple[float, Float[Array, "*pixel"]]:
         """The shape and the rate."""
-        return self.shape, self.shape / jnp.asarray(self.mean)
+        return self.shape, self.shape / jnp.asarray(self.known_mean)
 
     def log_density(self, photons: Float[Array, "row col"]) -> Float[Array, ""]:
         return stats.gamma.logpdf(photons, self.shape, scale=1 / self.law()[1]).sum()

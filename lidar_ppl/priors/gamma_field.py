@@ -1,6 +1,6 @@
 """The gamma Markov random field of Dikmen and Cemgil (2010): a smooth positive image with conjugate updates."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,9 @@ class GammaField(Field):
     smoothness: float | None = checked(checks.optional(checks.number(0.1, 1000)), default=None)
     mean: float | None = checked(checks.optional(checks.number(0, 1e12, above=True)), default=None)
 
-    ranges: ClassVar = {"smoothness": Range(0.5, 10.0, 100.0)}
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {"smoothness": Range(0.5, 10.0, 100.0)}
 
     def log_density(self, state: GammaFieldState) -> Float[Array, ""]:
         # In units of the ring, and with a constant added, the terms are small enough for float32 to sum.

@@ -1,7 +1,6 @@
 """Priors under which neighbouring pixels tend to carry the same label."""
 
 from functools import reduce
-from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +25,10 @@ class Potts(Field):
     neighbours: int = static(checks.choice(4, 8), default=8)
     classes: int = static(checks.whole(2, 1000), default=2)
 
-    ranges: ClassVar = {"coupling": Range(0.01, 0.1, 1.0)}
+    @property
+    def ranges(self) -> dict[str, Range]:
+        # At the bound a lone pixel costs 8 nats. A stronger field only rounds off corners.
+        return {"coupling": Range(0.01, 0.1, 4 / self.neighbours, ample=3.2 / self.neighbours)}
 
     def log_density(self, state: Int[ArrayLike, "row col"]) -> Float[Array, ""]:
         members = self._members(state)

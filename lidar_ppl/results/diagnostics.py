@@ -1,10 +1,11 @@
 """Turns chains and MMLE paths into ArviZ's groups, and into words that say what to do."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from lidar_ppl.inference.chains import Chains
+from lidar_ppl.inference.chains import Chains, Record
 from lidar_ppl.inference.mmle import Outcome
 from lidar_ppl.results.arviz_adapter import rhat_and_ess
 from lidar_ppl.results.posterior import Group, Posterior
@@ -18,11 +19,11 @@ _DISPUTED = 0.02  # share of pixels
 def from_chains(posterior: Posterior, chains: Chains, names: Mapping[str, str]) -> Posterior:
     """Add the draws and their diagnostics. `names` gives the option for each hyperparameter's path."""
     groups: dict[str, Group] = {
-        "posterior": {name: (_DRAWS, values) for name, values in chains.scalars.items()},
-        "sample_stats": {name: (_DRAWS, values) for name, values in chains.statistics.items()},
+        "posterior": _scalar_group(chains.scalars),
+        "sample_stats": _scalar_group(chains.statistics),
     }
     if chains.field_draws.size:
-        groups["posterior_fields"] = field_group(chains.fields, chains.field_draws)
+        groups["posterior_fields"] = _field_group(chains.fields, chains.field_draws)
     lines, warnings = [("Chains", _mixing(chains.scalars))], []
     if len(by_chain := chains.maps["presence"]) > 1:
         disputed = np.mean(np.ptp(by_chain, 0) > 0.5)
@@ -44,7 +45,20 @@ def from_chains(posterior: Posterior, chains: Chains, names: Mapping[str, str]) 
     return from_mmle(posterior, chains.paths, chains.learned, names, "raise warmup")
 
 
-def field_group(fields: Mapping[str, np.ndarray], draws: np.ndarray) -> Group:
+def from_draws(posterior: Posterior, draws: Record) -> Posterior:
+    """Add independent draws, which need no diagnostics."""
+    groups = {
+        "posterior": _scalar_group(draws.scalars),
+        "posterior_fields": _field_group(draws.fields, np.arange(draws.fields["presence"].shape[1])),
+    }
+    return posterior._replace(groups={**posterior.groups, **groups})
+
+
+def _scalar_group(scalars: Mapping[str, Any]) -> Group:
+    return {name: (_DRAWS, values) for name, values in scalars.items()}
+
+
+def _field_group(fields: Mapping[str, Any], draws: np.ndarray) -> Group:
     return {**{name: ((*_DRAWS, "row", "col"), x) for name, x in fields.items()}, "draw": (("draw",), draws)}
 
 
@@ -61,7 +75,7 @@ def from_mmle(
     words = {
         "settled": "settled",
         "moving": "was still moving",
-        "high": "rests on its upper bound, which is harmless: the scene is that even",
+        "high": "is at or near its upper bound, where its value hardly matters",
         "low": "rests on its lower bound",
     }
     line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status) in outcomes.items())

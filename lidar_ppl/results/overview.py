@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
 
 from lidar_ppl.results.arviz_adapter import to_tree
@@ -21,7 +22,7 @@ def overview(result: Any) -> Figure:
     tree = to_tree(result)
     maps = {str(name): variable.values for name, variable in tree["maps"].data_vars.items()}
     detected = maps["detected"]
-    figure = Figure(figsize=(13, 7.4), layout="constrained")
+    figure = Figure(figsize=(14, 7.4), layout=ConstrainedLayoutEngine(w_pad=0.12))
     figure.suptitle(f"{tree.attrs['model']}: {tree.attrs['scan']}")
     axes = figure.subplots(2, 3).ravel()
 
@@ -33,7 +34,7 @@ def overview(result: Any) -> Figure:
     show_map(axes[2], maps["presence"], "Presence", "probability of a surface", "cividis", Normalize(0, 1))
     if min(detected.shape) > 1 and 0 < detected.mean() < 1:
         axes[2].contour(detected, [0.5], colors="crimson", linewidths=0.7)
-        axes[2].set_title("Presence (red: the edge of what is detected)")
+        axes[2].set_title("Presence (red: detected)")
     signal = np.where(detected, maps["signal"], np.nan)
     show_map(axes[3], signal, "Signal", "photons", "viridis", scale(signal))
     show_map(axes[4], maps["background"], "Background", "photons", "viridis", scale(maps["background"]))

@@ -18,7 +18,10 @@ def write_ply(tree: xr.DataTree, path: Path) -> None:
     detected = maps["detected"].values
     row, col = np.nonzero(detected)
     numbers = {"x": col, "y": -row, "z": -maps["depth_bin"].values[detected]}
-    numbers |= {name: maps[name].values[detected] for name in ("range_m", "range_sd_m", "signal", "presence")}
+    numbers |= {
+        name: maps[name].values[detected]
+        for name in ("range_m", "range_sd_m", "depth_confidence", "signal", "presence")
+    }
     colour = colormaps["viridis"](scale(numbers["signal"])(numbers["signal"]), bytes=True)
     columns = {name: np.float32(values) for name, values in numbers.items()}
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))

@@ -24,7 +24,6 @@ MAPS = {
     "log_bayes_factor": ("log Bayes factor of a surface, from the pixel's own photons", "1"),
     "smoothed_log_odds": ("log-odds of a surface after the clean-up", "1"),
     "depth_bin": ("depth, given a surface", "bin"),
-    "depth_peak_bin": ("depth of the posterior's highest peak", "bin"),
     "depth_sd_bin": ("standard deviation of the depth", "bin"),
     "depth_low_bin": ("5% point of the depth", "bin"),
     "depth_high_bin": ("95% point of the depth", "bin"),
@@ -98,10 +97,10 @@ def _numbered(group: xr.Dataset) -> xr.Dataset:
 
 
 def _example(maps: xr.Dataset, scan: Scan) -> xr.Dataset:
-    """The histogram and the fit of a typical pixel: the detected one whose signal is the median."""
+    """The histogram and the fit of one pixel: among those detected, the upper quartile in signal."""
     detected = maps["detected"].values.ravel()
     candidates = np.flatnonzero(detected) if detected.any() else np.arange(detected.size)
-    pixel = candidates[np.argsort(maps["signal"].values.ravel()[candidates])[candidates.size // 2]]
+    pixel = candidates[np.argsort(maps["signal"].values.ravel()[candidates])[3 * candidates.size // 4]]
     signal, depth, background = (
         maps[name].values.ravel()[pixel].reshape(1, 1) for name in ("signal", "depth_bin", "background")
     )

@@ -13,8 +13,14 @@ from lidar_ppl.scenes import Truth, bust, measured_head, score
 DWELLS = {"3 ms": 1.0, "1 ms": 1 / 3, "0.3 ms": 0.1}
 # Photons a pixel at 3 ms; then, for each dwell, the paper's cross-correlation and its own method.
 PAPER = {
-    "noon": (55.5, [("91.1 / 20.1", "89.2 / 0.01"), ("83.1 / 42.6", "81.4 / 0.01"), ("60.9 / 40.4", "79.6 / 0.01")]),
-    "3 p.m.": (41.0, [("90.3 / 14.0", "91.2 / 0.01"), ("84.1 / 39.3", "86.1 / 0.01"), ("62.7 / 37.6", "84.2 / 0.01")]),
+    "noon": (
+        55.5,
+        [("91.1 / 20.1", "89.2 / 0.01"), ("83.1 / 42.6", "81.4 / 0.01"), ("60.9 / 40.4", "79.6 / 0.01")],
+    ),
+    "3 p.m.": (
+        41.0,
+        [("90.3 / 14.0", "91.2 / 0.01"), ("84.1 / 39.3", "86.1 / 0.01"), ("62.7 / 37.6", "84.2 / 0.01")],
+    ),
     "8 p.m.": (11.6, [("86.7 / 1.1", "90.8 / 0"), ("85.9 / 0.5", "86.9 / 0"), ("84.5 / 0.9", "91.2 / 0")]),
 }
 SIGNAL = 8.0  # photons a pixel at 3 ms, over the whole image; only the sunlight changes with the hour
@@ -33,12 +39,17 @@ if __name__ == "__main__":
     parser.add_argument("--head", type=Path, help="the measured head; see docs/data.md")
     parser.add_argument("--draws", type=int, default=700, help="sweeps after the 300 of warm-up")
     arguments = parser.parse_args()
-    print("| scene | dwell | photons | paper, cross-correlation | `matched-filter` | paper | `spatial-detection` |")
+    print(
+        "| scene | dwell | photons | paper, cross-correlation | `matched-filter` | paper | `spatial-detection` |"
+    )
     print("|---" * 7 + "|")
     for name, whole, truth, published in scenes(arguments.head):
         for (dwell, share), (baseline, proposed) in zip(DWELLS.items(), published, strict=True):
             scan = whole.thin(share)
-            fits = lp.fit(scan, "matched-filter"), lp.fit(scan, "spatial-detection", chains=1, draws=arguments.draws)
+            fits = (
+                lp.fit(scan, "matched-filter"),
+                lp.fit(scan, "spatial-detection", chains=1, draws=arguments.draws),
+            )
             filtered, sampled = (score(fit["maps"], truth).detection() for fit in fits)
             row = name, dwell, f"{scan.pixel_photons().mean():.1f}", baseline, filtered, proposed, sampled
             print("|", " | ".join(row), "|", flush=True)

@@ -18,7 +18,7 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
         return state, state.log_values["labels.coupling"]
 
     _, path = jax.lax.scan(step, mmle.init(priors, optimiser), jax.random.split(jax.random.key(1), 300))
-    value, status = mmle.conclude(np.asarray(path), Ising.ranges["coupling"])
+    value, status = mmle.conclude(np.asarray(path), priors["labels"].ranges["coupling"])
     assert value == pytest.approx(0.3, abs=0.02)  # the estimate from one such image errs by 0.005
     assert status == "settled"
 

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from lidar_ppl import Scan
+from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import evidence, evidence_at
 from lidar_ppl.priors import Gamma
 from lidar_ppl.scenes import spad_response
@@ -70,3 +71,28 @@ def test_dwell_scales_the_priors_and_none_leaves_even_odds():
     found, *_ = evidence(Scan.from_counts(counts, irf=IRF, dwell=[[3, 0]]), Gamma(2, 4), Gamma(1, 10))
     exact = logsumexp(log_evidence(counts[0, 0], (2, 12), (1, 30))[0]) - np.log(BINS)
     np.testing.assert_allclose(found.log_bayes_factor[0], [exact, 0], atol=0.02)
+
+
+@pytest.mark.parametrize("signal", [3, 25])
+def test_a_prior_on_depth_weighs_the_same_evidence(signal):
+    counts = histograms(np.random.default_rng(6), signal, 41, 10)
+    by_depth = log_evidence(counts, (2, signal), (1, 10))[0]
+    states = DepthStates.covering(abs(np.arange(BINS) - 45) < 20, 64)
+    weights = 0.9 * softmax(-abs(states.first - 43.0) / 2)
+    prior = np.bincount(states.first, weights, BINS) + 0.1 / BINS
+    found, depth, by_state, quantiles = evidence(
+        Scan.from_counts(counts, irf=IRF),
+        Gamma(2, signal),
+        Gamma(1, 10),
+        depths=DepthPrior(states, np.float32(weights)[None, None]),
+        levels=np.float32([[[0.05, 0.95]]]),
+        overall=True,
+    )
+    assert found.log_bayes_factor.item() == pytest.approx(logsumexp(by_depth, b=prior), abs=0.05)
+    assert depth.estimate.item() == pytest.approx(
+        softmax(by_depth + np.log(prior)) @ np.arange(BINS), abs=0.15
+    )
+    np.testing.assert_allclose(
+        by_state.relative[0, 0], np.exp(by_depth - by_state.level[0])[states.first], atol=0.02
+    )
+    np.testing.assert_allclose(quantiles.ravel(), [depth.low.item(), depth.high.item()], atol=1e-3)

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 from scipy.special import softmax
 
-from lidar_ppl.priors import GammaField, Ising, Potts
+from lidar_ppl.priors import DepthField, GammaField, Ising, Potts
 from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from tests.reference import agreeing_pairs, all_images, assert_mean
@@ -46,3 +46,18 @@ def test_one_pixel_of_a_gamma_field_has_the_marginal_of_its_formula():
     draws = jax.vmap(lambda key: field.sample(key, (1, 1), sweeps=30))(KEYS)
     assert isinstance(draws, GammaFieldState)
     assert_mean(np.log(draws.values.ravel()), np.average(np.log(grid), weights=weight))
+
+
+@pytest.mark.parametrize("size", [(1, 3), (2, 2)])
+def test_the_depth_fields_sweep_samples_its_log_density(size):
+    field = DepthField(1.5, jump_odds=0.2, edge_weight=0, window=6.0)
+    draws = jax.vmap(lambda key: field.sample(key, size, sweeps=60))(KEYS[:5000])
+    anywhere = np.random.default_rng(0).uniform(0, 6, (1_000_000, *size))
+    weight = softmax(np.float64(jax.vmap(field.log_density)(anywhere)))
+    for statistic in (lambda x: abs(x[:, 0, 0] - x[:, 0, 1]), lambda x: abs(x[:, 0, 0] - x[:, -1, -1]) < 1):
+        assert_mean(statistic(draws), weight @ statistic(anywhere))
+
+
+def test_with_no_jumps_the_depth_field_is_total_variation():
+    field, depth = DepthField(1.5, jump_odds=0, edge_weight=0), jnp.array([[1.0, 4], [2, 2]])
+    assert field.log_density(depth) - field.log_density(0 * depth) == pytest.approx(-1.5 / 2 * 6)

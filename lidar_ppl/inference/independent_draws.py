@@ -1,0 +1,83 @@
+"""Draws for models that are solved without a chain.
+
+Each pixel is drawn from its own marginal posterior. Neighbours are therefore independent within a draw, and where
+the model ties them, a summary over the scene varies less between draws than it should.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl.inference.chains import Record
+from lidar_ppl.inference.kernels import photon_assignment
+from lidar_ppl.inference.kernels.base import GammaLaw, State
+from lidar_ppl.likelihood.evidence import Evidence, Map
+from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.progress import progress_bar
+
+_STEPS = 12  # of Gibbs for signal and background given the depth, from their posterior means
+
+
+def uniform_levels(key: PRNGKeyArray, scan: Scan, draws: int) -> Float[np.ndarray, "row col draw"] | None:
+    """The levels whose quantiles are draws of the depth."""
+    return np.asarray(jax.random.uniform(key, (scan.rows, scan.cols, draws))) if draws else None
+
+
+def draw_surfaces(
+    key: PRNGKeyArray,
+    scan: Scan,
+    presence: Map,
+    depths: Float[np.ndarray, "row col draw"],
+    found: Evidence,
+    priors: tuple[Gamma, Gamma],
+    progress: bool,
+) -> Record:
+    """Complete the draws of depth, which are in the scan's own bins. The result is on (chain, draw, ...)."""
+    photons, dwell = Photons.of(scan), scan.exposure().clip(1e-12)
+    start = State({"signal": found.signal / dwell, "background": found.background / dwell})
+    laws, records = (priors[0].law(), priors[1].law()), []
+    with progress_bar("Drawing", depths.shape[-1], progress) as advance:
+        for turn, depth in enumerate(np.moveaxis(depths, -1, 0)):
+            there, photon_numbers = _draw(
+                jax.random.fold_in(key, turn), photons, presence, depth, start, laws
+            )
+            records.append(
+                jax.device_get(record_surfaces(there, scan.to_input_bins(depth), **photon_numbers))
+            )
+            advance(1)
+    return jax.tree.map(
+        lambda *draws: np.stack(draws)[None], *(record._replace(maps={}) for record in records)
+    )
+
+
+@jax.jit
+def record_surfaces(presence: Array, depth_bin: Array, signal: Array, background: Array) -> Record:
+    """What every model of one surface a pixel keeps of a draw."""
+    images = {"presence": presence, "signal": presence * signal, "background": background}
+    scalars = {
+        "surface_share": presence.mean(),
+        "mean_signal": images["signal"].sum() / jnp.maximum(presence.sum(), 1),
+        "mean_background": background.mean(),
+    }
+    return Record(scalars, images, {**images, "depth_bin": jnp.where(presence, depth_bin, jnp.nan)})
+
+
+@jax.jit
+def _draw(
+    key: PRNGKeyArray,
+    photons: Photons,
+    chance: Array,
+    depth: Array,
+    start: State,
+    laws: tuple[GammaLaw, GammaLaw],
+) -> tuple[Array, dict[str, Array]]:
+    keys, kernel = jax.random.split(key, _STEPS + 1), photon_assignment.build_kernel()
+    presence = jax.random.bernoulli(keys[0], chance)
+    state, _ = lax.scan(
+        lambda state, key: (kernel(key, state, photons, presence, depth, laws)[0], None), start, keys[1:]
+    )
+    return presence, state.position

@@ -1,0 +1,114 @@
+import itertools
+
+import numpy as np
+import pytest
+
+import lidar_ppl as lp
+from lidar_ppl.results.arviz_adapter import _arviz
+from tests.reference import (
+    BINS,
+    INSTRUMENT,
+    agreeing_pairs,
+    all_images,
+    assert_mean,
+    histograms,
+    log_evidence,
+)
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+SIZE = (48, 48)
+ROW, COL = np.indices(SIZE)
+
+
+def fitted(signal, depth, background, seed=0, model="surface", **options):
+    scan = lp.Scan.from_counts(
+        histograms(np.random.default_rng(seed), signal, depth, background), **INSTRUMENT
+    )
+    return lp.fit(scan, model, progress=False, **options)["maps"]
+
+
+def test_poles_edges_and_a_small_far_object_are_kept():
+    pole, bar, far = (
+        (COL // 2 == 5) & (ROW < 36),
+        (ROW // 2 == 21) & (COL > 15),
+        (abs(ROW - 8) < 2) & (abs(COL - 40) < 2),
+    )
+    wall = (COL < 32) | (ROW > 30)
+    depth = np.select([pole, bar, far, ROW + COL < 40], [12, 20, 88, 36 + 0.2 * ROW], 55 - 0.1 * COL)
+    maps = fitted(3.0 * (wall | far), depth, 8)
+    right = (abs(maps["depth_bin"].values - depth) < 3) & maps["detected"].values
+    for part, share in ((wall, 0.96), (pole, 0.85), (bar, 0.85), (far, 0.6)):
+        assert right[part].mean() > share
+    assert maps["detected"].values[~wall & ~far].mean() < 0.05
+    covered = (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
+    assert 0.85 < covered[wall].mean() < 0.99
+
+
+def test_one_photon_in_daylight_is_enough():
+    depth = 30 + 0.3 * ROW + 20 * (COL > 25)
+    maps = fitted(1.0, depth, 10)
+    assert np.mean(abs(maps["depth_bin"].values - depth) < 3) > 0.93
+    assert maps["signal"].values.mean() == pytest.approx(1, rel=0.2)
+    assert np.std(maps["background"].values) < 1  # a pixel's own count scatters by 3
+
+
+@pytest.mark.parametrize("background", [0.5, 10, 200])
+def test_an_empty_sky_stays_empty(background):
+    assert np.mean([fitted(np.zeros(SIZE), 0, background, seed)["detected"] for seed in range(3)]) < 0.001
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 30)])
+def test_a_pixel_or_a_line_of_ten_million_photons(size):
+    maps = fitted(np.full(size, 1e7), 50.3, 1000)
+    assert maps["detected"].all()
+    assert abs(maps["depth_bin"] - 50.3).max() < 0.01
+
+
+def test_a_tiny_grid_is_near_enumeration():
+    """The errors that models/surface/README.md states: of presence, and of depth in posterior deviations."""
+    options = {"signal_photons": 4, "background_photons": 6, "coupling": 0.15}
+    options |= {"depth_smoothness": 3, "jump_odds": 0.1, "edge_weight": 0}
+    unit, bins, images = 1 / INSTRUMENT["irf"].max(), np.arange(BINS), all_images((2, 2))
+    lag = (
+        abs(np.subtract.outer(bins, bins)[..., None] + np.random.default_rng(0).triangular(-1, 0, 1, 200))
+        / unit
+    )
+    pair = np.sqrt(1.5 * np.exp(-3 * lag) + 0.1 * unit / BINS).mean(-1)
+    presence_errors, depth_errors = [], []
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        counts = histograms(
+            rng, rng.gamma(2, 2, (2, 2)) * (rng.random((2, 2)) < 0.8), rng.normal(40, 1, (2, 2)), 6
+        )
+        ring = [(0, 0), (0, 1), (1, 1), (1, 0)]
+        own = {at: np.exp(log_evidence(counts[at], (2, 4), (1, 6))[0]) for at in ring}
+        joint = np.zeros((len(images), 2, 2, BINS))
+        for (index, image), first in itertools.product(enumerate(images), range(4)):
+            loop = np.linalg.multi_dot(
+                [(own[at] ** image[at])[:, None] * pair for at in ring[first:] + ring[:first]]
+            )
+            joint[index, *ring[first]] = np.diag(loop)
+        joint *= np.exp(2 * 0.15 * agreeing_pairs(images, 8))[:, None, None, None]
+        surface = (joint * images[..., None]).sum(0) / joint.sum((0, 3))[..., None]
+        mean = surface @ bins / surface.sum(-1)
+        deviation = np.sqrt(surface @ bins**2 / surface.sum(-1) - mean**2)
+
+        maps = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False, **options)["maps"]
+        presence_errors.append(abs(maps["presence"].values - surface.sum(-1)))
+        depth_errors.append(abs(maps["depth_bin"].values - mean) / deviation)
+    print(np.mean(presence_errors), np.max(presence_errors), np.mean(depth_errors), np.max(depth_errors))
+    assert np.mean(presence_errors) < 0.08
+    assert np.mean(depth_errors) < 0.3
+
+
+@pytest.mark.parametrize("name", ["surface", "fast-detection"])
+def test_draws_follow_the_maps(name):
+    counts = histograms(np.random.default_rng(0), 5.0 * (COL < 30), 40, 8)
+    result = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), name, draws=200, progress=False)
+    maps, draws = result["maps"], result["posterior_fields"]
+    assert "surface_share" in _arviz().summary(result, kind="stats").index
+    assert_mean(result["posterior"]["surface_share"].values[0], maps["presence"].values.mean())
+    there, depth = draws["presence"].values[0], draws["depth_bin"].values[0]
+    assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=0.003)
+    expected = np.mean(maps["presence"].values * maps["signal"].values)
+    assert draws["signal"].values.mean() == pytest.approx(expected, rel=0.03)
