@@ -22,6 +22,8 @@ _POWERS = bp.Powers(across=0.175, belief=0.7)
 _SLACK = 0.17  # of the response's full width, added to the mean step
 _LEAST_PRESENCE = 0.7  # a pixel that its neighbours take for empty still passes on most of what it hears
 _POOLED_PIXELS, _POOLED_POWER = 2.0, 0.5
+_SHARPENINGS = (0.75, 1.0, 1.33, 1.75, 2.5)
+_SHARPENING_PIXELS, _SHARPENING_GAIN = 6000, 15.0  # the sample, and the nats by which it must favour a change
 
 # The depths that jumps land on: those of the surfaces nearby, then of the whole scene, then any.
 _NEARBY_PIXELS = 4.0
@@ -115,6 +117,13 @@ class Beliefs(NamedTuple):
             runs.append((pieces[piece].T, line[None]))
         return _learn(self, field, by_neighbours, (runs[0], runs[1][::-1]))
 
+    def sharpened(self, presence: Image) -> Self:
+        """Raise the messages to the power under which they best predict each pixel's own photons.
+
+        The slack that slopes need makes intervals too wide in a scene that has none.
+        """
+        return self._replace(cavity=_sharpened(self, presence))
+
     def as_prior(self, states: DepthStates, presence: Image) -> DepthPrior:
         """The cavities. A depth outside the states is no likelier than the least likely state."""
         return DepthPrior(states, np.asarray(_leave_room(self.cavity, states.cells / states.size, presence)))
@@ -180,6 +189,28 @@ def _posterior(beliefs: Beliefs, presence: Image) -> Volume:
 @jax.jit
 def _log_odds(beliefs: Beliefs) -> Image:
     return beliefs.level + jnp.log((beliefs.cavity * beliefs.relative).sum(-1) + 1e-12)
+
+
+@jax.jit
+def _sharpened(beliefs: Beliefs, presence: Image) -> Volume:
+    def raised(cavity: Volume, landing: Volume, power: Array) -> Volume:
+        messages = cavity / landing
+        cavity = landing * jnp.exp(
+            jnp.maximum(power * jnp.log(messages / messages.max(-1, keepdims=True)), -40)
+        )
+        return cavity / cavity.sum(-1, keepdims=True)
+
+    every = max(1, round((presence.size / _SHARPENING_PIXELS) ** 0.5))
+    cavity, landing, relative, weight = (
+        x[::every, ::every] for x in (beliefs.cavity, beliefs.landing, beliefs.relative, presence)
+    )
+
+    def score(power: Array) -> Array:
+        fit = jnp.sum(weight * jnp.log((raised(cavity, landing, power) * relative).sum(-1) + 1e-12))
+        return fit + _SHARPENING_GAIN * (power == 1)
+
+    powers = jnp.array(_SHARPENINGS)
+    return raised(beliefs.cavity, beliefs.landing, powers[lax.map(score, powers).argmax()])
 
 
 @jax.jit

@@ -94,7 +94,8 @@ class SurfaceSolver:
             )["depths"]
         for _ in range(_FINE_ROUNDS - 1):
             beliefs, chain = self._round(beliefs, field, chain, nearby=True)
-        depths = beliefs.propagate(field, chain.by_neighbours).as_prior(states, chain.probability)
+        beliefs = beliefs.propagate(field, chain.by_neighbours).sharpened(chain.probability)
+        depths = beliefs.as_prior(states, chain.probability)
         del beliefs
         yield
 

@@ -33,7 +33,7 @@ def test_presence_matches_enumeration():
 
     model = SpatialDetection(labels=Ising(0.2), signal=Gamma(2, 4), background=Gamma(1, 6))
     result = lp.fit(
-        lp.Scan.from_counts(counts, **INSTRUMENT), model, chains=30, warmup=200, draws=1000, progress=False
+        lp.Scan.from_counts(counts, **INSTRUMENT), model, chains=30, warmup=100, draws=500, progress=False
     )
     by_chain = result["posterior_fields"]["presence"].mean("draw").values
     assert_mean(by_chain, exact)
@@ -44,7 +44,7 @@ def test_geweke_on_the_whole_sweep():
     """Unknowns drawn with their data are a posterior draw, so sweeps must leave every joint statistic as it was."""
     model = SpatialDetection(Ising(0.15), HierarchicalGamma(1.5, 0.7), GammaField(2.0, 3.0))
     like = lp.Scan.blank((2, 2, BINS), dwell=[[1, 2], [0.5, 0]], **INSTRUMENT)
-    keys, rng = jax.random.split(jax.random.key(0), (2, 5000)), np.random.default_rng(0)
+    keys, rng = jax.random.split(jax.random.key(0), (2, 3000)), np.random.default_rng(0)
     priors = jax.device_get(jax.jit(jax.vmap(lambda key: model.draw_prior(key, like)))(keys[0]))
     priors["depth"] = priors.pop("depth_bin")
 

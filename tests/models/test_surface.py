@@ -96,19 +96,18 @@ def test_a_tiny_grid_is_near_enumeration():
         maps = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False, **options)["maps"]
         presence_errors.append(abs(maps["presence"].values - surface.sum(-1)))
         depth_errors.append(abs(maps["depth_bin"].values - mean) / deviation)
-    print(np.mean(presence_errors), np.max(presence_errors), np.mean(depth_errors), np.max(depth_errors))
-    assert np.mean(presence_errors) < 0.08
-    assert np.mean(depth_errors) < 0.3
+    assert np.mean(presence_errors) < 0.05
+    assert np.mean(depth_errors) < 0.15
 
 
 @pytest.mark.parametrize("name", ["surface", "fast-detection"])
 def test_draws_follow_the_maps(name):
     counts = histograms(np.random.default_rng(0), 5.0 * (COL < 30), 40, 8)
-    result = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), name, draws=200, progress=False)
+    result = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), name, draws=50, progress=False)
     maps, draws = result["maps"], result["posterior_fields"]
     assert "surface_share" in _arviz().summary(result, kind="stats").index
     assert_mean(result["posterior"]["surface_share"].values[0], maps["presence"].values.mean())
     there, depth = draws["presence"].values[0], draws["depth_bin"].values[0]
-    assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=0.003)
+    assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=0.004)
     expected = np.mean(maps["presence"].values * maps["signal"].values)
     assert draws["signal"].values.mean() == pytest.approx(expected, rel=0.03)

@@ -1,0 +1,99 @@
+"""The surface model against the Middlebury benchmark, and against the other models as photons grow scarce.
+
+python models/surface/reproduce.py [--middlebury DIR] [--head hw_head_1ms.mat] [-o DIR]
+"""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import lidar_ppl as lp
+from lidar_ppl.measurement.response import FWHM_PER_SIGMA
+from lidar_ppl.measurement.units import METRES_PER_SECOND
+from lidar_ppl.results.overview import scale, show_map
+from lidar_ppl.scenes import courtyard, illuminate, measured_head, score
+
+LEVELS = ((10, 2), (2, 10), (2, 50), (1, 100))  # signal and background photons
+PUBLISHED = {  # on Art, from the comparison figure of Peng et al. (2020)
+    "Shin et al.": (0.042, 0.113, 0.173, 0.223),
+    "Rapp and Goyal": (0.040, 0.075, 0.113, 0.674),
+    "Lindell et al., trained network": (0.048, 0.086, 0.104, 2.304),
+    "Peng et al., trained network": (0.015, 0.034, 0.045, 0.097),
+}
+BIN_WIDTH = 100e-9 / 1024
+
+
+def benchmark(path: Path, signal: float, background: float, seed: int) -> tuple[float, float]:
+    """Depth RMSE in metres, and the share of the true depths within the 90% intervals."""
+    with np.load(path) as scene:
+        metres, grey = scene["depth_m"].astype(float), scene["grey"].astype(float)
+    like = lp.Scan.blank((*metres.shape, 1024), irf_fwhm=135e-12 * FWHM_PER_SIGMA, bin_width=BIN_WIDTH)
+    depth = metres / (METRES_PER_SECOND * BIN_WIDTH)
+    maps = lp.fit(illuminate(like, depth, grey / metres**2, grey, signal, background, seed)[0])["maps"]
+    error = (maps["depth_bin"].values - depth) * METRES_PER_SECOND * BIN_WIDTH
+    covered = (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
+    return np.sqrt(np.mean(error**2)), covered.mean()
+
+
+def table(folder: Path, seeds: int) -> None:
+    print("| RMSE in m (coverage) |", " | ".join(f"{a}:{b}" for a, b in LEVELS), "|\n" + "|---" * 5 + "|")
+    for method, errors in PUBLISHED.items():
+        print(f"| {method}, art |", " | ".join(f"{error:.3f}" for error in errors), "|")
+    for path in sorted(folder.glob("*.npz")):
+        means = (np.mean([benchmark(path, *level, seed) for seed in range(seeds)], 0) for level in LEVELS)
+        print(
+            f"| `surface`, {path.stem} |", " | ".join(f"{a:.3f} ({b:.0%})" for a, b in means), "|", flush=True
+        )
+
+
+def against_photons() -> Figure:
+    figure, signals = Figure(figsize=(10, 3.6), layout="constrained"), (0.5, 1, 2, 4, 8, 16)
+    wrong, missed = figure.subplots(1, 2)
+    scenes = [courtyard(signal=signal, background=10 * signal) for signal in signals]
+    for model in ("matched-filter", "fast-detection", "surface"):
+        found, false_alarms, right = np.array(
+            [score(lp.fit(scan, model)["maps"], truth) for scan, truth in scenes]
+        ).T
+        wrong.plot(signals, 100 * (1 - right), "o-", label=model)
+        missed.plot(signals, 50 * (1 - found + false_alarms), "o-")
+    axes = {"xscale": "log", "xlabel": "signal photons, with ten times as much background"}
+    wrong.set(ylabel="% of surfaces", title="Depth wrong by over the response's width", **axes)
+    missed.set(ylabel="mean of % missed and % false alarms", title="Presence wrong", **axes)
+    for panel in (wrong, missed):
+        panel.set_xticks(signals, [f"{signal:g}" for signal in signals])
+        panel.minorticks_off()
+    wrong.legend()
+    return figure
+
+
+def side_by_side(head: Path | None) -> Figure:
+    scans = {"simulated, 3 signal photons in 33": courtyard()[0]}
+    if head:
+        scans["measured, 5.5 photons a pixel"] = measured_head(head)[0].thin(0.09)
+    figure = Figure(figsize=(8.6, 3.6 * len(scans)), layout="constrained")
+    for panels, (name, scan) in zip(
+        figure.subplots(len(scans), 2, squeeze=False), scans.items(), strict=True
+    ):
+        ranges = {
+            model: lp.fit(scan, model)["maps"]["range_m"].values for model in ("matched-filter", "surface")
+        }
+        for panel, (model, values) in zip(panels, ranges.items(), strict=True):
+            show_map(panel, values, f"{model}\n{name}", "range (m)", "turbo_r", scale(ranges["surface"]))
+            panel.set(xticks=[], yticks=[], xlabel="", ylabel="")
+    return figure
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--middlebury", type=Path, help="a folder of depth maps; see docs/data.md")
+    parser.add_argument("--head", type=Path, help="the measured head; see docs/data.md")
+    parser.add_argument("--seeds", type=int, default=3, help="simulations behind each figure of the table")
+    parser.add_argument("-o", "--out", type=Path, default=Path("out/surface"))
+    arguments = parser.parse_args()
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    side_by_side(arguments.head).savefig(arguments.out / "comparison.png", dpi=90)
+    against_photons().savefig(arguments.out / "against_photons.png", dpi=90)
+    if arguments.middlebury:
+        table(arguments.middlebury, arguments.seeds)
