@@ -59,9 +59,7 @@ class SurfaceSolver:
     def solve(self, **summary: Any) -> Iterator[None]:
         """Yields after each of `STAGES`. `summary` tells `evidence` what `weighed` is to hold."""
         scan, priors = self.scan, {"depths": self.field}
-        field = mmle.fill(priors, {path: limits.start for path, limits in mmle.unknowns(priors).items()})[
-            "depths"
-        ]
+        field = self._field_at({path: limits.start for path, limits in mmle.unknowns(priors).items()})
         states = DepthStates.covering(np.ones(self._cells, bool), min(_COARSE_STATES, self._most))
         beliefs = self._first_look(states, field)
         yield
@@ -89,9 +87,7 @@ class SurfaceSolver:
         beliefs, chain = self._round(beliefs, field, chain, nearby=False)
         if mmle.unknowns(priors):
             self.log_paths |= jax.device_get(beliefs.learn(self.field, chain.by_neighbours))
-            field = mmle.fill(
-                priors, {path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()}
-            )["depths"]
+            field = self._field_at({path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()})
         for _ in range(_FINE_ROUNDS - 1):
             beliefs, chain = self._round(beliefs, field, chain, nearby=True)
         beliefs = beliefs.propagate(field, chain.by_neighbours).sharpened(chain.probability)
@@ -109,6 +105,9 @@ class SurfaceSolver:
             self.weighed.evidence, self.local, np.asarray(self.presence.probability)
         )
         yield
+
+    def _field_at(self, values: dict[str, Any]) -> DepthField:
+        return mmle.fill({"depths": self.field}, values)["depths"]
 
     def _first_look(self, states: DepthStates, field: DepthField) -> Beliefs:
         """Learn the photon means: first from single pixels, and again with the depths that neighbours suggest."""

@@ -75,7 +75,7 @@ def test_geweke_on_the_whole_sweep():
 
 def test_mmle_recovers_the_coupling_and_the_smoothness_from_photons():
     known = SpatialDetection(Ising(0.12), Gamma(4, 15), GammaField(6.0, 20.0))
-    _, scan = known.simulate(jax.random.key(0), lp.Scan.blank((80, 80, BINS), **INSTRUMENT))
+    _, scan = known.simulate(jax.random.key(0), lp.Scan.blank((64, 64, BINS), **INSTRUMENT))
     unknown = known.with_options(coupling=None, background_smoothness=None)
     result = lp.fit(scan, unknown, chains=1, draws=20, progress=False)
     assert lp.learned(result) == pytest.approx({"coupling": 0.12, "background_smoothness": 6}, rel=0.15)

@@ -20,11 +20,15 @@ SIZE = (48, 48)
 ROW, COL = np.indices(SIZE)
 
 
-def fitted(signal, depth, background, seed=0, model="surface", **options):
+def fitted(signal, depth, background, seed=0):
     scan = lp.Scan.from_counts(
         histograms(np.random.default_rng(seed), signal, depth, background), **INSTRUMENT
     )
-    return lp.fit(scan, model, progress=False, **options)["maps"]
+    return lp.fit(scan, progress=False)["maps"]
+
+
+def covered(maps, depth):
+    return (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
 
 
 def test_poles_edges_and_a_small_far_object_are_kept():
@@ -40,8 +44,13 @@ def test_poles_edges_and_a_small_far_object_are_kept():
     for part, share in ((wall, 0.96), (pole, 0.85), (bar, 0.85), (far, 0.6)):
         assert right[part].mean() > share
     assert maps["detected"].values[~wall & ~far].mean() < 0.05
-    covered = (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
-    assert 0.85 < covered[wall].mean() < 0.99
+    # A plane is known to far less than a bin, the narrowest interval that neighbours can give: only the floor holds.
+    assert covered(maps, depth)[wall].mean() > 0.85
+
+
+def test_intervals_are_calibrated_on_a_rough_surface():
+    depth = 30 + 0.3 * ROW + 20 * (COL > 25) + np.random.default_rng(1).normal(0, 0.8, SIZE)
+    assert 0.85 < covered(fitted(3.0, depth, 8), depth).mean() < 0.96
 
 
 def test_one_photon_in_daylight_is_enough():
