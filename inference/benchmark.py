@@ -34,9 +34,9 @@ def measure(model: str) -> tuple[float, float, float]:
     """Seconds for the first fit and for a compiled one, and the process's peak memory in GB."""
     warnings.simplefilter("ignore", lp.FitWarning)
     scan, _ = bust()
-    first, *later = timeit.repeat(lambda: lp.fit(scan, model, progress=False), number=1, repeat=3)
+    first, compiled = timeit.repeat(lambda: lp.fit(scan, model, progress=False), number=1, repeat=2)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return first, min(later), peak / (1e9 if sys.platform == "darwin" else 1e6)
+    return first, compiled, peak / (1e9 if sys.platform == "darwin" else 1e6)
 
 
 if __name__ == "__main__":
