@@ -34,7 +34,10 @@ def measure(model: str) -> tuple[float, float, float]:
     """Seconds for the first fit and for a compiled one, and the process's peak memory in GB."""
     warnings.simplefilter("ignore", lp.FitWarning)
     scan, _ = bust()
-    first, compiled = timeit.repeat(lambda: lp.fit(scan, model, progress=False), number=1, repeat=2)
+    options = {"chains": 1} if "chains" in lp.models.BY_NAME[model].options else {}
+    first, compiled = timeit.repeat(
+        lambda: lp.fit(scan, model, progress=False, **options), number=1, repeat=2
+    )
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return first, compiled, peak / (1e9 if sys.platform == "darwin" else 1e6)
 

@@ -26,6 +26,10 @@ class Rates(NamedTuple):
     detection: float
     false_alarm: float
 
+    def meets(self, detection: float) -> bool:
+        """With very few photons any one of them counts as a surface, and a high detection rate means nothing."""
+        return self.detection >= detection and self.false_alarm < 0.5
+
 
 class Experiment(NamedTuple):
     """One pixel, decided at even odds with no help from its neighbours, and with priors at the true means.
@@ -61,7 +65,7 @@ class Experiment(NamedTuple):
         return Rates(photons, *map(float, detected.mean(1)))
 
     def curve(self, until: float) -> Iterator[Rates]:
-        """Rates at photons that grow by √2, until the detection rate reaches `until` or they reach 65,536."""
+        """Rates at photons that grow by √2, until one meets the detection rate `until`, or up to 65,536."""
         until = checks.number(0.5, 1, above=True)("the wanted detection rate", until)
         # Below half a signal photon, a detection says nothing about the surface.
         first = np.ceil(
@@ -69,15 +73,17 @@ class Experiment(NamedTuple):
         )
         for photons in 2 ** (np.arange(first, 2 * np.log2(MOST_PHOTONS) + 1) / 2):
             yield (rates := self.rates(photons))
-            if rates.detection >= until:
+            if rates.meets(until):
                 return
 
 
 def photons_needed(curve: list[Rates], detection: float) -> Rates | None:
     """Where a curve from `Experiment.curve` crosses this detection rate, or None if it never does."""
-    if not curve or curve[-1].detection < detection:
+    if not curve or not curve[-1].meets(detection):
         return None
     below, above = curve[max(len(curve) - 2, 0)], curve[-1]
-    share = (detection - below.detection) / (above.detection - below.detection) if len(curve) > 1 else 1.0
+    if below.detection >= detection:
+        return above
+    share = (detection - below.detection) / (above.detection - below.detection)
     false_alarm = below.false_alarm + share * (above.false_alarm - below.false_alarm)
     return Rates(below.photons * (above.photons / below.photons) ** share, detection, false_alarm)

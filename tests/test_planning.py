@@ -29,3 +29,4 @@ def test_the_photons_needed_give_the_rate_asked_for():
     needed = photons_needed(list(EXPERIMENT.curve(until=0.9)), 0.9)
     assert EXPERIMENT._replace(seed=1).rates(needed.photons).detection == pytest.approx(0.9, abs=0.035)
     assert photons_needed([Rates(10, 0.5, 0.1)], 0.9) is None
+    assert photons_needed([Rates(2, 0.95, 0.9), Rates(3, 0.96, 0.4)], 0.9).photons == 3

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from scipy import ndimage
 
 from lidar_ppl.inference import mmle
 from lidar_ppl.priors.potts import Ising
@@ -15,12 +16,13 @@ from lidar_ppl.priors.potts import Ising
 Image = Float[Array, "row col"]
 
 _SWEEPS = 30
+_START_PIXELS, _START_ABOVE, _CAP = 2.0, 0.15, 3.0  # the last two in nats
 
 
 class Presence(NamedTuple):
     """
     Attributes:
-        labels, learning: Where the chain and MMLE stand, to go on from.
+        labels, learning: Where the chain and MMLE stand.
         probability: Of a surface.
         by_neighbours: The same without the pixel's own log-odds.
         log_path: The coupling's so far, if it is learned.
@@ -36,12 +38,14 @@ class Presence(NamedTuple):
 def settle(
     key: PRNGKeyArray, prior: Ising, log_odds: Image, before: Presence | None, rounds: int = 1
 ) -> Presence:
-    """Gibbs sweeps from where `before` stopped. The first quarter is left out of the probabilities."""
-    if before is None:
-        start = log_odds > 0, mmle.init({"labels": prior}, mmle.default_optimiser())
-    else:
-        start = before.labels, before.learning
-    found = _settle(key, prior, log_odds, *start, rounds * _SWEEPS)
+    """Gibbs sweeps, of which the first quarter is left out of the probabilities. MMLE goes on from `before`.
+
+    The labels start afresh, present only where the surroundings' evidence is clearly positive. A sky that once
+    filled with faint ghosts would never empty again, since no single flip pays for the new outline.
+    """
+    learning = before.learning if before else mmle.init({"labels": prior}, mmle.default_optimiser())
+    labels = ndimage.gaussian_filter(np.clip(log_odds, -_CAP, _CAP), _START_PIXELS) > _START_ABOVE
+    found = _settle(key, prior, log_odds, labels, learning, rounds * _SWEEPS)
     earlier = [before.log_path] if before else []
     return found._replace(
         log_path=jax.tree.map(lambda *parts: np.concatenate(parts), *earlier, found.log_path)

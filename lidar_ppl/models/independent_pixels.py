@@ -16,7 +16,7 @@ from lidar_ppl.struct import checked
 
 _FAINT = (
     "any returns are about as faint as one pixel can detect, or fainter, so surfaces may be missed; "
-    "record more photons, or gate the window"
+    "use the surface model, or record more photons"
 )
 
 

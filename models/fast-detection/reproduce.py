@@ -15,7 +15,7 @@ from lidar_ppl.planning import Experiment
 from lidar_ppl.scenes import bust, measured_head, score
 
 BINS = 1000
-PHOTONS = np.geomspace(2, 500, 13)
+PHOTONS = np.geomspace(4, 500, 12)
 RATIOS = np.geomspace(0.03, 10, 11)
 # Each method, with the paper's detected % / false alarms % at 90 and at 30 photons.
 METHODS = {
@@ -32,12 +32,17 @@ def curves(trials: int) -> Figure:
     for colour, depth in enumerate(("known", "plug-in", "marginal")):
         rows = (Experiment(response, BINS, ratio, depth, trials) for ratio in RATIOS)
         _, detection, false_alarm = np.array([[row.rates(n) for n in PHOTONS] for row in rows]).T
-        needed.contour(PHOTONS, RATIOS, detection.T, [0.95], colors=f"C{colour}")
+        needed.contour(PHOTONS, RATIOS, (detection * (false_alarm < 0.5)).T, [0.95], colors=f"C{colour}")
         needed.plot([], [], f"C{colour}", label=f"{depth} depth")
         alarms.plot(PHOTONS, false_alarm[:, 4], f"C{colour}.-")
     figure.colorbar(rate.pcolormesh(PHOTONS, RATIOS, detection.T, shading="gouraud"), label="share detected")
     axes = {"xscale": "log", "xlabel": "photons in the pixel"}
-    needed.set(title="95% detected", yscale="log", ylabel="signal-to-background ratio", **axes)
+    needed.set(
+        title="95% detected, false alarms below half",
+        yscale="log",
+        ylabel="signal-to-background ratio",
+        **axes,
+    )
     needed.legend()
     alarms.set(title=f"False alarms at a ratio of {RATIOS[4]:.1f}", ylabel="share of empty pixels", **axes)
     rate.set(title="Detection, marginal depth", yscale="log", ylabel="signal-to-background ratio", **axes)

@@ -61,6 +61,13 @@ def test_one_photon_in_daylight_is_enough():
     assert np.std(maps["background"].values) < 1  # a pixel's own count scatters by 3
 
 
+def test_faint_surfaces_do_not_spill_into_the_sky():
+    there = (ROW > 30) | (abs(COL - 20) < 8) & (ROW > 10)
+    detected = fitted(1.0 * there, 30 + 0.3 * ROW, 4)["detected"].values
+    assert detected[there].mean() > 0.9
+    assert detected[~there].mean() < 0.1
+
+
 @pytest.mark.parametrize("background", [0.5, 10, 200])
 def test_an_empty_sky_stays_empty(background):
     assert np.mean([fitted(np.zeros(SIZE), 0, background, seed)["detected"] for seed in range(3)]) < 0.001
