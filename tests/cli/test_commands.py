@@ -45,6 +45,7 @@ def test_info(run):
     assert (code, json.loads(out)) == (0, facts)
 
 
+@pytest.mark.slow
 def test_the_demo_finds_its_scene(run):
     code, out, _ = run("demo")
     assert code == 0

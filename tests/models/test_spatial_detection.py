@@ -40,6 +40,7 @@ def test_presence_matches_enumeration():
     np.testing.assert_allclose(result["maps"]["presence"], by_chain.mean(0), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_geweke_on_the_whole_sweep():
     """Unknowns drawn with their data are a posterior draw, so sweeps must leave every joint statistic as it was."""
     model = SpatialDetection(Ising(0.15), HierarchicalGamma(1.5, 0.7), GammaField(2.0, 3.0))
@@ -73,6 +74,7 @@ def test_geweke_on_the_whole_sweep():
     assert_mean(changes, 0, sigmas=4)
 
 
+@pytest.mark.slow
 def test_mmle_recovers_the_coupling_and_the_smoothness_from_photons():
     known = SpatialDetection(Ising(0.12), Gamma(4, 15), GammaField(6.0, 20.0))
     _, scan = known.simulate(jax.random.key(0), lp.Scan.blank((64, 64, BINS), **INSTRUMENT))
@@ -87,6 +89,7 @@ def test_mmle_recovers_the_coupling_and_the_smoothness_from_photons():
     [((12, 16), 0), ((12, 16), 20), ((1, 30), 20), ((1, 1), 40)],
     ids=["empty", "full", "line", "one"],
 )
+@pytest.mark.slow
 def test_plain_scenes_get_plain_answers(size, signal):
     scan = lp.Scan.from_counts(
         histograms(np.random.default_rng(0), np.full(size, signal), 50, 15), **INSTRUMENT

@@ -117,6 +117,7 @@ def test_a_tiny_grid_is_near_enumeration():
 
 
 @pytest.mark.parametrize("name", ["surface", "fast-detection"])
+@pytest.mark.slow
 def test_draws_follow_the_maps(name):
     counts = histograms(np.random.default_rng(0), 5.0 * (COL < 30), 40, 8)
     result = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), name, draws=50, progress=False)
