@@ -15,6 +15,7 @@ from lidar_ppl import checks, defaults
 from lidar_ppl.errors import FitWarning, InputError, unknown
 from lidar_ppl.files import check_writable
 from lidar_ppl.inference.checkpoint import Checkpoint, digest
+from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model
 from lidar_ppl.models.base import Run
@@ -93,4 +94,6 @@ def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
         scan.require_response().values,
         scan.exposure(),
     )
-    return {"data": digest(data), "model": model.name, "seed": seed, **options, "priors": shapes}
+    optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
+    given = {**options, "priors": shapes, "optimiser": optimiser and fingerprint(optimiser)}
+    return {"data": digest(data), "model": model.name, "seed": seed, **given}

@@ -16,8 +16,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from lidar_ppl.likelihood.photons import Image
+
 Volume = Float[Array, "row col state"]
-Image = Float[Array, "row col"]
 
 _TINY = 1e-12  # keeps products of three factors clear of float32's subnormal numbers, which are slow
 

@@ -85,8 +85,7 @@ class Chains(NamedTuple):
     maps: dict[str, np.ndarray]
     fields: dict[str, np.ndarray]
     field_draws: np.ndarray
-    paths: dict[str, Float[np.ndarray, "step"]]
-    learned: dict[str, mmle.Outcome]
+    learned: mmle.Learned
 
 
 class _State(NamedTuple):
@@ -138,17 +137,14 @@ def run_chains(
                 checkpoint.save((state, fields))
             raise
 
-    state, limits = jax.device_get(state), mmle.unknowns(sampler.priors)
+    state = jax.device_get(state)
     return Chains(
         scalars={name: np.asarray(x).T for name, x in state.scalars.items()},
         statistics={name: np.asarray(x).T for name, x in state.statistics.items()},
         maps={name: np.asarray(x) / plan.draws for name, x in state.maps.items()},
         fields=fields,
         field_draws=field_draws,
-        paths={name: np.exp(path) for name, path in state.log_paths.items()},
-        learned={
-            name: mmle.conclude(np.asarray(path), limits[name]) for name, path in state.log_paths.items()
-        },
+        learned=mmle.conclude(sampler.priors, state.log_paths),
     )
 
 

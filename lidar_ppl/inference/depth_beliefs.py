@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from lidar_ppl.inference import belief_propagation as bp
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.belief_propagation import Image, Volume
+from lidar_ppl.inference.belief_propagation import Volume
 from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import ByState, depth_grid
+from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.depth_field import DepthField, directions
 

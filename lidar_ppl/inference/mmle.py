@@ -118,7 +118,32 @@ def _late(log_path: Float[Array | np.ndarray, "step"]) -> int:
     return max(1, int(_AVERAGED * len(log_path)))
 
 
-def conclude(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
+class Learned(NamedTuple):
+    """The priors with their hyperparameters filled in, and each one's path and outcome."""
+
+    priors: dict[str, Any]
+    paths: dict[str, Float[np.ndarray, "step"]]
+    outcomes: dict[str, Outcome]
+
+
+def conclude(priors: Priors, log_paths: Mapping[str, Any]) -> Learned:
+    outcomes = {
+        path: _outcome(np.asarray(log_paths[path]), limits) for path, limits in unknowns(priors).items()
+    }
+    filled = fill(priors, {path: outcome.value for path, outcome in outcomes.items()})
+    return Learned(filled, {path: np.exp(log_paths[path]) for path in outcomes}, outcomes)
+
+
+def fingerprint(optimiser: "GradientTransformation") -> list[float]:
+    """Its first steps on made-up gradients, since an optimiser is two functions and cannot be compared."""
+    memory, steps = optimiser.init(values := {"probe": jnp.ones(())}), []
+    for gradient in (1.0, -30.0, 0.01, 2.0):
+        update, memory = optimiser.update({"probe": jnp.asarray(gradient)}, memory, values)
+        steps.append(float(f"{update['probe']:.4g}"))
+    return steps
+
+
+def _outcome(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
     """The mean of the late iterates, and whether to trust it."""
     late = _late(log_path)
     mean, before = late_mean(log_path), log_path[-2 * late : -late]

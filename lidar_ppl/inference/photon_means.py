@@ -20,10 +20,9 @@ from lidar_ppl.priors.gamma import Gamma
 _SAMPLE = 600  # pixels; the means then err by a few per cent, which the evidence hardly feels
 _TOLERANCE = 0.04  # in the logarithms of the means
 _MOST_STEPS = 12
-_WITH_DEPTHS = (
-    0.15  # share of the detectable signal that the mean may fall to, where depths are nearly known,
-)
-_CLEAR_GAIN = 20.0  # if surfaces raise the sample's log-likelihood by this much
+# Where depths are nearly known, and surfaces raise the sample's log-likelihood by the clear gain, the mean may fall
+# to this share of the detectable signal.
+_WITH_DEPTHS, _CLEAR_GAIN = 0.15, 20.0
 
 
 class PhotonMeans(NamedTuple):
@@ -80,13 +79,12 @@ def learn_photon_means(
         bright, noise = float(new_bright), float(new_noise)
         if max(map(abs, changes)) < _TOLERANCE:
             break
-    if gain * pixels.size < _CLEAR_GAIN:
-        bright = max(bright, floor(noise))
+    lowest = floor(noise) * (1 if gain * pixels.size < _CLEAR_GAIN else lenience)
+    bright = max(bright, lowest)
     return PhotonMeans(
         signal.replace(mean=bright) if signal.mean is None else signal,
         background.replace(mean=noise) if background.mean is None else background,
-        signal.mean is None
-        and bright <= floor(noise) * (1 if gain * pixels.size < _CLEAR_GAIN else lenience),
+        signal.mean is None and bright <= lowest,
     )
 
 

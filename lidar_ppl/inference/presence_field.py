@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 from scipy import ndimage
 
 from lidar_ppl.inference import mmle
+from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors.potts import Ising
-
-Image = Float[Array, "row col"]
 
 _SWEEPS = 30
 _START_PIXELS, _START_ABOVE, _CAP = 2.0, 0.15, 3.0  # the last two in nats
@@ -22,7 +21,7 @@ _START_PIXELS, _START_ABOVE, _CAP = 2.0, 0.15, 3.0  # the last two in nats
 class Presence(NamedTuple):
     """
     Attributes:
-        labels, learning: Where the chain and MMLE stand.
+        labels, learning: Where the chain and MMLE stand. Only MMLE carries over to the next call.
         probability: Of a surface.
         by_neighbours: The same without the pixel's own log-odds.
         log_path: The coupling's so far, if it is learned.

@@ -113,19 +113,22 @@ def map_pixels(
     # Compile here, once, and under the caller's JAX settings, which threads do not inherit.
     compiled = _run.lower(function, size, *prepare(0, 1)).compile()
 
-    def work(call: tuple[int, int]) -> Any:
-        return jax.tree.map(lambda x: np.asarray(x)[: call[1] - call[0]], compiled(*prepare(*call)))
+    outputs = jax.tree.map(lambda x: np.empty((pixels, *x.shape[1:]), x.dtype), compiled.out_info)
 
-    parts = []
+    def work(call: tuple[int, int]) -> int:
+        first, stop = call
+        for whole, part in zip(*map(jax.tree.leaves, (outputs, compiled(*prepare(*call)))), strict=True):
+            whole[first:stop] = np.asarray(part)[: stop - first]
+        return stop - first
+
     pool = ThreadPoolExecutor(workers)
     try:
         with progress_bar(label, pixels, progress) as advance:
-            for (first, stop), part in zip(calls, pool.map(work, calls), strict=True):
-                parts.append(part)
-                advance(stop - first)
+            for done in pool.map(work, calls):
+                advance(done)
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.tree.map(lambda *x: np.concatenate(x).reshape(scan.rows, scan.cols, *x[0].shape[1:]), *parts)
+    return jax.tree.map(lambda x: x.reshape(scan.rows, scan.cols, *x.shape[1:]), outputs)
 
 
 def _by_pixel(scan: Scan, values: Any) -> np.ndarray:

@@ -4,10 +4,12 @@ The formula is in `quadrature`. A coarse `survey` covers all depths, `refine` re
 and only summaries leave a block of pixels: the volume of pixels × depths × nodes never exists.
 """
 
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from lidar_ppl.likelihood import peak
@@ -77,13 +79,34 @@ class Weighed(NamedTuple):
     quantiles: Float[np.ndarray, "row col level"] | None
 
 
+class _States(NamedTuple):
+    """Between cells and states. The flags skip a product at run time, since a variant would compile anew."""
+
+    density: Float[np.ndarray, "state cell"]
+    average: Float[np.ndarray, "cell state"]
+    informed: bool
+    wanted: bool
+
+    @classmethod
+    def of(cls, depths: DepthPrior, onto: DepthStates | None, grid: DepthGrid) -> "_States":
+        spread, members = (
+            np.pad(x, ((0, grid.cells - len(x)), (0, 0)))
+            for x in (depths.states.spread(), (onto or depths.states).members())
+        )
+        widths = grid.widths.astype(np.float32)
+        density, average = (
+            (spread / np.maximum(widths @ spread, 1e-9)).T,
+            members / np.maximum(widths @ members, 1),
+        )
+        return cls(density, average, depths.weights.size > 0, onto is not None)
+
+
 class _Setup(Struct):
     shapes: Shapes
     grid: DepthGrid
     radius: float
     overall: bool
-    spread: Float[np.ndarray, "cell state"] | None
-    members: Float[np.ndarray, "cell state"] | None
+    states: _States | None
     span: int = static()
 
 
@@ -111,24 +134,22 @@ def evidence(
 
     Args:
         depths: The depth's prior. By default it is uniform over the scan's whole bins.
-        onto: With `depths`, the states of `by_state`, which knows no depth prior. By default those of `depths`.
+        onto: With `depths`, the states on which to give `by_state`, which knows no depth prior.
         levels: Probabilities at which to give each pixel's depth quantiles.
         overall: Estimate the depth by its overall mean, and not within its highest peak.
     """
     grid, span = depth_grid(scan)
     shapes, radius = rules_for(float(signal.shape), float(background.shape)), scan.require_response().fwhm
-    spread = members = weights = None
+    states = weights = None
     if depths:
-        onto = onto or depths.states
-        spread, members = (
-            np.pad(x, ((0, grid.cells - len(x)), (0, 0))) for x in (depths.states.spread(), onto.members())
-        )
-        weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.weights.shape[-1])))
+        states, weights = _States.of(depths, onto, grid), np.zeros((1, 1, MOST_STATES), np.float32)
+        if states.informed:
+            weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.states.number)))
     found, summary, by_state, quantiles = map_pixels(
         _over_depths,
         scan,
         (_rates(scan, signal, background), weights, levels),
-        _Setup(shapes, grid, radius, overall, spread, members, span),
+        _Setup(shapes, grid, radius, overall, states, span),
         floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,
@@ -136,8 +157,7 @@ def evidence(
     whole = np.asarray(summary.whole, float)
     estimate, low, high = (whole + rest for rest in (summary.estimate, summary.low, summary.high))
     depth = Depth(estimate, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
-    if by_state and onto:
-        by_state = by_state._replace(relative=by_state.relative[..., : onto.number])
+    by_state = by_state and onto and by_state._replace(relative=by_state.relative[..., : onto.number])
     return Weighed(
         found,
         depth,
@@ -168,9 +188,11 @@ def _over_depths(
     (rates, weights, levels), shapes, grid = by_pixel, setup.shapes, setup.grid
     cells, profile = refine(block, rates, shapes, grid, setup.span, survey(block, rates, shapes, grid))
     by_state = None
-    if weights is not None:
-        by_state = _by_state(cells, setup)
-        cells, profile = _under_prior(cells, profile, weights, setup)
+    if (states := setup.states) and weights is not None:
+        blank = ByState(cells.level, jnp.zeros((len(cells.level), MOST_STATES)))  # type: ignore[arg-type]
+        by_state = lax.cond(states.wanted, lambda: _by_state(cells, states), lambda: blank)
+        weigh = partial(_under_prior, weights=weights, states=states, grid=grid)
+        cells, profile = lax.cond(states.informed, weigh, lambda *same: same, cells, profile)
     top = cells.log_mass.max(1)
     mass = jnp.exp(cells.log_mass - top[:, None])
     total = mass.sum(1)
@@ -189,18 +211,17 @@ def _over_depths(
     return _evidence(block, rates, shapes, log_bayes_factor, signal, rest), depth, by_state, quantiles
 
 
-def _by_state(cells: Cells, setup: _Setup) -> ByState:
-    top, members = cells.log_mass.max(1), jnp.asarray(setup.members)
-    sums = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), members, precision="highest")
-    relative = sums / jnp.maximum(jnp.matmul(setup.grid.widths * 1.0, members), 1)
+def _by_state(cells: Cells, states: _States) -> ByState:
+    top = cells.log_mass.max(1)
+    relative = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), states.average, precision="highest")
     return ByState(cells.level + top, relative)  # type: ignore[arg-type]
 
 
-def _under_prior(cells: Cells, profile: Profile, weights: Array, setup: _Setup) -> tuple[Cells, Profile]:
+def _under_prior(
+    cells: Cells, profile: Profile, weights: Array, states: _States, grid: DepthGrid
+) -> tuple[Cells, Profile]:
     """Weigh each depth by its prior's density, relative to the uniform one."""
-    grid, spread = setup.grid, jnp.asarray(setup.spread)
-    widths = jnp.asarray(grid.widths, float)
-    density = jnp.matmul(weights, (spread / jnp.maximum(widths @ spread, 1e-9)).T, precision="highest")
+    density = jnp.matmul(weights, states.density, precision="highest")
     ratio = grid.pulse.bins * density + jnp.maximum(1 - weights.sum(1, keepdims=True), 1e-7)
     place = (profile.whole[:, None] + profile.offsets - grid.step // 2) / grid.step
     below = jnp.floor(place).astype(jnp.int32)

@@ -5,7 +5,6 @@ short columns as they need. A bin with many photons is listed once instead, with
 """
 
 from collections.abc import Callable
-from functools import reduce
 from typing import Self
 
 import jax
@@ -14,6 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lidar_ppl.draws import draw_uniform
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct
@@ -22,7 +22,7 @@ Image = Float[Array, "row col"]
 
 _COLUMN = 8
 _MOST_SINGLES = 8  # photons in a bin that are still listed one by one
-_NO_PHOTON = -1
+_NO_PHOTON = -(2**28)  # a time that no return reaches
 
 
 class Singles(Struct):
@@ -73,10 +73,13 @@ class Photons(Struct):
     def sum(
         self, terms: Callable[..., tuple[Array, ...]], depths: tuple[Image, ...], *images: Image
     ) -> list[Image]:
-        """Each pixel's sums over its photons of `terms(h(t − depth) for each depth, the pixel's values)`."""
+        """Each pixel's sums over its photons of `terms(h(t − depth) for each depth, the pixel's values)`.
+
+        The terms must be zero where all the heights are.
+        """
         singles, crowds = self.singles, self.crowds
         by_slot = terms(*self._look_up(singles.time, singles.owner, depths, images))
-        by_column = (reduce(jnp.add, jnp.where(singles.time >= 0, term, 0)) for term in by_slot)
+        by_column = (_add_slots(term) for term in by_slot)
         sums = [self._by_pixel(column, singles.owner) for column in by_column]
         if crowds is not None:
             by_bin = terms(*self._look_up(crowds.time, crowds.owner, depths, images))
@@ -90,13 +93,15 @@ class Photons(Struct):
         singles, crowds = self.singles, self.crowds
         for_singles, for_crowds = jax.random.split(key)
         height, scale = self._look_up(singles.time, singles.owner, (depth,), (gain,))
-        noise = jnp.where(singles.time >= 0, 1 / (1 + scale * height), 1)
+
         # One uniform decides a whole column: each photon takes its part of what is left of the unit interval.
-        left, found = jax.random.uniform(for_singles, singles.owner.shape), jnp.zeros(singles.owner.shape)
-        for chance in noise:
-            signal = (left >= chance) & (chance < 1)
-            left, found = (left - signal * chance) / jnp.where(signal, 1 - chance, chance), found + signal
-        total = self._by_pixel(found, singles.owner)
+        def decide(state: tuple[Array, Array], odds: Array) -> tuple[tuple[Array, Array], None]:
+            left = state[0] * (1 + odds)
+            signal = (left >= 1) & (odds > 0)
+            return (jnp.where(signal, (left - 1) / odds, left), state[1] + signal), None
+
+        start = draw_uniform(for_singles, singles.owner.shape), jnp.zeros(singles.owner.shape)
+        total = self._by_pixel(lax.scan(decide, start, scale * height)[0][1], singles.owner)
         if crowds is not None:
             height, scale = self._look_up(crowds.time, crowds.owner, (depth,), (gain,))
             stray = jax.random.binomial(for_crowds, crowds.count, 1 / (1 + scale * height))
@@ -127,17 +132,22 @@ class Photons(Struct):
         def own(image: Array) -> Array:
             return jnp.ravel(image).at[owner].get(mode="promise_in_bounds")
 
-        # Fused with the look-ups, the logarithms would not be vectorised.
+        # Fused with the look-ups, the pixels' values would be fetched again for every slot.
         places, values = lax.optimization_barrier(
             ([split_depth(own(d)) for d in depths], list(map(own, images)))
         )
-        return [*lax.optimization_barrier([self.pulse.at(time, *place) for place in places]), *values]
+        return [*(self.pulse.at(time, *place) for place in places), *values]
 
     def _by_pixel(self, values: Array, owner: Array) -> Image:
         sums = jax.ops.segment_sum(
             values, owner, self.total.size, indices_are_sorted=True, mode="promise_in_bounds"
         )
         return sums.reshape(self.total.shape)
+
+
+def _add_slots(terms: Float[Array, "slot column"]) -> Float[Array, "column"]:
+    """As a product, which XLA's CPU backend does several times faster than a sum."""
+    return jnp.matmul(jnp.ones(len(terms)), terms, precision="highest")
 
 
 def _lay_out_singles(owner: np.ndarray, time: np.ndarray, pixels: int) -> Singles:

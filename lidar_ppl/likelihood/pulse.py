@@ -64,7 +64,9 @@ class Pulse(Struct):
         flat = jnp.asarray(table).ravel()
         row = jnp.asarray(band) * self.width if len(table) > 1 else 0
         here, earlier = (
-            flat.at[row + jnp.clip(column - back, 0, self.width - 1)].get(mode="promise_in_bounds")
+            flat.at[row + jnp.clip(column - back, 0, self.width - 1)].get(
+                mode="promise_in_bounds", wrap_negative_indices=False
+            )
             for back in (0, 1)
         )
         return here + (rest - shift) * (earlier - here)

@@ -106,9 +106,7 @@ class SpatialDetection(Model):
             )
         sampler = SpatialSampler.of(model, scan)
         chains = run_chains(sampler, self.sampling, *run)
-        model = model.replace(
-            **mmle.fill(sampler.priors, {name: x.value for name, x in chains.learned.items()})
-        )
+        model = model.replace(**chains.learned.priors)
         mean = {name: values.mean(0) for name, values in chains.maps.items()}
         detected = (mean["presence"] > 0.5) & (scan.photons > 0)
 

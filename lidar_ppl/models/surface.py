@@ -95,19 +95,13 @@ class Surface(Model):
             "signal": solver.signal.rate * scan.exposure(),
             "background": solver.background.rate * scan.exposure(),
         }
-        priors = {"labels": self.labels, "depths": self.depths}
-        outcomes = {
-            path: mmle.conclude(solver.log_paths[path], limits)
-            for path, limits in mmle.unknowns(priors).items()
-        }
-        learned = mmle.fill(priors, {path: outcome.value for path, outcome in outcomes.items()})
-        model = self.replace(signal=solver.means.signal, background=solver.means.background, **learned)
-        paths = {path: np.exp(values) for path, values in solver.log_paths.items()}
+        learned = mmle.conclude({"labels": self.labels, "depths": self.depths}, solver.log_paths)
+        model = self.replace(signal=solver.means.signal, background=solver.means.background, **learned.priors)
         posterior = Posterior(maps, model.settings())
         if drawn is not None:
             draws = draw_surfaces(keys[2], scan, presence, drawn, found, solver.local, run.progress)
             posterior = from_draws(posterior, draws)
-        return from_mmle(posterior, paths, outcomes, self.option_names(), "try another seed")
+        return from_mmle(posterior, learned, self.option_names(), "try another seed")
 
     def _depth_field(self, scan: Scan) -> tuple[DepthField, float]:
         """The field on this scan's window, and its unit in the scan's bins."""

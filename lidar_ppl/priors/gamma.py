@@ -6,8 +6,8 @@ from jax.scipy import stats
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.errors import InputError
-from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.struct import Struct, checked, static
 
 

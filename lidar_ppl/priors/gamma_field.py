@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
-from lidar_ppl.priors.draws import draw_gamma
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.priors.field import Field, Range
 from lidar_ppl.struct import checked
 

@@ -9,7 +9,7 @@ from jax.scipy import stats
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl import checks
-from lidar_ppl.priors.draws import draw_gamma
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.struct import Struct, checked
 
 SHAPE_OF_SHAPE = 1.1

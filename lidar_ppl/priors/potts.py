@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from lidar_ppl import checks
+from lidar_ppl.draws import draw_uniform
 from lidar_ppl.priors.field import Field, Range
 from lidar_ppl.struct import checked, static
 
@@ -41,10 +42,8 @@ class Potts(Field):
         rows, cols = state.shape
         # Each pixel is drawn once, so one set of Gumbel noise serves all colours.
         own = jnp.broadcast_to(log_likelihood, (rows, cols, self.classes)).transpose(2, 0, 1)
-        own += jax.random.gumbel(key, own.shape)
-        row, col = np.ogrid[:rows, :cols]
-        # No two pixels of a colour are neighbours: a chessboard for four, and four colours for eight.
-        colour = (row + col) % 2 if self.neighbours == 4 else 2 * (row % 2) + col % 2
+        own -= jnp.log(-jnp.log(draw_uniform(key, own.shape)))
+        colour = self._colours(rows, cols)
 
         def update(turn: Array, labels: Array) -> Array:
             score = own + 2 * jnp.asarray(self.coupling) * self.neighbour_sum(self._members(labels))
@@ -62,6 +61,11 @@ class Potts(Field):
             padded[..., 1 + i : 1 + i + rows, 1 + j : 1 + j + cols] for i, j in _OFFSETS[: self.neighbours]
         )
         return reduce(jnp.add, shifted)
+
+    def _colours(self, rows: int, cols: int) -> Int[np.ndarray, "row col"]:
+        """No two pixels of a colour are neighbours: a chessboard for four, and four colours for eight."""
+        row, col = np.ogrid[:rows, :cols]
+        return (row + col) % 2 if self.neighbours == 4 else 2 * (row % 2) + col % 2
 
     def _members(self, labels: ArrayLike) -> Float[Array, "label row col"]:
         return (jnp.arange(self.classes)[:, None, None] == jnp.asarray(labels)).astype(float)
@@ -83,7 +87,20 @@ class Ising(Potts):
         self, key: PRNGKeyArray, state: Bool[Array, "row col"], log_odds: Float[Array, "row col"]
     ) -> Bool[Array, "row col"]:
         """A Gibbs sweep of the posterior, where each pixel's own data give these log-odds of True."""
-        return self.sweep(key, state, jnp.stack([jnp.zeros_like(log_odds), log_odds], -1))
+        level, colour = draw_uniform(key, state.shape), self._colours(*state.shape)
+        own = log_odds + jnp.log(level / (1 - level))
+
+        def update(turn: Array, labels: Array) -> Array:
+            return jnp.where(colour == turn, own + self.log_odds(labels) > 0, labels)
+
+        return lax.fori_loop(0, self.neighbours // 2, update, state)
+
+    def sweep(
+        self, key: PRNGKeyArray, state: Array, log_likelihood: Float[ArrayLike, "row col 2"] = 0.0
+    ) -> Array:
+        """With one log-odds in place of two scores, at half the cost."""
+        both = jnp.broadcast_to(log_likelihood, (*state.shape, 2))
+        return self.sweep_with_odds(key, state, both[..., 1] - both[..., 0])
 
     def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> Array:
         return jax.random.bernoulli(key, 0.5, size)

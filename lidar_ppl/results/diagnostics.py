@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lidar_ppl.inference.chains import Chains, Record
-from lidar_ppl.inference.mmle import Outcome
+from lidar_ppl.inference.mmle import Learned
 from lidar_ppl.results.arviz_adapter import rhat_and_ess
 from lidar_ppl.results.posterior import Group, Posterior
 
@@ -42,7 +42,7 @@ def from_chains(posterior: Posterior, chains: Chains, names: Mapping[str, str]) 
         diagnostics=(*posterior.diagnostics, *lines),
         warnings=(*posterior.warnings, *warnings),
     )
-    return from_mmle(posterior, chains.paths, chains.learned, names, "raise warmup")
+    return from_mmle(posterior, chains.learned, names, "raise warmup")
 
 
 def from_draws(posterior: Posterior, draws: Record) -> Posterior:
@@ -64,12 +64,12 @@ def _field_group(fields: Mapping[str, Any], draws: np.ndarray) -> Group:
 
 def from_mmle(
     posterior: Posterior,
-    paths: Mapping[str, np.ndarray],
-    outcomes: Mapping[str, Outcome],
+    learned: Learned,
     names: Mapping[str, str],
     remedy: str,
 ) -> Posterior:
     """Add the hyperparameters' paths, and whether they settled. `remedy` says how to give them more time."""
+    _, paths, outcomes = learned
     if not outcomes:
         return posterior
     words = {

@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import optax
 import pytest
 import xarray as xr
 from matplotlib import pyplot
@@ -77,6 +78,9 @@ def test_another_runs_checkpoint_is_refused_and_kept(tmp_path, monkeypatch):
     }.items():
         with pytest.raises(lp.InputError, match=f"other {name};"):
             fit(checkpoint=path, **change)
+    other = lp.models.SpatialDetection(sampling=chains.Sampling(optimiser=optax.adam(0.3)))
+    with pytest.raises(lp.InputError, match="other optimiser;"):
+        lp.fit(lp.Scan.from_counts(COUNTS, **INSTRUMENT), other, checkpoint=path, **OPTIONS)
     assert path.read_bytes() == stored
     path.write_bytes(stored[:-40])
     with pytest.raises(lp.InputError, match="damaged"):

@@ -4,8 +4,7 @@ import optax
 import pytest
 
 from lidar_ppl.inference import mmle
-from lidar_ppl.priors import Ising
-from lidar_ppl.priors.field import Range
+from lidar_ppl.priors import GammaField, Ising
 
 
 @pytest.mark.parametrize("optimiser", [mmle.default_optimiser(), optax.sgd(1.0)], ids=["default", "sgd"])
@@ -18,7 +17,7 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
         return state, state.log_values["labels.coupling"]
 
     _, path = jax.lax.scan(step, mmle.init(priors, optimiser), jax.random.split(jax.random.key(1), 300))
-    value, status = mmle.conclude(np.asarray(path), priors["labels"].ranges["coupling"])
+    value, status = mmle.conclude(priors, {"labels.coupling": path}).outcomes["labels.coupling"]
     assert value == pytest.approx(0.3, abs=0.02)  # the estimate from one such image errs by 0.005
     assert status == "settled"
 
@@ -28,4 +27,7 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
     [(np.linspace(0, 2, 100), "moving"), (np.full(100, 4.6), "high"), (np.full(100, -4.6), "low")],
 )
 def test_an_unsettled_path_is_named(path, status):
-    assert mmle.conclude(path, Range(0.01, 1, 100)).status == status
+    assert (
+        mmle.conclude({"field": GammaField()}, {"field.smoothness": path}).outcomes["field.smoothness"].status
+        == status
+    )

@@ -85,6 +85,7 @@ def test_a_prior_on_depth_weighs_the_same_evidence(signal):
         Gamma(2, signal),
         Gamma(1, 10),
         depths=DepthPrior(states, np.float32(weights)[None, None]),
+        onto=states,
         levels=np.float32([[[0.05, 0.95]]]),
         overall=True,
     )

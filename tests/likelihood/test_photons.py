@@ -13,9 +13,11 @@ KEYS = jax.random.split(jax.random.key(0), 4000)
 
 
 def test_sums_run_over_every_photon_once():
-    heights, number = PHOTONS.sum(lambda height, one: (height, one + 0 * height), (DEPTH,), np.ones((1, 4)))
+    heights, reached = PHOTONS.sum(
+        lambda height, one: (height, one * (height > 0)), (DEPTH,), np.ones((1, 4))
+    )
     np.testing.assert_allclose(heights, (COUNTS * shape_at(DEPTH)).sum(-1), rtol=1e-5)
-    assert np.array_equal(number, COUNTS.sum(-1))
+    assert np.array_equal(reached, (COUNTS * (shape_at(DEPTH) > 0)).sum(-1))
 
 
 def test_photons_are_assigned_independently():

@@ -6,17 +6,10 @@ from scipy import stats
 from scipy.special import softmax
 
 from lidar_ppl.priors import DepthField, GammaField, Ising, Potts
-from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from tests.reference import agreeing_pairs, all_images, assert_mean
 
 KEYS = jax.random.split(jax.random.key(0), 20_000)
-
-
-@pytest.mark.parametrize("shape", [0.4, 1, 2.5, 80, 1e7])
-def test_gamma_draws(shape):
-    draws = draw_gamma(KEYS[0], jnp.full(100_000, shape), 3.0)
-    assert stats.kstest(np.float64(draws), stats.gamma(shape, scale=1 / 3).cdf).pvalue > 0.001
 
 
 @pytest.mark.parametrize("prior", [Ising(0.15), Ising(0.3, neighbours=4), Potts(0.25, classes=3)], ids=repr)

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image, Photons
-from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.priors.potts import Ising
 
 if TYPE_CHECKING:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lidar_ppl.draws import draw_uniform
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import Kernel, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image, Photons
@@ -27,7 +28,7 @@ def build_kernel() -> Kernel:
         rng_key: PRNGKeyArray, state: State, photons: Photons, signal: Image, background: Image
     ) -> tuple[State, DepthInfo]:
         depth, (for_jump, for_rest) = state.position["depth"], jax.random.split(rng_key)
-        kind, step, test = jax.random.uniform(for_rest, (3, *depth.shape))
+        kind, step, test = draw_uniform(for_rest, (3, *depth.shape))
         # 1 / Σh² is 3.5 σ for a Gaussian, and the posterior is about σ / √photons wide.
         reach = 1 / (jnp.sum(photons.pulse.table[0] ** 2) * jnp.sqrt(1 + signal * photons.dwell))
         jump = kind < 0.5

@@ -1,9 +1,9 @@
 """Proposes depths where the photons are: a random photon's time, less a random delay of the response."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from lidar_ppl.draws import draw_uniform
 from lidar_ppl.likelihood.photons import Image, Photons
 
 _UNIFORM = 0.1  # share of proposals that ignore the photons
@@ -11,7 +11,7 @@ _UNIFORM = 0.1  # share of proposals that ignore the photons
 
 def draw(key: PRNGKeyArray, photons: Photons) -> Image:
     pulse = photons.pulse
-    kind, which, delay, jitter, more = jax.random.uniform(key, (5, *photons.total.shape))
+    kind, which, delay, jitter, more = draw_uniform(key, (5, *photons.total.shape))
     column = jnp.searchsorted(pulse.before[0, 1:], delay, "right", method="scan_unrolled")
     # The sum of two uniforms is the triangle of the response's linear interpolation.
     guided = photons.pick(which) - (column - pulse.peak) + (jitter - more)

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image, Photons
-from lidar_ppl.priors.draws import draw_gamma
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

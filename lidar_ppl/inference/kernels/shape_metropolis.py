@@ -15,10 +15,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference.kernels.base import Kernel, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.likelihood.poisson import log_poisson
-from lidar_ppl.priors.draws import draw_gamma
 from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE, HierarchicalGamma
 
 if TYPE_CHECKING:
