@@ -56,6 +56,12 @@ def choice(*choices: Any) -> Check:
     return check
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}; give true or false")
+    return bool(value)
+
+
 def optional(inner: Check) -> Check:
     return lambda name, value: None if value is None else inner(name, value)
 

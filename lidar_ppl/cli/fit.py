@@ -49,7 +49,7 @@ def prepare(model: str, settings: list[str] | None, out: Path) -> "Model":
 
 def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
-    from lidar_ppl.io.folder import FILES, save
+    from lidar_ppl.io.folder import save
     from lidar_ppl.results.report import findings
 
     describe(scan, source)
@@ -60,10 +60,10 @@ def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path
         if checkpoint.exists():
             say("Stopped", f"run the same command to go on from {checkpoint}")
         raise
-    save(tree, out)
+    written = save(tree, out)
     if "sample_stats" in tree:  # a model with no chains leaves another run's checkpoint alone
         checkpoint.unlink(missing_ok=True)
     for label, text in findings(tree):
         say(label, text)
-    say("Wrote", ", ".join(str(out / name) for name in FILES))
+    say("Wrote", ", ".join(map(str, written)))
     return tree

@@ -31,6 +31,7 @@ BinWidth = Annotated[str | None, option("--bin-width", "TIME", "The width of a t
 _READING: dict[str, Any] = {
     "irf": Irf,
     "irf_fwhm": IrfWidth,
+    "irf_fit": Annotated[str | None, option("--irf-fit", "FORM", "four-piece smooths a noisy response.")],
     "bin_width": BinWidth,
     "var": Annotated[str | None, option("--var", "NAME", "The variable that holds the counts.")],
     "channel": Annotated[int | None, option("--channel", "N", "Keep this band alone, counting from 0.")],

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.inference import mmle
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 PIECE_SECONDS = 1.0  # between chances to show progress and to be interrupted
 CHECKPOINT_SECONDS = 30.0
+_MOST_FIELDS = 1000  # of each chain, since each costs a return to the host
 
 
 class Sampling(Struct):
@@ -67,9 +68,12 @@ class Sampler(Protocol):
         """`spread` lies in (0, 1) and differs between chains, so that they start far apart."""
 
     def sweep(
-        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        """The next position, and the kernels' statistics."""
+        """The next position, and the kernels' statistics.
+
+        `warmed` is the share of warm-up that is done. Only while it is below one may the kernels adapt.
+        """
 
     def field_states(self, position: Position) -> dict[str, Any]:
         """The state of each of `priors`."""
@@ -86,6 +90,15 @@ class Chains(NamedTuple):
     fields: dict[str, np.ndarray]
     field_draws: np.ndarray
     learned: mmle.Learned
+
+    def within(self, megabytes: float) -> "Chains":
+        """With the fields thinned to this budget."""
+        number, size = self.field_draws.size, sum(field.nbytes for field in self.fields.values())
+        chosen = _evenly(min(number, int(1e6 * megabytes * number // max(size, 1))), number)
+        return self._replace(
+            fields={name: x[:, chosen] for name, x in self.fields.items()},
+            field_draws=self.field_draws[chosen],
+        )
 
 
 class _State(NamedTuple):
@@ -104,12 +117,15 @@ def run_chains(
     key: PRNGKeyArray,
     progress: bool = False,
     checkpoint: Checkpoint | None = None,
+    fewest_fields: int = 0,
 ) -> Chains:
+    """`fewest_fields` overrides the memory budget, for a model whose maps come from these draws."""
     plan = plan.replace(optimiser=plan.optimiser or mmle.default_optimiser())
     for_start, for_sweeps = jax.random.split(key)
     state, images = _start(sampler, plan, for_start)
-    kept = min(plan.draws, int(1e6 * plan.field_megabytes // sum(image.nbytes for image in images.values())))
-    field_draws = (np.arange(1, kept + 1) * plan.draws) // max(kept, 1) - 1
+    fitting = int(1e6 * plan.field_megabytes // sum(image.nbytes for image in images.values()))
+    kept = min(plan.draws, max(fitting, fewest_fields), _MOST_FIELDS)
+    field_draws = _evenly(kept, plan.draws)
     fields = {name: np.zeros((plan.chains, kept, *x.shape[1:]), x.dtype) for name, x in images.items()}
     if checkpoint:
         state, fields = checkpoint.load((state, fields)) or (state, fields)
@@ -185,8 +201,9 @@ def _advance(
             jax.random.split(jax.random.fold_in(key, state.sweeps), plan.chains + 1),
             priors_at(state),
         )
+        warmed = jnp.where(state.sweeps < plan.warmup, state.sweeps / plan.warmup, 1)
         positions, statistics = lax.map(
-            lambda own: sampler.sweep(own[0], priors, own[1]), (keys[1:], state.positions)
+            lambda own: sampler.sweep(own[0], priors, own[1], warmed), (keys[1:], state.positions)
         )
 
         def learn() -> _State:
@@ -216,6 +233,10 @@ def _advance(
 
     state = lax.while_loop(lambda state: state.sweeps < stop, sweep, state)
     return state, jax.vmap(partial(sampler.record, priors_at(state)))(state.positions).fields
+
+
+def _evenly(number: int, among: int) -> np.ndarray:
+    return (np.arange(1, number + 1) * among) // max(number, 1) - 1
 
 
 def _put(traces: dict[str, Array], index: Array, values: dict[str, Array]) -> dict[str, Array]:

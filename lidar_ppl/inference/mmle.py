@@ -80,7 +80,7 @@ def step(
     gradient = jax.grad(lambda log_values: -objective(current(priors, log_values)))(state.log_values)
     updates, memory = optimiser.update(gradient, state.optimiser, state.log_values)
     moved = {
-        path: jnp.clip(state.log_values[path] + updates[path], np.log(limits.low), np.log(limits.high))
+        path: jnp.clip(state.log_values[path] + updates[path], jnp.log(limits.low), jnp.log(limits.high))
         for path, limits in unknowns(priors).items()
     }
     return State(moved, memory)
@@ -91,13 +91,15 @@ def contrast(key: PRNGKeyArray, priors: Priors, draws: Mapping[str, Any]) -> Cal
     swept = {}
     for own, (label, states) in zip(jax.random.split(key, len(draws)), draws.items(), strict=True):
         keys = jax.random.split(own, len(jax.tree.leaves(states)[0]))
-        swept[label] = jax.lax.map(lambda pair, label=label: priors[label].sweep(*pair), (keys, states))
+        if not priors[label].normalised:
+            swept[label] = jax.lax.map(lambda pair, label=label: priors[label].sweep(*pair), (keys, states))
 
     def objective(filled: Priors) -> Array:
         total = jnp.zeros(())
         for label, states in draws.items():
             density = jax.vmap(filled[label].log_density)
-            total += (density(states) - density(swept[label])).sum() / jax.tree.leaves(states)[0].size
+            excess = density(states) - (density(swept[label]) if label in swept else 0)
+            total += excess.sum() / jax.tree.leaves(states)[0].size
         return total
 
     return objective
@@ -108,6 +110,7 @@ class Outcome(NamedTuple):
 
     value: float
     status: str
+    when_low: str
 
 
 def late_mean(log_path: Float[Array | np.ndarray, "step"]) -> Any:
@@ -153,4 +156,4 @@ def _outcome(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
         status = "high"
     else:
         status = "settled" if late > 2 and abs(mean - before.mean()) < _DRIFT else "moving"
-    return Outcome(float(np.exp(mean)), status)
+    return Outcome(float(np.exp(mean)), status, limits.when_low)

@@ -104,6 +104,16 @@ def detectable_signal(scan: Scan, background: float) -> float:
     return max(1.0, float(np.exp(optimize.brentq(surplus, -20, 40))))
 
 
+def rough_background(scan: Scan) -> float:
+    """A first guess at one band's background, from the emptiest sixteenth of the window."""
+    parts = np.array_split(scan.pooled(), min(16, scan.bins))
+    return (
+        min((part.sum() + 1) / part.size for part in parts)
+        * scan.bins
+        / max(scan.bands * scan.exposure().sum(), 1)
+    )
+
+
 def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pixel"]]:
     """Pixels and their weights. Bright ones are favoured, or a few of them would make the means erratic."""
     exposed = np.flatnonzero(scan.exposure())

@@ -7,15 +7,33 @@ from typing import Any
 from lidar_ppl.files import whole_files
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.overview import overview
-from lidar_ppl.results.point_cloud import write_ply
+from lidar_ppl.results.point_cloud import AXES, write_mesh, write_ply
 
-FILES = ("result.nc", "overview.png", "points.ply")
+FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
 
 
-def save(result: Any, folder: str | os.PathLike[str]) -> None:
-    """Write result.nc, overview.png and points.ply. Earlier ones are replaced only once all are finished."""
-    tree = to_tree(result)
-    with whole_files(Path(folder), *FILES) as (netcdf, picture, cloud):
+def save(result: Any, folder: str | os.PathLike[str]) -> list[Path]:
+    """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return`.
+
+    Earlier ones are replaced only once all are finished. Returns the files' paths.
+    """
+    tree, folder = to_tree(result), Path(folder)
+    meshed = "return_bin" in tree["maps"] and min(tree["maps"]["detected"].shape) > 1
+    names = FILES if meshed else FILES[:-1]
+    with whole_files(folder, *names) as (netcdf, picture, cloud, *mesh):
         tree.to_netcdf(netcdf, engine="h5netcdf")
         overview(tree).savefig(picture, dpi=110)
         write_ply(tree, cloud)
+        if meshed:
+            write_mesh(tree, *mesh)
+    if not meshed and _is_ours(folder / FILES[-1]):
+        (folder / FILES[-1]).unlink()  # it belongs to the result that was just replaced
+    return [folder / name for name in names]
+
+
+def _is_ours(mesh: Path) -> bool:
+    try:
+        with mesh.open("rb") as file:
+            return AXES.encode() in file.read(200)
+    except OSError:
+        return False

@@ -25,7 +25,11 @@ def open_mat(path: Path) -> Contents:
 
     _check_whole_file(path)
     variables = {
-        name: Variable(shape, "numbers" if kind in _NUMBERS else f"a {kind} array", partial(load, name))
+        name: Variable(
+            shape,
+            "numbers" if kind in _NUMBERS else "cells" if kind == "cell" else f"a {kind} array",
+            partial(load, name),
+        )
         for name, shape, kind in scipy.io.whosmat(path)
     }
     return Contents(path, variables, "F")

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
+from lidar_ppl.io.arrival_times import from_cells
 from lidar_ppl.io.formats import open_file, read_array, split_address
 from lidar_ppl.io.layout import arrange
 from lidar_ppl.io.variables import Contents
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.units import parse_bin
 
 _LISTS = ("row", "col", "bin", "shape")
 _INSTRUMENT = ("irf", "bin_width", "dwell", "wavelengths")
@@ -25,6 +27,7 @@ def read(
     var: str | None = None,
     irf: str | os.PathLike[str] | Response | ArrayLike | None = None,
     irf_fwhm: str | float | None = None,
+    irf_fit: str | None = None,
     bin_width: str | float | None = None,
     axes: str | Sequence[str] | None = None,
     pixels: str | Sequence[int] | None = None,
@@ -35,10 +38,11 @@ def read(
     """Read a .npz, .npy or MATLAB v5 file. What is given here overrides what the file says.
 
     Args:
-        var: The variable that holds the counts, where several could.
+        var: The variable that holds the counts, or cells of arrival times, where several could.
         irf: The instrument's response on the same bins: "FILE[:VAR]", or an array. A raw one is cleaned.
         irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
-        bin_width: Such as "2ps".
+        irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
+        bin_width: Such as "2ps". For arrival times, the length of a tick.
         axes: The order of the counts' axes, such as "bin,row,col".
         pixels: The image size of a matrix of pixels × bins, such as "256x256".
         channel: Keep this band alone, counting from 0.
@@ -51,20 +55,29 @@ def read(
         file, name = split_address(irf)
         irf = read_array(irf, "irf", axes=1)
         taken |= {name} if name and os.path.samefile(os.path.expanduser(file), contents.path) else set()
-    instrument: dict[str, Any] = {"irf": irf, "irf_fwhm": irf_fwhm, "bin_width": bin_width}
+    instrument: dict[str, Any] = {
+        "irf": irf,
+        "irf_fwhm": irf_fwhm,
+        "irf_fit": irf_fit,
+        "bin_width": bin_width,
+    }
     for name in _INSTRUMENT:
         if name in contents.variables and instrument.get(name) is None and not (name == "irf" and irf_fwhm):
             instrument[name] = _one_number(contents, name) if name == "bin_width" else contents.load(name)
 
-    scan = _photons(contents, var, axes, pixels, taken).with_instrument(**instrument)
+    ends = (None, None) if gate is None else _gate_ends(gate)
+    window = tuple(end if end is None else parse_bin(end, instrument["bin_width"]) for end in ends)
+    scan = _photons(contents, var, axes, pixels, taken, window).with_instrument(**instrument)
     if channel is not None:
         scan = scan.band(checks.whole(0)("the channel", channel))
     if gate is not None:
-        scan = scan.gate(*_gate_ends(gate))
+        scan = scan.gate(*window)
     return scan if rebin == 1 else scan.rebin(rebin)
 
 
-def _photons(contents: Contents, var: str | None, axes: Any, pixels: Any, taken: set[str]) -> Scan:
+def _photons(
+    contents: Contents, var: str | None, axes: Any, pixels: Any, taken: set[str], window: Any
+) -> Scan:
     variables = contents.variables
     if var is None and {"row", "col", "bin"} <= set(variables):
         if "counts" in variables or "shape" not in variables or axes or pixels:
@@ -78,18 +91,26 @@ def _photons(contents: Contents, var: str | None, axes: Any, pixels: Any, taken:
 
     name = var or _choose(contents, taken)
     trusted = name == "counts" and contents.order == "C"
-    counts, notes = arrange(contents.load(name), axes, pixels, contents.order, trusted)
+    if name in variables and variables[name].kind == "cells":
+        scan = from_cells(contents.load(name, "cells"), axes, pixels, contents.order, window)
+    else:
+        counts, notes = arrange(contents.load(name), axes, pixels, contents.order, trusted)
+        scan = Scan.from_counts(counts).replace(notes=tuple(notes))
     chosen = [f"counts taken from variable {name} (--var changes that)"]
     guessed = not var and name != "counts" and len(variables) > 1
-    return Scan.from_counts(counts).replace(notes=(*chosen * guessed, *notes))
+    return scan.replace(notes=(*chosen * guessed, *scan.notes))
 
 
 def _choose(contents: Contents, taken: set[str]) -> str:
-    """The variable named `counts`, or the only cube, or else the only array."""
+    """The variable named `counts`, or the only cube or image of cells, or else the only array."""
     if "counts" in contents.variables or len(contents.variables) == 1:
         return "counts" if "counts" in contents.variables else next(iter(contents.variables))
     free = {name: variable for name, variable in contents.variables.items() if name not in taken}
-    names = [name for name, variable in free.items() if len(variable.shape) > 2]
+    names = [
+        name
+        for name, variable in free.items()
+        if len(variable.shape) > 2 or (variable.kind == "cells" and variable.axes > 1)
+    ]
     names = names or [name for name, variable in free.items() if variable.axes > 0]
     if len(names) != 1:
         raise InputError(

@@ -11,7 +11,7 @@ from lidar_ppl.errors import InputError
 
 
 class Variable(NamedTuple):
-    """An array that has not been loaded yet. `kind` is "numbers", or a word for what it is instead."""
+    """An array that has not been loaded yet. `kind` is "numbers", "cells", or a word for what it is instead."""
 
     shape: tuple[int, ...]
     kind: str
@@ -30,10 +30,10 @@ class Contents(NamedTuple):
     variables: dict[str, Variable]
     order: Literal["C", "F"]
 
-    def load(self, name: str) -> np.ndarray:
+    def load(self, name: str, wanted: str = "numbers") -> np.ndarray:
         if name not in self.variables:
             raise InputError(f"{self.path} has no variable {name!r}; choose from: {self.listing()}")
-        if (kind := self.variables[name].kind) != "numbers":
+        if (kind := self.variables[name].kind) != wanted:
             raise InputError(f"{name!r} in {self.path} holds {kind}; save it as a plain array of numbers")
         with reading(self.path):
             return self.variables[name].load()

@@ -19,8 +19,8 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct
 
 Image = Float[Array, "row col"]
+ByPhoton = list[Array]  # values for the singles and, if there are any, for the crowds
 
-_COLUMN = 8
 _MOST_SINGLES = 8  # photons in a bin that are still listed one by one
 _NO_PHOTON = -(2**28)  # a time that no return reaches
 
@@ -54,12 +54,13 @@ class Photons(Struct):
     crowds: Crowds | None
 
     @classmethod
-    def of(cls, scan: Scan) -> Self:
+    def of(cls, scan: Scan, column: int = 8) -> Self:
+        """Taller columns suit brighter pixels, but `assign` takes eight at most."""
         pixels = scan.rows * scan.cols
         owner, time, count = scan.histograms.entries(np.arange(pixels))
         few = count <= _MOST_SINGLES
         singles = _lay_out_singles(
-            np.repeat(owner[few], count[few]), np.repeat(time[few], count[few]), pixels
+            np.repeat(owner[few], count[few]), np.repeat(time[few], count[few]), pixels, column
         )
         crowds = None if few.all() else _lay_out_crowds(owner[~few], time[~few], count[~few], pixels)
         pulse = Pulse.of(scan.require_response(), scan.bins)
@@ -77,16 +78,26 @@ class Photons(Struct):
 
         The terms must be zero where all the heights are.
         """
-        singles, crowds = self.singles, self.crowds
-        by_slot = terms(*self._look_up(singles.time, singles.owner, depths, images))
-        by_column = (_add_slots(term) for term in by_slot)
-        sums = [self._by_pixel(column, singles.owner) for column in by_column]
-        if crowds is not None:
-            by_bin = terms(*self._look_up(crowds.time, crowds.owner, depths, images))
-            sums = [
-                a + self._by_pixel(crowds.count * b, crowds.owner) for a, b in zip(sums, by_bin, strict=True)
-            ]
-        return sums
+        return [self.add_up(term) for term in self.each(terms, depths, *images)]
+
+    def each(
+        self, terms: Callable[..., tuple[Array, ...]], depths: tuple[Image, ...], *images: Image
+    ) -> list[ByPhoton]:
+        """The terms of `sum`, before they are added up."""
+        parts = (terms(*self._look_up(part.time, part.owner, depths, images)) for part in self._parts)
+        return [list(term) for term in zip(*parts, strict=True)]
+
+    def spread(self, image: Image) -> ByPhoton:
+        """Each photon's pixel's value, and zero in the slots that hold no photon."""
+        return [
+            (part.time >= 0) * self._look_up(part.time, part.owner, (), (image,))[0] for part in self._parts
+        ]
+
+    def add_up(self, values: ByPhoton) -> Image:
+        total = self._by_pixel(_add_slots(values[0]), self.singles.owner)
+        if self.crowds is None:
+            return total
+        return total + self._by_pixel(self.crowds.count * values[1], self.crowds.owner)
 
     def assign(self, key: PRNGKeyArray, depth: Image, gain: Image) -> Image:
         """Draw how many of each pixel's photons are signal. A photon's odds are gain · h(t − depth)."""
@@ -112,7 +123,7 @@ class Photons(Struct):
         """The time of one photon of each pixel: a uniform choice, if `level` is uniform on [0, 1)."""
         singles, crowds = self.singles, self.crowds
         rank = jnp.floor(level * self.total).ravel()
-        column, slot = jnp.divmod(jnp.minimum(rank, singles.number - 1).astype(jnp.int32), _COLUMN)
+        column, slot = jnp.divmod(jnp.minimum(rank, singles.number - 1).astype(jnp.int32), len(singles.time))
         time = singles.time.at[slot, singles.first + column].get(mode="clip")
         if crowds is not None:
 
@@ -125,6 +136,10 @@ class Photons(Struct):
             _, found = lax.fori_loop(0, self.pulse.bins.bit_length(), halve, bounds)
             time = jnp.where(rank < singles.number, time, crowds.time[found])
         return time.reshape(level.shape)
+
+    @property
+    def _parts(self) -> tuple[Singles | Crowds, ...]:
+        return (self.singles,) if self.crowds is None else (self.singles, self.crowds)
 
     def _look_up(
         self, time: Array, owner: Array, depths: tuple[Image, ...], images: tuple[Image, ...]
@@ -150,13 +165,13 @@ def _add_slots(terms: Float[Array, "slot column"]) -> Float[Array, "column"]:
     return jnp.matmul(jnp.ones(len(terms)), terms, precision="highest")
 
 
-def _lay_out_singles(owner: np.ndarray, time: np.ndarray, pixels: int) -> Singles:
+def _lay_out_singles(owner: np.ndarray, time: np.ndarray, pixels: int, height: int) -> Singles:
     number = np.bincount(owner, minlength=pixels)
-    columns = -(-number // _COLUMN)
+    columns = -(-number // height)
     first = np.cumsum(columns) - columns
     owners = _padded(np.repeat(np.arange(pixels), columns), pixels - 1)
-    column, slot = np.divmod(np.arange(owner.size) - (np.cumsum(number) - number)[owner], _COLUMN)
-    table = np.full((_COLUMN, owners.size), _NO_PHOTON)
+    column, slot = np.divmod(np.arange(owner.size) - (np.cumsum(number) - number)[owner], height)
+    table = np.full((height, owners.size), _NO_PHOTON)
     table[slot, first[owner] + column] = time
     return Singles(*(np.int32(part) for part in (table, owners, first, number)))  # type: ignore[arg-type]
 

@@ -7,12 +7,14 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
+from lidar_ppl import checks
 from lidar_ppl.errors import InputError
-from lidar_ppl.measurement.cleaning import clean, full_width
+from lidar_ppl.measurement.cleaning import Curve, clean, full_width
 from lidar_ppl.struct import Struct, static
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
 MOST_BINS = 2**24  # of a response or a histogram: float32 holds every whole number up to here
+_NEGLIGIBLE = 1e-6  # of the peak
 
 
 class Response(Struct):
@@ -31,8 +33,12 @@ class Response(Struct):
     notes: tuple[str, ...] = static(default=())
 
     @classmethod
-    def from_histogram(cls, histogram: ArrayLike) -> Self:
-        """From a calibration histogram of shape ([bands,] width), at any scale, raw or clean."""
+    def from_histogram(cls, histogram: ArrayLike, fit: str | None = None) -> Self:
+        """From a calibration histogram of shape ([bands,] width), at any scale, raw or clean.
+
+        With `fit="four-piece"`, a smooth curve that is fitted to it takes its place.
+        """
+        fit = checks.optional(checks.choice("four-piece"))("form of response", fit)
         raw = np.asarray(histogram)
         if raw.dtype.kind not in "biuf" or raw.size == 0 or raw.squeeze().ndim > 2:
             raise InputError(
@@ -49,7 +55,7 @@ class Response(Struct):
                 "time column, and bands along the first axis"
             )
         for band, row in enumerate(raw):
-            pulse, done = clean(row)
+            pulse, done = _four_pieces(row) if fit else clean(row)
             rows.append(pulse / pulse.sum())
             if done:
                 notes.append(f"response{f' {band}' if len(raw) > 1 else ''}: {'; '.join(done)}")
@@ -92,3 +98,18 @@ class Response(Struct):
         values = np.pad(self.values, ((0, 0), (front, back))).reshape(self.bands, -1, factor).sum(-1)
         offset = (middle + self.offset) / factor
         return self.replace(values=values, peak=(self.peak + front) // factor, offset=offset)
+
+
+def _four_pieces(raw: Curve) -> tuple[Curve, list[str]]:
+    """On the same bins, with the maximum in the middle of the bin that held it."""
+    from lidar_ppl.measurement.four_piece import (
+        FourPiece,
+    )  # late, since SciPy's optimisers are slow to import
+
+    shape, misfit = FourPiece.fit(raw)
+    values = shape(np.arange(raw.size) - raw.argmax())
+    found = ", ".join(f"{name} {value:.3g}" for name, value in shape._asdict().items())
+    return values * (values > _NEGLIGIBLE), [
+        f"fitted four pieces, in bins: {found}",
+        f"the worst misfit is {misfit:.1%} of the peak",
+    ]

@@ -14,7 +14,7 @@ from lidar_ppl.errors import InputError
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
 from lidar_ppl.measurement.response import MOST_BINS, Response
-from lidar_ppl.measurement.units import format_time, parse_time, parse_width
+from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
 from lidar_ppl.struct import Struct, static
 
 MOST_HISTOGRAMS = 2**28
@@ -108,6 +108,7 @@ class Scan(Struct):
         *,
         irf: Response | ArrayLike | None = None,
         irf_fwhm: str | float | None = None,
+        irf_fit: str | None = None,
         bin_width: str | float | None = None,
         dwell: ArrayLike | None = None,
         wavelengths: ArrayLike | None = None,
@@ -117,11 +118,14 @@ class Scan(Struct):
         Args:
             irf: The response on this scan's bins, of shape ([bands,] width). A raw one is cleaned.
             irf_fwhm: Instead of `irf`, the full width at half maximum of a Gaussian response.
+            irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
             bin_width: Times are text with a unit, such as "2ps", or numbers of seconds.
             dwell: Relative exposure of each pixel, (rows, cols). It may be zero.
             wavelengths: In nm, (bands,).
         """
         width = self.bin_width if bin_width is None else parse_width(bin_width, "the bin width")
+        if irf_fit and (irf is None or isinstance(irf, Response)):
+            raise InputError("--irf-fit needs a calibration histogram to fit; give one with --irf FILE[:VAR]")
         if irf_fwhm is not None:
             if irf is not None:
                 raise InputError("both a response and its width were given; drop --irf or --irf-fwhm")
@@ -130,7 +134,7 @@ class Scan(Struct):
             irf = Response.gaussian(parse_width(irf_fwhm, "the response's width") / width)
         scan = self.replace(bin_width=width)
         if irf is not None:
-            response = irf if isinstance(irf, Response) else Response.from_histogram(irf)
+            response = irf if isinstance(irf, Response) else Response.from_histogram(irf, irf_fit)
             if response.bands not in (1, self.bands):
                 raise InputError(
                     f"the response has {response.bands} bands but the scan has {self.bands}; "
@@ -294,12 +298,7 @@ class Scan(Struct):
         return self.replace(histograms=stacks.concatenate(parts))
 
     def _input_bin(self, edge: int | str | None, default: int) -> int:
-        if edge is None:
-            return default
-        if isinstance(edge, numbers.Integral):
-            return int(edge)
-        seconds = parse_time(str(edge), "an end of the gate, which is not a whole bin,")
-        return round(seconds / self.require_bin_width() * self.stride)
+        return default if edge is None else parse_bin(edge, self.bin_width and self.bin_width / self.stride)
 
 
 def _full_shape(shape: Any) -> tuple[int, int, int, int]:

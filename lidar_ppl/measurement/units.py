@@ -41,6 +41,16 @@ def parse_width(value: str | float, name: str) -> float:
     return seconds
 
 
+def parse_bin(edge: int | str, bin_width: str | float | None) -> int:
+    """An end of a gate, which is a whole bin or a time with a unit, as a bin."""
+    if isinstance(edge, numbers.Integral):
+        return int(edge)
+    seconds = parse_time(str(edge), "an end of the gate, which is not a whole bin,")
+    if bin_width is None:
+        raise InputError("a gate in times needs the width of a bin; add it, as in --bin-width 2ps")
+    return round(seconds / parse_width(bin_width, "the bin width"))
+
+
 def format_time(seconds: float) -> str:
     """
     >>> format_time(2.5e-11)

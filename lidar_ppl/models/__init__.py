@@ -3,11 +3,12 @@
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.fast_detection import FastDetection
 from lidar_ppl.models.matched_filter import MatchedFilter
+from lidar_ppl.models.multi_return import MultiReturn
 from lidar_ppl.models.spatial_detection import SpatialDetection
 from lidar_ppl.models.surface import Surface
 
-__all__ = ["FastDetection", "MatchedFilter", "Model", "SpatialDetection", "Surface"]
+__all__ = ["FastDetection", "MatchedFilter", "Model", "MultiReturn", "SpatialDetection", "Surface"]
 
 BY_NAME: dict[str, type[Model]] = {
-    model.name: model for model in (Surface, FastDetection, SpatialDetection, MatchedFilter)
+    model.name: model for model in (Surface, FastDetection, SpatialDetection, MultiReturn, MatchedFilter)
 }

@@ -109,7 +109,10 @@ class Model(Struct):
                 f"{self.name} takes one band but the scan has {scan.bands}; choose one with --channel 0 "
                 "(in Python, scan.band(0))"
             )
-        for name, value in self.settings().items():
+        settings = self.settings()
+        if settings.get("ambient") is False and settings["background_photons"] is not None:
+            raise InputError("ambient=false leaves no background; drop it, or drop background_photons")
+        for name, value in settings.items():
             if np.ndim(value) and np.shape(value) != (scan.rows, scan.cols):
                 raise InputError(
                     f"{name} has shape {np.shape(value)} but the scan has {scan.rows} x {scan.cols} pixels; "
@@ -118,10 +121,12 @@ class Model(Struct):
 
     def _require_hyperparameters(self, scan: Scan) -> None:
         self.check(scan)
-        unset = [
-            name for name, value in self.settings().items() if value is None and self.options[name].learned
-        ]
-        if unset:
+        settings = self.settings()
+        if settings.get("ambient") is False:
+            del settings["background_photons"]
+        if unset := [
+            name for name, value in settings.items() if value is None and self.options[name].learned
+        ]:
             raise InputError(
                 f"{self.name} has no value for {', '.join(unset)}; give them with --set, or in Python with "
                 "with_options(), by hand or from lidar_ppl.learned(result)"
@@ -136,9 +141,9 @@ def log_uniform_depth(depth_bin: Float[Array, "row col"], scan: Scan) -> Float[A
     ).sum()
 
 
-def draw_uniform_depth(key: PRNGKeyArray, like: Scan) -> Float[Array, "row col"]:
+def draw_uniform_depth(key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Array, "row col *layer"]:
     return like.to_input_bins(
-        jax.random.uniform(key, (like.rows, like.cols), minval=-0.5, maxval=like.bins - 0.5)
+        jax.random.uniform(key, (like.rows, like.cols, *layers), minval=-0.5, maxval=like.bins - 0.5)
     )
 
 

@@ -19,3 +19,4 @@ SAMPLING_OPTIONS = {
     "draws": Option("sampling.draws", "sweeps of each chain that count"),
     "field_megabytes": Option("sampling.field_megabytes", "memory for draws of whole images"),
 }
+AMBIENT_OPTIONS = {"ambient": Option("ambient", "false takes the scan to have no background light")}

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.inference import mmle
@@ -211,7 +211,7 @@ class SpatialSampler(Struct):
         return position
 
     def sweep(
-        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
         state, info = gibbs.build_kernel()(key, State(position), self.blocks(priors))
         rates = {

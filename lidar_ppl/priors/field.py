@@ -1,6 +1,6 @@
 """What spatial priors share."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 from jax import lax
@@ -12,21 +12,25 @@ from lidar_ppl.struct import Struct
 class Range(NamedTuple):
     """Where a positive hyperparameter is looked for, and where the search starts.
 
-    Beyond `ample` its value hardly matters, and the data may not fix it.
+    Beyond `ample` its value hardly matters, and the data may not fix it. `when_low` says what to do if it
+    rests on `low`, and is empty where that does no harm.
     """
 
     low: float
     start: float
     high: float
     ample: float = float("inf")
+    when_low: str = "check the image's size and axes, or set it"
 
 
 class Field(Struct):
     """A prior over images whose normalising constant is unknown.
 
     A subclass lists its hyperparameters in `ranges`. Those that are None are learned by `inference.mmle`,
-    which needs only `log_density`, differentiable in them, and `sweep`.
+    which needs only `log_density`, differentiable in them, and `sweep`. One that is `normalised` needs no sweep.
     """
+
+    normalised: ClassVar[bool] = False
 
     @property
     def ranges(self) -> dict[str, Range]:

@@ -34,8 +34,11 @@ class Gamma(Struct):
         """The shape and the rate."""
         return self.shape, self.shape / jnp.asarray(self.known_mean)
 
-    def log_density(self, photons: Float[Array, "row col"]) -> Float[Array, ""]:
-        return stats.gamma.logpdf(photons, self.shape, scale=1 / self.law()[1]).sum()
+    def log_prob(self, photons: Float[Array, "*layer row col"]) -> Float[Array, "*layer row col"]:
+        return stats.gamma.logpdf(photons, self.shape, scale=1 / self.law()[1])
 
-    def sample(self, key: PRNGKeyArray, size: tuple[int, int]) -> Float[Array, "row col"]:
+    def log_density(self, photons: Float[Array, "*layer row col"]) -> Float[Array, ""]:
+        return self.log_prob(photons).sum()
+
+    def sample(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "*layer row col"]:
         return draw_gamma(key, jnp.full(size, self.shape), self.law()[1])

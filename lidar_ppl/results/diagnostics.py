@@ -8,34 +8,45 @@ import numpy as np
 from lidar_ppl.inference.chains import Chains, Record
 from lidar_ppl.inference.mmle import Learned
 from lidar_ppl.results.arviz_adapter import rhat_and_ess
+from lidar_ppl.results.maps import axes_of
 from lidar_ppl.results.posterior import Group, Posterior
 
 _DRAWS = ("chain", "draw")
+_RATE = "_acceptance_rate"
 _GOOD_RHAT = 1.05
 _GOOD_ESS = 100
 _DISPUTED = 0.02  # share of pixels
 
 
-def from_chains(posterior: Posterior, chains: Chains, names: Mapping[str, str]) -> Posterior:
-    """Add the draws and their diagnostics. `names` gives the option for each hyperparameter's path."""
+def from_chains(
+    posterior: Posterior,
+    chains: Chains,
+    names: Mapping[str, str],
+    chance: str = "presence",
+    of: str = "a surface",
+) -> Posterior:
+    """Add the draws and their diagnostics.
+
+    Args:
+        names: The option for each hyperparameter's path.
+        chance, of: The map of probabilities on which the chains are compared, and its subject in words.
+    """
     groups: dict[str, Group] = {
         "posterior": _scalar_group(chains.scalars),
         "sample_stats": _scalar_group(chains.statistics),
     }
     if chains.field_draws.size:
         groups["posterior_fields"] = _field_group(chains.fields, chains.field_draws)
-    lines, warnings = [("Chains", _mixing(chains.scalars))], []
-    if len(by_chain := chains.maps["presence"]) > 1:
-        disputed = np.mean(np.ptp(by_chain, 0) > 0.5)
+    lines, warnings = [("Chains", _mixing(chains.scalars)), ("Accepted", _acceptance(chains.statistics))], []
+    if len(by_chain := chains.maps[chance]) > 1:
+        spread = np.ptp(by_chain, 0)
+        disputed = np.mean(spread.reshape(*spread.shape[:2], -1).max(-1) > 0.5)
         lines.append(
-            (
-                "Maps",
-                f"the chains' probabilities of a surface differ by over 0.5 in {disputed:.1%} of the pixels",
-            )
+            ("Maps", f"the chains' probabilities of {of} differ by over 0.5 in {disputed:.1%} of the pixels")
         )
         if disputed > _DISPUTED:
             warnings.append(
-                f"the chains disagree about a surface in {disputed:.0%} of the pixels; raise warmup and draws"
+                f"the chains disagree about {of} in {disputed:.0%} of the pixels; raise warmup and draws"
             )
     posterior = posterior._replace(
         groups={**posterior.groups, **groups},
@@ -59,7 +70,10 @@ def _scalar_group(scalars: Mapping[str, Any]) -> Group:
 
 
 def _field_group(fields: Mapping[str, Any], draws: np.ndarray) -> Group:
-    return {**{name: ((*_DRAWS, "row", "col"), x) for name, x in fields.items()}, "draw": (("draw",), draws)}
+    return {
+        **{name: ((*_DRAWS, *axes_of(name)), x) for name, x in fields.items()},
+        "draw": (("draw",), draws),
+    }
 
 
 def from_mmle(
@@ -78,16 +92,16 @@ def from_mmle(
         "high": "is at or near its upper bound, where its value hardly matters",
         "low": "rests on its lower bound",
     }
-    line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status) in outcomes.items())
+    line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status, _) in outcomes.items())
     warnings = [
         f"{names[path]} was still moving at {value:.3g}; {remedy}, or set it"
-        for path, (value, status) in outcomes.items()
+        for path, (value, status, _) in outcomes.items()
         if status == "moving"
     ]
     warnings += [
-        f"{names[path]} rests on its lower bound of {value:.2g}; check the image's size and axes, or set it"
-        for path, (value, status) in outcomes.items()
-        if status == "low"
+        f"{names[path]} rests on its lower bound of {value:.2g}; {advice}"
+        for path, (value, status, advice) in outcomes.items()
+        if status == "low" and advice
     ]
     steps = max(map(len, paths.values()))
     padded = {path: np.pad(x, (0, steps - len(x)), constant_values=np.nan) for path, x in paths.items()}
@@ -98,11 +112,23 @@ def from_mmle(
     )
 
 
+def _acceptance(statistics: Mapping[str, np.ndarray]) -> str:
+    """A sweep in which no pixel tried a move has NaN for it."""
+    rates = {
+        name.removesuffix(_RATE): x[np.isfinite(x)] for name, x in statistics.items() if name.endswith(_RATE)
+    }
+    return ", ".join(
+        f"{name} {x.mean():.1%}" if x.size else f"{name} never tried" for name, x in rates.items()
+    )
+
+
 def _mixing(scalars: Mapping[str, np.ndarray]) -> str:
     """A summary that has one value in all chains is certain. One that is constant in each, but differs, is stuck."""
     varying = {name: values for name, values in scalars.items() if np.ptp(values) > 0}
     if stuck := [name for name, values in varying.items() if not np.ptp(values, 1).any()]:
         return f"stuck, each at its own {' and '.join(stuck)}; raise warmup, and compare with another model"
+    if not varying:
+        return "every summary is certain"
     rhat, ess = rhat_and_ess(varying)
     worst, fewest = max(rhat, key=rhat.__getitem__), min(ess, key=ess.__getitem__)
     figures = f"R-hat at most {rhat[worst]:.2f} ({worst}), effective sample size at least {ess[fewest]:.0f} ({fewest})"

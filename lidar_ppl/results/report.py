@@ -30,5 +30,33 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines.append(("Trust", trust))
     else:
         lines.append(("Found", "nothing detected"))
+    if "n_returns" in maps and detected.any():
+        lines += _returns(maps)
     lines += json.loads(tree.attrs["diagnostics"]).items()
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]
+
+
+def _returns(maps: xr.Dataset) -> list[tuple[str, str]]:
+    number, chance = maps["n_returns"].values, maps["n_returns_probability"].values
+    if number.size > 1:
+        shares = np.bincount(number.ravel()) / number.size
+        return [
+            (
+                "Returns",
+                ", ".join(f"{k} in {share:.1%}" for k, share in enumerate(shares) if share)
+                + " of the pixels",
+            )
+        ]
+    lines = [("Returns", ", ".join(f"P({k}) = {p:.2f}" for k, p in enumerate(chance.ravel()) if p >= 0.005))]
+    for layer in range(number.item()):
+        depth, near, far, signal, dim, bright = (
+            maps[f"return_{name}"].values[0, 0, layer]
+            for name in ("bin", "low_bin", "high_bin", "signal", "signal_low", "signal_high")
+        )
+        lines.append(
+            (
+                "",
+                f"bin {depth:.2f} ({near:.2f} to {far:.2f}), {signal:,.0f} photons ({dim:,.0f} to {bright:,.0f})",
+            )
+        )
+    return lines

@@ -17,14 +17,14 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
         return state, state.log_values["labels.coupling"]
 
     _, path = jax.lax.scan(step, mmle.init(priors, optimiser), jax.random.split(jax.random.key(1), 300))
-    value, status = mmle.conclude(priors, {"labels.coupling": path}).outcomes["labels.coupling"]
+    value, status, _ = mmle.conclude(priors, {"labels.coupling": path}).outcomes["labels.coupling"]
     assert value == pytest.approx(0.3, abs=0.02)  # the estimate from one such image errs by 0.005
     assert status == "settled"
 
 
 @pytest.mark.parametrize(
     ("path", "status"),
-    [(np.linspace(0, 2, 100), "moving"), (np.full(100, 4.6), "high"), (np.full(100, -4.6), "low")],
+    [(np.linspace(0, 2, 100), "moving"), (np.full(100, 4.6), "high"), (np.full(100, np.log(0.5)), "low")],
 )
 def test_an_unsettled_path_is_named(path, status):
     assert (

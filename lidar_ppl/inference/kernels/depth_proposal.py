@@ -1,26 +1,31 @@
 """Proposes depths where the photons are: a random photon's time, less a random delay of the response."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lidar_ppl.draws import draw_uniform
 from lidar_ppl.likelihood.photons import Image, Photons
 
 _UNIFORM = 0.1  # share of proposals that ignore the photons
+LEVELS = 5
 
 
 def draw(key: PRNGKeyArray, photons: Photons) -> Image:
-    pulse = photons.pulse
-    kind, which, delay, jitter, more = draw_uniform(key, (5, *photons.total.shape))
+    return from_levels(draw_uniform(key, (LEVELS, *photons.total.shape)), photons)
+
+
+def from_levels(levels: Float[Array, "level row col"], photons: Photons, uniform: float = _UNIFORM) -> Image:
+    """The proposal that these uniform draws stand for."""
+    pulse, (kind, which, delay, jitter, more) = photons.pulse, levels
     column = jnp.searchsorted(pulse.before[0, 1:], delay, "right", method="scan_unrolled")
     # The sum of two uniforms is the triangle of the response's linear interpolation.
     guided = photons.pick(which) - (column - pulse.peak) + (jitter - more)
-    return jnp.where((kind < _UNIFORM) | (photons.total == 0), which * pulse.bins - 0.5, guided)
+    return jnp.where((kind < uniform) | (photons.total == 0), which * pulse.bins - 0.5, guided)
 
 
-def log_weight(photons: Photons, depth: Image, heights: Image) -> Image:
+def log_weight(photons: Photons, depth: Image, heights: Image, uniform: float = _UNIFORM) -> Image:
     """log(prior / proposal) at a depth, from `heights`, the sum of h(t − depth) over the pixel's photons."""
-    excess = _UNIFORM + (1 - _UNIFORM) * photons.pulse.bins * heights / jnp.maximum(photons.total, 1)
+    excess = uniform + (1 - uniform) * photons.pulse.bins * heights / jnp.maximum(photons.total, 1)
     return jnp.where(inside(photons, depth), -jnp.log(excess) * (photons.total > 0), -jnp.inf)
 
 

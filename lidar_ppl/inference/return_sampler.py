@@ -1,0 +1,125 @@
+"""The sweep of the multi-return model, for the chain runner."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from lidar_ppl.inference import mmle
+from lidar_ppl.inference.chains import Record
+from lidar_ppl.inference.kernels import depth_proposal, reversible_jump
+from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.kernels.returns import Returns
+from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.priors.unknown_mean import UnknownMean
+from lidar_ppl.struct import Struct, static
+
+DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
+_ACCEPTANCE, _ADAPTATION = 0.33, 0.1
+_PIXEL_STEPS = 160  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
+
+
+class ReturnSampler(Struct):
+    """Its position is the kernel's, with each pixel's `step`.
+
+    Attributes:
+        laws: The priors of "signal" and, if there is any, of "background".
+        priors: Those of their means that are learned.
+        fewest, most: Returns in a pixel.
+    """
+
+    photons: Photons
+    laws: dict[str, Any]
+    priors: dict[str, UnknownMean]
+    repeats: int
+    fewest: int = static()
+    most: int = static()
+
+    @classmethod
+    def of(
+        cls, scan: Scan, laws: dict[str, Any], priors: dict[str, UnknownMean], fewest: int, most: int
+    ) -> "ReturnSampler":
+        pixels = scan.rows * scan.cols
+        column = 8 if scan.photons < 40 * pixels else 16 if scan.photons < 400 * pixels else 64
+        return cls(
+            Photons.of(scan, column),
+            laws,
+            priors,
+            int(np.clip(_PIXEL_STEPS // pixels, 1, most)),
+            fewest,
+            most,
+        )
+
+    def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
+        """Chains start with up to four returns more than they must have, where some photons are."""
+        photons, laws = self.photons, self._laws(priors)
+        number = self.fewest + jnp.floor(spread * (min(self.most - self.fewest, 4) + 1)).astype(jnp.int32)
+        share = (photons.total + 1) / (photons.dwell + 1e-9) / (number + 1)
+
+        def add(turn: Array, returns: Returns) -> Returns:
+            depth = depth_proposal.draw(jax.random.fold_in(key, turn), photons).clip(
+                0, photons.pulse.bins - 1
+            )
+            return returns.plus(depth, jnp.minimum(share, laws["signal"].mean))
+
+        returns = lax.fori_loop(0, number, add, Returns.none(self.most, share.shape))
+        background = jnp.minimum(2 * share, laws["background"].mean if "background" in laws else DARK)
+        return returns._asdict() | {
+            "background": background,
+            "step": jnp.full_like(share, reversible_jump.STEP),
+        }
+
+    def sweep(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
+    ) -> tuple[Position, dict[str, Array]]:
+        laws = self._laws(priors)
+        target = reversible_jump.Target(self.photons, laws["signal"], laws.get("background"), self.fewest)
+        jumps = ("relocate",) if self.fewest == self.most else ("birth-death", "split-merge")[: self.most]
+        kernel = jax.jit(
+            lambda key, state: reversible_jump.build_kernel(jumps)(key, state, target, position["step"])
+        )
+
+        def repeat(turn: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            state, info = kernel(jax.random.fold_in(key, turn), carry[0])
+            return state, jax.tree.map(jnp.add, carry[1], info)
+
+        state = reversible_jump.init(position, self.photons)
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, key, state)[1])
+        state, info = lax.fori_loop(0, self.repeats, repeat, (state, nothing))
+        tried, accepted = info["update"]
+        surplus = (accepted - _ACCEPTANCE * tried) / jnp.maximum(tried, 1)
+        step = position["step"] * jnp.exp(_ADAPTATION * (1 - jnp.asarray(warmed)) * surplus)
+        rates = {
+            f"{name}_acceptance_rate": counts[1].sum() / counts[0].sum() for name, counts in info.items()
+        }
+        return state.position | {"step": step}, rates
+
+    def field_states(self, position: Position) -> dict[str, Any]:
+        seen = self.photons.dwell > 0
+        return {
+            "signal": jnp.stack([jnp.sum(seen * position["number"]), jnp.sum(seen * position["signal"])]),
+            "background": jnp.stack([seen.sum(), jnp.sum(seen * position["background"])]),
+        }
+
+    def record(self, priors: mmle.Priors, position: Position) -> Record:
+        number, background = position["number"], position["background"]
+        scalars = {
+            "mean_returns": number.mean(),
+            "mean_signal": position["signal"].sum() / jnp.maximum(number.sum(), 1),
+            "mean_background": background.mean(),
+        }
+        maps = {
+            "presence": number > 0,
+            "number": number[..., None] == jnp.arange(self.most + 1),
+            "background": background,
+        }
+        layers = {name: jnp.moveaxis(position[name], 0, -1) for name in ("depth", "signal")}
+        return Record(scalars, maps, {"number": number.astype(jnp.int8), **layers, "background": background})
+
+    def _laws(self, priors: mmle.Priors) -> dict[str, Any]:
+        learned: Any = priors
+        return self.laws | {name: self.laws[name].replace(mean=prior.mean) for name, prior in learned.items()}

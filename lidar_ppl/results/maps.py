@@ -1,0 +1,61 @@
+"""The variables of a result's `maps`: their meanings, units and axes."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import xarray as xr
+
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.units import METRES_PER_SECOND
+
+PIXEL = ("row", "col")
+# The long name, the unit, and any axis after the pixel's.
+MAPS: dict[str, tuple[str, ...]] = {
+    "presence": ("probability of a surface", "1"),
+    "detected": ("a surface is detected", "1"),
+    "log_bayes_factor": ("log Bayes factor of a surface, from the pixel's own photons", "1"),
+    "smoothed_log_odds": ("log-odds of a surface after the clean-up", "1"),
+    "depth_bin": ("depth, given a surface", "bin"),
+    "depth_sd_bin": ("standard deviation of the depth", "bin"),
+    "depth_low_bin": ("5% point of the depth", "bin"),
+    "depth_high_bin": ("95% point of the depth", "bin"),
+    "depth_confidence": ("probability that the depth lies within radius_bin of the estimate", "1"),
+    "range_m": ("range from the input's first bin", "m"),
+    "range_sd_m": ("standard deviation of the range", "m"),
+    "signal": ("signal, given a surface", "photons"),
+    "background": ("background over the whole window", "photons"),
+    "n_returns": ("likeliest number of returns", "1"),
+    "n_returns_probability": ("probability of k returns", "1", "k"),
+    "return_bin": ("depth of each return", "bin", "layer"),
+    "return_sd_bin": ("standard deviation of each return's depth", "bin", "layer"),
+    "return_low_bin": ("5% point of each return's depth", "bin", "layer"),
+    "return_high_bin": ("95% point of each return's depth", "bin", "layer"),
+    "return_confidence": ("probability that a return lies within radius_bin of its estimate", "1", "layer"),
+    "return_range_m": ("range of each return", "m", "layer"),
+    "return_range_sd_m": ("standard deviation of each return's range", "m", "layer"),
+    "return_signal": ("signal of each return", "photons", "layer"),
+    "return_signal_low": ("5% point of each return's signal", "photons", "layer"),
+    "return_signal_high": ("95% point of each return's signal", "photons", "layer"),
+}
+
+
+def axes_of(name: str) -> tuple[str, ...]:
+    return (*PIXEL, *MAPS[name][2:])
+
+
+def describe(found: Mapping[str, np.ndarray], scan: Scan) -> xr.Dataset:
+    """The maps with their axes and units, and with depths in metres too."""
+    bin_metres = scan.require_bin_width() / scan.stride * METRES_PER_SECOND
+    metres = np.where(found["detected"], bin_metres, np.nan)
+    found = {**found, "range_m": found["depth_bin"] * metres, "range_sd_m": found["depth_sd_bin"] * metres}
+    if "return_bin" in found:
+        found |= {f"return_range{sd}_m": found[f"return{sd}_bin"] * bin_metres for sd in ("", "_sd")}
+    maps = xr.Dataset(
+        {
+            name: (axes_of(name), np.array(found[name]), {"long_name": MAPS[name][0], "units": MAPS[name][1]})
+            for name in sorted(found, key=list(MAPS).index)
+        }
+    )
+    for name in {"depth_confidence", "return_confidence"} & set(found):
+        maps[name].attrs["radius_bin"] = scan.require_response().fwhm * scan.stride
+    return maps

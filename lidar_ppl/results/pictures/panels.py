@@ -1,0 +1,122 @@
+"""The panels that pictures are made of."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Bool, Float, Int
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
+from matplotlib.ticker import MaxNLocator
+
+Maps = dict[str, np.ndarray]
+
+_NOTHING = "0.88"  # the grey of a pixel with no surface
+
+
+def blank_figure(tree: xr.DataTree, width: float = 14, height: float = 7.4) -> tuple[Figure, Maps]:
+    """A titled figure, and the maps to draw on it."""
+    figure = Figure(figsize=(width, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
+    figure.suptitle(f"{tree.attrs['model']}: {tree.attrs['scan']}")
+    return figure, {str(name): variable.values for name, variable in tree["maps"].data_vars.items()}
+
+
+def show_depth(axes: Axes, maps: Maps) -> None:
+    # Stray depths would stretch the scale until the scene is one colour.
+    sure = maps["detected"] & (maps["depth_confidence"] > 0.5)
+    show_map(axes, maps["range_m"], "Depth", "range (m)", "turbo_r", scale(maps["range_m"], sure))
+
+
+def show_uncertainty(axes: Axes, maps: Maps) -> None:
+    spread = 1000 * maps["range_sd_m"]
+    show_map(axes, spread, "Depth uncertainty", "standard deviation (mm)", "magma", _log_scale(spread))
+
+
+def palette(number: int) -> Float[np.ndarray, "kind 4"]:
+    """Colours that are easy to tell apart, for up to 18 kinds. Grey is kept for nothing."""
+    distinct = np.delete(colormaps["tab20"](np.r_[0:20:2, 1:20:2]), [7, 17], 0)
+    return distinct[:number] if number <= len(distinct) else colormaps["turbo"](np.linspace(0, 1, number))
+
+
+def show_kinds(
+    axes: Axes, kinds: Int[np.ndarray, "row col"], title: str, names: Sequence[str], colours: Any = None
+) -> None:
+    """An image of indices into `names`. A negative one stands for no surface."""
+    listed = ListedColormap(palette(len(names)) if colours is None else colours)
+    bar = show_map(
+        axes, np.where(kinds < 0, np.nan, kinds), title, "", listed, Normalize(-0.5, len(names) - 0.5)
+    )
+    bar.set_yticks(range(len(names)), names, parse_math=False)
+
+
+def show_map(
+    axes: Axes, values: Float[np.ndarray, "row col"], title: str, label: str, colours: Any, norm: Normalize
+) -> Axes:
+    """An image with a colour bar, or a plot where the scan is one line. NaN stands for no surface.
+
+    Returns the axes whose y axis carries the values.
+    """
+    axes.set_title(title, parse_math=False)
+    if np.isnan(values).all():
+        axes.text(0.5, 0.5, "nothing detected", ha="center", va="center", transform=axes.transAxes)
+        axes.set(xticks=[], yticks=[], facecolor=_NOTHING)
+    elif min(values.shape) == 1:
+        axes.plot(values.ravel(), ".")
+        axes.set(xlabel="row" if len(values) > 1 else "column", ylabel=label)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    else:
+        aspect: Any = "equal" if max(values.shape) < 4 * min(values.shape) else "auto"
+        shades = colormaps.get_cmap(colours).with_extremes(bad=_NOTHING)
+        image = axes.imshow(values, shades, norm, aspect=aspect, interpolation="nearest")
+        axes.set(xlabel="column", ylabel="row")
+        return axes.figure.colorbar(image, ax=axes, label=label, shrink=0.9).ax
+    return axes
+
+
+def scale(
+    values: Float[np.ndarray, "row col"], among: Bool[np.ndarray, "row col"] | None = None
+) -> Normalize:
+    """A colour scale for all but the extremes of the finite values, or of those `among` them if there are any."""
+    finite = np.isfinite(values)
+    chosen = values[finite & among if among is not None and (finite & among).any() else finite]
+    return Normalize(*np.percentile(chosen, [1, 99])) if chosen.size else Normalize(0, 1)
+
+
+def _log_scale(values: Float[np.ndarray, "row col"]) -> Normalize:
+    linear = scale(values)
+    assert linear.vmin is not None and linear.vmax is not None
+    return LogNorm(linear.vmin, linear.vmax) if linear.vmax > 20 * linear.vmin > 0 else linear
+
+
+def show_example(axes: Axes, tree: xr.DataTree) -> None:
+    """One histogram with its fit and, where the result has them, the fit's band and each return."""
+    example = tree["example"].to_dataset()
+    counts, expected, time = example["counts"].values, example["expected"].values, example["bin"].values
+    # Single photons in fine bins look alike everywhere, so bins are merged while the return stays resolved.
+    stride = time[1] - time[0] if len(time) > 1 else 1
+    width = tree["maps"]["depth_confidence"].attrs["radius_bin"] / stride
+    merge = int(np.clip(len(time) // 100, 1, max(1, width // 2)))
+    starts = np.arange(0, len(time), merge)
+    edges = np.r_[time[starts], time[-1] + stride] - 0.5
+    axes.stairs(np.add.reduceat(counts.astype(float), starts), edges, fill=True, color="0.65", label="counts")
+    middles = time + (stride - 1) / 2
+    if "expected_low" in example:
+        band = (merge * example[f"expected_{end}"].values for end in ("low", "high"))
+        axes.fill_between(middles, *band, color="crimson", alpha=0.25, linewidth=0, label="90% band")
+    if "returned" in example and example["returned"].any():
+        lines = axes.plot(
+            middles, merge * example["returned"].values.T, color="navy", linewidth=0.8, linestyle="--"
+        )
+        lines[0].set_label("each return")
+    axes.plot(middles, merge * expected, color="crimson", linewidth=1.2, label="fit")
+    unit = f"photons in {merge * stride} bins" if merge * stride > 1 else "photons in a bin"
+    axes.set(title=f"Row {example.row}, column {example.col}", xlabel="time (bins)", ylabel=unit)
+    if "returned" in example and merge * expected.max() > 100 * max(merge * expected.min(), 1):
+        axes.set(yscale="log", ylim=(max(0.3, merge * expected.min() / 3), None))
+    else:
+        axes.set_ylim(bottom=0)
+    axes.legend(frameon=False)
