@@ -52,6 +52,37 @@ def log_evidence(counts, signal, background, depths=None, irf=IRF):
     return total, (signal[0] + returned) / seen[:, 0], (background[0] + photons - returned) * bins / window
 
 
+def return_number_posterior(counts, signal, background, most):
+    """P(k) for a few photons. Each subset of them gets its weight as one return's, and k returns share them out."""
+    times = np.repeat(np.arange(counts.size), counts)
+    shape = shape_at(np.arange(-0.375, counts.size - 0.5, 0.25))
+    subsets = np.arange(2**times.size)
+    members = (subsets[:, None] >> np.arange(times.size)) % 2 == 1
+
+    def moment(power, exposure, prior):
+        rate = prior[0] / prior[1]
+        return (
+            np.exp(gammaln(prior[0] + power) - gammaln(prior[0]))
+            * rate ** prior[0]
+            / (rate + exposure) ** (prior[0] + power)
+        )
+
+    one = np.array(
+        [np.mean(shape[:, times[own]].prod(1) * moment(own.sum(), shape.sum(1), signal)) for own in members]
+    )
+    weights = [moment(members.sum(1), 1, background) / float(counts.size) ** members.sum(1)]
+    for _ in range(most):
+        weights.append(
+            np.array(
+                [
+                    np.sum((one * weights[-1][whole ^ subsets])[subsets & whole == subsets])
+                    for whole in subsets
+                ]
+            )
+        )
+    return np.array(weights)[:, -1] / np.array(weights)[:, -1].sum()
+
+
 def all_images(shape, labels=2):
     """Every image of these labels, on (image, row, col)."""
     return np.indices([labels] * np.prod(shape)).reshape(*shape, -1).transpose(2, 0, 1)

@@ -20,6 +20,7 @@ from lidar_ppl.struct import Struct, static
 
 DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
 _ACCEPTANCE, _ADAPTATION = 0.33, 0.1
+_CAUTION = 1.5  # the learned mean over a photon's mean return; at one, weak returns are often split in two
 _PIXEL_STEPS = 160  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
 
 
@@ -99,9 +100,11 @@ class ReturnSampler(Struct):
         return state.position | {"step": step}, rates
 
     def field_states(self, position: Position) -> dict[str, Any]:
+        """Each return counts by its photons. Counted alike, faint false ones would lower the mean, and so breed more."""
         seen = self.photons.dwell > 0
+        signal = seen * position["signal"]
         return {
-            "signal": jnp.stack([jnp.sum(seen * position["number"]), jnp.sum(seen * position["signal"])]),
+            "signal": jnp.stack([signal.sum(), _CAUTION * jnp.sum(signal**2)]),
             "background": jnp.stack([seen.sum(), jnp.sum(seen * position["background"])]),
         }
 

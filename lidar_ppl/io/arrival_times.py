@@ -48,7 +48,13 @@ def from_cells(
         notes.append(f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)")
     if not inside.all():
         notes.append(f"left out {np.sum(~inside):,} photons outside the gate")
-    return Scan(histograms, cells.shape[0], cells.shape[1], start=start, notes=("cells taken as arrival times", *notes))
+    return Scan(
+        histograms,
+        cells.shape[0],
+        cells.shape[1],
+        start=start,
+        notes=("cells taken as arrival times", *notes),
+    )
 
 
 def _times(cell: object) -> np.ndarray:

@@ -19,7 +19,7 @@ def fitted(signal):
 def test_the_files_hold_the_result(tmp_path, signal):
     result = fitted(signal)
     lp.save(result, tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(folder.FILES)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["overview.png", "points.ply", "result.nc"]
     with xr.open_datatree(tmp_path / "result.nc", engine="h5netcdf") as stored:
         xr.testing.assert_identical(stored.load(), to_tree(result))
         assert stored["maps"]["detected"].dtype == bool

@@ -1,7 +1,6 @@
-"""Scenes with a known truth, for the demo, the tests, the benchmarks and the papers' experiments."""
+"""One band, at most one surface a pixel, and much sunlight."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,16 +10,7 @@ from lidar_ppl.io.reading import read
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
-
-Truth = dict[str, np.ndarray]
-
-
-def spad_response(sigma: float) -> np.ndarray:
-    """A Gaussian of `sigma` bins, with a fifth of the photons delayed as in a detector's diffusion tail."""
-    time = np.arange(-np.ceil(4 * sigma), np.ceil(16 * sigma) + 1)
-    pulse = np.exp(-0.5 * (time / sigma) ** 2)
-    tail = np.convolve(pulse, np.exp(-np.arange(time.size) / (3 * sigma)))[: time.size]
-    return 0.8 * pulse / pulse.sum() + 0.2 * tail / tail.sum()
+from lidar_ppl.scenes.parts import Truth, grid, spad_response
 
 
 def courtyard(
@@ -45,7 +35,7 @@ def courtyard(
     )
     bins, seed = checks.whole(16, 2**20)("bins", bins), checks.whole(0)("the seed", seed)
     like = Scan.blank((*size, bins), irf=spad_response(max(1.0, bins / 256)), bin_width=40e-9 / bins)
-    y, x = _grid(size)
+    y, x = grid(size)
     bulge = np.sqrt((1 - ((x - 0.66) ** 2 + (y - 0.72) ** 2) / 0.15**2).clip(0))
     house = (abs(x - 0.3) < 0.22) & (y > 0.2 + 0.8 * abs(x - 0.3)) & (y < 0.8)
     window = (abs(abs(x - 0.3) - 0.1) < 0.05) & (abs(y - 0.48) < 0.07)
@@ -72,7 +62,7 @@ def bust(photons: float = 30, sbr: float = 0.29, seed: int = 0) -> tuple[Scan, T
         sbr: A surface's mean signal over the mean background.
     """
     like = Scan.blank((200, 200, 2700), irf=spad_response(11), bin_width="2ps")
-    y, x = _grid((200, 200))
+    y, x = grid((200, 200))
     parts = [(0.42, 0.27, 0.31), (0.9, 0.17, 0.45), (0.5, 0.04, 0.07)]  # skull, neck, nose: middle, half-axes
     skull, neck, nose = (
         np.sqrt((1 - ((x - 0.5) / a) ** 2 - ((y - at) / b) ** 2).clip(0)) for at, a, b in parts
@@ -91,7 +81,7 @@ def measured_head(path: Path) -> tuple[Scan, Truth]:
 
     `presence` lies well inside the head and `empty` well clear of it; the rim is in neither.
     """
-    y, x = _grid((200, 200))
+    y, x = grid((200, 200))
     inside = (np.hypot((x - 0.47) / 0.24, (y - 0.5) / 0.29) < 1) | (abs(x - 0.45) < 0.14) & (y > 0.5)
     clear = (x < 0.1) | (x > 0.87) & (y > 0.35) | (y < 0.1) & (x < 0.85)
     return read(path, irf=f"{path}:h", bin_width="2ps"), {"presence": inside, "empty": clear}
@@ -112,26 +102,3 @@ def illuminate(
     stray = background * sunlight / sunlight.mean()
     scan = draw_photons(jax.random.key(seed), Scene.single(returned, np.nan_to_num(depth), stray), like)
     return scan, {"presence": presence, "depth_bin": depth, "signal": returned, "background": stray}
-
-
-class Score(NamedTuple):
-    """Shares: of the surfaces detected, of the empty pixels detected, of the depths within the response's width."""
-
-    found: float
-    false_alarms: float
-    right: float
-
-    def detection(self) -> str:
-        return f"{100 * self.found:.1f} / {100 * self.false_alarms:.2f}"
-
-
-def score(maps: Any, truth: Truth) -> Score:
-    there, detected = truth["presence"], maps["detected"].values
-    error = abs(maps["depth_bin"].values - truth.get("depth_bin", np.nan))
-    close = error < maps["depth_confidence"].attrs["radius_bin"]
-    return Score(detected[there].mean(), detected[truth.get("empty", ~there)].mean(), close[there].mean())
-
-
-def _grid(size: tuple[int, int]) -> tuple[np.ndarray, ...]:
-    """Each pixel's middle, from 0 to 1 down and across."""
-    return np.meshgrid(*((np.arange(length) + 0.5) / length for length in size), indexing="ij")
