@@ -37,6 +37,19 @@ def number(low: float = -np.inf, high: float = np.inf, *, above: bool = False, m
     return check
 
 
+def numbers_or_one(low: float, high: float) -> Check:
+    """A number, or a list of them."""
+    one = number(low, high)
+
+    def check(name: str, value: Any) -> Any:
+        listed = isinstance(value, list | tuple) or (
+            np.ndim(value) == 1 and not isinstance(value, jax.core.Tracer)
+        )
+        return np.array([one(name, item) for item in value]) if listed else one(name, value)
+
+    return check
+
+
 def whole(low: int, high: int = 2**31 - 1) -> Check:
     def check(name: str, value: Any) -> int:
         numeric = isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -33,6 +33,13 @@ _READING: dict[str, Any] = {
     "irf_fwhm": IrfWidth,
     "irf_fit": Annotated[str | None, option("--irf-fit", "FORM", "four-piece smooths a noisy response.")],
     "bin_width": BinWidth,
+    "wavelengths": Annotated[
+        str | None,
+        option("--wavelengths", "NM", "Of the bands: FIRST:LAST, a list with commas, or FILE[:VAR]."),
+    ],
+    "endmembers": Annotated[
+        str | None, option("--endmembers", "FILE", "A CSV of named spectra, for unmixing.")
+    ],
     "var": Annotated[str | None, option("--var", "NAME", "The variable that holds the counts.")],
     "channel": Annotated[int | None, option("--channel", "N", "Keep this band alone, counting from 0.")],
     "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],
@@ -64,7 +71,7 @@ def reads_scan(command: Callable[..., None]) -> Callable[..., None]:
 
 def parse_settings(settings: list[str] | None) -> dict[str, Any]:
     """NAME=VALUE pairs. A value is a number, true, false, none, a word, or the FILE[:VAR] of a map."""
-    from lidar_ppl.io.formats import read_array, split_address
+    from lidar_ppl.io.formats import holds_arrays, read_array
 
     options: dict[str, Any] = {}
     for setting in settings or []:
@@ -77,6 +84,5 @@ def parse_settings(settings: list[str] | None) -> dict[str, Any]:
         try:
             options[name] = ast.literal_eval(text.capitalize())
         except (ValueError, SyntaxError):
-            is_file = split_address(text)[0].lower().endswith((".npy", ".npz", ".mat"))
-            options[name] = read_array(text, name, axes=2) if is_file else text
+            options[name] = read_array(text, name, axes=2) if holds_arrays(text) else text
     return options

@@ -119,12 +119,12 @@ def run_chains(
     checkpoint: Checkpoint | None = None,
     fewest_fields: int = 0,
 ) -> Chains:
-    """`fewest_fields` overrides the memory budget, for a model whose maps come from these draws."""
+    """`fewest_fields`, over all chains, overrides the memory budget, for a model whose maps come from these draws."""
     plan = plan.replace(optimiser=plan.optimiser or mmle.default_optimiser())
     for_start, for_sweeps = jax.random.split(key)
     state, images = _start(sampler, plan, for_start)
     fitting = int(1e6 * plan.field_megabytes // sum(image.nbytes for image in images.values()))
-    kept = min(plan.draws, max(fitting, fewest_fields), _MOST_FIELDS)
+    kept = min(plan.draws, max(fitting, -(-fewest_fields // plan.chains)), _MOST_FIELDS)
     field_draws = _evenly(kept, plan.draws)
     fields = {name: np.zeros((plan.chains, kept, *x.shape[1:]), x.dtype) for name, x in images.items()}
     if checkpoint:
@@ -178,7 +178,7 @@ def _start(sampler: Sampler, plan: Sampling, key: PRNGKeyArray) -> tuple[_State,
         partial(sampler.sweep, key, priors), jax.tree.map(lambda x: x[0], positions)
     )
     traces = jax.tree.map(lambda _: jnp.zeros((plan.draws, plan.chains)), (record.scalars, statistics))
-    paths = jax.tree.map(lambda _: jnp.zeros(plan.warmup), learning.log_values)
+    paths = jax.tree.map(lambda x: jnp.zeros((plan.warmup, *x.shape)), learning.log_values)
     maps = jax.tree.map(lambda x: jnp.zeros(x.shape), record.maps)
     return _State(jnp.int32(0), positions, learning, paths, *traces, maps), record.fields  # type: ignore[call-arg]
 

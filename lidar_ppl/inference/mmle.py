@@ -106,15 +106,18 @@ def contrast(key: PRNGKeyArray, priors: Priors, draws: Mapping[str, Any]) -> Cal
 
 
 class Outcome(NamedTuple):
-    """`status` is "settled", "moving", "low" or "high"; the last two mean that it rests on that bound."""
+    """`status` is "settled", "moving", "low" or "high"; the last two mean that it rests on that bound.
 
-    value: float
+    Of a list of hyperparameters, `value` is a list, and `status` that of their geometric mean.
+    """
+
+    value: Any
     status: str
     when_low: str
 
 
 def late_mean(log_path: Float[Array | np.ndarray, "step"]) -> Any:
-    return log_path[-_late(log_path) :].mean()
+    return log_path[-_late(log_path) :].mean(0)
 
 
 def _late(log_path: Float[Array | np.ndarray, "step"]) -> int:
@@ -149,11 +152,11 @@ def fingerprint(optimiser: "GradientTransformation") -> list[float]:
 def _outcome(log_path: Float[np.ndarray, "step"], limits: Range) -> Outcome:
     """The mean of the late iterates, and whether to trust it."""
     late = _late(log_path)
-    mean, before = late_mean(log_path), log_path[-2 * late : -late]
+    mean, before = late_mean(log_path).mean(), log_path[-2 * late : -late]
     if mean < np.log(limits.low) + _AT_BOUND:
         status = "low"
     elif mean > min(np.log(limits.high) - _AT_BOUND, np.log(limits.ample)):
         status = "high"
     else:
         status = "settled" if late > 2 and abs(mean - before.mean()) < _DRIFT else "moving"
-    return Outcome(float(np.exp(mean)), status, limits.when_low)
+    return Outcome(np.exp(late_mean(log_path)).tolist(), status, limits.when_low)

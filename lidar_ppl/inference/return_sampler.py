@@ -14,11 +14,11 @@ from lidar_ppl.inference.kernels import depth_proposal, reversible_jump
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.kernels.returns import Returns
 from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from lidar_ppl.struct import Struct, static
 
-DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
 _ACCEPTANCE, _ADAPTATION = 0.33, 0.1
 _CAUTION = 1.5  # the learned mean over a photon's mean return; at one, weak returns are often split in two
 _PIXEL_STEPS = 160  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
@@ -100,7 +100,7 @@ class ReturnSampler(Struct):
         return state.position | {"step": step}, rates
 
     def field_states(self, position: Position) -> dict[str, Any]:
-        """Each return counts by its photons. Counted alike, faint false ones would lower the mean, and so breed more."""
+        """A return counts by its photons. Counted alike, faint false ones would lower the mean, and breed more."""
         seen = self.photons.dwell > 0
         signal = seen * position["signal"]
         return {

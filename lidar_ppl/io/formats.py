@@ -1,23 +1,19 @@
 """Opens a file by what is in it, not by its name."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 
 from lidar_ppl.errors import InputError
 from lidar_ppl.io.matlab import open_mat
 from lidar_ppl.io.numpy_files import open_npy, open_npz
-from lidar_ppl.io.variables import Contents, damaged, reading
+from lidar_ppl.io.variables import Contents, damaged, existing, reading
 
 _BY_SIGNATURE = {b"\x93NUMPY": open_npy, b"PK": open_npz, b"MATLAB": open_mat}
 
 
 def open_file(source: str | os.PathLike[str]) -> Contents:
-    path = Path(source).expanduser()
-    if not os.path.isfile(path):
-        problem = "is a folder" if os.path.isdir(path) else "does not exist"
-        raise InputError(f"{path} {problem}; give the path of a .npz, .npy or .mat file")
+    path = existing(source, "a .npz, .npy or .mat file")
     with reading(path):
         with path.open("rb") as file:
             start = file.read(8)
@@ -27,6 +23,11 @@ def open_file(source: str | os.PathLike[str]) -> Contents:
     if len(start) < 8:
         raise damaged(path, f"it has {len(start)} bytes")
     raise InputError(f"{path} is not a NumPy or MATLAB v5 file; save the data as .npz, .npy or .mat")
+
+
+def holds_arrays(address: str | os.PathLike[str]) -> bool:
+    """Whether FILE[:VAR] is named like a file of arrays, and not like a text table."""
+    return split_address(address)[0].lower().endswith((".npy", ".npz", ".mat"))
 
 
 def split_address(address: str | os.PathLike[str]) -> tuple[str, str | None]:

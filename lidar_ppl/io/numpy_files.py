@@ -40,7 +40,9 @@ def write_npz(scan: Scan, path: Path) -> None:
         "dwell": scan.dwell,
         "wavelengths": scan.wavelengths,
     }
-    arrays["irf"] = scan.response and scan.response.values
+    arrays["irf"] = scan.response and scan.response.shaped
+    if scan.endmembers:
+        arrays |= {"endmembers": scan.endmembers.values, "materials": scan.endmembers.names}
     if isinstance(scan.histograms, Dense):
         arrays["counts"] = scan.counts()
     else:
@@ -58,4 +60,6 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], str]:
     shape, _, dtype = read(file)
     if dtype.hasobject:
         return shape, "pickled objects, which are never loaded"
+    if dtype.kind == "U":
+        return shape, "text"
     return shape, "numbers" if dtype.kind in "biuf" else f"values of type {dtype}"

@@ -1,7 +1,7 @@
 """From a file to a scan."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,16 @@ from lidar_ppl.errors import InputError
 from lidar_ppl.io.arrival_times import from_cells
 from lidar_ppl.io.formats import open_file, read_array, split_address
 from lidar_ppl.io.layout import arrange
+from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
 from lidar_ppl.io.variables import Contents
+from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.units import parse_bin
 
 _LISTS = ("row", "col", "bin", "shape")
-_INSTRUMENT = ("irf", "bin_width", "dwell", "wavelengths")
+_INSTRUMENT = ("irf", "bin_width", "dwell")
+_SPECTRAL = ("wavelengths", "endmembers", "materials")
 
 
 def read(
@@ -29,6 +32,8 @@ def read(
     irf_fwhm: str | float | None = None,
     irf_fit: str | None = None,
     bin_width: str | float | None = None,
+    wavelengths: str | os.PathLike[str] | ArrayLike | None = None,
+    endmembers: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
     axes: str | Sequence[str] | None = None,
     pixels: str | Sequence[int] | None = None,
     channel: int | None = None,
@@ -43,6 +48,8 @@ def read(
         irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
         irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
         bin_width: Such as "2ps". For arrival times, the length of a tick.
+        wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
+        endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
         axes: The order of the counts' axes, such as "bin,row,col".
         pixels: The image size of a matrix of pixels × bins, such as "256x256".
         channel: Keep this band alone, counting from 0.
@@ -50,7 +57,7 @@ def read(
         rebin: Merge this many bins into one.
     """
     contents = open_file(path)
-    taken = set(_INSTRUMENT)
+    taken = {*_INSTRUMENT, *_SPECTRAL}
     if isinstance(irf, str | os.PathLike):
         file, name = split_address(irf)
         irf = read_array(irf, "irf", axes=1)
@@ -68,11 +75,25 @@ def read(
     ends = (None, None) if gate is None else _gate_ends(gate)
     window = tuple(end if end is None else parse_bin(end, instrument["bin_width"]) for end in ends)
     scan = _photons(contents, var, axes, pixels, taken, window).with_instrument(**instrument)
+    scan = _with_spectra(scan, contents, wavelengths, endmembers)
     if channel is not None:
         scan = scan.band(checks.whole(0)("the channel", channel))
     if gate is not None:
         scan = scan.gate(*window)
     return scan if rebin == 1 else scan.rebin(rebin)
+
+
+def _with_spectra(scan: Scan, contents: Contents, wavelengths: Any, endmembers: Any) -> Scan:
+    if isinstance(wavelengths, str | os.PathLike):
+        wavelengths = parse_wavelengths(wavelengths, scan.bands)
+    scan = scan.with_instrument(
+        wavelengths=contents.get("wavelengths") if wavelengths is None else wavelengths
+    )
+    if isinstance(endmembers, str | os.PathLike):
+        return with_endmembers(scan, endmembers)
+    if endmembers is None and "endmembers" in contents.variables:
+        endmembers = Endmembers.of(contents.load("endmembers"), contents.get("materials", "text"))
+    return scan.with_instrument(endmembers=endmembers)
 
 
 def _photons(
@@ -86,7 +107,7 @@ def _photons(
                 "'counts' (choose those with --var counts), and takes neither --axes nor --pixels"
             )
         row, col, time, shape = map(contents.load, _LISTS)
-        band = contents.load("band") if "band" in variables else None
+        band = contents.get("band")
         return Scan.from_photons(row, col, time, shape=shape.ravel().tolist(), band=band)
 
     name = var or _choose(contents, taken)

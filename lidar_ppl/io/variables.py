@@ -1,5 +1,6 @@
 """A file as a set of named arrays, whatever its format."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from lidar_ppl.errors import InputError
 
 
 class Variable(NamedTuple):
-    """An array that has not been loaded yet. `kind` is "numbers", "cells", or a word for what it is instead."""
+    """An array that has not been loaded yet. `kind` is "numbers", "cells", "text", or a word for what it is instead."""
 
     shape: tuple[int, ...]
     kind: str
@@ -34,9 +35,12 @@ class Contents(NamedTuple):
         if name not in self.variables:
             raise InputError(f"{self.path} has no variable {name!r}; choose from: {self.listing()}")
         if (kind := self.variables[name].kind) != wanted:
-            raise InputError(f"{name!r} in {self.path} holds {kind}; save it as a plain array of numbers")
+            raise InputError(f"{name!r} in {self.path} holds {kind}; save it as a plain array of {wanted}")
         with reading(self.path):
             return self.variables[name].load()
+
+    def get(self, name: str, wanted: str = "numbers") -> np.ndarray | None:
+        return self.load(name, wanted) if name in self.variables else None
 
     def listing(self, names: list[str] | None = None) -> str:
         def describe(name: str) -> str:
@@ -57,6 +61,14 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"cannot read {path}: permission denied; make it readable") from error
     except Exception as error:
         raise damaged(path, str(error) or type(error).__name__) from error
+
+
+def existing(source: str | os.PathLike[str], wanted: str) -> Path:
+    path = Path(source).expanduser()
+    if not os.path.isfile(path):
+        problem = "is a folder" if os.path.isdir(path) else "does not exist"
+        raise InputError(f"{path} {problem}; give the path of {wanted}")
+    return path
 
 
 def damaged(path: Path, detail: str) -> InputError:

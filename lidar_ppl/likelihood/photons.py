@@ -45,7 +45,11 @@ class Crowds(Struct):
 
 
 class Photons(Struct):
-    """The photons of a scan with one band. Depths are in its own bins."""
+    """Depths are in the scan's own bins.
+
+    With several bands, `total` and all sums are on (band, row, col), and each histogram counts as a pixel. The
+    images that are passed in may be so too, or the same for all bands.
+    """
 
     pulse: Pulse
     total: Image
@@ -56,20 +60,32 @@ class Photons(Struct):
     @classmethod
     def of(cls, scan: Scan, column: int = 8) -> Self:
         """Taller columns suit brighter pixels, but `assign` takes eight at most."""
-        pixels = scan.rows * scan.cols
-        owner, time, count = scan.histograms.entries(np.arange(pixels))
+        pixels, shape = len(scan.histograms), (*scan.shape[2:-1], scan.rows, scan.cols)
+        by_band = np.arange(pixels).reshape(-1, scan.bands).T.ravel()
+        owner, time, count = scan.histograms.entries(by_band)
         few = count <= _MOST_SINGLES
         singles = _lay_out_singles(
             np.repeat(owner[few], count[few]), np.repeat(time[few], count[few]), pixels, column
         )
         crowds = None if few.all() else _lay_out_crowds(owner[~few], time[~few], count[~few], pixels)
         pulse = Pulse.of(scan.require_response(), scan.bins)
-        total, dwell = (jnp.asarray(image, float) for image in (scan.pixel_photons(), scan.exposure()))
+        total = scan.histograms.totals()[by_band].reshape(shape)
+        total, dwell = (jnp.asarray(image, float) for image in (total, scan.exposure()))
         return jax.device_put(cls(pulse, total, dwell, singles, crowds))
 
     def seen(self, depth: Image) -> Image:
         """dwell · H(depth): the photons recorded for each one of a return at unit dwell."""
-        return self.dwell * (1 - self.pulse.missed(*split_depth(depth)))
+        pulse, shape = self.pulse, self.total.shape
+        if len(shape) == 2:
+            return self.dwell * (1 - pulse.missed(*split_depth(depth)))
+
+        def missed() -> Array:
+            histogram = self._histogram(jnp.arange(self.total.size)).reshape(shape)
+            return jnp.broadcast_to(pulse.missed(*split_depth(depth), histogram), shape)
+
+        # Most scenes lie clear of the window's ends, which saves four look-ups for each band.
+        cut = (depth.min() < pulse.peak) | (depth.max() > pulse.bins - pulse.width + pulse.peak)
+        return self.dwell * (1 - lax.cond(cut, missed, lambda: jnp.zeros(shape)))
 
     def sum(
         self, terms: Callable[..., tuple[Array, ...]], depths: tuple[Image, ...], *images: Image
@@ -94,7 +110,7 @@ class Photons(Struct):
         ]
 
     def add_up(self, values: ByPhoton) -> Image:
-        total = self._by_pixel(_add_slots(values[0]), self.singles.owner)
+        total = self._by_pixel(add_layers(values[0]), self.singles.owner)
         if self.crowds is None:
             return total
         return total + self._by_pixel(self.crowds.count * values[1], self.crowds.owner)
@@ -145,13 +161,20 @@ class Photons(Struct):
         self, time: Array, owner: Array, depths: tuple[Image, ...], images: tuple[Image, ...]
     ) -> list[Array]:
         def own(image: Array) -> Array:
-            return jnp.ravel(image).at[owner].get(mode="promise_in_bounds")
+            index = owner if jnp.size(image) == self.total.size else lax.rem(owner, jnp.size(image))
+            return jnp.ravel(image).at[index].get(mode="promise_in_bounds")
 
         # Fused with the look-ups, the pixels' values would be fetched again for every slot.
         places, values = lax.optimization_barrier(
             ([split_depth(own(d)) for d in depths], list(map(own, images)))
         )
-        return [*(self.pulse.at(time, *place) for place in places), *values]
+        return [*(self.pulse.at(time, *place, self._histogram(owner)) for place in places), *values]
+
+    def _histogram(self, owner: Array) -> Array:
+        """Its number in the scan, or just its band if that tells its response."""
+        band, pixel = lax.div(owner, self.dwell.size), lax.rem(owner, self.dwell.size)
+        bands = self.total.size // self.dwell.size
+        return pixel * bands + band if len(self.pulse.table) > bands else band
 
     def _by_pixel(self, values: Array, owner: Array) -> Image:
         sums = jax.ops.segment_sum(
@@ -160,9 +183,13 @@ class Photons(Struct):
         return sums.reshape(self.total.shape)
 
 
-def _add_slots(terms: Float[Array, "slot column"]) -> Float[Array, "column"]:
+def mix(matrix: Float[Array, "*new old"], images: Float[Array, "old *pixel"]) -> Float[Array, "..."]:
+    return jnp.tensordot(matrix, images, 1, precision="highest")
+
+
+def add_layers(images: Float[Array, "layer *pixel"]) -> Float[Array, "*pixel"]:
     """As a product, which XLA's CPU backend does several times faster than a sum."""
-    return jnp.matmul(jnp.ones(len(terms)), terms, precision="highest")
+    return mix(jnp.ones(len(images)), images)
 
 
 def _lay_out_singles(owner: np.ndarray, time: np.ndarray, pixels: int, height: int) -> Singles:

@@ -10,6 +10,8 @@ from lidar_ppl.measurement.histograms import Dense
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct
 
+DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
+
 
 class Scene(Struct):
     """What the photons come from. Photon numbers are those expected at the pixel's own dwell.
@@ -38,7 +40,7 @@ def expected_counts(
     bands, returns = scene.signal.shape[2:]
     histogram = jnp.asarray(histogram)
     whole, rest = split_depth(jnp.reshape(scene.depth, (-1, returns))[histogram // bands])
-    shape = pulse.at(jnp.asarray(time)[..., None], whole, rest, (histogram % bands)[..., None])
+    shape = pulse.at(jnp.asarray(time)[..., None], whole, rest, histogram[..., None])
     signal = jnp.reshape(scene.signal, (-1, returns))[histogram]
     return (signal * shape).sum(-1) + jnp.ravel(scene.background)[histogram] / pulse.bins
 
@@ -56,7 +58,8 @@ def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
             jax.ops.segment_sum(terms, owner, len(stored), indices_are_sorted=True)
             for terms in (log_poisson(stored.photons, rate), rate)
         )
-        missed = pulse.missed(*split_depth(scene.depth[:, :, None]), jnp.arange(scan.bands)[:, None])
+        histogram = jnp.arange(len(stored)).reshape(scan.rows, scan.cols, -1, 1)
+        missed = pulse.missed(*split_depth(scene.depth[:, :, None]), histogram)
         expected = (scene.signal * (1 - missed)).sum(-1) + scene.background
         total = occupied - (jnp.ravel(expected) - covered)  # each empty bin adds minus its rate
     return total.reshape(scan.rows, scan.cols, -1).sum(-1)

@@ -14,6 +14,7 @@ class Pulse(Struct):
     """A response within a window of `bins`. Between whole bins it is interpolated linearly.
 
     A depth is passed as a whole bin and a small remainder, which keeps float32 exact far down a long window.
+    `band` is a band, or a histogram's number in the scan.
 
     Attributes:
         table: The response, with a zero at each end.
@@ -62,7 +63,7 @@ class Pulse(Struct):
         shift = jnp.floor(rest)
         column = lag + self.peak - shift.astype(jnp.int32)
         flat = jnp.asarray(table).ravel()
-        row = jnp.asarray(band) * self.width if len(table) > 1 else 0
+        row = jnp.asarray(band) % len(table) * self.width if len(table) > 1 else 0
         here, earlier = (
             flat.at[row + jnp.clip(column - back, 0, self.width - 1)].get(
                 mode="promise_in_bounds", wrap_negative_indices=False

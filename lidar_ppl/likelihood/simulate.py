@@ -35,9 +35,10 @@ def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.His
     source = np.repeat(np.arange(scene.signal.size), rng.poisson(np.ravel(scene.signal)))
     owner, layer = np.divmod(source, scene.signal.shape[-1])
     time = np.asarray(scene.depth, float).reshape(like.rows * like.cols, -1)[owner // like.bands, layer]
-    for band, values in enumerate(response.values):
-        here = owner % response.bands == band
-        time[here] += rng.choice(values.size, here.sum(), p=values) - response.peak
+    # Each row sums to one, so row i takes up the stretch from i to i + 1 of their running sum.
+    row, (_, width) = owner % len(response.values), response.values.shape
+    column = np.searchsorted(np.cumsum(response.values), row + rng.random(row.size), "right") - row * width
+    time += column.clip(0, width - 1) - response.peak
     # Rounding at random to the bins either side is the linear interpolation of the response.
     whole = np.floor(time + rng.random(time.size)).astype(np.int64)
     inside = (whole >= 0) & (whole < like.bins)

@@ -1,9 +1,10 @@
 """The instrument's response: how the photons of one return spread over time bins."""
 
+import math
 from typing import Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
@@ -18,35 +19,41 @@ _NEGLIGIBLE = 1e-6  # of the peak
 
 
 class Response(Struct):
-    """One pulse shape for each band, or one for all, on the scan's bins.
+    """One pulse shape for all bands, for each band, or for each band of each pixel, on the scan's bins.
 
     Attributes:
-        values: Each row sums to one.
+        values: Each row sums to one. Histogram i of a scan has row i modulo their number.
         peak: The column that holds band 0's maximum. A return's depth is where this column falls.
         offset: Where in that column the maximum lies, as a share of a bin. Not zero only after rebinning.
         notes: What was done to the raw histogram.
+        pixels: The image's size, if each pixel has its own rows.
     """
 
     values: Float[np.ndarray, "band width"]
     peak: int = static()
     offset: float = static(default=0.0)
     notes: tuple[str, ...] = static(default=())
+    pixels: tuple[int, int] | None = static(default=None)
 
     @classmethod
     def from_histogram(cls, histogram: ArrayLike, fit: str | None = None) -> Self:
         """From a calibration histogram of shape ([bands,] width), at any scale, raw or clean.
 
-        With `fit="four-piece"`, a smooth curve that is fitted to it takes its place.
+        With `fit="four-piece"`, a smooth curve that is fitted to it takes its place. Responses by pixel,
+        (rows, cols, bands, width), must be clean.
         """
         fit = checks.optional(checks.choice("four-piece"))("form of response", fit)
         raw = np.asarray(histogram)
-        if raw.dtype.kind not in "biuf" or raw.size == 0 or raw.squeeze().ndim > 2:
+        by_pixel = raw.ndim == 4 and raw.shape[:2] != (1, 1) and not fit
+        if raw.dtype.kind not in "biuf" or raw.size == 0 or (raw.squeeze().ndim > 2 and not by_pixel):
             raise InputError(
                 f"the response is {raw.dtype} of shape {raw.shape}; give real numbers of shape (width,) "
-                "or (bands, width)"
+                "or (bands, width), or without --irf-fit (rows, cols, bands, width)"
             )
         if not np.isfinite(raw).all():
             raise InputError("the response holds NaN or infinite values; cut those bins off or set them to 0")
+        if by_pixel:
+            return cls._by_pixel(raw)
         rows, notes = [], []
         raw = np.atleast_2d(raw.squeeze()).astype(float)
         if len(raw) > raw.shape[1]:
@@ -62,6 +69,19 @@ class Response(Struct):
         return cls(np.stack(rows), int(rows[0].argmax()), notes=tuple(notes))
 
     @classmethod
+    def _by_pixel(cls, raw: Float[np.ndarray, "row col band width"]) -> Self:
+        if raw.min() < 0 or not raw.any(-1).all():
+            raise InputError(
+                "a pixel's response is empty or has negative values; give clean ones, with no floor"
+            )
+        values = raw / raw.sum(-1, keepdims=True, dtype=float)
+        peak = int(values[:, :, 0].sum((0, 1)).argmax())
+        notes = (
+            "responses by pixel: taken as clean; a depth is the position of the maximum of band 0's mean",
+        )
+        return cls(values.reshape(-1, raw.shape[3]), peak, notes=notes, pixels=(raw.shape[0], raw.shape[1]))
+
+    @classmethod
     def gaussian(cls, fwhm_bins: float) -> Self:
         """A Gaussian pulse of this full width at half maximum, integrated over each bin."""
         if not 0 < fwhm_bins < MOST_BINS / 8:
@@ -74,7 +94,11 @@ class Response(Struct):
 
     @property
     def bands(self) -> int:
-        return len(self.values)
+        return len(self.values) // math.prod(self.pixels or ())
+
+    @property
+    def shaped(self) -> Float[np.ndarray, "*pixel band width"]:
+        return self.values.reshape(*self.pixels or (), self.bands, -1)
 
     @property
     def fwhm(self) -> float:
@@ -88,14 +112,29 @@ class Response(Struct):
 
     def band(self, index: int) -> Self:
         """One band's response. It keeps its delay against band 0."""
-        return self if self.bands == 1 else self.replace(values=self.values[index : index + 1])
+        return self if self.bands == 1 else self.replace(values=self.values[index :: self.bands])
+
+    def take(self, pixels: Int[np.ndarray, "pixel"]) -> Self:
+        """As `Scan.take`."""
+        if self.pixels is None:
+            return self
+        values = self.shaped[np.divmod(pixels, self.pixels[1])]
+        return self.replace(values=np.concatenate(values), pixels=(1, len(pixels)))
+
+    def aligned(self) -> tuple[Self, Int[np.ndarray, "band"]]:
+        """The mean of all rows once their maxima coincide, and each row's delay."""
+        delay, width = self.values.argmax(1) - self.peak, self.values.shape[1]
+        mean = sum(
+            np.pad(self.values[delay == lag].sum(0), (width - lag, width + lag)) for lag in np.unique(delay)
+        )
+        return self.replace(values=(mean / len(delay))[None], peak=self.peak + width, pixels=None), delay
 
     def rebin(self, factor: int) -> Self:
         """The response on bins `factor` times as wide, with its maximum in the middle of one."""
         middle = (factor - 1) // 2
         front = (middle - self.peak) % factor
         back = -(front + self.values.shape[1]) % factor
-        values = np.pad(self.values, ((0, 0), (front, back))).reshape(self.bands, -1, factor).sum(-1)
+        values = np.pad(self.values, ((0, 0), (front, back))).reshape(len(self.values), -1, factor).sum(-1)
         offset = (middle + self.offset) / factor
         return self.replace(values=values, peak=(self.peak + front) // factor, offset=offset)
 

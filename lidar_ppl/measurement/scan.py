@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 import jax
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lidar_ppl.errors import InputError
 from lidar_ppl.measurement import histograms as stacks
+from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
 from lidar_ppl.measurement.response import MOST_BINS, Response
 from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
@@ -31,6 +32,7 @@ class Scan(Struct):
         bin_width: The width of this scan's bins in seconds, if known.
         dwell: Each pixel's exposure, relative to the one that a model's photon means refer to.
         wavelengths: Each band's wavelength in nm.
+        endmembers: The materials' spectra in these bands, for `unmixing`.
         start, stride: Bin `i` of this scan begins at bin `start + stride * i` of the input, before any
             gating and rebinning. Depths are reported on the input's axis.
         notes: What was assumed or changed on the way here.
@@ -47,6 +49,7 @@ class Scan(Struct):
     bin_width: float | None = static(default=None)
     dwell: Float[np.ndarray, "row col"] | None = None
     wavelengths: Float[np.ndarray, "band"] | None = None
+    endmembers: Endmembers | None = None
     start: int = static(default=0)
     stride: int = static(default=1)
     notes: tuple[str, ...] = static(default=())
@@ -112,6 +115,7 @@ class Scan(Struct):
         bin_width: str | float | None = None,
         dwell: ArrayLike | None = None,
         wavelengths: ArrayLike | None = None,
+        endmembers: Endmembers | Mapping[str, ArrayLike] | ArrayLike | None = None,
     ) -> Self:
         """The same photons with more known about the instrument.
 
@@ -122,6 +126,7 @@ class Scan(Struct):
             bin_width: Times are text with a unit, such as "2ps", or numbers of seconds.
             dwell: Relative exposure of each pixel, (rows, cols). It may be zero.
             wavelengths: In nm, (bands,).
+            endmembers: Photons from unit abundance, on (bands, materials) or as a dictionary of named spectra.
         """
         width = self.bin_width if bin_width is None else parse_width(bin_width, "the bin width")
         if irf_fit and (irf is None or isinstance(irf, Response)):
@@ -140,6 +145,11 @@ class Scan(Struct):
                     f"the response has {response.bands} bands but the scan has {self.bands}; "
                     "pass one response, or one for each band"
                 )
+            if response.pixels and (*response.pixels, response.bands) != (self.rows, self.cols, self.bands):
+                raise InputError(
+                    f"the responses have shape {response.shaped.shape} but the scan has {self.shape}; pass one for "
+                    "each pixel and band"
+                )
             scan = scan.replace(response=response)
         if dwell is not None:
             exposure = _amounts(dwell, "dwell", (self.rows, self.cols))
@@ -148,6 +158,14 @@ class Scan(Struct):
             scan = scan.replace(dwell=exposure)
         if wavelengths is not None:
             scan = scan.replace(wavelengths=_amounts(np.ravel(wavelengths), "wavelengths", (self.bands,)))
+        if endmembers is not None:
+            spectra = endmembers if isinstance(endmembers, Endmembers) else Endmembers.of(endmembers)
+            if len(spectra.values) != self.bands:
+                raise InputError(
+                    f"the endmembers have {len(spectra.values)} bands but the scan has {self.bands}; give them on "
+                    "(bands, materials), or as a table with wavelengths, with --endmembers FILE.csv"
+                )
+            scan = scan.replace(endmembers=spectra)
         return scan
 
     @property
@@ -263,13 +281,29 @@ class Scan(Struct):
             histograms=self._select(np.arange(index, len(self.histograms), self.bands)),
             response=self.response and self.response.band(index),
             wavelengths=None if self.wavelengths is None else self.wavelengths[index : index + 1],
+            endmembers=None,
+        )
+
+    def merge_bands(self) -> Self:
+        """All photons in one band, each moved by its band's delay, for the models that take one."""
+        response, delay = self.require_response().aligned()
+        histogram, time, photons = self.histograms.entries(np.arange(len(self.histograms)))
+        time = time - delay[histogram % delay.size]
+        keep, cell = (time >= 0) & (time < self.bins), histogram // self.bands * self.bins + time
+        return self.replace(
+            histograms=stacks.from_cells(cell[keep], photons[keep], self.rows * self.cols, self.bins),
+            response=response,
+            wavelengths=None,
+            endmembers=None,
+            notes=(*self.notes, f"merged {self.bands} bands"),
         )
 
     def take(self, pixels: Int[np.ndarray, "pixel"]) -> Self:
         """Some pixels, numbered row by row, as a scan of one row."""
         histograms = self._select((pixels[:, None] * self.bands + np.arange(self.bands)).ravel())
         dwell = None if self.dwell is None else self.dwell.ravel()[pixels][None]
-        return self.replace(histograms=histograms, rows=1, cols=len(pixels), dwell=dwell)
+        response = self.response and self.response.take(pixels)
+        return self.replace(histograms=histograms, rows=1, cols=len(pixels), dwell=dwell, response=response)
 
     def __str__(self) -> str:
         bands = f", {self.bands} bands" * (self.bands > 1)

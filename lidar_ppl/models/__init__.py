@@ -6,9 +6,19 @@ from lidar_ppl.models.matched_filter import MatchedFilter
 from lidar_ppl.models.multi_return import MultiReturn
 from lidar_ppl.models.spatial_detection import SpatialDetection
 from lidar_ppl.models.surface import Surface
+from lidar_ppl.models.unmixing import Unmixing
 
-__all__ = ["FastDetection", "MatchedFilter", "Model", "MultiReturn", "SpatialDetection", "Surface"]
+__all__ = [
+    "FastDetection",
+    "MatchedFilter",
+    "Model",
+    "MultiReturn",
+    "SpatialDetection",
+    "Surface",
+    "Unmixing",
+]
 
 BY_NAME: dict[str, type[Model]] = {
-    model.name: model for model in (Surface, FastDetection, SpatialDetection, MultiReturn, MatchedFilter)
+    model.name: model
+    for model in (Surface, FastDetection, SpatialDetection, MultiReturn, Unmixing, MatchedFilter)
 }

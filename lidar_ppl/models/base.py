@@ -15,10 +15,18 @@ from lidar_ppl.inference.checkpoint import Checkpoint
 from lidar_ppl.likelihood.poisson import Scene, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.priors import DepthField
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.struct import Struct
 
 Params = dict[str, Any]
+
+# The options that have no use while a switch is off.
+_SWITCHES = {
+    "ambient": ("background_photons",),
+    "smooth_depth": ("depth_smoothness", "jump_odds"),
+    "spatial": ("coupling",),
+}
 
 
 class Option(NamedTuple):
@@ -52,6 +60,8 @@ class Model(Struct):
 
     name: ClassVar[str]
     options: ClassVar[dict[str, Option]]
+    takes_bands: ClassVar[bool] = False
+    takes_pixel_responses: ClassVar[bool] = False
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
         raise NotImplementedError
@@ -103,17 +113,23 @@ class Model(Struct):
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that this model cannot take."""
-        scan.require_response()
-        if scan.bands > 1:
+        if scan.require_response().pixels and not self.takes_pixel_responses:
+            raise InputError(
+                f"{self.name} takes no response for each pixel; give one for all pixels, with --irf FILE[:VAR]"
+            )
+        if scan.bands > 1 and not self.takes_bands:
             raise InputError(
                 f"{self.name} takes one band but the scan has {scan.bands}; choose one with --channel 0 "
-                "(in Python, scan.band(0))"
+                "(in Python, scan.band(0) or scan.merge_bands())"
             )
         settings = self.settings()
-        if settings.get("ambient") is False and settings["background_photons"] is not None:
-            raise InputError("ambient=false leaves no background; drop it, or drop background_photons")
+        for switch, unused in _SWITCHES.items():
+            if settings.get(switch) is False and (
+                given := [x for x in unused if settings.get(x) is not None]
+            ):
+                raise InputError(f"{switch}=false leaves no use for {given[0]}; drop one of the two")
         for name, value in settings.items():
-            if np.ndim(value) and np.shape(value) != (scan.rows, scan.cols):
+            if np.ndim(value) == 2 and np.shape(value) != (scan.rows, scan.cols):
                 raise InputError(
                     f"{name} has shape {np.shape(value)} but the scan has {scan.rows} x {scan.cols} pixels; "
                     "give one number, or one for each pixel"
@@ -122,8 +138,9 @@ class Model(Struct):
     def _require_hyperparameters(self, scan: Scan) -> None:
         self.check(scan)
         settings = self.settings()
-        if settings.get("ambient") is False:
-            del settings["background_photons"]
+        for switch, unused in _SWITCHES.items():
+            if settings.get(switch) is False:
+                settings = {name: value for name, value in settings.items() if name not in unused}
         if unset := [
             name for name, value in settings.items() if value is None and self.options[name].learned
         ]:
@@ -145,6 +162,28 @@ def draw_uniform_depth(key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Arr
     return like.to_input_bins(
         jax.random.uniform(key, (like.rows, like.cols, *layers), minval=-0.5, maxval=like.bins - 0.5)
     )
+
+
+def on_window(field: DepthField, scan: Scan) -> tuple[DepthField, float]:
+    """The field on this scan's window, and its unit in the scan's bins."""
+    unit = scan.require_response().equivalent_width
+    return field.replace(window=scan.bins / unit), unit
+
+
+def log_depth_prior(
+    field: DepthField | None, depth_bin: Float[Array, "row col"], scan: Scan
+) -> Float[Array, ""]:
+    if field is None:
+        return log_uniform_depth(depth_bin, scan)
+    field, unit = on_window(field, scan)
+    return field.log_density((scan.from_input_bins(jnp.asarray(depth_bin)) + 0.5) / unit)
+
+
+def draw_depths(field: DepthField | None, key: PRNGKeyArray, like: Scan) -> Float[Array, "row col"]:
+    if field is None:
+        return draw_uniform_depth(key, like)
+    field, unit = on_window(field, like)
+    return like.to_input_bins(field.sample(key, (like.rows, like.cols)) * unit - 0.5)
 
 
 def _set(record: Any, path: list[str], name: str, value: Any) -> Any:

@@ -11,8 +11,8 @@ from lidar_ppl import checks
 from lidar_ppl.errors import InputError
 from lidar_ppl.inference.chains import Sampling, run_chains
 from lidar_ppl.inference.photon_means import detectable_signal, rough_background
-from lidar_ppl.inference.return_sampler import DARK, ReturnSampler
-from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.inference.return_sampler import ReturnSampler
+from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model, Option, Params, Run, draw_uniform_depth, log_uniform_depth
 from lidar_ppl.models.options import AMBIENT_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
@@ -25,7 +25,7 @@ from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.struct import checked, static
 
 _FEW_PIXELS, _MOST_FOR_FEW, _MOST_FOR_MANY = 16, 24, 8
-_SUMMARY_DRAWS = 200  # over all chains, whatever the memory budget
+_SUMMARY_DRAWS = 200
 _COUNTABLE = 3  # times the detectable signal; under a fainter prior, background alone is counted as returns
 _CROWDED = 0.25  # probability of the most returns allowed
 _FAINT = "the returns are too faint to count pixel by pixel; use the surface model, or record more photons"
@@ -109,7 +109,7 @@ class MultiReturn(Model):
             self._limits(scan),
         )
         sampler = ReturnSampler.of(scan, model._laws(), model._unknown_means(scan), fewest, most)
-        chains = run_chains(sampler, self.sampling, *run, -(-_SUMMARY_DRAWS // self.sampling.chains))
+        chains = run_chains(sampler, self.sampling, *run, _SUMMARY_DRAWS)
         model = model.with_options(
             **{f"{name}_photons": prior.mean for name, prior in chains.learned.priors.items()}
         )

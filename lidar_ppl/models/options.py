@@ -12,6 +12,14 @@ LABEL_OPTIONS = {
     "coupling": Option("labels.coupling", "how strongly neighbours agree on presence", learned=True),
     "neighbours": Option("labels.neighbours", "4 or 8, for presence"),
 }
+DEPTH_OPTIONS = {
+    "depth_smoothness": Option(
+        "depths.smoothness", "response widths over the mean step to a neighbour", True
+    ),
+    "jump_odds": Option(
+        "depths.jump_odds", "odds of a jump in depth between equally bright neighbours", True
+    ),
+}
 DRAW_OPTIONS = {"draws": Option("draws", "independent draws for ArviZ; each takes 13 bytes a pixel")}
 SAMPLING_OPTIONS = {
     "chains": Option("sampling.chains", "chains, from starts far apart"),

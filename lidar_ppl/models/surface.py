@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -12,8 +11,8 @@ from lidar_ppl.inference import mmle
 from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.surface_solver import SurfaceSolver
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run
-from lidar_ppl.models.options import DRAW_OPTIONS, LABEL_OPTIONS, PHOTON_OPTIONS
+from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior
+from lidar_ppl.models.options import DEPTH_OPTIONS, DRAW_OPTIONS, LABEL_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import DepthField, Gamma, Ising
 from lidar_ppl.progress import progress_bar
 from lidar_ppl.results.diagnostics import from_draws, from_mmle
@@ -44,12 +43,7 @@ class Surface(Model):
     options: ClassVar = {
         **PHOTON_OPTIONS,
         **LABEL_OPTIONS,
-        "depth_smoothness": Option(
-            "depths.smoothness", "response widths over the mean step to a neighbour", True
-        ),
-        "jump_odds": Option(
-            "depths.jump_odds", "odds of a jump in depth between equally bright neighbours", True
-        ),
+        **DEPTH_OPTIONS,
         "edge_weight": Option(
             "depths.edge_weight", "how much a change in brightness raises those odds", True
         ),
@@ -60,19 +54,18 @@ class Surface(Model):
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        field, unit = self._depth_field(scan)
         return (
             self.labels.log_density(params["presence"])
-            + field.log_density((scan.from_input_bins(jnp.asarray(params["depth_bin"])) + 0.5) / unit)
+            + log_depth_prior(self.depths, params["depth_bin"], scan)
             + self.signal.log_density(params["signal"])
             + self.background.log_density(params["background"])
         )
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
-        keys, size, (field, unit) = jax.random.split(key, 4), (like.rows, like.cols), self._depth_field(like)
+        keys, size = jax.random.split(key, 4), (like.rows, like.cols)
         return {
             "presence": self.labels.sample(keys[0], size),
-            "depth_bin": like.to_input_bins(field.sample(keys[1], size) * unit - 0.5),
+            "depth_bin": draw_depths(self.depths, keys[1], like),
             "signal": self.signal.sample(keys[2], size),
             "background": self.background.sample(keys[3], size),
         }
@@ -102,8 +95,3 @@ class Surface(Model):
             draws = draw_surfaces(keys[2], scan, presence, drawn, found, solver.local, run.progress)
             posterior = from_draws(posterior, draws)
         return from_mmle(posterior, learned, self.option_names(), "try another seed")
-
-    def _depth_field(self, scan: Scan) -> tuple[DepthField, float]:
-        """The field on this scan's window, and its unit in the scan's bins."""
-        unit = scan.require_response().equivalent_width
-        return self.depths.replace(window=scan.bins / unit), unit

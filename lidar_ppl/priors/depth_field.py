@@ -1,5 +1,7 @@
 """A prior under which neighbouring depths are close, except at jumps."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,14 +64,21 @@ class DepthField(Field):
             ((state >= 0) & (state <= self.window)).all(), pairs / directions(state.shape), -jnp.inf
         )
 
+    def log_conditional(
+        self, depth: Float[Array, "row col"], state: Float[Array, "row col"]
+    ) -> Float[Array, "row col"]:
+        """Of each pixel's `depth`, given its neighbours in `state`, up to a constant."""
+        return reduce(jnp.add, jnp.nan_to_num(self._log_pair(_neighbours(state) - depth))) / directions(
+            state.shape
+        )
+
     def sweep(self, key: PRNGKeyArray, state: Float[Array, "row col"]) -> Float[Array, "row col"]:
         """Metropolis–Hastings on a chessboard. A pixel proposes a step of ψ from one of its neighbours."""
         rows, cols = state.shape
         side, kind, anywhere, test = jax.random.uniform(key, (4, rows, cols))
         step = jax.random.laplace(jax.random.fold_in(key, 1), (rows, cols)) / jnp.asarray(self.smoothness)
         for colour in (0, 1):
-            padded = jnp.pad(state, 1, constant_values=jnp.nan)
-            around = jnp.stack([padded[2:, 1:-1], padded[:-2, 1:-1], padded[1:-1, 2:], padded[1:-1, :-2]])
+            around = _neighbours(state)
             chosen = jnp.take_along_axis(around, (4 * side).astype(jnp.int32)[None], 0)[0]
             tried = jnp.where(jnp.isnan(chosen) | (kind < self.jump()), anywhere * self.window, chosen + step)
 
@@ -94,6 +103,12 @@ class DepthField(Field):
         return jnp.logaddexp(
             jnp.log((1 - jump) * rate / 2) - rate * abs(difference), jnp.log(jump / self.window)
         )
+
+
+def _neighbours(image: Float[Array, "row col"]) -> Float[Array, "4 row col"]:
+    """NaN beyond the border."""
+    padded = jnp.pad(image, 1, constant_values=jnp.nan)
+    return jnp.stack([padded[2:, 1:-1], padded[:-2, 1:-1], padded[1:-1, 2:], padded[1:-1, :-2]])
 
 
 def directions(shape: tuple[int, ...]) -> int:

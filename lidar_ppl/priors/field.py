@@ -17,7 +17,7 @@ class Range(NamedTuple):
     """
 
     low: float
-    start: float
+    start: Any  # an array, for a list of hyperparameters
     high: float
     ample: float = float("inf")
     when_low: str = "check the image's size and axes, or set it"
@@ -48,7 +48,7 @@ class Field(Struct):
         """A state from which to sweep."""
         raise NotImplementedError
 
-    def sample(self, key: PRNGKeyArray, size: tuple[int, int], sweeps: int = 500) -> Any:
+    def sample(self, key: PRNGKeyArray, size: Any, sweeps: int = 500) -> Any:
         """The state after so many sweeps. A large, strongly coupled field needs more to forget its start."""
         for_start, for_sweeps = jax.random.split(key)
         return _sweep_often(self, for_sweeps, self.start(for_start, size), sweeps)

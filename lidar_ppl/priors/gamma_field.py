@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.draws import draw_gamma
 from lidar_ppl.priors.field import Field, Range
-from lidar_ppl.struct import checked
+from lidar_ppl.struct import checked, static
 
 
 class GammaFieldState(NamedTuple):
@@ -28,34 +29,37 @@ class GammaField(Field):
     Attributes:
         smoothness: ν. Neighbours differ by a share of about 1/√ν.
         mean: The value of a fixed ring of pixels around the image, without which the field is improper.
+        layers: If not zero, a stack of so many independent fields, each with its own smoothness.
     """
 
-    smoothness: float | None = checked(checks.optional(checks.number(0.1, 1000)), default=None)
+    smoothness: Float[np.ndarray, "layer"] | float | None = checked(
+        checks.optional(checks.numbers_or_one(0.1, 1000)), default=None
+    )
     mean: float | None = checked(checks.optional(checks.number(0, 1e12, above=True)), default=None)
+    layers: int = static(checks.whole(0), default=0)
 
     @property
     def ranges(self) -> dict[str, Range]:
+        if self.layers:  # materials, each of which says nothing about its smoothness where it is absent
+            return {"smoothness": Range(1.0, np.full(self.layers, 40.0), 300.0)}
         return {"smoothness": Range(0.5, 10.0, 100.0)}
 
     def log_density(self, state: GammaFieldState) -> Float[Array, ""]:
         # In units of the ring, and with a constant added, the terms are small enough for float32 to sum.
         values, corners = (part / jnp.asarray(self.mean) for part in state)
         ratio = self._around_corners(state.values) / state.corners
-        closeness = jnp.log(values).sum() - (jnp.log(corners) + ratio - 1).sum()
-        return jnp.asarray(self.smoothness) * closeness - jnp.log(values).sum() - jnp.log(corners).sum()
+        closeness = jnp.log(values).sum((-2, -1)) - (jnp.log(corners) + ratio - 1).sum((-2, -1))
+        return (
+            jnp.sum(jnp.asarray(self.smoothness) * closeness) - jnp.log(values).sum() - jnp.log(corners).sum()
+        )
 
     def conditional(self, corners: Float[Array, "row+1 col+1"]) -> tuple[Array, Float[Array, "row col"]]:
         """The gamma shape and rate of the values, given the corners."""
-        shape = jnp.asarray(self.smoothness)
-        return shape, shape * _mean_of_four(1 / corners)
+        return self._shape, self._shape * _mean_of_four(1 / corners)
 
     def draw_corners(self, key: PRNGKeyArray, values: Float[Array, "row col"]) -> Float[Array, "row+1 col+1"]:
-        shape = jnp.asarray(self.smoothness)
-        return (
-            shape
-            * self._around_corners(values)
-            / draw_gamma(key, jnp.full([n + 1 for n in values.shape], shape), 1.0)
-        )
+        around = self._around_corners(values)
+        return self._shape * around / draw_gamma(key, jnp.broadcast_to(self._shape, around.shape), 1.0)
 
     def sweep(self, key: PRNGKeyArray, state: GammaFieldState) -> GammaFieldState:
         for_values, for_corners = jax.random.split(key)
@@ -63,12 +67,18 @@ class GammaField(Field):
         return GammaFieldState(values, self.draw_corners(for_corners, values))
 
     def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> GammaFieldState:
-        values = jnp.full(size, jnp.asarray(self.mean), float)
+        values = jnp.full((self.layers, *size) if self.layers else size, jnp.asarray(self.mean), float)
         return GammaFieldState(values, self.draw_corners(key, values))
 
+    @property
+    def _shape(self) -> Array:
+        return jnp.asarray(self.smoothness)[..., None, None]
+
     def _around_corners(self, values: Float[Array, "row col"]) -> Float[Array, "row+1 col+1"]:
-        return _mean_of_four(jnp.pad(values, 1, constant_values=self.mean))
+        return _mean_of_four(
+            jnp.pad(values, [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2, constant_values=self.mean)
+        )
 
 
 def _mean_of_four(image: Float[Array, "row col"]) -> Float[Array, "row-1 col-1"]:
-    return (image[1:, 1:] + image[1:, :-1] + image[:-1, 1:] + image[:-1, :-1]) / 4
+    return (image[..., 1:, 1:] + image[..., 1:, :-1] + image[..., :-1, 1:] + image[..., :-1, :-1]) / 4

@@ -24,12 +24,14 @@ class Potts(Field):
 
     coupling: float | None = checked(checks.optional(checks.number(0, 100)), default=None)
     neighbours: int = static(checks.choice(4, 8), default=8)
-    classes: int = static(checks.whole(2, 1000), default=2)
+    classes: int = static(checks.whole(1, 1000), default=2)
 
     @property
     def ranges(self) -> dict[str, Range]:
         # At the bound a lone pixel costs 8 nats. A stronger field only rounds off corners.
-        return {"coupling": Range(0.01, 0.1, 4 / self.neighbours, ample=3.2 / self.neighbours)}
+        # Many labels need a stronger field to hold together, so their search starts higher.
+        start = 0.1 if self.classes == 2 else 2.8 / self.neighbours
+        return {"coupling": Range(0.01, start, 4 / self.neighbours, ample=3.2 / self.neighbours)}
 
     def log_density(self, state: Int[ArrayLike, "row col"]) -> Float[Array, ""]:
         members = self._members(state)

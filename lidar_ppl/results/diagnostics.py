@@ -94,19 +94,25 @@ def from_mmle(
     }
     line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status, _) in outcomes.items())
     warnings = [
-        f"{names[path]} was still moving at {value:.3g}; {remedy}, or set it"
+        f"{names[path]} was still moving at {np.median(value):.3g}; {remedy}, or set it"
         for path, (value, status, _) in outcomes.items()
         if status == "moving"
     ]
     warnings += [
-        f"{names[path]} rests on its lower bound of {value:.2g}; {advice}"
+        f"{names[path]} rests on its lower bound of {np.median(value):.2g}; {advice}"
         for path, (value, status, advice) in outcomes.items()
         if status == "low" and advice
     ]
     steps = max(map(len, paths.values()))
-    padded = {path: np.pad(x, (0, steps - len(x)), constant_values=np.nan) for path, x in paths.items()}
+    padded = {
+        names[path]: (
+            ("step", "material")[: x.ndim],
+            np.r_[x, np.full((steps - len(x), *x.shape[1:]), np.nan)],
+        )
+        for path, x in paths.items()
+    }
     return posterior._replace(
-        groups={**posterior.groups, "mmle": {names[path]: (("step",), x) for path, x in padded.items()}},
+        groups={**posterior.groups, "mmle": padded},
         diagnostics=(*posterior.diagnostics, ("MMLE", line)),
         warnings=(*posterior.warnings, *warnings),
     )

@@ -27,7 +27,8 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
     pixel = int(candidates[order[3 * candidates.size // 4]])
     place = divmod(pixel, scan.cols)
     own = {name: variable.values[place] for name, variable in maps.data_vars.items()}
-    pulse = Pulse.of(scan.require_response(), scan.bins)
+    alone = scan.take(np.array([pixel]))
+    pulse = Pulse.of(alone.require_response(), scan.bins)
 
     def curve(signal: Any, depth_bin: Any, background: Any) -> Float[np.ndarray, "bin"]:
         depth = np.nan_to_num(np.reshape(scan.from_input_bins(depth_bin), (1, 1, -1)))
@@ -37,7 +38,7 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
         )
         return np.asarray(_expected(Scene(*map(np.float32, (signal, depth, background))), pulse))  # type: ignore[arg-type]
 
-    curves = {"counts": scan.take(np.array([pixel])).pooled()}
+    curves = {"counts": alone.pooled()}
     if "return_bin" not in own:
         signal, background = (own.get(f"band_{name}", own[name]) for name in ("signal", "background"))
         curves["expected"] = curve(signal * own["detected"], own["depth_bin"], background)
@@ -45,7 +46,7 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
         signal, depth = np.nan_to_num(own["return_signal"]), own["return_bin"]
         curves["expected"] = curve(signal, depth, own["background"])
         curves["returned"] = np.stack(
-            [curve(alone, depth, 0) for alone in np.diag(signal)[: max(own["n_returns"], 1)]]
+            [curve(one, depth, 0) for one in np.diag(signal)[: max(own["n_returns"], 1)]]
         )
     if "return_bin" in draws:
         signal, depth, background = (

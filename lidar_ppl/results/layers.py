@@ -7,9 +7,8 @@ from jaxtyping import Float, Int
 
 from lidar_ppl.likelihood.evidence import Depth
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.results.drawn_depths import median_and_interval, summarise_depths
 from lidar_ppl.results.posterior import depth_maps
-
-_LEVELS = np.array([0.5, 0.05, 0.95])
 
 
 def layer_maps(
@@ -81,14 +80,8 @@ def _summarise(
     layers, most = number.max(), draws["depth"].shape[-1]
     chosen = (draws["number"] == number)[..., None] & (np.arange(layers) < number[:, None])
     depth, signal = (
-        np.sort(np.where(chosen, draws[name][..., :layers], np.nan).reshape(-1, len(number), layers), 0)
+        np.where(chosen, draws[name][..., :layers], np.nan).reshape(-1, len(number), layers)
         for name in ("depth", "signal")
     )
-    count = chosen.sum((0, 1))
-    rank = (_LEVELS[:, None, None] * count).astype(int)
-    (middle, low, high), strengths = (np.take_along_axis(x, rank, 0) for x in (depth, signal))
-    count = np.where(count > 0, count, np.nan)
-    deviation = np.sqrt(np.nansum((depth - middle) ** 2, 0) / count)
-    confidence = np.sum(abs(depth - middle) < scan.require_response().fwhm, 0) / count
-    found = np.stack([middle, deviation, low, high, confidence, *strengths])
+    found = np.stack([*summarise_depths(depth, scan.require_response().fwhm), *median_and_interval(signal)])
     return np.pad(found, ((0, 0), (0, 0), (0, most - layers)), constant_values=np.nan)

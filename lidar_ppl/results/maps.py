@@ -36,6 +36,13 @@ MAPS: dict[str, tuple[str, ...]] = {
     "return_signal": ("signal of each return", "photons", "layer"),
     "return_signal_low": ("5% point of each return's signal", "photons", "layer"),
     "return_signal_high": ("95% point of each return's signal", "photons", "layer"),
+    "band_signal": ("signal in each band", "photons", "band"),
+    "band_background": ("background in each band", "photons", "band"),
+    "abundance": ("abundance of each material", "1", "material"),
+    "abundance_sd": ("standard deviation of each abundance", "1", "material"),
+    "main_probability": ("probability that a material is the most abundant", "1", "material"),
+    "anomaly": ("probability of an anomaly", "1", "band"),
+    "anomaly_signal": ("mean signal that the endmembers do not explain", "photons", "band"),
 }
 
 

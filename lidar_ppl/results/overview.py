@@ -5,9 +5,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from lidar_ppl.results.arviz_adapter import to_tree
-from lidar_ppl.results.pictures import layers, surfaces
+from lidar_ppl.results.pictures import layers, materials, surfaces
 
-_BY_MAP = {"n_returns": layers, "depth_bin": surfaces}
+_BY_MAP = {"n_returns": layers, "abundance": materials, "depth_bin": surfaces}
 
 
 def overview(result: Any) -> Figure:

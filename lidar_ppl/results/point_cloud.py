@@ -1,6 +1,7 @@
 """The detected surfaces as a PLY point cloud, and as a triangle mesh."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -8,7 +9,7 @@ from jaxtyping import Bool
 from matplotlib import colormaps
 from plyfile import PlyData, PlyElement
 
-from lidar_ppl.results.pictures.panels import scale
+from lidar_ppl.results.pictures.panels import palette, scale
 
 AXES = "x is the column, y minus the row, and z minus the depth in bins: the sensor looks down z"
 _OF_EACH_RETURN = {
@@ -49,7 +50,7 @@ def write_mesh(tree: xr.DataTree, path: Path) -> None:
 
 
 def _vertices(maps: xr.Dataset, chosen: xr.DataArray) -> PlyElement:
-    """Coloured by signal."""
+    """Coloured by main material if there is one, or else by signal."""
 
     def of(name: str) -> np.ndarray:
         return maps[name].broadcast_like(chosen).transpose(*chosen.dims).values[chosen.values]
@@ -59,6 +60,9 @@ def _vertices(maps: xr.Dataset, chosen: xr.DataArray) -> PlyElement:
         name: of(name) for name in ("range_m", "range_sd_m", "depth_confidence", "signal", "presence")
     }
     colour = colormaps["viridis"](scale(numbers["signal"])(numbers["signal"]), bytes=True)
-    columns = {name: np.float32(values) for name, values in numbers.items()}
+    columns: dict[str, Any] = {name: np.float32(values) for name, values in numbers.items()}
+    if "abundance" in maps:
+        columns["material"] = np.int32(maps["abundance"].values.argmax(-1)[chosen.values])
+        colour = np.uint8(255 * palette(maps.sizes["material"]))[columns["material"]]
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))
     return PlyElement.describe(np.rec.fromarrays(list(columns.values()), names=list(columns)), "vertex")  # type: ignore[call-overload]

@@ -14,11 +14,12 @@ Group = Mapping[str, tuple[tuple[str, ...], np.ndarray]]
 class Posterior(NamedTuple):
     """
     Attributes:
-        maps: (row, col) arrays, named as in `tree.MAPS`.
+        maps: (row, col) arrays, named as in `maps.MAPS`.
         settings: The model's options, with what was learned filled in.
         warnings: Reasons not to trust the maps, each with what to do.
         diagnostics: Labelled lines on how the inference went.
         groups: Further groups of the result, such as ArviZ's: each variable's axis names and values.
+        axes: The names along an axis, such as those of the materials.
     """
 
     maps: Mapping[str, np.ndarray]
@@ -26,6 +27,7 @@ class Posterior(NamedTuple):
     warnings: tuple[str, ...] = ()
     diagnostics: tuple[tuple[str, str], ...] = ()
     groups: Mapping[str, Group] = {}
+    axes: Mapping[str, tuple[str, ...]] = {}
 
 
 def depth_maps(depth: Depth, scan: Scan) -> dict[str, np.ndarray]:

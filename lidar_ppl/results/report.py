@@ -1,6 +1,7 @@
 """A result in a few lines of words."""
 
 import json
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
@@ -13,7 +14,7 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
     """Labelled lines: what was learned, what was found, and whether to trust it."""
     lines = []
     if values := learned(tree):
-        lines.append(("Learned", ", ".join(f"{name} = {value:.3g}" for name, value in values.items())))
+        lines.append(("Learned", ", ".join(f"{name} = {_span(value)}" for name, value in values.items())))
     maps = tree["maps"].to_dataset()
     detected = maps["detected"].values
     if detected.any():
@@ -32,21 +33,37 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines.append(("Found", "nothing detected"))
     if "n_returns" in maps and detected.any():
         lines += _returns(maps)
+    if "abundance" in maps and detected.any():
+        lines += _materials(maps)
     lines += json.loads(tree.attrs["diagnostics"]).items()
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]
+
+
+def _span(value: float | list[float]) -> str:
+    return f"{min(value):.3g} to {max(value):.3g}" if isinstance(value, list) else f"{value:.3g}"
+
+
+def _shares(kinds: np.ndarray, names: Sequence[object]) -> str:
+    shares = np.bincount(kinds.ravel()) / kinds.size
+    return (
+        ", ".join(f"{names[kind]} in {share:.1%}" for kind, share in enumerate(shares) if share)
+        + " of the pixels"
+    )
+
+
+def _materials(maps: xr.Dataset) -> list[tuple[str, str]]:
+    main = maps["abundance"].values.argmax(-1)[maps["detected"].values]
+    odd = (maps["anomaly"].values > 0.5).any(-1)
+    return [
+        ("Mainly", _shares(main, maps["material"].values.tolist())),
+        ("Anomaly", f"light that the endmembers do not explain, in {odd.sum():,} pixels"),
+    ]
 
 
 def _returns(maps: xr.Dataset) -> list[tuple[str, str]]:
     number, chance = maps["n_returns"].values, maps["n_returns_probability"].values
     if number.size > 1:
-        shares = np.bincount(number.ravel()) / number.size
-        return [
-            (
-                "Returns",
-                ", ".join(f"{k} in {share:.1%}" for k, share in enumerate(shares) if share)
-                + " of the pixels",
-            )
-        ]
+        return [("Returns", _shares(number, range(number.max() + 1)))]
     lines = [("Returns", ", ".join(f"P({k}) = {p:.2f}" for k, p in enumerate(chance.ravel()) if p >= 0.005))]
     for layer in range(number.item()):
         depth, near, far, signal, dim, bright = (

@@ -15,6 +15,7 @@ from lidar_ppl.results.maps import PIXEL, describe
 from lidar_ppl.results.posterior import Posterior
 
 FORMAT_VERSION = 1
+_NM = {"units": "nm"}
 
 
 def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, Any], seed: int) -> xr.DataTree:
@@ -23,12 +24,12 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
     learned = {
         name: value for name, value in posterior.settings.items() if options[name] is None is not value
     }
-    given_maps = {name: (PIXEL, np.asarray(value)) for name, value in options.items() if np.ndim(value)}
+    given_maps = {name: (PIXEL, np.asarray(value)) for name, value in options.items() if np.ndim(value) == 2}
     attributes = {
         "format_version": FORMAT_VERSION,
         "model": model,
-        "options": json.dumps({**options, **{name: f"constant_data/{name}" for name in given_maps}}),
-        "learned": json.dumps(learned),
+        "options": _json({**options, **{name: f"constant_data/{name}" for name in given_maps}}),
+        "learned": _json(learned),
         "seed": seed,
         "scan": str(scan),
         "bin_width_s": scan.require_bin_width() / scan.stride,
@@ -38,17 +39,23 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
         "versions": _versions(),
     }
     lag = (np.arange(response.values.shape[1]) - response.peak) * scan.stride
+    shapes = np.broadcast_to(response.shaped, (*(response.pixels or ()), scan.bands, lag.size))
     constants = {
-        "response": (("band", "lag"), response.values),
+        "response": ((*PIXEL, "band", "lag")[-shapes.ndim :], shapes),
         "dwell": (PIXEL, scan.exposure()),
         **given_maps,
+        **posterior.groups.get("constant_data", {}),
     }
+    names: dict[str, Any] = (
+        {} if scan.wavelengths is None else {"wavelength": ("band", scan.wavelengths, _NM)}
+    )
+    names |= {axis: list(labels) for axis, labels in posterior.axes.items()}
     groups = {
         "/": xr.Dataset(attrs=attributes),
-        "maps": _numbered(maps),
-        "example": _numbered(example(maps, posterior.groups.get("posterior_fields", {}), scan)),
-        "constant_data": xr.Dataset(constants, {"lag": lag}),
-        **{name: _numbered(xr.Dataset(group)) for name, group in posterior.groups.items()},
+        "maps": _labelled(maps, names),
+        "example": _labelled(example(maps, posterior.groups.get("posterior_fields", {}), scan), names),
+        **{name: _labelled(xr.Dataset(group), names) for name, group in posterior.groups.items()},
+        "constant_data": _labelled(xr.Dataset(constants, {"lag": lag}), names),
     }
     return xr.DataTree.from_dict(groups)
 
@@ -58,10 +65,15 @@ def learned(result: Any) -> dict[str, Any]:
     return json.loads(result.attrs["learned"])
 
 
-def _numbered(group: xr.Dataset) -> xr.Dataset:
-    return group.assign_coords(
-        {axis: np.arange(size) for axis, size in group.sizes.items() if axis not in group}
-    )
+def _labelled(group: xr.Dataset, names: Mapping[str, Any]) -> xr.Dataset:
+    """An axis is numbered unless it has names."""
+    numbers = {axis: np.arange(size) for axis, size in group.sizes.items() if axis not in group}
+    axes = {*group.sizes, *["wavelength"] * ("band" in group.sizes)}
+    return group.assign_coords(numbers | {axis: labels for axis, labels in names.items() if axis in axes})
+
+
+def _json(values: Mapping[str, Any]) -> str:
+    return json.dumps(values, default=lambda array: array.tolist())
 
 
 @cache

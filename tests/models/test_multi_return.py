@@ -117,7 +117,7 @@ def test_both_measured_layers_are_found(measured):
     [
         ({"returns": 2, "max_returns": 3}, "drop it, or drop min_returns"),
         ({"min_returns": 4, "max_returns": 3}, "raise max_returns"),
-        ({"ambient": False, "background_photons": 3}, "leaves no background"),
+        ({"ambient": False, "background_photons": 3}, "no use for background_photons"),
         ({"ambient": "no"}, "give true or false"),
     ],
 )

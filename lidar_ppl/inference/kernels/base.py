@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -14,6 +14,10 @@ GammaLaw = tuple[ArrayLike, ArrayLike]  # shape and rate
 
 class State(NamedTuple):
     position: Position
+
+
+class AcceptanceInfo(NamedTuple):
+    acceptance_rate: Float[Array, ""]
 
 
 Kernel = Callable[..., tuple[State, Any]]

@@ -8,15 +8,15 @@ for the n pixels with a surface. The scale is then drawn from its inverse gamma.
 the prior with no least signal, so refusing a pair below it is a Metropolis–Hastings step for the prior with one.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, PRNGKeyArray
 
 from lidar_ppl.draws import draw_gamma
-from lidar_ppl.inference.kernels.base import Kernel, State, algorithm, init
+from lidar_ppl.inference.kernels.base import AcceptanceInfo, Kernel, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.likelihood.poisson import log_poisson
 from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE, HierarchicalGamma
@@ -24,11 +24,7 @@ from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE, HierarchicalGamm
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-__all__ = ["ShapeInfo", "as_top_level_api", "build_kernel", "init"]
-
-
-class ShapeInfo(NamedTuple):
-    acceptance_rate: Float[Array, ""]
+__all__ = ["as_top_level_api", "build_kernel", "init"]
 
 
 def build_kernel(steps: int = 10) -> Kernel:
@@ -38,7 +34,7 @@ def build_kernel(steps: int = 10) -> Kernel:
         presence: Bool[Array, "row col"],
         signal: Image,
         prior: HierarchicalGamma,
-    ) -> tuple[State, ShapeInfo]:
+    ) -> tuple[State, AcceptanceInfo]:
         keys, number = jax.random.split(rng_key, 3), presence.sum()
         total = jnp.asarray(prior.mean) + jnp.sum(signal, where=presence)
         spread = jnp.sum(jnp.log(signal * jnp.maximum(number, 1) / total), where=presence)
@@ -63,7 +59,7 @@ def build_kernel(steps: int = 10) -> Kernel:
             {"signal_shape": shape, "signal_scale": scale},
         )
         position = {name: jnp.where(allowed, value, state.position[name]) for name, value in moved.items()}
-        return State(position), ShapeInfo(allowed * accepted.mean())
+        return State(position), AcceptanceInfo(allowed * accepted.mean())
 
     return kernel
 

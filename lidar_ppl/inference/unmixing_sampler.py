@@ -1,0 +1,195 @@
+"""The sweep of the unmixing model, for the chain runner."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+
+from lidar_ppl.draws import draw_gamma
+from lidar_ppl.inference import mmle
+from lidar_ppl.inference.chains import Record
+from lidar_ppl.inference.kernels import anomalies, depth_metropolis, gibbs, mixture_hmc, mixture_metropolis
+from lidar_ppl.inference.kernels.base import Position, State
+from lidar_ppl.inference.kernels.mixture import Abundances, Mixture, Spectra
+from lidar_ppl.inference.kernels.mixture_metropolis import Link
+from lidar_ppl.likelihood.photons import Image, Photons, add_layers, mix
+from lidar_ppl.likelihood.poisson import DARK
+from lidar_ppl.priors import Gamma
+from lidar_ppl.priors.gamma_field import GammaFieldState
+from lidar_ppl.struct import Struct, static
+
+_JUMPS = 0.15  # of the depth's proposals; the start has found most peaks
+_RELABEL = 0.25  # of the sweeps, since weighing every region for every pixel costs as much as all the rest
+_LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
+
+
+def abundance_of(x: Position) -> Abundances:
+    return x["profile"][:, x["region"]] * x["texture"]
+
+
+def signal_of(x: Position, endmembers: Float[ArrayLike, "band material"]) -> Spectra:
+    return mix(jnp.asarray(endmembers), abundance_of(x)) + x["anomaly"] * x["anomaly_signal"]
+
+
+def background_of(x: Position) -> Spectra:
+    if "sunlight" not in x:
+        return jnp.full(x["anomaly"].shape, DARK)
+    return x["sunlight"] * x["sun_spectrum"][:, None, None]
+
+
+class UnmixingSampler(Struct):
+    """Its position is the model's `params`, with `depth` in the scan's own bins.
+
+    Attributes:
+        guide: The photons of all bands merged.
+        priors: The fields "regions", "texture", "anomalies" and perhaps "depths", and the mean "glow".
+        laws: The priors of "profile" and, if there is any background, of "sunlight" and "sun_spectrum".
+        first: The start's depth, region and profile.
+        unit: Of the depth field, in bins.
+    """
+
+    photons: Photons
+    guide: Photons
+    endmembers: Float[Array, "band material"]
+    priors: dict[str, Any]
+    laws: dict[str, Gamma]
+    first: dict[str, Any]
+    unit: float
+    kernel: str = static()
+
+    def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
+        """Chains share their first regions, and differ by up to a factor of two in abundance and background."""
+        given: Any = priors
+        shape, factor = self.photons.total.shape, 2 ** (spread - 0.5)
+        texture, corners = given["texture"].start(key, shape[1:])
+        position = self.first | {
+            "texture": factor * texture,
+            "corners": factor * corners,
+            "anomaly": jnp.zeros(shape, bool),
+            "anomaly_signal": jnp.full(shape, given["glow"].mean, float),
+        }
+        if "sunlight" in self.laws:
+            position["sunlight"] = jnp.ones(shape[1:])
+            position["sun_spectrum"] = jnp.full(shape[0], self.laws["sun_spectrum"].known_mean / factor)
+        return position
+
+    def sweep(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
+    ) -> tuple[Position, dict[str, Array]]:
+        keys, photons, field = jax.random.split(key, 4), self.photons, priors.get("depths")
+        signal, background = signal_of(position, self.endmembers), background_of(position)
+        prior = None if field is None else partial(self._log_depth_prior, field)
+        moved, depth_info = depth_metropolis.as_top_level_api(
+            photons, signal, background, self.guide, prior, _JUMPS
+        ).step(keys[0], State(position))
+        position, counts = position | moved.position, photons.total
+        if "sunlight" in position:
+            counts = photons.assign(keys[1], position["depth"], signal * photons.pulse.bins / background)
+            position |= self._draw_background(keys[2], position, jnp.maximum(photons.total - counts, 0))
+
+        blocks = self._spectral_blocks(
+            priors, counts, photons.seen(position["depth"]), jnp.asarray(warmed) > _LOOSE
+        )
+        state, info = gibbs.build_kernel()(keys[3], State(position), blocks)
+        infos = {"depth": depth_info, **info}
+        return state.position, {
+            f"{name}_acceptance_rate": x.acceptance_rate for name, x in infos.items() if x
+        }
+
+    def field_states(self, position: Position) -> dict[str, Any]:
+        flag = position["anomaly"]
+        return {
+            "regions": position["region"],
+            "texture": GammaFieldState(position["texture"], position["corners"]),
+            "anomalies": flag,
+            "glow": jnp.stack([flag.sum(), jnp.sum(flag * position["anomaly_signal"])]),
+            "depths": (position["depth"] + 0.5) / self.unit,
+        }
+
+    def record(self, priors: mmle.Priors, position: Position) -> Record:
+        abundance, flag = abundance_of(position), position["anomaly"]
+        maps = {
+            "abundance": abundance,
+            "abundance_squared": abundance**2,
+            "main": abundance == abundance.max(0),
+            "anomaly": flag,
+            "anomaly_signal": flag * position["anomaly_signal"],
+            "band_background": background_of(position),
+        }
+        scalars = {
+            "mean_abundance": add_layers(abundance).mean(),
+            "anomaly_share": flag.mean(),
+            "mean_depth": position["depth"].mean(),
+            "mean_background": add_layers(maps["band_background"]).mean(),
+        }
+        return Record(
+            scalars, maps, {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1)}
+        )
+
+    def _log_depth_prior(self, field: Any, depth: Image, others: Image) -> Image:
+        return field.log_conditional(depth / self.unit, others / self.unit)
+
+    def _draw_background(self, key: PRNGKeyArray, position: Position, stray: Spectra) -> Position:
+        keys, dwell = jax.random.split(key), self.photons.dwell
+        shape, rate = self.laws["sunlight"].law()
+        light = draw_gamma(keys[0], shape + add_layers(stray), rate + dwell * position["sun_spectrum"].sum())
+        shape, rate = self.laws["sun_spectrum"].law()
+        spectrum = draw_gamma(keys[1], shape + stray.sum((1, 2)), rate + jnp.sum(dwell * light))
+        return {"sunlight": light, "sun_spectrum": spectrum}
+
+    def _spectral_blocks(
+        self, priors: Any, counts: Spectra, seen: Spectra, exact: Array
+    ) -> dict[str, gibbs.Block]:
+        field, regions = priors["texture"], priors["regions"]
+
+        def mixture(x: Position) -> Mixture:
+            return Mixture(self.endmembers, counts, seen, x["anomaly"] * x["anomaly_signal"])
+
+        def flags(x: Position) -> Any:
+            mixed = mix(self.endmembers, abundance_of(x))
+            return anomalies.as_top_level_api(counts, seen, mixed, priors["anomalies"], priors["glow"].mean)
+
+        def texture(x: Position) -> Any:
+            weight, law = x["profile"][:, x["region"]], field.conditional(x["corners"])
+            if self.kernel == "hmc":
+                return mixture_hmc.as_top_level_api(mixture(x), weight, law)
+            return mixture_metropolis.as_top_level_api(mixture(x), Link(lambda g: weight * g), law, exact)
+
+        def profile(x: Position) -> Any:
+            members = 1.0 * (jnp.arange(regions.classes)[:, None, None] == x["region"])
+            link = Link(lambda p: mix(p, members) * x["texture"], lambda image: (members * image).sum((1, 2)))
+            return mixture_metropolis.as_top_level_api(mixture(x), link, self.laws["profile"].law(), exact)
+
+        def corners(x: Position) -> Any:
+            return gibbs.exact(lambda key: {"corners": field.draw_corners(key, x["texture"])})
+
+        def region(x: Position) -> Any:
+            return gibbs.exact(lambda key: {"region": _relabel(key, regions, mixture(x), x)})
+
+        return {
+            "anomaly": gibbs.Block(("anomaly", "anomaly_signal"), flags),
+            "texture": gibbs.Block(("texture",), texture),
+            "corners": gibbs.Block(("corners",), corners),
+            "profile": gibbs.Block(("profile",), profile),
+            "region": gibbs.Block(("region",), region),
+        }
+
+
+def _relabel(key: PRNGKeyArray, regions: Any, mixture: Mixture, x: Position) -> Int[Array, "row col"]:
+    for_coin, for_labels = jax.random.split(key)
+
+    def sweep() -> Array:
+        before, exposure = mixture.rate(abundance_of(x)), mixture.by_material(mixture.seen) * x["texture"]
+
+        def log_likelihood(profile: Array) -> Image:
+            rate = mix(mixture.endmembers * profile, x["texture"]) + mixture.excess
+            return add_layers(mixture.counts * jnp.log(rate / before)) - mix(profile, exposure)
+
+        return regions.sweep(
+            for_labels, x["region"], jnp.moveaxis(lax.map(log_likelihood, x["profile"].T), 0, -1)
+        )
+
+    return lax.cond(jax.random.uniform(for_coin) < _RELABEL, sweep, lambda: x["region"])

@@ -1,0 +1,224 @@
+"""Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Wallace (2017)."""
+
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.errors import InputError
+from lidar_ppl.inference.chains import Sampling, run_chains
+from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.unmixing_sampler import UnmixingSampler, background_of, signal_of
+from lidar_ppl.inference.unmixing_start import Sighting, first_regions, sight
+from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.measurement.endmembers import Endmembers
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior, on_window
+from lidar_ppl.models.options import AMBIENT_OPTIONS, DEPTH_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
+from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Potts
+from lidar_ppl.priors.gamma_field import GammaFieldState
+from lidar_ppl.priors.unknown_mean import UnknownMean
+from lidar_ppl.results.diagnostics import from_chains
+from lidar_ppl.results.materials import material_maps
+from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.struct import checked, static
+
+_SPARSITY = 0.1  # the profiles' gamma shape
+_FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
+_FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
+_SUMMARY_DRAWS = 100
+
+
+class Unmixing(Model):
+    """Materials, anomalies and depth from many bands, down to one photon in each. It needs the scan's endmembers.
+
+        region         ~ Potts(coupling)
+        profile[m, k]  ~ Gamma(shape 0.1)                         region k's usual abundance of material m
+        texture[m]     ~ GammaField(abundance_smoothness[m])      c
+        abundance[m]   = profile[m, region] · texture[m]          a
+        anomaly        ~ AnomalyField                             z, with βN, βL and β₀
+        anomaly_signal ~ Exponential(anomaly_photons)             x
+        depth          ~ DepthField(depth_smoothness, jump_odds)  ε
+        background[l]  = sunlight · sun_spectrum[l]               each gamma; one for a pixel, one for a band
+        signal[l]      = gain · Σₘ endmembers[l, m] · abundance[m] + anomaly[l] · anomaly_signal[l]      λ
+        counts[l, t]   ~ Poisson(signal[l] · h[l](t − depth) + background[l] / T)
+
+    Its `params` are the names drawn above, with `depth_bin` and the fields' `corners`. Bands and materials are
+    their first axis.
+
+    Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Wallace, "Robust spectral
+    unmixing of sparse multispectral lidar waveforms using gamma Markov random fields", IEEE Transactions on
+    Computational Imaging 3 (2017).
+    """
+
+    labels: Potts = checked(checks.instance(Potts), default=Potts())
+    texture: GammaField = checked(checks.instance(GammaField), default=GammaField())
+    anomalies: AnomalyField = checked(checks.instance(AnomalyField), default=AnomalyField())
+    glow: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+    depths: DepthField = checked(checks.instance(DepthField), default=DepthField())
+    background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+    gain: float | None = checked(checks.optional(checks.number(0, above=True)), default=None)
+    regions: int | None = static(checks.optional(checks.whole(1, 1000)), default=None)
+    smooth_depth: bool = static(checks.flag, default=True)
+    ambient: bool = static(checks.flag, default=True)
+    kernel: str = static(checks.choice("hmc", "gamma"), default="hmc")
+    sampling: Sampling = checked(checks.instance(Sampling), default=Sampling(warmup=150, draws=200))
+
+    name: ClassVar = "unmixing"
+    takes_bands: ClassVar = True
+    takes_pixel_responses: ClassVar = True
+    options: ClassVar = {
+        "gain": Option("gain", "photons for a unit of the endmembers; 1 if they are in photons", True),
+        "regions": Option("regions", "kinds of region; unset, one for each material; the paper has 1"),
+        "coupling": Option("labels.coupling", "how strongly neighbours agree on their region", True),
+        "abundance_smoothness": Option("texture.smoothness", "within a region; a number or a list", True),
+        "anomaly_photons": Option("glow.mean", "prior mean of an anomaly's photons in a band", True),
+        "anomaly_coupling": Option("anomalies.coupling", "how strongly anomalies cluster in space", True),
+        "band_coupling": Option("anomalies.band_coupling", "and across bands", True),
+        "anomaly_rarity": Option("anomalies.rarity", "from 0 to 1; above a half, anomalies are rare", True),
+        "smooth_depth": Option("smooth_depth", "false leaves neighbours' depths untied: the paper's R-PSU"),
+        **DEPTH_OPTIONS,
+        "background_photons": PHOTON_OPTIONS["background_photons"],
+        **AMBIENT_OPTIONS,
+        "kernel": Option("kernel", "for abundances: hmc, or gamma proposals"),
+        **SAMPLING_OPTIONS,
+    }
+
+    def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
+        fields, laws = self._fields(scan), self._laws(scan) | {"anomaly_signal": self.glow}
+        return (
+            fields["regions"].log_density(params["region"])
+            + fields["texture"].log_density(GammaFieldState(params["texture"], params["corners"]))
+            + self.anomalies.log_density(params["anomaly"])
+            + log_depth_prior(fields.get("depths"), params["depth_bin"], scan)
+            + sum(law.log_density(params[name]) for name, law in laws.items())
+        )
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        fields, laws = self._fields(like), self._laws(like) | {"anomaly_signal": self.glow}
+        keys, size = iter(jax.random.split(key, 8)), (like.rows, like.cols)
+        sizes = {
+            "profile": (fields["texture"].layers, fields["regions"].classes),
+            "anomaly_signal": (like.bands, *size),
+            "sunlight": size,
+            "sun_spectrum": (like.bands,),
+        }
+        return {
+            "region": fields["regions"].sample(next(keys), size),
+            **dict(zip(("texture", "corners"), fields["texture"].sample(next(keys), size), strict=True)),
+            "anomaly": self.anomalies.sample(next(keys), sizes["anomaly_signal"]),
+            "depth_bin": draw_depths(fields.get("depths"), next(keys), like),
+            **{name: law.sample(next(keys), sizes[name]) for name, law in laws.items()},
+        }
+
+    def scene(self, params: Params, scan: Scan) -> Scene:
+        by_band = signal_of(params, self._in_photons(scan)), background_of(params)
+        signal, background = (jnp.moveaxis(light * scan.exposure(), 0, -1) for light in by_band)
+        return Scene(signal[..., None], scan.from_input_bins(params["depth_bin"])[..., None], background)
+
+    def check(self, scan: Scan) -> None:
+        super().check(scan)
+        if scan.bands == 1:
+            raise InputError(
+                "unmixing needs several bands but the scan has one; drop --channel, or use surface"
+            )
+        materials = len(_endmembers(scan).names)
+        if np.shape(self.texture.smoothness) not in ((), (materials,)):  # type: ignore[arg-type]
+            raise InputError(
+                f"abundance_smoothness is a list of the wrong length; give 1 or {materials} values"
+            )
+        if self.glow.shape != 1 or np.ndim(self.glow.mean) or np.ndim(self.background.mean):  # type: ignore[arg-type]
+            raise InputError("unmixing takes one number for each photon mean, and a shape of 1 for glow")
+
+    def infer(self, scan: Scan, run: Run) -> Posterior:
+        model, sampler = self.sampler(scan)
+        chains = run_chains(sampler, self.sampling, *run, _SUMMARY_DRAWS)
+        found = chains.learned.priors
+        model = model.replace(
+            labels=found["regions"],
+            texture=found["texture"],
+            anomalies=found["anomalies"],
+            glow=self.glow.replace(mean=found["glow"].mean),
+            depths=found.get("depths", self.depths),
+        )
+        endmembers, spectra = _endmembers(scan), np.asarray(sampler.endmembers)
+        maps, chains = material_maps(chains, spectra, scan)
+        warnings = tuple(
+            f"the endmembers {first} and {second} are nearly equal in shape, so only their sum can be trusted; "
+            "drop one"
+            for first, second in endmembers.alike()
+        )
+        constants = {"constant_data": {"endmembers": (("band", "material"), spectra)}}
+        posterior = Posterior(maps, model.settings(), warnings, (), constants, {"material": endmembers.names})
+        names = self.option_names() | {"regions.coupling": "coupling"}
+        return from_chains(
+            posterior, chains.within(self.sampling.field_megabytes), names, "main", "a main material"
+        )
+
+    def sampler(self, scan: Scan) -> tuple["Unmixing", UnmixingSampler]:
+        """The model with its gain and background filled in, and its sweep on this scan."""
+        merged, level = scan.merge_bands(), scan.photons / len(scan.histograms)
+        photons = Photons.of(scan, 1 if level < 2 else 4 if level < 12 else 8)
+        sighting = sight(merged, photons)
+        model = self.replace(gain=self.gain or self._gain(scan, sighting))
+        if self.ambient and self.background.mean is None:
+            model = model.with_options(background_photons=rough_background(scan))
+        fields, spectra = model._fields(scan), model._in_photons(scan)
+        region, profile = first_regions(sighting, spectra, fields["regions"].classes)
+        signal = (sighting.counts.sum() + 1) / (sighting.seen.sum() + 1)
+        priors = fields | {"glow": UnknownMean(_FAINTEST * signal, signal, mean=self.glow.mean)}  # type: ignore[arg-type]
+        first = {"depth": sighting.depth, "region": np.int32(region), "profile": np.float32(profile)}
+        unit = on_window(self.depths, scan)[1]
+        return model, UnmixingSampler(
+            photons,
+            Photons.of(merged),
+            jnp.asarray(spectra),
+            priors,
+            model._laws(scan),
+            first,
+            unit,
+            self.kernel,
+        )
+
+    def _fields(self, scan: Scan) -> dict[str, Any]:
+        materials = len(_endmembers(scan).names)
+        regions = self.regions or materials
+        # One region leaves the coupling nothing to do.
+        coupling = 0.0 if regions == 1 and self.labels.coupling is None else self.labels.coupling
+        fields = {
+            "regions": Potts(coupling, self.labels.neighbours, regions),
+            "texture": self.texture.replace(mean=1.0, layers=materials),
+            "anomalies": self.anomalies,
+        }
+        return fields | (
+            {"depths": on_window(self.depths.replace(edge_weight=0), scan)[0]} if self.smooth_depth else {}
+        )
+
+    def _laws(self, scan: Scan) -> dict[str, Gamma]:
+        laws = {"profile": Gamma(_SPARSITY, 1 / len(_endmembers(scan).names))}
+        return laws | ({"sunlight": Gamma(2.0, 1.0), "sun_spectrum": self.background} if self.ambient else {})
+
+    def _in_photons(self, scan: Scan) -> Any:
+        values = _endmembers(scan).values
+        return self.gain * (values + _FLOOR * values.mean())
+
+    def _gain(self, scan: Scan, sighting: Sighting) -> float:
+        """For reflectances, the gain at which the abundances of the mean pixel sum to one."""
+        if _endmembers(scan).in_photons or not sighting.counts.any():
+            return 1.0
+        spectra = self.replace(gain=1.0)._in_photons(scan)
+        region, profile = first_regions(sighting, spectra, spectra.shape[1])
+        return float(np.average(profile.sum(0)[region], weights=scan.exposure()))
+
+
+def _endmembers(scan: Scan) -> Endmembers:
+    if scan.endmembers is None:
+        raise InputError(
+            "unmixing needs the materials' spectra; give a table with --endmembers FILE.csv, or store `endmembers` "
+            "in the input (in Python, endmembers=)"
+        )
+    return scan.endmembers

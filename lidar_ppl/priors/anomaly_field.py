@@ -1,0 +1,62 @@
+"""An Ising field over space and bands, under which anomalies are rare and come in clusters."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
+
+from lidar_ppl import checks
+from lidar_ppl.draws import draw_uniform
+from lidar_ppl.priors.field import Field, Range
+from lidar_ppl.struct import checked
+
+Flags = Bool[Array, "band row col"]
+
+
+class AnomalyField(Field):
+    """log p(z) = −2 βN · (unlike pairs in space) − 2 βL · (unlike pairs in band) + (1 − 2 β₀) · Σ z, + a constant.
+
+    Attributes:
+        coupling: βN, to the four neighbours in the same band.
+        band_coupling: βL, to the same pixel in the bands either side.
+        rarity: β₀. Above a half it leans against anomalies.
+    """
+
+    coupling: float | None = checked(checks.optional(checks.number(0, 100)), default=None)
+    band_coupling: float | None = checked(checks.optional(checks.number(0, 100)), default=None)
+    rarity: float | None = checked(checks.optional(checks.number(0, 1)), default=None)
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {
+            "coupling": Range(0.01, 0.25, 1.0, when_low=""),
+            "band_coupling": Range(0.01, 0.6, 2.0, when_low=""),
+            "rarity": Range(0.5, 0.8, 1.0, when_low=""),
+        }
+
+    def log_density(self, state: Flags) -> Float[Array, ""]:
+        bands, rows, cols = (jnp.diff(state, axis=axis).sum() for axis in range(3))
+        pairs = jnp.asarray(self.coupling) * (rows + cols) + jnp.asarray(self.band_coupling) * bands
+        return (1 - 2 * jnp.asarray(self.rarity)) * state.sum() - 2 * pairs
+
+    def sweep(
+        self, key: PRNGKeyArray, state: Flags, log_odds: Float[ArrayLike, "band row col"] = 0.0
+    ) -> Flags:
+        """A Gibbs sweep of the prior, or of the posterior where each site's own data give these log-odds."""
+        level = draw_uniform(key, state.shape)
+        own = log_odds + jnp.log(level / (1 - level)) + 1 - 2 * jnp.asarray(self.rarity)
+        colour = sum(jnp.indices(state.shape, sparse=True)) & 1
+
+        def update(turn: Array, flags: Flags) -> Flags:
+            spin = jnp.pad(2 * flags.astype(jnp.int8) - 1, 1)
+            space = (
+                spin[1:-1, 2:, 1:-1] + spin[1:-1, :-2, 1:-1] + spin[1:-1, 1:-1, 2:] + spin[1:-1, 1:-1, :-2]
+            )
+            bands = spin[2:, 1:-1, 1:-1] + spin[:-2, 1:-1, 1:-1]
+            pull = jnp.asarray(self.coupling) * space + jnp.asarray(self.band_coupling) * bands
+            return jnp.where(colour == turn, own + 2 * pull > 0, flags)
+
+        return lax.fori_loop(0, 2, update, state)
+
+    def start(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Flags:
+        """`size` is (bands, rows, cols)."""
+        return jnp.zeros(size, bool)

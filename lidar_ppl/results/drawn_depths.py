@@ -1,0 +1,23 @@
+"""Summarises draws of depths, some of which may be missing."""
+
+import numpy as np
+from jaxtyping import Float
+
+from lidar_ppl.likelihood.evidence import Depth
+
+_LEVELS = 0.5, 0.05, 0.95
+
+
+def median_and_interval(draws: Float[np.ndarray, "draw *place"]) -> Float[np.ndarray, "3 *place"]:
+    """The 50%, 5% and 95% points of the draws that are not NaN; NaN where there are none."""
+    rank = np.multiply.outer(_LEVELS, np.isfinite(draws).sum(0)).astype(int)
+    return np.take_along_axis(np.sort(draws, 0), rank, 0)
+
+
+def summarise_depths(draws: Float[np.ndarray, "draw *place"], radius: float) -> Depth:
+    """Around the median."""
+    (middle, low, high), count = median_and_interval(draws), np.isfinite(draws).sum(0)
+    count, error = np.where(count > 0, count, np.nan), abs(draws - middle)
+    return Depth(
+        middle, np.sqrt(np.nansum(error**2, 0) / count), low, high, np.sum(error < radius, 0) / count
+    )
