@@ -14,6 +14,8 @@ IRF = np.exp(-0.5 * (_LAG / 1.6) ** 2) + 0.25 * np.exp(-_LAG / 4) * (_LAG > 1)
 IRF /= IRF.sum()
 INSTRUMENT = {"irf": IRF, "bin_width": 1e-10}
 
+BAND_IRFS = np.stack([np.pad(IRF, (delay, 5 - delay)) for delay in (0, 5, 2)])
+
 
 def shape_at(depth, irf=IRF, bins=BINS):
     """h(t − depth) on the window's bins, for an array of depths."""
@@ -24,6 +26,15 @@ def shape_at(depth, irf=IRF, bins=BINS):
 def histograms(rng, signal, depth, background, irf=IRF, bins=BINS):
     signal, depth, background = np.broadcast_arrays(signal, depth, background)
     return rng.poisson(signal[..., None] * shape_at(depth, irf, bins) + background[..., None] / bins)
+
+
+def band_shapes(depth):
+    """As `shape_at`, on (..., band, bin), for `BAND_IRFS`."""
+    return shape_at(np.asarray(depth)[..., None] + [0, 5, 2])
+
+
+def band_histograms(rng, signal, depth, background):
+    return rng.poisson(signal[..., None] * band_shapes(depth) + np.asarray(background)[..., None] / BINS)
 
 
 def log_evidence(counts, signal, background, depths=None, irf=IRF):

@@ -36,6 +36,10 @@ def simulate(
     check_writable(out.parent, *names)
     scan, truth = courtyard(parse_pixels(pixels), bins, signal, background, seed)
     if model:
+        if resolve(model, {}).takes_bands:
+            raise InputError(
+                f"{model} needs spectra to simulate; in Python, call its simulate(key, like=scan)"
+            )
         options = {"signal_photons": signal, "background_photons": background, **parse_settings(settings)}
         truth, scan = resolve(model, options).simulate(jax.random.key(seed), scan)
     with whole_files(out.parent, *names) as (for_scan, for_truth):

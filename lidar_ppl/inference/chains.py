@@ -120,7 +120,9 @@ def run_chains(
     fewest_fields: int = 0,
 ) -> Chains:
     """`fewest_fields`, over all chains, overrides the memory budget, for a model whose maps come from these draws."""
-    plan = plan.replace(optimiser=plan.optimiser or mmle.default_optimiser())
+    plan = plan.replace(
+        optimiser=plan.optimiser or mmle.default_optimiser(max(0.05, min(10 / plan.warmup, 0.2)))
+    )
     for_start, for_sweeps = jax.random.split(key)
     state, images = _start(sampler, plan, for_start)
     fitting = int(1e6 * plan.field_megabytes // sum(image.nbytes for image in images.values()))

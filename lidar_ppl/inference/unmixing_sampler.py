@@ -21,7 +21,7 @@ from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from lidar_ppl.struct import Struct, static
 
-_JUMPS = 0.15  # of the depth's proposals; the start has found most peaks
+_JUMPS = 0.1  # of the depth's proposals; the start has found most peaks
 _RELABEL = 0.25  # of the sweeps, since weighing every region for every pixel costs as much as all the rest
 _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
 
@@ -47,8 +47,9 @@ class UnmixingSampler(Struct):
         guide: The photons of all bands merged.
         priors: The fields "regions", "texture", "anomalies" and perhaps "depths", and the mean "glow".
         laws: The priors of "profile" and, if there is any background, of "sunlight" and "sun_spectrum".
-        first: The start's depth, region and profile.
+        first: The start's depth, region, profile and anomalous excess.
         unit: Of the depth field, in bins.
+        depth_steps: In a sweep. With few photons they are cheap, and neighbours slow the depths down.
     """
 
     photons: Photons
@@ -59,17 +60,19 @@ class UnmixingSampler(Struct):
     first: dict[str, Any]
     unit: float
     kernel: str = static()
+    depth_steps: int = static(default=1)
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
         """Chains share their first regions, and differ by up to a factor of two in abundance and background."""
         given: Any = priors
         shape, factor = self.photons.total.shape, 2 ** (spread - 0.5)
         texture, corners = given["texture"].start(key, shape[1:])
-        position = self.first | {
+        excess = self.first["excess"]
+        position = {name: self.first[name] for name in ("depth", "region", "profile")} | {
             "texture": factor * texture,
             "corners": factor * corners,
-            "anomaly": jnp.zeros(shape, bool),
-            "anomaly_signal": jnp.full(shape, given["glow"].mean, float),
+            "anomaly": excess > 0,
+            "anomaly_signal": jnp.where(excess > 0, excess, given["glow"].mean),
         }
         if "sunlight" in self.laws:
             position["sunlight"] = jnp.ones(shape[1:])
@@ -82,9 +85,12 @@ class UnmixingSampler(Struct):
         keys, photons, field = jax.random.split(key, 4), self.photons, priors.get("depths")
         signal, background = signal_of(position, self.endmembers), background_of(position)
         prior = None if field is None else partial(self._log_depth_prior, field)
-        moved, depth_info = depth_metropolis.as_top_level_api(
-            photons, signal, background, self.guide, prior, _JUMPS
-        ).step(keys[0], State(position))
+        step = depth_metropolis.as_top_level_api(photons, signal, background, self.guide, prior, _JUMPS).step
+        moved, depth_info = lax.scan(
+            lambda state, key: step(key, state),
+            State({"depth": position["depth"]}),
+            jax.random.split(keys[0], self.depth_steps),
+        )
         position, counts = position | moved.position, photons.total
         if "sunlight" in position:
             counts = photons.assign(keys[1], position["depth"], signal * photons.pulse.bins / background)
@@ -96,7 +102,7 @@ class UnmixingSampler(Struct):
         state, info = gibbs.build_kernel()(keys[3], State(position), blocks)
         infos = {"depth": depth_info, **info}
         return state.position, {
-            f"{name}_acceptance_rate": x.acceptance_rate for name, x in infos.items() if x
+            f"{name}_acceptance_rate": x.acceptance_rate.mean() for name, x in infos.items() if x
         }
 
     def field_states(self, position: Position) -> dict[str, Any]:

@@ -6,16 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from scipy import ndimage, optimize, special
+from scipy import ndimage, special
 
 from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.spectrum_fit import explain
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.measurement.scan import Scan
 
 _POOLED = 200.0  # photons from which a pixel's first label is decided
-_ROUNDS = 4
-_PRICE = 8.0  # nats that a material must gain in a region, beyond the region's own misfit
+_EXTRA_KINDS, _ROUNDS = 6, 3
+_SHADING = 0.15  # by which the brightness may vary within a kind
+_PULL = 7.0  # nats, when all nine pixels around agree
+_SAME = 0.15  # the share of their abundance in which two kinds may differ, and be one region
 
 
 class Sighting(NamedTuple):
@@ -41,60 +44,67 @@ def sight(merged: Scan, photons: Photons) -> Sighting:
 
 def first_regions(
     sighting: Sighting, endmembers: Float[np.ndarray, "band material"], regions: int
-) -> tuple[Int[np.ndarray, "row col"], Float[np.ndarray, "material region"]]:
-    """Each pixel's region and each region's profile: from pure materials, by alternating between the two."""
-    _, counts, seen = sighting
-    width = np.sqrt(_POOLED / max(counts.sum() / counts[0].size, 1.0) / (4 * np.pi))
-    nearby, lit = (ndimage.gaussian_filter(x, (0, width, width)).reshape(len(x), -1) for x in (counts, seen))
-
-    def labels(profile: np.ndarray) -> np.ndarray:
-        """By the spectrum's shape alone, since shading changes its level."""
-        spectra = (endmembers @ profile).T.astype(np.float32)
-        return (np.log(spectra) @ nearby - nearby.sum(0) * np.log(spectra @ lit + 1e-30)).argmax(0)
-
-    materials = endmembers.shape[1]
-    commonest = np.argsort(-np.bincount(labels(np.eye(materials)), minlength=materials), kind="stable")
-    profile = np.eye(materials)[:, np.resize(commonest, regions)] + 1e-6
-    for _ in range(_ROUNDS):
-        label = labels(profile)
-        for region in np.unique(label):
-            pooled, exposure = (
-                x.reshape(len(x), -1)[:, label == region].sum(1, float) for x in (counts, seen)
-            )
-            if pooled.any():
-                profile[:, region] = _sparse_fit(pooled, endmembers * exposure[:, None]) + 1e-6
-    return label.reshape(counts.shape[1:]), profile
+) -> dict[str, np.ndarray]:
+    """`region`, `profile`, and the anomalies' `excess`. Pixels are clustered, and each cluster is then unmixed."""
+    kind, (_, counts, seen) = _cluster(sighting, endmembers), sighting
+    materials, sizes = endmembers.shape[1], np.bincount(kind.ravel())
+    region, excess, profiles = np.zeros(len(sizes), np.int32), np.zeros((len(counts), len(sizes))), []
+    for index in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        pooled, exposure = (x[:, kind == index].sum(1, float) + 1e-9 for x in (counts, seen))
+        found, surplus = explain(pooled, endmembers * exposure[:, None])
+        found, excess[:, index] = found + 1e-6, surplus / exposure
+        gaps = [abs(found / found.sum() - other / other.sum()).sum() / 2 for other in profiles]
+        if min(gaps, default=1) > _SAME and len(profiles) < regions:
+            profiles.append(found)
+            gaps.append(0)
+        region[index] = np.argmin(gaps)
+    # Spare regions stand ready with the materials that no other region is mainly of.
+    unused = np.argsort(np.bincount(np.argmax(profiles, 1), minlength=materials), kind="stable")
+    spare = np.sum(profiles[0]) * np.eye(materials)[np.resize(unused, regions - len(profiles))] + 1e-6
+    if regions == 1:
+        profiles[0] += 0.1 * profiles[0].sum() / materials  # since the texture must then find every material
+    return {"region": region[kind], "profile": np.r_[profiles, spare].T, "excess": excess[:, kind]}
 
 
-def fit_abundance(
-    counts: Float[np.ndarray, "band"], spectra: Float[np.ndarray, "band material"]
-) -> np.ndarray:
-    """Poisson maximum likelihood, by reweighted non-negative least squares."""
-    expected = np.full(counts.size, counts.mean())
-    for _ in range(4):
-        weight = (expected + 0.05 * counts.mean() + 1e-12) ** -0.5
-        found = optimize.nnls(spectra * weight[:, None], counts * weight, maxiter=100 * spectra.size)[0]
-        expected = spectra @ found
-    return found
+def _cluster(
+    sighting: Sighting, endmembers: Float[np.ndarray, "band material"]
+) -> Int[np.ndarray, "row col"]:
+    """Mean-field EM for kinds of pixel, each with a free spectrum, under a Potts prior.
 
+    The kinds start as the pure materials. More are split off where the residuals of neighbours agree most.
+    """
+    size = sighting.depth.shape
+    width = np.sqrt(_POOLED / max(sighting.counts.sum() / sighting.depth.size, 1.0) / (4 * np.pi))
+    counts, seen = (x.reshape(len(x), -1) + np.float32(1e-9) for x in sighting[1:])
 
-def _sparse_fit(counts: Float[np.ndarray, "band"], spectra: Float[np.ndarray, "band material"]) -> np.ndarray:
-    """Drops one material after another while that costs little."""
+    def blur(images: np.ndarray, width: float) -> np.ndarray:
+        return ndimage.gaussian_filter(images.reshape(-1, *size), (0, width, width)).reshape(images.shape)
 
-    def fit(chosen: np.ndarray) -> tuple[float, np.ndarray]:
-        found = np.zeros(chosen.size)
-        found[chosen] = fit_abundance(counts, spectra[:, chosen])
-        return special.kl_div(counts, spectra @ found + 1e-12).sum(), found
+    def score(spectra: np.ndarray, shading: float = _SHADING) -> np.ndarray:
+        """The log-likelihood of the spectrum's shape, and a looser one of its level."""
+        total, expected = counts.sum(0), spectra @ seen
+        level = (total * np.log(expected) - expected + total - total * np.log(total)) / (
+            1 + shading**2 * expected
+        )
+        return np.log(spectra) @ counts - total * np.log(expected) + level
 
-    misfit, best = fit(np.ones(spectra.shape[1], bool))
-    price = _PRICE * max(1, 2 * misfit / counts.size)
-    while (used := np.flatnonzero(best)).size > 1:
-        tries = (fit((best > 0) & (np.arange(best.size) != material)) for material in used)
-        worse, fewer = min(tries, key=lambda found: found[0])
-        if worse > misfit + price:
-            break
-        misfit, best = worse, fewer
-    return best
+    def settle(label: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = (np.arange(label.max() + 1)[:, None] == label).astype(np.float32)
+        for _ in range(_ROUNDS):
+            weights = weights[weights.sum(1) >= min(3, weights.sum(1).max())]
+            spectra = (weights @ counts.T + 0.1) / (weights @ seen.T + 1e-9)
+            pull = ndimage.uniform_filter(weights.reshape(-1, *size), (1, 3, 3)).reshape(weights.shape)
+            weights = special.softmax(score(spectra) + _PULL * pull, 0) + np.float32(1e-20)
+        return weights.argmax(0), spectra
+
+    label, spectra = settle(blur(score(np.float32(endmembers.T), 1e4), width).argmax(0))
+    for _ in range(_EXTRA_KINDS):
+        nearby, expected = (blur(x, max(width, 1.5)) + 1e-3 for x in (counts, spectra[label].T * seen))
+        worst = np.argmax(((nearby - expected) ** 2 / expected).sum(0))
+        pair = spectra[label[worst]] * np.stack([np.ones(len(counts)), nearby[:, worst] / expected[:, worst]])
+        taken = (label == label[worst]) & (blur(score(np.float32(pair)), width).argmax(0) == 1)
+        label, spectra = settle(np.where(taken, len(spectra), label))
+    return label.reshape(size)
 
 
 @jax.jit

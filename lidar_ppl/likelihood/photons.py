@@ -69,8 +69,8 @@ class Photons(Struct):
         )
         crowds = None if few.all() else _lay_out_crowds(owner[~few], time[~few], count[~few], pixels)
         pulse = Pulse.of(scan.require_response(), scan.bins)
-        total = scan.histograms.totals()[by_band].reshape(shape)
-        total, dwell = (jnp.asarray(image, float) for image in (total, scan.exposure()))
+        totals = scan.histograms.totals()[by_band].reshape(shape)
+        total, dwell = (jnp.asarray(image, float) for image in (totals, scan.exposure()))
         return jax.device_put(cls(pulse, total, dwell, singles, crowds))
 
     def seen(self, depth: Image) -> Image:
@@ -168,7 +168,10 @@ class Photons(Struct):
         places, values = lax.optimization_barrier(
             ([split_depth(own(d)) for d in depths], list(map(own, images)))
         )
-        return [*(self.pulse.at(time, *place, self._histogram(owner)) for place in places), *values]
+        return [
+            *(self.pulse.at(time, whole, rest, self._histogram(owner)) for whole, rest in places),
+            *values,
+        ]
 
     def _histogram(self, owner: Array) -> Array:
         """Its number in the scan, or just its band if that tells its response."""

@@ -127,7 +127,9 @@ class Response(Struct):
         mean = sum(
             np.pad(self.values[delay == lag].sum(0), (width - lag, width + lag)) for lag in np.unique(delay)
         )
-        return self.replace(values=(mean / len(delay))[None], peak=self.peak + width, pixels=None), delay
+        return self.replace(
+            values=np.atleast_2d(mean / len(delay)), peak=self.peak + width, pixels=None
+        ), delay
 
     def rebin(self, factor: int) -> Self:
         """The response on bins `factor` times as wide, with its maximum in the middle of one."""

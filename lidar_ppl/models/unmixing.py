@@ -65,8 +65,8 @@ class Unmixing(Model):
     regions: int | None = static(checks.optional(checks.whole(1, 1000)), default=None)
     smooth_depth: bool = static(checks.flag, default=True)
     ambient: bool = static(checks.flag, default=True)
-    kernel: str = static(checks.choice("hmc", "gamma"), default="hmc")
-    sampling: Sampling = checked(checks.instance(Sampling), default=Sampling(warmup=150, draws=200))
+    kernel: str = static(checks.choice("hmc", "gamma"), default="gamma")
+    sampling: Sampling = checked(checks.instance(Sampling), default=Sampling(warmup=80, draws=100))
 
     name: ClassVar = "unmixing"
     takes_bands: ClassVar = True
@@ -84,7 +84,7 @@ class Unmixing(Model):
         **DEPTH_OPTIONS,
         "background_photons": PHOTON_OPTIONS["background_photons"],
         **AMBIENT_OPTIONS,
-        "kernel": Option("kernel", "for abundances: hmc, or gamma proposals"),
+        "kernel": Option("kernel", "for abundances: gamma proposals, or hmc"),
         **SAMPLING_OPTIONS,
     }
 
@@ -168,10 +168,10 @@ class Unmixing(Model):
         if self.ambient and self.background.mean is None:
             model = model.with_options(background_photons=rough_background(scan))
         fields, spectra = model._fields(scan), model._in_photons(scan)
-        region, profile = first_regions(sighting, spectra, fields["regions"].classes)
-        signal = (sighting.counts.sum() + 1) / (sighting.seen.sum() + 1)
-        priors = fields | {"glow": UnknownMean(_FAINTEST * signal, signal, mean=self.glow.mean)}  # type: ignore[arg-type]
-        first = {"depth": sighting.depth, "region": np.int32(region), "profile": np.float32(profile)}
+        first = first_regions(sighting, spectra, fields["regions"].classes) | {"depth": sighting.depth}
+        signal, excess = (sighting.counts.sum() + 1) / (sighting.seen.sum() + 1), first["excess"]
+        guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
+        priors = fields | {"glow": UnknownMean(_FAINTEST * signal, guess, mean=self.glow.mean)}  # type: ignore[arg-type]
         unit = on_window(self.depths, scan)[1]
         return model, UnmixingSampler(
             photons,
@@ -182,6 +182,7 @@ class Unmixing(Model):
             first,
             unit,
             self.kernel,
+            2 if level < 4 else 1,
         )
 
     def _fields(self, scan: Scan) -> dict[str, Any]:
@@ -211,8 +212,8 @@ class Unmixing(Model):
         if _endmembers(scan).in_photons or not sighting.counts.any():
             return 1.0
         spectra = self.replace(gain=1.0)._in_photons(scan)
-        region, profile = first_regions(sighting, spectra, spectra.shape[1])
-        return float(np.average(profile.sum(0)[region], weights=scan.exposure()))
+        first = first_regions(sighting, spectra, spectra.shape[1])
+        return float(np.average(first["profile"].sum(0)[first["region"]], weights=scan.exposure()))
 
 
 def _endmembers(scan: Scan) -> Endmembers:

@@ -37,7 +37,7 @@ class DepthField(Field):
     def ranges(self) -> dict[str, Range]:
         return {
             "smoothness": Range(0.1, 4.0, 50.0),
-            "jump_odds": Range(1e-4, 0.06, 3.0),
+            "jump_odds": Range(1e-4, 0.06, 3.0, when_low=""),
             "edge_weight": Range(0.02, 0.7, 4.0),
         }
 

@@ -15,8 +15,10 @@ def median_and_interval(draws: Float[np.ndarray, "draw *place"]) -> Float[np.nda
 
 
 def summarise_depths(draws: Float[np.ndarray, "draw *place"], radius: float) -> Depth:
-    """Around the median."""
+    """The estimate is the mean of the draws within `radius` of the median."""
     (middle, low, high), count = median_and_interval(draws), np.isfinite(draws).sum(0)
+    near = abs(draws - middle) < radius
+    middle = middle + np.where(near, draws - middle, 0).sum(0) / near.sum(0).clip(1)
     count, error = np.where(count > 0, count, np.nan), abs(draws - middle)
     return Depth(
         middle, np.sqrt(np.nansum(error**2, 0) / count), low, high, np.sum(error < radius, 0) / count

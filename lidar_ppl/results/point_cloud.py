@@ -63,6 +63,6 @@ def _vertices(maps: xr.Dataset, chosen: xr.DataArray) -> PlyElement:
     columns: dict[str, Any] = {name: np.float32(values) for name, values in numbers.items()}
     if "abundance" in maps:
         columns["material"] = np.int32(maps["abundance"].values.argmax(-1)[chosen.values])
-        colour = np.uint8(255 * palette(maps.sizes["material"]))[columns["material"]]
+        colour = (255 * palette(maps.sizes["material"])).astype(np.uint8)[columns["material"]]
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))
     return PlyElement.describe(np.rec.fromarrays(list(columns.values()), names=list(columns)), "vertex")  # type: ignore[call-overload]

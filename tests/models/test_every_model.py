@@ -1,4 +1,4 @@
-"""What holds for each model in the zoo."""
+"""What holds for each model of one band."""
 
 import json
 
@@ -11,7 +11,7 @@ from lidar_ppl.models import BY_NAME
 from tests.reference import BINS, INSTRUMENT, histograms
 
 pytestmark = [
-    pytest.mark.parametrize("name", BY_NAME),
+    pytest.mark.parametrize("name", [name for name, model in BY_NAME.items() if not model.takes_bands]),
     pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning"),
 ]
 SIZE = (12, 16)

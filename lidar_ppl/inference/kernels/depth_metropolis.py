@@ -36,7 +36,8 @@ def build_kernel(jumps: float = 0.5) -> Kernel:
         jump, strength, source = kind < jumps, _all_bands(signal), guide or photons
         # 1 / Σh² is 3.5 σ for a Gaussian, and the posterior is about σ / √photons wide.
         reach = 1 / (jnp.sum(source.pulse.table[0] ** 2) * jnp.sqrt(1 + strength * photons.dwell))
-        tried = jnp.where(jump, depth_proposal.draw(for_jump, source), depth + reach * (2 * step - 1))
+        step = reach * (2 * step - 1) * (abs(2 * step - 1) if prior else 1)  # neighbours narrow it further
+        tried = jnp.where(jump, depth_proposal.draw(for_jump, source), depth + step)
 
         def terms(old: Array, new: Array, gain: Array) -> tuple[Array, ...]:
             # A ratio for each photon: in a bright pixel, two separate sums would be too large to subtract.

@@ -19,7 +19,7 @@ _ACROSS = 8
 
 
 def draw(tree: xr.DataTree) -> Figure:
-    names = tree["maps"]["material"].values.tolist()
+    names = tree["maps"].to_dataset()["material"].values.tolist()
     across = min(len(names), _ACROSS)
     down = -(-len(names) // across)
     figure, maps = blank_figure(tree, 17, 7.6 + 2.2 * down)
@@ -52,7 +52,7 @@ def draw(tree: xr.DataTree) -> Figure:
 
 def _show_anomaly_spectrum(axes: Axes, tree: xr.DataTree, maps: Maps) -> None:
     odd, known = (maps["anomaly"] > 0.5).any(-1), "wavelength" in tree["maps"].coords
-    band = tree["maps"]["wavelength" if known else "band"].values
+    band = tree["maps"].to_dataset()["wavelength" if known else "band"].values
     axes.set(title=f"Mean spectrum of the {odd.sum():,} anomalous pixels" if odd.any() else "No anomaly")
     axes.set(xlabel="wavelength (nm)" if known else "band", ylabel="photons")
     if odd.any():

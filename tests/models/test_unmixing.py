@@ -1,0 +1,162 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.special import softmax
+
+import lidar_ppl as lp
+from lidar_ppl.inference.kernels import depth_metropolis
+from lidar_ppl.inference.spectrum_fit import explain
+from lidar_ppl.inference.unmixing_sampler import UnmixingSampler, abundance_of, background_of, signal_of
+from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.models import Unmixing
+from lidar_ppl.priors import AnomalyField, DepthField
+from lidar_ppl.priors.unknown_mean import UnknownMean
+from tests.reference import BAND_IRFS, BINS, all_images, assert_mean, band_histograms, band_shapes
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+SPECTRA = {"red": [0.2, 1.0, 2.0], "blue": [2.0, 0.7, 0.1]}
+INSTRUMENT = {"irf": BAND_IRFS, "bin_width": 1e-10, "endmembers": SPECTRA}
+
+
+def test_the_anomaly_field_matches_enumeration():
+    field, states = AnomalyField(0.3, 0.5, 0.8), all_images((2, 6)).reshape(-1, 2, 2, 3)
+    unlike = [abs(np.diff(states, axis=axis)).sum((1, 2, 3)) for axis in (1, 2, 3)]
+    log_density = -2 * (0.5 * unlike[0] + 0.3 * (unlike[1] + unlike[2])) - 0.6 * states.sum((1, 2, 3))
+    np.testing.assert_allclose(jax.vmap(field.log_density)(states == 1), log_density, atol=1e-5)
+    draws = jax.vmap(lambda key: field.sample(key, (2, 2, 3), 60))(jax.random.split(jax.random.key(0), 3000))
+    assert_mean(draws, np.tensordot(softmax(log_density), states, 1))
+
+
+def test_the_depth_kernel_matches_enumeration():
+    signal, background = np.array([[1.0, 2, 0.5], [0.7, 0.3, 1]]), np.full((2, 3), 1.5)
+    counts = band_histograms(np.random.default_rng(1), signal, np.array([88.0, 91]), background)
+    depths = np.arange(-0.375, BINS - 0.5, 0.25)
+    rates = signal[:, None, :, None] * band_shapes(depths) + 1.5 / BINS
+    own = np.sum(counts[:, None] * np.log(rates) - rates, (2, 3))
+    pair = np.log(0.9 * 0.15 * np.exp(-0.3 * abs(depths - depths[:, None])) + 0.1 / BINS)
+    joint = softmax(own[0][:, None] + own[1] + pair)
+    exact = joint.sum(1) @ depths, joint.sum(0) @ depths, np.sum(joint * (abs(depths - depths[:, None]) < 3))
+
+    scan, field = lp.Scan.from_counts(counts[None], **INSTRUMENT), DepthField(0.3, 1 / 9, 0, BINS)
+    light = signal.T[:, None], background.T[:, None]
+    kernel = depth_metropolis.as_top_level_api(
+        Photons.of(scan), *light, Photons.of(scan.merge_bands()), field.log_conditional
+    )
+
+    def chain(key):
+        start = kernel.init({"depth": np.full((1, 2), 50.0, "f4")})
+        return jax.lax.scan(lambda x, key: kernel.step(key, x), start, jax.random.split(key, 400))[0]
+
+    first, second = (
+        jax.jit(jax.vmap(chain))(jax.random.split(jax.random.key(0), 800)).position["depth"][:, 0].T
+    )
+    assert_mean(np.c_[first, second, abs(first - second) < 3], exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kernel", ["gamma", "hmc"])
+def test_geweke_on_the_whole_sweep(kernel):
+    model = Unmixing(anomalies=AnomalyField(0.2, 0.3, 0.7), depths=DepthField(1.0, 0.3)).with_options(
+        gain=3, coupling=0.1, abundance_smoothness=[2, 4], anomaly_photons=1.5, background_photons=1
+    )
+    like = lp.Scan.blank((2, 2, 3, BINS), dwell=[[1, 2], [0.5, 0]], **INSTRUMENT)
+    keys, rng = jax.random.split(jax.random.key(0), (2, 2000)), np.random.default_rng(0)
+    draws = jax.device_get(jax.jit(jax.vmap(lambda key: model.draw_prior(key, like)))(keys[0]))
+    draws["depth"] = draws.pop("depth_bin")
+    spectra, unit = np.float32(model._in_photons(like)), like.response.equivalent_width
+    priors, laws = model._fields(like) | {"glow": UnknownMean(0, 0, mean=1.5)}, model._laws(like)
+    light = jax.jit(lambda x: (signal_of(x, spectra), background_of(x), abundance_of(x)))
+
+    @jax.jit
+    def sweeps(key, sampler, position):
+        return jax.lax.scan(
+            lambda x, key: sampler.sweep(key, priors, x), position, jax.random.split(key, 12)
+        )[0]
+
+    def statistics(x, counts):
+        signal, background, abundance = map(np.asarray, light(x))
+        total, flag = np.log1p(counts.sum(-1)).transpose(2, 0, 1), x["anomaly"]
+        fit = (counts * band_shapes(x["depth"])).sum((2, 3)) / (1 + counts.sum((2, 3)))
+        images = [flag, flag * total, flag * np.log(x["anomaly_signal"]), np.log1p(signal) * total, fit]
+        images += [np.log(background), np.log(background) * total, np.log1p(abundance), x["profile"] ** 0.2]
+        images += [
+            np.log(x["texture"]),
+            np.log(x["texture"]) ** 2,
+            np.log(x["corners"]),
+            np.log(x["sunlight"]),
+        ]
+        images += [
+            x["region"] == x["region"][::-1],
+            np.log1p(abs(np.diff(x["depth"]))),
+            abs(x["depth"] - 47.5),
+        ]
+        return [np.mean(image) for image in images]
+
+    changes = []
+    for index, key in enumerate(keys[1]):
+        x = {name: values[index] for name, values in draws.items()}
+        signal, background = (np.moveaxis(like.dwell * np.asarray(part), 0, -1) for part in light(x)[:2])
+        counts = band_histograms(rng, signal, x["depth"], background)
+        scan = like.replace(histograms=lp.Scan.from_counts(counts).histograms)
+        photons, guide = Photons.of(scan), Photons.of(scan.merge_bands())
+        # A choice by the data alone leaves a posterior draw one. This one spares compiling.
+        if photons.crowds is guide.crowds is None:
+            sampler = UnmixingSampler(photons, guide, spectra, priors, laws, {}, unit, kernel)
+            moved = jax.device_get(sweeps(key, sampler, x))
+            changes.append(np.subtract(statistics(moved, counts), statistics(x, counts)))
+    assert len(changes) > 0.7 * len(keys[1])
+    assert_mean(changes, 0, sigmas=4)
+
+
+def test_one_spectrum_is_split_into_materials_and_an_anomaly():
+    band = np.arange(30)
+    spectra = 0.2 + np.exp(-(((band[:, None] - [3, 10, 17, 24]) / 5) ** 2))
+    counts = np.random.default_rng(0).poisson(spectra @ [500, 0, 300, 0] + 300 * (band >= 26))
+    found, excess = explain(counts * 1.0, spectra)
+    np.testing.assert_allclose(found, [500, 0, 300, 0], rtol=0.08)
+    assert np.array_equal(excess > 0, band >= 26)
+
+
+@pytest.mark.slow
+def test_two_paints_in_daylight_with_a_response_for_each_pixel(run, tmp_path):
+    left = np.broadcast_to(np.arange(12) < 5, (10, 12))
+    delay, depth = np.indices(left.shape)[0] % 2 * 4, 40.3 + 6 * left
+    signal = 10 * np.where(left[..., None], *SPECTRA.values())
+    counts = band_histograms(
+        np.random.default_rng(0), signal, depth + delay * (np.arange(10) < 4)[:, None], 5
+    )
+    irf = [[np.roll(np.pad(BAND_IRFS, ((0, 0), (0, 4))), 4 * (row in (1, 3)), 1)] * 12 for row in range(10)]
+    np.savez(tmp_path / "scan.npz", counts=counts, irf=irf, bin_width=1e-10)
+    (tmp_path / "paints.csv").write_text("nm,red,blue\n500,0.02,0.2\n600,0.1,0.07\n700,0.2,0.01\n")
+    flags = "--model", "unmixing", "--wavelengths", "500:700", "--endmembers", tmp_path / "paints.csv"
+    code, out, _ = run("fit", tmp_path / "scan.npz", *flags, "-o", tmp_path)
+    assert code == 0
+    assert "red in 41.7%, blue in 58.3%" in out
+    with xr.open_datatree(tmp_path / "result.nc", engine="h5netcdf") as result:
+        maps = result["maps"]
+        assert json.loads(result.attrs["learned"])["gain"] == pytest.approx(100, rel=0.06)
+        assert np.sqrt(np.mean((maps["depth_bin"].values - depth) ** 2)) < 0.3
+        assert abs(maps["abundance"].sel(material="red").values - left).mean() < 0.08
+        assert maps["band_background"].mean() == pytest.approx(5, rel=0.1)
+        assert maps["anomaly"].max() < 0.5
+
+
+@pytest.mark.parametrize(
+    ("instrument", "message"),
+    [
+        ({"endmembers": None}, "--endmembers"),
+        ({"endmembers": np.ones((4, 2))}, "4 bands but the scan has 3"),
+        ({"endmembers": {"soot": [0.1, -0.1, 0.1]}}, "soot has negative values"),
+    ],
+)
+def test_bad_endmembers_are_refused(instrument, message):
+    with pytest.raises(lp.InputError, match=message):
+        lp.fit(lp.Scan.blank((2, 2, 3, BINS), **INSTRUMENT | instrument), "unmixing")
+
+
+def test_nearly_equal_endmembers_are_named():
+    scan = lp.Scan.blank((1, 1, 3, BINS), endmembers=SPECTRA | {"crimson": [0.41, 2.0, 4.0]})
+    assert scan.endmembers.alike() == [("red", "crimson")]
