@@ -4,27 +4,32 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lidar_ppl import models, priors
+    from lidar_ppl import models, priors, scanning
     from lidar_ppl.errors import FitWarning, InputError
     from lidar_ppl.fitting import fit
+    from lidar_ppl.inference.class_priors import fit_classes
     from lidar_ppl.io.folder import save
     from lidar_ppl.io.reading import read
+    from lidar_ppl.measurement.classes import Classes
     from lidar_ppl.measurement.response import Response
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.results.overview import overview
     from lidar_ppl.results.tree import learned
 
 __all__ = [
-    "FitWarning", "InputError", "Response", "Scan", "fit", "learned", "models", "overview", "priors", "read", "save",
+    "Classes", "FitWarning", "InputError", "Response", "Scan", "fit", "fit_classes", "learned", "models", "overview",
+    "priors", "read", "save", "scanning",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
 _HOMES = {
+    "Classes": "measurement.classes",
     "FitWarning": "errors",
     "InputError": "errors",
     "Response": "measurement.response",
     "Scan": "measurement.scan",
     "fit": "fitting",
+    "fit_classes": "inference.class_priors",
     "learned": "results.tree",
     "overview": "results.overview",
     "read": "io.reading",

@@ -94,6 +94,7 @@ def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
         scan.require_response().values,
         scan.exposure(),
         scan.endmembers,
+        scan.classes,
     )
     optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
     given = {**options, "priors": shapes, "optimiser": optimiser and fingerprint(optimiser)}

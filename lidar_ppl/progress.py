@@ -23,7 +23,10 @@ def progress_bar(label: str, total: int, show: bool) -> Iterator[Callable[[int],
 
     def advance(amount: int) -> None:
         nonlocal due
-        bar.advance(task, amount)
+        if not bar.tasks[0].completed:  # the first part includes compiling, and says nothing of the time left
+            bar.reset(task, completed=amount)
+        else:
+            bar.advance(task, amount)
         if not show or time.monotonic() < due:
             return
         if live:

@@ -40,17 +40,21 @@ def fit(
 def prepare(model: str, settings: list[str] | None, out: Path) -> "Model":
     """Refuse a bad model, option or folder before anything is read."""
     from lidar_ppl.fitting import resolve
+
+    prepare_folder(out)
+    return resolve(model, parse_settings(settings))
+
+
+def prepare_folder(out: Path) -> None:
     from lidar_ppl.io.folder import FILES
 
     check_writable(out, *FILES)
     keep_compiled_code()
-    return resolve(model, parse_settings(settings))
 
 
 def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
     from lidar_ppl.io.folder import save
-    from lidar_ppl.results.report import findings
 
     describe(scan, source)
     checkpoint = out / "checkpoint.npz"
@@ -63,7 +67,13 @@ def fit_and_save(scan: "Scan", source: str, model: "Model", seed: int, out: Path
     written = save(tree, out)
     if "sample_stats" in tree:  # a model with no chains leaves another run's checkpoint alone
         checkpoint.unlink(missing_ok=True)
+    report(tree, written)
+    return tree
+
+
+def report(tree: "xr.DataTree", written: list[Path]) -> None:
+    from lidar_ppl.results.report import findings
+
     for label, text in findings(tree):
         say(label, text)
     say("Wrote", ", ".join(map(str, written)))
-    return tree

@@ -40,6 +40,7 @@ _READING: dict[str, Any] = {
     "endmembers": Annotated[
         str | None, option("--endmembers", "FILE", "A CSV of named spectra, for unmixing.")
     ],
+    "classes": Annotated[str | None, option("--classes", "FILE", "Holds class_shape and class_rate.")],
     "var": Annotated[str | None, option("--var", "NAME", "The variable that holds the counts.")],
     "channel": Annotated[int | None, option("--channel", "N", "Keep this band alone, counting from 0.")],
     "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],

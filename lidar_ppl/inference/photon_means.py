@@ -63,7 +63,7 @@ def learn_photon_means(
     for _ in range(_MOST_STEPS * (pixels.size > 0)):
         found = evidence(sample, prior(signal, bright), prior(background, noise), depths=depths).evidence
         log_bayes_factor, returned, beside, alone = (part[0].astype(float) for part in found)
-        log_odds, gain = _best_log_odds(log_bayes_factor, weight)
+        log_odds, gain = best_log_odds(log_bayes_factor, weight)
         present = special.expit(log_bayes_factor + log_odds)
         new_noise = max(np.average((present * beside + (1 - present) * alone) / dwell, weights=weight), least)
         move = np.log(np.average(returned / dwell, weights=weight * present + 1e-300) / bright)
@@ -110,7 +110,7 @@ def rough_background(scan: Scan) -> float:
     return (
         min((part.sum() + 1) / part.size for part in parts)
         * scan.bins
-        / max(scan.bands * scan.exposure().sum(), 1)
+        / (scan.bands * scan.exposure().sum() or 1)
     )
 
 
@@ -124,7 +124,7 @@ def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pi
     return exposed[chosen], 1 / chance[chosen]
 
 
-def _best_log_odds(
+def best_log_odds(
     log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]
 ) -> tuple[float, float]:
     """logit(π), and the mean of log(1 − π + π · BF) there."""

@@ -43,6 +43,8 @@ def write_npz(scan: Scan, path: Path) -> None:
     arrays["irf"] = scan.response and scan.response.shaped
     if scan.endmembers:
         arrays |= {"endmembers": scan.endmembers.values, "materials": scan.endmembers.names}
+    if known := scan.classes:
+        arrays |= {"class_shape": known.shape, "class_rate": known.rate, "class_names": known.names}
     if isinstance(scan.histograms, Dense):
         arrays["counts"] = scan.counts()
     else:

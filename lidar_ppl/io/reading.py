@@ -14,6 +14,7 @@ from lidar_ppl.io.formats import open_file, read_array, split_address
 from lidar_ppl.io.layout import arrange
 from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
 from lidar_ppl.io.variables import Contents
+from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
@@ -21,7 +22,7 @@ from lidar_ppl.measurement.units import parse_bin
 
 _LISTS = ("row", "col", "bin", "shape")
 _INSTRUMENT = ("irf", "bin_width", "dwell")
-_SPECTRAL = ("wavelengths", "endmembers", "materials")
+_SPECTRAL = ("wavelengths", "endmembers", "materials", "class_shape", "class_rate", "class_names")
 
 
 def read(
@@ -34,6 +35,7 @@ def read(
     bin_width: str | float | None = None,
     wavelengths: str | os.PathLike[str] | ArrayLike | None = None,
     endmembers: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
+    classes: str | os.PathLike[str] | Classes | None = None,
     axes: str | Sequence[str] | None = None,
     pixels: str | Sequence[int] | None = None,
     channel: int | None = None,
@@ -50,6 +52,7 @@ def read(
         bin_width: Such as "2ps". For arrival times, the length of a tick.
         wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
         endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
+        classes: A file with `class_shape` and `class_rate`, or the priors themselves.
         axes: The order of the counts' axes, such as "bin,row,col".
         pixels: The image size of a matrix of pixels × bins, such as "256x256".
         channel: Keep this band alone, counting from 0.
@@ -76,6 +79,7 @@ def read(
     window = tuple(end if end is None else parse_bin(end, instrument["bin_width"]) for end in ends)
     scan = _photons(contents, var, axes, pixels, taken, window).with_instrument(**instrument)
     scan = _with_spectra(scan, contents, wavelengths, endmembers)
+    scan = scan.with_instrument(classes=_classes(contents, classes))
     if channel is not None:
         scan = scan.band(checks.whole(0)("the channel", channel))
     if gate is not None:
@@ -94,6 +98,16 @@ def _with_spectra(scan: Scan, contents: Contents, wavelengths: Any, endmembers: 
     if endmembers is None and "endmembers" in contents.variables:
         endmembers = Endmembers.of(contents.load("endmembers"), contents.get("materials", "text"))
     return scan.with_instrument(endmembers=endmembers)
+
+
+def _classes(contents: Contents, given: Any) -> Classes | None:
+    if isinstance(given, str | os.PathLike):
+        contents = open_file(given)
+    elif given is not None or not {"class_shape", "class_rate"} & set(contents.variables):
+        return given
+    return Classes.of(
+        contents.load("class_shape"), contents.load("class_rate"), contents.get("class_names", "text")
+    )
 
 
 def _photons(

@@ -41,7 +41,7 @@ class Block(NamedTuple):
     total: Float[Array, "pixel"]
 
     def take(self, pixels: Int[Array, "chosen"]) -> "Block":
-        return self._replace(first=self.first[pixels], stop=self.stop[pixels], total=self.total[pixels])
+        return Block(*self[:3], *(values[..., pixels] for values in self[3:]))  # type: ignore[call-arg]
 
     def within(self, low: Int[Array, "pixel"], high: Int[Array, "pixel"]) -> "Block":
         """Only the entries with low <= bin < high. `total` still counts all photons."""
@@ -80,7 +80,9 @@ def map_pixels(
     label: str = "",
     progress: bool = False,
 ) -> Output:
-    """Apply `function(block, by_pixel, shared)` to all pixels of a scan with one band.
+    """Apply `function(block, by_pixel, shared)` to all pixels of a scan.
+
+    With several bands, the block's arrays have the band as a first axis.
 
     Args:
         function: Returns a pytree of arrays whose first axis is the block's pixels.
@@ -96,20 +98,25 @@ def map_pixels(
     by_pixel = jax.tree.map(partial(_by_pixel, scan), by_pixel)
     shared = jax.device_put(shared)
 
-    def prepare(first: int, stop: int) -> tuple[Any, ...]:
-        owner, time, photons = scan.histograms.entries(np.arange(first, stop))
+    def gather(histograms: np.ndarray) -> Block:
+        owner, time, photons = scan.histograms.entries(histograms)
         starts = np.searchsorted(owner, np.arange(capacity + 1)).astype(np.int32)
         flat = [np.zeros(entry_capacity + SPARE_ENTRIES, kind) for kind in (np.int32, np.int32, np.float32)]
         for buffer, values in zip(flat, (owner % size, time, photons), strict=True):
             buffer[: owner.size] = values
         total = np.bincount(owner, photons, capacity).astype(np.float32)
+        return Block(*flat, starts[:-1], starts[1:], total)  # type: ignore[call-arg, arg-type]
+
+    def prepare(first: int, stop: int) -> tuple[Any, ...]:
+        bands = [gather(np.arange(first, stop) * scan.bands + band) for band in range(scan.bands)]
+        block = bands[0] if scan.bands == 1 else Block(*map(np.stack, zip(*bands, strict=True)))
         own = jax.tree.map(lambda x: x[np.minimum(first + np.arange(capacity), stop - 1)], by_pixel)
-        return Block(*flat, starts[:-1], starts[1:], total), own, shared, -((first - stop) // size)  # type: ignore[call-arg, arg-type]
+        return block, own, shared, -((first - stop) // size)
 
     # XLA runs scatters and loops on one core, so the cores take different calls.
     workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     share = min(capacity, -(-pixels // (workers * size)) * size)
-    calls = list(runs(scan.histograms.sizes(), entry_capacity, share))
+    calls = list(runs(scan.histograms.sizes().reshape(pixels, -1).max(1), entry_capacity, share))
     # Compile here, once, and under the caller's JAX settings, which threads do not inherit.
     compiled = _run.lower(function, size, *prepare(0, 1)).compile()
 

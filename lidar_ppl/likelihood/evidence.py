@@ -4,15 +4,18 @@ The formula is in `quadrature`. A coarse `survey` covers all depths, `refine` re
 and only summaries leave a block of pixels: the volume of pixels × depths × nodes never exists.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from lidar_ppl.likelihood import peak
+from lidar_ppl.likelihood.bands import Bands
 from lidar_ppl.likelihood.blocks import Block, map_pixels
 from lidar_ppl.likelihood.correlation import DepthGrid
 from lidar_ppl.likelihood.depth_posterior import DepthPosterior, DepthSummary
@@ -20,7 +23,6 @@ from lidar_ppl.likelihood.depth_states import MOST_STATES, DepthPrior, DepthStat
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.quadrature import PEAK_NODES, SURVEY_NODES, Rates, Shapes, rules_for
 from lidar_ppl.likelihood.refine import Cells, Profile, refine
-from lidar_ppl.likelihood.survey import survey
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct, static
 
@@ -121,7 +123,7 @@ def depth_grid(scan: Scan) -> tuple[DepthGrid, int]:
 
 def evidence(
     scan: Scan,
-    signal: GammaPrior,
+    signal: GammaPrior | Sequence[GammaPrior],
     background: GammaPrior,
     progress: bool = False,
     *,
@@ -133,13 +135,17 @@ def evidence(
     """The evidence, and the depth posterior, whose `confidence` is within one full width of the response.
 
     Args:
+        signal: One prior for each band, if there are several. The photons that are returned are then their sums.
         depths: The depth's prior. By default it is uniform over the scan's whole bins.
         onto: With `depths`, the states on which to give `by_state`, which knows no depth prior.
         levels: Probabilities at which to give each pixel's depth quantiles.
         overall: Estimate the depth by its overall mean, and not within its highest peak.
     """
     grid, span = depth_grid(scan)
-    shapes, radius = rules_for(float(signal.shape), float(background.shape)), scan.require_response().fwhm
+    by_band, radius = signal if isinstance(signal, Sequence) else [signal], scan.require_response().fwhm
+    rules = (rules_for(float(prior.shape), float(background.shape)) for prior in by_band)
+    shapes = jax.tree.map(lambda *x: np.stack(x), *rules)
+    rates = jax.tree.map(lambda *x: np.stack(x, -1), *(_rates(scan, prior, background) for prior in by_band))
     states = weights = None
     if depths:
         states, weights = _States.of(depths, onto, grid), np.zeros((1, 1, MOST_STATES), np.float32)
@@ -148,7 +154,7 @@ def evidence(
     found, summary, by_state, quantiles = map_pixels(
         _over_depths,
         scan,
-        (_rates(scan, signal, background), weights, levels),
+        (rates, weights, levels),
         _Setup(shapes, grid, radius, overall, states, span),
         floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
@@ -185,8 +191,10 @@ def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
 def _over_depths(
     block: Block, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
 ) -> tuple[Evidence, DepthSummary, ByState | None, Array | None]:
-    (rates, weights, levels), shapes, grid = by_pixel, setup.shapes, setup.grid
-    cells, profile = refine(block, rates, shapes, grid, setup.span, survey(block, rates, shapes, grid))
+    (rates, weights, levels), grid = by_pixel, setup.grid
+    block = block if block.total.ndim == 2 else Block(*(values[None] for values in block))
+    bands = Bands(block, Rates(*(rate.T for rate in rates)), setup.shapes, grid)
+    (cells, profile), (rates, shapes) = refine(bands, setup.span), bands.pooled()
     by_state = None
     if (states := setup.states) and weights is not None:
         blank = ByState(cells.level, jnp.zeros((len(cells.level), MOST_STATES)))  # type: ignore[arg-type]
@@ -208,7 +216,7 @@ def _over_depths(
     signal += (1 - profile.rest) * (posterior.fine / seen_finely).sum(1)
     log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
     quantiles = None if levels is None else posterior.quantiles(levels)
-    return _evidence(block, rates, shapes, log_bayes_factor, signal, rest), depth, by_state, quantiles
+    return _evidence(bands.total, rates, shapes, log_bayes_factor, signal, rest), depth, by_state, quantiles
 
 
 def _by_state(cells: Cells, states: _States) -> ByState:
@@ -237,14 +245,14 @@ def _at_depth(block: Block, by_pixel: tuple[Rates, Array, Array], shared: tuple[
     (rates, whole, rest), (shapes, pulse) = by_pixel, shared
     found = peak.evaluate(block, rates, shapes, pulse, whole, rest, rest[None])
     signal = (1 - found.rest[0]) / (1 - pulse.missed(whole, rest) + rates.signal)
-    return _evidence(block, rates, shapes, found.level + found.log_evidence[0], signal, found.rest[0])
+    return _evidence(block.total, rates, shapes, found.level + found.log_evidence[0], signal, found.rest[0])
 
 
 def _evidence(
-    block: Block, rates: Rates, shapes: Shapes, log_bayes_factor: Array, signal: Array, rest: Array
+    total: Array, rates: Rates, shapes: Shapes, log_bayes_factor: Array, signal: Array, rest: Array
 ) -> Evidence:
     """Turn shares of n + αr + αb into photons."""
-    alone = block.total + shapes.background
+    alone = total + shapes.background
     power = alone + shapes.signal
     found = log_bayes_factor, power * jnp.clip(signal, 0), power * rest / (1 + rates.background)
     return Evidence(*found, alone / (1 + rates.background))  # type: ignore[arg-type]

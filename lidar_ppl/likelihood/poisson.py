@@ -32,6 +32,17 @@ class Scene(Struct):
         signal, depth, background = jnp.broadcast_arrays(signal, depth, background)
         return cls(signal[..., None, None] * 1.0, depth[..., None] * 1.0, background[..., None] * 1.0)
 
+    @classmethod
+    def in_bands(
+        cls,
+        signal: Float[ArrayLike, "band row col"],
+        depth: ArrayLike,
+        background: Float[ArrayLike, "band row col"],
+    ) -> "Scene":
+        """One return."""
+        signal, background = (jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(signal, background))
+        return cls(signal[..., None], jnp.asarray(depth)[..., None], background)
+
 
 def expected_counts(
     scene: Scene, pulse: Pulse, histogram: Int[ArrayLike, "*entry"], time: Int[ArrayLike, "*entry"]

@@ -1,6 +1,6 @@
 """The response as JAX sees it: values at any depth, and the share that the window cuts off."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +47,10 @@ class Pulse(Struct):
     @property
     def width(self) -> int:
         return self.table.shape[1]
+
+    def band(self, index: Any) -> Self:
+        rows = {name: getattr(self, name) for name in ("table", "before", "after")}
+        return self.replace(**{name: jnp.asarray(x)[index % len(x)][None] for name, x in rows.items()})
 
     def at(
         self, time: Int[ArrayLike, "..."], whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0

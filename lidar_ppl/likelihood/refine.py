@@ -8,10 +8,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lidar_ppl.likelihood import peak
-from lidar_ppl.likelihood.blocks import Block
+from lidar_ppl.likelihood.bands import Bands
 from lidar_ppl.likelihood.correlation import DepthGrid, first_maximum
-from lidar_ppl.likelihood.quadrature import Rates, Shapes
-from lidar_ppl.likelihood.survey import Survey
 
 _GROUP = 16  # pixels refined together
 _SHARP = 0.3  # a cell with this share of the posterior is too coarse for it
@@ -42,27 +40,25 @@ class Cells(NamedTuple):
     rest: Float[Array, "pixel cell"]
 
 
-def refine(
-    block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid, span: int, coarse: Survey
-) -> tuple[Cells, Profile]:
-    """Refine the pixels that need it, in windows of `span` cells."""
-    pixels = len(block.total)
+def refine(bands: Bands, span: int) -> tuple[Cells, Profile]:
+    """Survey all pixels, and refine those that need it, in windows of `span` cells."""
+    pixels, grid, coarse = len(bands.total), bands.grid, bands.survey()
     log_mass = coarse.log_evidence + jnp.log(grid.widths)
     level, best = log_mass.max(1), first_maximum(log_mass)
     cells = Cells(level, log_mass - level[:, None], coarse.rest)
     needed = (_SHARP * jnp.exp(cells.log_mass).sum(1) < 1) | (_at(coarse.strain, best) > _STRAINED)
-    needed &= block.total > 0
+    needed &= bands.total > 0
     flat = jnp.zeros((pixels, span * grid.step), level.dtype)
     profile = Profile(best, best * grid.step, flat + jnp.arange(flat.shape[1]), flat, flat[:, 0])
 
     # Similar pixels go together, since a group takes as long as its brightest.
-    order = jnp.argsort(jnp.where(needed, block.first - block.stop, 1))
+    order = jnp.argsort(jnp.where(needed, -bands.entries, 1))
     size = min(_GROUP, pixels)
 
     def group(turn: Array, found: tuple[Cells, Profile]) -> tuple[Cells, Profile]:
         chosen = lax.dynamic_slice_in_dim(order, turn * size, size)
-        own, strain, wanted, start = jax.tree.map(lambda x: x[chosen], (rates, coarse.strain, needed, found))
-        windows = _Windows(block.take(chosen), own, shapes, grid, span)
+        strain, wanted, start = jax.tree.map(lambda x: x[chosen], (coarse.strain, needed, found))
+        windows = _Windows(bands.take(chosen), grid, span)
         cells, profile = windows.refine_peaks(start[0], start[1], strain, wanted)
         refined = cells, windows.zoom(profile, wanted)
         return jax.tree.map(lambda whole, part: whole.at[chosen].set(part), found, refined)
@@ -73,9 +69,7 @@ def refine(
 class _Windows(NamedTuple):
     """A group of pixels, each with a window of depths that it can move."""
 
-    block: Block
-    rates: Rates
-    shapes: Shapes
+    bands: Bands
     grid: DepthGrid
     span: int
 
@@ -129,7 +123,7 @@ class _Windows(NamedTuple):
         def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
             turn, centre, found, moving = state
             whole = jnp.clip(centre // step - self.span // 2, 0, self.grid.cells - self.span) * step
-            window = self.evaluate(whole, (centre - whole).astype(offsets.dtype), offsets, moving)
+            window = self.bands.evaluate(whole, (centre - whole).astype(offsets.dtype), offsets, moving)
             best = first_maximum(window.log_evidence.T)
             at_side = (best < size // 4) & (whole > 0) | (best >= size - size // 4) & (whole + size < bins)
             onward = (
@@ -160,7 +154,7 @@ class _Windows(NamedTuple):
             at_side = profile.mass[:, 0] + profile.mass[:, -1] > 0.2
             extent = jnp.maximum(10 * deviation, spacing * jnp.where(at_side & (turn > 0), size, 3))
             offsets = centre + ruler[:, None] * extent / size
-            window = self.evaluate(whole, centre, offsets, active)
+            window = self.bands.evaluate(whole, centre, offsets, active)
             mass = jax.nn.softmax(window.log_evidence, axis=0).T
             found = Profile(profile.cell, whole, offsets.T, mass, (mass * window.rest.T).sum(1))
             _, deviation, spacing = coarse(found)
@@ -174,21 +168,10 @@ class _Windows(NamedTuple):
         state = 0, profile, wanted & (coarse(profile)[1] < _RESOLVED)
         return lax.while_loop(lambda state: state[-1].any() & (state[0] < _MOVES), closer, state)[1]
 
-    def evaluate(
-        self, whole: Array, centre: Array, offsets: Array, active: Bool[Array, "pixel"]
-    ) -> peak.Peak:
-        """`peak.evaluate`, with no depth outside the window and no work on pixels that are done."""
-        block = self.block._replace(
-            stop=jnp.where(active, self.block.stop, self.block.first), total=self.block.total * active
-        )
-        window = peak.evaluate(block, self.rates, self.shapes, self.grid.pulse, whole, centre, offsets)
-        possible = (offsets >= -0.5 - whole) & (offsets <= self.grid.pulse.bins - 0.5 - whole)
-        return window._replace(log_evidence=jnp.where(possible, window.log_evidence, -jnp.inf))
-
     def nodes_misplaced(self, window: peak.Peak, centre: Int[Array, "pixel"]) -> Bool[Array, "pixel"]:
         """Whether the best depth is so much better than the one the nodes were placed for that they may miss."""
         gain = window.log_evidence.max(0) - _at(window.log_evidence.T, centre)
-        return (self.block.total > peak.WHOLE_RANGE_PHOTONS) & (gain > 2)
+        return (self.bands.total > peak.WHOLE_RANGE_PHOTONS) & (gain > 2)
 
 
 def _at(values: Float[Array, "pixel cell"], index: Int[Array, "pixel"]) -> Float[Array, "pixel"]:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from lidar_ppl.errors import InputError
 from lidar_ppl.measurement import histograms as stacks
+from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
 from lidar_ppl.measurement.response import MOST_BINS, Response
@@ -33,6 +34,7 @@ class Scan(Struct):
         dwell: Each pixel's exposure, relative to the one that a model's photon means refer to.
         wavelengths: Each band's wavelength in nm.
         endmembers: The materials' spectra in these bands, for `unmixing`.
+        classes: The classes' priors in these bands, for `classification`.
         start, stride: Bin `i` of this scan begins at bin `start + stride * i` of the input, before any
             gating and rebinning. Depths are reported on the input's axis.
         notes: What was assumed or changed on the way here.
@@ -50,6 +52,7 @@ class Scan(Struct):
     dwell: Float[np.ndarray, "row col"] | None = None
     wavelengths: Float[np.ndarray, "band"] | None = None
     endmembers: Endmembers | None = None
+    classes: Classes | None = None
     start: int = static(default=0)
     stride: int = static(default=1)
     notes: tuple[str, ...] = static(default=())
@@ -116,6 +119,7 @@ class Scan(Struct):
         dwell: ArrayLike | None = None,
         wavelengths: ArrayLike | None = None,
         endmembers: Endmembers | Mapping[str, ArrayLike] | ArrayLike | None = None,
+        classes: Classes | None = None,
     ) -> Self:
         """The same photons with more known about the instrument.
 
@@ -127,6 +131,7 @@ class Scan(Struct):
             dwell: Relative exposure of each pixel, (rows, cols). It may be zero.
             wavelengths: In nm, (bands,).
             endmembers: Photons from unit abundance, on (bands, materials) or as a dictionary of named spectra.
+            classes: From `Classes.of` or `lidar_ppl.fit_classes`.
         """
         width = self.bin_width if bin_width is None else parse_width(bin_width, "the bin width")
         if irf_fit and (irf is None or isinstance(irf, Response)):
@@ -166,6 +171,13 @@ class Scan(Struct):
                     "(bands, materials), or as a table with wavelengths, with --endmembers FILE.csv"
                 )
             scan = scan.replace(endmembers=spectra)
+        if classes is not None:
+            if not isinstance(classes, Classes) or classes.shape.shape[1] != self.bands:
+                raise InputError(
+                    f"the class priors do not fit the scan's {self.bands} bands; give class_shape and class_rate on "
+                    "(classes, bands) (in Python, as lp.Classes.of(shape, rate))"
+                )
+            scan = scan.replace(classes=classes)
         return scan
 
     @property
@@ -282,6 +294,7 @@ class Scan(Struct):
             response=self.response and self.response.band(index),
             wavelengths=None if self.wavelengths is None else self.wavelengths[index : index + 1],
             endmembers=None,
+            classes=jax.tree.map(lambda values: values[:, index : index + 1], self.classes),
         )
 
     def merge_bands(self) -> Self:
@@ -295,6 +308,7 @@ class Scan(Struct):
             response=response,
             wavelengths=None,
             endmembers=None,
+            classes=None,
             notes=(*self.notes, f"merged {self.bands} bands"),
         )
 

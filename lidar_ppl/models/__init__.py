@@ -1,6 +1,7 @@
 """The model zoo. Each class is an immutable pytree whose fields are priors and settings."""
 
 from lidar_ppl.models.base import Model
+from lidar_ppl.models.classification import Classification
 from lidar_ppl.models.fast_detection import FastDetection
 from lidar_ppl.models.matched_filter import MatchedFilter
 from lidar_ppl.models.multi_return import MultiReturn
@@ -9,6 +10,7 @@ from lidar_ppl.models.surface import Surface
 from lidar_ppl.models.unmixing import Unmixing
 
 __all__ = [
+    "Classification",
     "FastDetection",
     "MatchedFilter",
     "Model",
@@ -20,5 +22,13 @@ __all__ = [
 
 BY_NAME: dict[str, type[Model]] = {
     model.name: model
-    for model in (Surface, FastDetection, SpatialDetection, MultiReturn, Unmixing, MatchedFilter)
+    for model in (
+        Surface,
+        FastDetection,
+        SpatialDetection,
+        MultiReturn,
+        Unmixing,
+        Classification,
+        MatchedFilter,
+    )
 }

@@ -9,8 +9,8 @@ PHOTON_OPTIONS = {
     ),
 }
 LABEL_OPTIONS = {
-    "coupling": Option("labels.coupling", "how strongly neighbours agree on presence", learned=True),
-    "neighbours": Option("labels.neighbours", "4 or 8, for presence"),
+    "coupling": Option("labels.coupling", "how strongly neighbours agree on their label", learned=True),
+    "neighbours": Option("labels.neighbours", "4 or 8, for labels"),
 }
 DEPTH_OPTIONS = {
     "depth_smoothness": Option(

@@ -30,6 +30,7 @@ from lidar_ppl.struct import checked, static
 _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
 _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
+_MIXTURES = 6  # regions beyond one for each material
 _SUMMARY_DRAWS = 100
 
 
@@ -73,7 +74,7 @@ class Unmixing(Model):
     takes_pixel_responses: ClassVar = True
     options: ClassVar = {
         "gain": Option("gain", "photons for a unit of the endmembers; 1 if they are in photons", True),
-        "regions": Option("regions", "kinds of region; unset, one for each material; the paper has 1"),
+        "regions": Option("regions", f"kinds of region; unset, the materials + {_MIXTURES}; the paper has 1"),
         "coupling": Option("labels.coupling", "how strongly neighbours agree on their region", True),
         "abundance_smoothness": Option("texture.smoothness", "within a region; a number or a list", True),
         "anomaly_photons": Option("glow.mean", "prior mean of an anomaly's photons in a band", True),
@@ -116,9 +117,8 @@ class Unmixing(Model):
         }
 
     def scene(self, params: Params, scan: Scan) -> Scene:
-        by_band = signal_of(params, self._in_photons(scan)), background_of(params)
-        signal, background = (jnp.moveaxis(light * scan.exposure(), 0, -1) for light in by_band)
-        return Scene(signal[..., None], scan.from_input_bins(params["depth_bin"])[..., None], background)
+        signal, depth = signal_of(params, self._in_photons(scan)), scan.from_input_bins(params["depth_bin"])
+        return Scene.in_bands(signal * scan.exposure(), depth, background_of(params) * scan.exposure())
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
@@ -187,7 +187,7 @@ class Unmixing(Model):
 
     def _fields(self, scan: Scan) -> dict[str, Any]:
         materials = len(_endmembers(scan).names)
-        regions = self.regions or materials
+        regions = self.regions or materials + _MIXTURES
         # One region leaves the coupling nothing to do.
         coupling = 0.0 if regions == 1 and self.labels.coupling is None else self.labels.coupling
         fields = {
@@ -212,7 +212,7 @@ class Unmixing(Model):
         if _endmembers(scan).in_photons or not sighting.counts.any():
             return 1.0
         spectra = self.replace(gain=1.0)._in_photons(scan)
-        first = first_regions(sighting, spectra, spectra.shape[1])
+        first = first_regions(sighting, spectra, spectra.shape[1] + _MIXTURES)
         return float(np.average(first["profile"].sum(0)[first["region"]], weights=scan.exposure()))
 
 

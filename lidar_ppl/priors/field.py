@@ -48,14 +48,17 @@ class Field(Struct):
         """A state from which to sweep."""
         raise NotImplementedError
 
-    def sample(self, key: PRNGKeyArray, size: Any, sweeps: int = 500) -> Any:
-        """The state after so many sweeps. A large, strongly coupled field needs more to forget its start."""
+    def sample(self, key: PRNGKeyArray, size: Any, sweeps: int = 500, given: tuple[Any, ...] = ()) -> Any:
+        """The state after so many sweeps. A large, strongly coupled field needs more to forget its start.
+
+        `given` holds any further arguments of `sweep`.
+        """
         for_start, for_sweeps = jax.random.split(key)
-        return _sweep_often(self, for_sweeps, self.start(for_start, size), sweeps)
+        return _sweep_often(self, for_sweeps, self.start(for_start, size), sweeps, given)
 
 
 @jax.jit
-def _sweep_often(field: Field, key: PRNGKeyArray, state: Any, sweeps: int) -> Any:
+def _sweep_often(field: Field, key: PRNGKeyArray, state: Any, sweeps: int, given: tuple[Any, ...]) -> Any:
     return lax.fori_loop(
-        0, sweeps, lambda turn, state: field.sweep(jax.random.fold_in(key, turn), state), state
+        0, sweeps, lambda turn, state: field.sweep(jax.random.fold_in(key, turn), state, *given), state
     )

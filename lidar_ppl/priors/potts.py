@@ -48,10 +48,14 @@ class Potts(Field):
         colour = self._colours(rows, cols)
 
         def update(turn: Array, labels: Array) -> Array:
-            score = own + 2 * jnp.asarray(self.coupling) * self.neighbour_sum(self._members(labels))
+            score = own + self.pull(labels)
             return jnp.where(colour == turn, score.argmax(0).astype(labels.dtype), labels)
 
         return lax.fori_loop(0, self.neighbours // 2, update, state)
+
+    def pull(self, state: Int[ArrayLike, "row col"]) -> Float[Array, "label row col"]:
+        """The log-probability of each label given the other pixels, up to a constant for each pixel."""
+        return 2 * jnp.asarray(self.coupling) * self.neighbour_sum(self._members(state))
 
     def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> Array:
         return jax.random.randint(key, size, 0, self.classes)

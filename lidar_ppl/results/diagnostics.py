@@ -37,7 +37,9 @@ def from_chains(
     }
     if chains.field_draws.size:
         groups["posterior_fields"] = _field_group(chains.fields, chains.field_draws)
-    lines, warnings = [("Chains", _mixing(chains.scalars)), ("Accepted", _acceptance(chains.statistics))], []
+    lines, warnings = [("Chains", _mixing(chains.scalars))], []
+    if accepted := _acceptance(chains.statistics):
+        lines.append(("Accepted", accepted))
     if len(by_chain := chains.maps[chance]) > 1:
         spread = np.ptp(by_chain, 0)
         disputed = np.mean(spread.reshape(*spread.shape[:2], -1).max(-1) > 0.5)

@@ -40,7 +40,8 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
 
     curves = {"counts": alone.pooled()}
     if "return_bin" not in own:
-        signal, background = (own.get(f"band_{name}", own[name]) for name in ("signal", "background"))
+        even = np.full(scan.bands, 1 / scan.bands)
+        signal, background = (own.get(f"band_{name}", even * own[name]) for name in ("signal", "background"))
         curves["expected"] = curve(signal * own["detected"], own["depth_bin"], background)
     else:
         signal, depth = np.nan_to_num(own["return_signal"]), own["return_bin"]

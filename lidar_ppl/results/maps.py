@@ -43,6 +43,10 @@ MAPS: dict[str, tuple[str, ...]] = {
     "main_probability": ("probability that a material is the most abundant", "1", "material"),
     "anomaly": ("probability of an anomaly", "1", "band"),
     "anomaly_signal": ("mean signal that the endmembers do not explain", "photons", "band"),
+    "label": ("likeliest class; 0 is empty", "1"),
+    "label_probability": ("probability of each class", "1", "class_name"),
+    "ncd": ("minus the logarithm of depth_confidence", "1"),
+    "dwell": ("dwell that the scan spent", "1"),
 }
 
 

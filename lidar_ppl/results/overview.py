@@ -5,9 +5,9 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from lidar_ppl.results.arviz_adapter import to_tree
-from lidar_ppl.results.pictures import layers, materials, surfaces
+from lidar_ppl.results.pictures import classes, layers, materials, surfaces
 
-_BY_MAP = {"n_returns": layers, "abundance": materials, "depth_bin": surfaces}
+_BY_MAP = {"label": classes, "n_returns": layers, "abundance": materials, "depth_bin": surfaces}
 
 
 def overview(result: Any) -> Figure:

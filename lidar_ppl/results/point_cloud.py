@@ -50,7 +50,7 @@ def write_mesh(tree: xr.DataTree, path: Path) -> None:
 
 
 def _vertices(maps: xr.Dataset, chosen: xr.DataArray) -> PlyElement:
-    """Coloured by main material if there is one, or else by signal."""
+    """Coloured by class or main material if there is one, or else by signal."""
 
     def of(name: str) -> np.ndarray:
         return maps[name].broadcast_like(chosen).transpose(*chosen.dims).values[chosen.values]
@@ -64,5 +64,8 @@ def _vertices(maps: xr.Dataset, chosen: xr.DataArray) -> PlyElement:
     if "abundance" in maps:
         columns["material"] = np.int32(maps["abundance"].values.argmax(-1)[chosen.values])
         colour = (255 * palette(maps.sizes["material"])).astype(np.uint8)[columns["material"]]
+    if "label" in maps:
+        columns["label"] = np.int32(of("label"))
+        colour = (255 * palette(maps.sizes["class_name"] - 1)).astype(np.uint8)[columns["label"] - 1]
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))
     return PlyElement.describe(np.rec.fromarrays(list(columns.values()), names=list(columns)), "vertex")  # type: ignore[call-overload]

@@ -35,6 +35,8 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines += _returns(maps)
     if "abundance" in maps and detected.any():
         lines += _materials(maps)
+    if "label" in maps and detected.any():
+        lines.append(("Classes", _shares(maps["label"].values, maps["class_name"].values.tolist())))
     lines += json.loads(tree.attrs["diagnostics"]).items()
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]
 

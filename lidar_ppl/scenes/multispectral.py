@@ -1,4 +1,4 @@
-"""Scenes in several bands, with one depth a pixel and no empty pixel unless it says so."""
+"""Scenes in several bands."""
 
 import jax
 import numpy as np
@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.scenes.parts import Truth, grid, spad_response
 
@@ -50,6 +51,29 @@ def palette(
     return _photograph(like, gain * signal, depth, background, seed), truth
 
 
+def toys(
+    size: int = 100, photons: float = 42, sbr: float = 0.6, fill: float = 1, seed: int = 0
+) -> tuple[Scan, Truth]:
+    """Three rings of coloured beads in four bands, with nothing behind them.
+
+    Args:
+        photons: From a bead, in all bands together.
+        sbr: Those photons over the background of all bands.
+        fill: The share of the image's width that the rings take.
+    """
+    rng, (y, x) = np.random.default_rng(seed), grid((size, size))
+    place = (x - 0.5 + 1j * (y - 0.5) - (1 - fill) * (0.21 - 0.13j)) / fill
+    ring, bead = (abs(place) / 0.16).astype(int), np.floor(np.angle(place) / np.pi * 4).astype(int)
+    label = np.where((ring < 3) & (abs(place) % 0.16 > 0.04), 1 + (ring + bead) % 3, 0)
+    depth = 500 + 150 * ring + 20 * bead + 100 * place.real * (label > 0) - 150 * ring * (label == 0)
+    colours = photons * np.array([[0.1, 0.1, 0.2, 0.6], [0.15, 0.55, 0.2, 0.1], [0.5, 0.25, 0.1, 0.15]])
+    classes = Classes.of(np.full((3, 4), 10), 10 / colours, ["red", "green", "blue"])
+    signal = (label > 0)[..., None] * rng.gamma(10, colours[label - 1] / 10)
+    like = Scan.blank((size, size, 4, 1500), irf=_responses(4), bin_width="2ps", classes=classes)
+    truth = {"presence": label > 0, "label": label, "depth_bin": depth}
+    return _photograph(like, signal, depth, photons / sbr / 4, seed), truth
+
+
 def _pigments(rng: np.random.Generator, number: int) -> Float[np.ndarray, "band material"]:
     """Each absorbs in a band of its own, and in another at random."""
     middles = np.c_[np.linspace(480, 760, number), rng.uniform(480, 740, number)]
@@ -66,5 +90,5 @@ def _responses(bands: int) -> Float[np.ndarray, "band width"]:
 
 
 def _photograph(like: Scan, signal: np.ndarray, depth: np.ndarray, background: float, seed: int) -> Scan:
-    scene = Scene(signal[..., None], depth[..., None], np.full(signal.shape, background))  # type: ignore[arg-type]
+    scene = Scene.in_bands(np.moveaxis(signal, -1, 0), depth, 1.0 * background)
     return draw_photons(jax.random.key(seed), scene, like)

@@ -60,7 +60,12 @@ def test_the_depth_kernel_matches_enumeration():
 @pytest.mark.parametrize("kernel", ["gamma", "hmc"])
 def test_geweke_on_the_whole_sweep(kernel):
     model = Unmixing(anomalies=AnomalyField(0.2, 0.3, 0.7), depths=DepthField(1.0, 0.3)).with_options(
-        gain=3, coupling=0.1, abundance_smoothness=[2, 4], anomaly_photons=1.5, background_photons=1
+        gain=3,
+        regions=2,
+        coupling=0.1,
+        abundance_smoothness=[2, 4],
+        anomaly_photons=1.5,
+        background_photons=1,
     )
     like = lp.Scan.blank((2, 2, 3, BINS), dwell=[[1, 2], [0.5, 0]], **INSTRUMENT)
     keys, rng = jax.random.split(jax.random.key(0), (2, 2000)), np.random.default_rng(0)

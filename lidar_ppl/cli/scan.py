@@ -1,0 +1,47 @@
+"""lidar-ppl scan"""
+
+from typing import Annotated, Any
+
+from lidar_ppl.cli.console import describe
+from lidar_ppl.cli.fit import Input, prepare_folder, report
+from lidar_ppl.cli.options import Folder, Seed, Settings, option, parse_settings, reads_scan
+
+
+@reads_scan
+def scan(
+    path: Input,
+    out: Folder,
+    budget: Annotated[float, option("--budget", "SHARE", "Of the recording's dwell; the most to spend.")],
+    strategy: Annotated[
+        str, option("--strategy", "NAME", "adaptive, uniform, random or gradient.")
+    ] = "adaptive",
+    settings: Settings = None,
+    seed: Seed = 0,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Replay a long recording as a scanner would have measured it, on a share of the time.
+
+    models/classification/README.md lists the options for --set.
+    """
+    from lidar_ppl import checks
+    from lidar_ppl.errors import InputError
+    from lidar_ppl.io.folder import save
+    from lidar_ppl.io.reading import read
+    from lidar_ppl.progress import progress_bar
+    from lidar_ppl.scanning import Replay, Scanning
+
+    prepare_folder(out)
+    share, options = checks.number(0, 1, above=True)("the budget", budget), parse_settings(settings)
+    if flags := {"budget", "strategy", "seed", "reference"} & set(options):
+        raise InputError(f"{flags.pop()} is not an option for --set; see lidar-ppl scan --help")
+    recording = read(path, **reading)
+    describe(recording, str(path))
+    like, replay = recording.replace(dwell=recording.exposure()), Replay(recording, seed)
+    loop = Scanning(like, share * like.exposure().mean(), strategy=strategy, seed=seed, **options)
+    with progress_bar("Scanning", 1000, True) as advance:
+        while (plan := loop.ask()) is not None:
+            loop.tell(replay.measure(plan))
+            advance(round(1000 * plan.dwell.sum() / (share * like.exposure().sum())))
+    tree = loop.tree()
+    report(tree, save(tree, out))

@@ -1,0 +1,54 @@
+"""Stand-ins for a lab's instrument."""
+
+from typing import Protocol
+
+import jax
+import numpy as np
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.histograms import Sparse, from_cells
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.scanning.scanner import Plan
+
+
+class Instrument(Protocol):
+    def measure(self, plan: Plan) -> Scan | np.ndarray:
+        """The plan's pixels in order: as a scan of one row, or as counts on (pixel, [band,] bin)."""
+
+
+class Simulator:
+    """Draws fresh photons of a scene, such as `model.scene(params, like)`, whose numbers are at unit dwell."""
+
+    def __init__(self, scene: Scene, like: Scan, seed: int = 0) -> None:
+        self._scene, self._like, self._key = jax.device_get(scene), like, jax.random.key(seed)
+
+    def measure(self, plan: Plan) -> Scan:
+        self._key, key = jax.random.split(self._key)
+        own = jax.tree.map(lambda values: values[plan.row, plan.col][None], self._scene)
+        dwell = plan.dwell[:, None]
+        own = own.replace(signal=own.signal * dwell[..., None], background=own.background * dwell)
+        return draw_photons(key, own, self._like.take(plan.row * self._like.cols + plan.col))
+
+
+class Replay:
+    """Deals out the photons of a long recording, each at most once. `left` is each pixel's unused dwell."""
+
+    def __init__(self, recording: Scan, seed: int = 0) -> None:
+        owner, time, photons = recording.histograms.entries(np.arange(len(recording.histograms)))
+        starts = np.searchsorted(owner, np.arange(len(recording.histograms) + 1))
+        self._undealt, self._like = Sparse(starts, time, photons, recording.bins), recording
+        self._rng, self.left = np.random.default_rng(seed), recording.exposure().copy()
+
+    def measure(self, plan: Plan) -> Scan:
+        like, left, pixels = self._like, self.left[plan.row, plan.col], plan.row * self._like.cols + plan.col
+        if (plan.dwell > left + 1e-9).any() or np.unique(pixels).size < pixels.size:
+            raise InputError("the plan asks more of a pixel than the recording has left; lower most_dwell")
+        which = (pixels[:, None] * like.bands + np.arange(like.bands)).ravel()
+        owner, time, photons = self._undealt.entries(which)
+        dealt = self._rng.binomial(photons, np.minimum(plan.dwell / (left + 1e-300), 1)[owner // like.bands])
+        place = self._undealt.starts[which][owner] + np.arange(owner.size) - np.searchsorted(owner, owner)
+        self._undealt.photons[place] -= dealt
+        self.left[plan.row, plan.col] = (left - plan.dwell).clip(0)
+        return Scan(from_cells(owner * like.bins + time, dealt, which.size, like.bins), 1, pixels.size)

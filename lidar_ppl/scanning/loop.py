@@ -1,0 +1,229 @@
+"""The scanning loop of Belmekki et al. (2022)."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from lidar_ppl import checks
+from lidar_ppl.errors import InputError, unknown
+from lidar_ppl.likelihood.evidence import Map
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import Classification
+from lidar_ppl.results.arviz_adapter import to_arviz
+from lidar_ppl.results.tree import build
+from lidar_ppl.scanning import interest
+from lidar_ppl.scanning.instruments import Instrument
+from lidar_ppl.scanning.knowledge import Knowledge
+from lidar_ppl.scanning.policy import Policy
+from lidar_ppl.scanning.scanner import Plan, Scanner
+
+_FEWEST_ROUNDS = 16  # in which the budget is spent, so that later ones can use what earlier ones found
+_FIRST_ROUNDS = 3  # rounds' worth of pixels that the first, even look takes
+_GREED = 4.0  # the power of the interest in the weighted draw
+_LEAST_RISK = 2e-3
+
+
+class Scanning:
+    """Says where to look and for how long, and learns from the photons that it is told of.
+
+        loop = Scanning(like, budget=0.01)
+        while (plan := loop.ask()) is not None:
+            loop.tell(instrument.measure(plan))
+        result = loop.result()
+
+    Args:
+        like: The image's size, the instrument and any class priors. Its photons are not looked at. Its dwell, if
+            it has one, is the most that each pixel may get.
+        budget: The most dwell to spend, as a mean over all pixels.
+        reference: True maps `label` and `depth_bin`. They serve only to record each round's `quality`.
+        options: The fields of `Policy` and `Scanner`, and the options of `Classification`.
+
+    Attributes:
+        stopped: Why the scan has ended, or None.
+        rounds: What each round spent and achieved.
+    """
+
+    def __init__(
+        self, like: Scan, budget: float, *, seed: int = 0, reference: Any = None, **options: Any
+    ) -> None:
+        self.policy, self.scanner, model = _sort_options({"budget": budget, **options})
+        self._seed, self._reference = checks.whole(0)("the seed", seed), reference
+        self._known = Knowledge(like, model)
+        self._targets = self._known.targets(self.policy.target)
+        self._limit = np.minimum(
+            np.inf if like.dwell is None else like.dwell, self.policy.most_dwell or np.inf
+        )
+        self._order, self._rng = interest.even_order((like.rows, like.cols)), np.random.default_rng(seed)
+        self._step = self.policy.step or self.policy.budget
+        self._plan: Plan | None = None
+        self._outlook: interest.Outlook | None = None
+        self.stopped: str | None = None
+        self.rounds: list[dict[str, float]] = []
+
+    @property
+    def dwell(self) -> Map:
+        """Spent so far on each pixel."""
+        return self._known.dwell
+
+    def ask(self) -> Plan | None:
+        """The next measurements, or None once the scan has ended. Until `tell`, it gives the same plan again."""
+        if self._plan is None and not self.stopped:
+            self._plan = self._next_plan()
+        return self._plan
+
+    def tell(self, photons: Scan | ArrayLike) -> None:
+        """The photons of the plan's pixels, in order: a scan of one row, or counts on (pixel, [band,] bin)."""
+        plan, known = self._plan, self._known
+        if plan is None:
+            raise InputError("no plan is waiting for photons; call ask() first")
+        new = photons if isinstance(photons, Scan) else Scan.from_counts(np.asarray(photons)[None])
+        if new.shape != (wanted := (1, plan.row.size, *known.like.shape[2:])):
+            raise InputError(f"the photons have shape {new.shape[1:]}; give those of the plan, {wanted[1:]}")
+        before = known.filled()[1]
+        known.add(plan, new)
+        self._plan = None
+        self._adapt_step(new)
+        self._outlook = known.outlook(self._targets, self.policy.task)
+        self.rounds.append(self._account(plan, before))
+        self.stopped = self._reason_to_stop()
+
+    def run(self, instrument: Instrument) -> Any:
+        """Ask and tell until the scan ends. Returns the result."""
+        while (plan := self.ask()) is not None:
+            self.tell(instrument.measure(plan))
+        return self.result()
+
+    def result(self) -> Any:
+        """As `lidar_ppl.fit` gives it, from the photons so far, with the map `dwell` and the group `rounds`."""
+        return to_arviz(self.tree())
+
+    def tree(self) -> xr.DataTree:
+        """`result`, as a `DataTree` on any ArviZ."""
+        if not self.rounds:
+            raise InputError("nothing was measured; check the dwell limits, and call ask() and tell() first")
+        posterior, scan = self._known.posterior(jax.random.key(self._seed))
+        last, table = self.rounds[-1], {name: [x[name] for x in self.rounds] for name in self.rounds[0]}
+        line = (
+            f"{self.policy.strategy}: {len(self.rounds)} rounds, {last['points']:,.0f} visits, a mean dwell of "
+            f"{last['dwell']:.3g}, {last['seconds']:.3g} s with mirror moves; {self.stopped or 'not finished'}"
+        )
+        posterior = posterior._replace(
+            groups={
+                **posterior.groups,
+                "rounds": {name: (("round",), np.array(x)) for name, x in table.items()},
+            },
+            diagnostics=(("Scanned", line), *posterior.diagnostics),
+        )
+        options = self._known.model.settings() | vars(self.policy) | vars(self.scanner)
+        return build(posterior, scan, Classification.name, options, self._seed)
+
+    def _next_plan(self) -> Plan | None:
+        policy, spent = self.policy, self.dwell
+        total, room = policy.budget * spent.size, (self._limit - spent).clip(0)
+        priority, dwell, pixels = self._adaptive() if policy.strategy == "adaptive" else self._baseline()
+        if policy.most_points:
+            pixels = min(pixels, policy.most_points - self._so_far("points"))
+        priority = priority * (room > 1e-6 * dwell)
+        rank, zoom = self.scanner.aim(priority, min(pixels, policy.round_pixels), spread=not self.rounds)
+        row, col = np.nonzero(rank >= 0)
+        if not row.size:
+            self.stopped = "stopped since every pixel is settled, or at its limit of dwell"
+            return None
+        order = np.argsort(rank[row, col], kind="stable")[: policy.most_points and max(pixels, 1)]
+        row, col = row[order], col[order]
+        shot = rank[row, col]
+        asked = np.minimum(
+            (np.bincount(shot, dwell[row, col]) / np.bincount(shot).clip(1))[shot], room[row, col]
+        )
+        asked = np.minimum(asked, (total - spent.sum()) * (1 - 1e-12) - (asked.cumsum() - asked))
+        return Plan(row[asked > 0], col[asked > 0], asked[asked > 0], shot[asked > 0], zoom)
+
+    def _adaptive(self) -> tuple[Map, Map, int]:
+        """Each pixel's priority and dwell, and the number of pixels to take."""
+        total, outlook = self.policy.budget * self.dwell.size, self._outlook
+        if outlook is None:
+            self._step = self.policy.step or self._known.detection_dwell() or self._step
+        pixels = max(1, int(total / _FEWEST_ROUNDS / self._step))
+        if outlook is None:
+            # With no class priors, nothing is known of the light: a small round finds that out.
+            share = _FIRST_ROUNDS if self._known.like.classes else 0.25
+            return self._order, np.full_like(self.dwell, self._step), max(1, int(share * pixels))
+        worth = outlook.interest * (outlook.risk > _LEAST_RISK)
+        # The largest of weight / Exponential are a weighted draw without replacement.
+        priority = worth * self._rng.exponential(size=worth.shape) ** (-1 / _GREED)
+        dwell = self._step * (1 + (self.policy.longest_step - 1) * outlook.wanted)
+        return priority, dwell, max(1, int(pixels / self.policy.longest_step**0.5))
+
+    def _baseline(self) -> tuple[Map, Map, int]:
+        """Each pixel is visited once at most, and all for equally long."""
+        policy, fresh = self.policy, self.dwell == 0
+        visits = max(1, round(fresh.size * (1 if policy.strategy == "uniform" else policy.coverage)))
+        priority = self._order
+        if policy.strategy == "random":
+            priority = self._rng.random(fresh.shape)
+        elif policy.strategy == "gradient" and np.sum(~fresh) >= visits / 2:
+            steep = interest.depth_gradient(self._known.filled()[1], self._known.radius)
+            priority = steep / self._rng.exponential(size=fresh.shape)
+        dwell = np.full(fresh.shape, policy.budget * fresh.size / visits)
+        return priority * fresh, dwell, -(-visits // _FEWEST_ROUNDS)
+
+    def _adapt_step(self, new: Scan) -> None:
+        if self.policy.step:
+            return
+        if self.policy.step_rule == "evidence":
+            self._step = self._known.detection_dwell() or 4 * self._step
+        elif not 0.7 <= (lit := np.mean(new.pixel_photons() > 0)) <= 0.9:
+            self._step *= np.clip(np.log(0.2) / np.log(np.clip(1 - lit, 1e-9, 1 - 1e-9)), 0.5, 2)
+
+    def _account(self, plan: Plan, before: Map) -> dict[str, float]:
+        assert self._outlook
+        (label, depth), (dwelling, moving) = self._known.filled(), self.scanner.seconds(plan)
+        both = np.isfinite(depth) & np.isfinite(before)
+        changes = np.r_[
+            depth[both] - before[both], np.full(np.sum(np.isfinite(depth) != np.isfinite(before)), 1e3)
+        ]
+        found = {
+            "points": self._so_far("points") + plan.row.size,
+            "dwell": self.dwell.mean(),
+            "dwell_seconds": self._so_far("dwell_seconds") + dwelling,
+            "seconds": self._so_far("seconds") + dwelling + moving,
+            "depth_change": np.sqrt(np.mean(changes**2)) if changes.size else np.inf,
+            "settled": np.sum(self._outlook.wanted - self._outlook.risk),
+        }
+        if self._reference is not None:
+            true, place = (np.asarray(self._reference[name]) for name in ("label", "depth_bin"))
+            right = label == true if self.policy.task == "class" else label > 0
+            right &= (abs(depth - place) < self._known.radius / 2) | (self.policy.task == "surface")
+            wanted = np.r_[False, self._targets][true]
+            found["quality"] = right[wanted].mean() if wanted.any() else np.nan
+            found["false_alarms"] = np.sum(label[true == 0] > 0) / max(np.sum(true == 0), 1)
+        return found
+
+    def _so_far(self, name: str) -> Any:
+        return self.rounds[-1][name] if self.rounds else 0
+
+    def _reason_to_stop(self) -> str | None:
+        policy = self.policy
+        rules = {
+            "the budget is spent": self.dwell.mean() >= policy.budget * (1 - 1e-6),
+            "the depths no longer change": self._so_far("depth_change") < policy.tolerance,
+            "most_points is reached": self._so_far("points") >= (policy.most_points or np.inf),
+            "most_rounds is reached": len(self.rounds) >= policy.most_rounds,
+        }
+        return next((f"stopped since {reason}" for reason, holds in rules.items() if holds), None)
+
+
+def _sort_options(options: dict[str, Any]) -> tuple[Policy, Scanner, Classification]:
+    fields = [{field.name: field for field in dataclasses.fields(kind)} for kind in (Policy, Scanner)]
+    known = [*fields[0], *fields[1], *(name for name in Classification.options if name != "labelled")]
+    if strange := [name for name in options if name not in known]:
+        raise unknown("option of a scan", strange[0], known)
+    policy, scanner, model = (
+        {name: value for name, value in options.items() if name in own}
+        for own in (*fields, Classification.options)
+    )
+    return Policy(**policy), Scanner(**scanner), Classification().with_options(**model)

@@ -1,0 +1,100 @@
+"""The experiments of Belmekki et al. (2022), on simulated photons and on a replay of the measured head.
+
+python models/classification/reproduce.py [--head hw_head_1ms.mat] [-o out/classification]
+"""
+
+import argparse
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import lidar_ppl as lp
+from lidar_ppl.scanning import Replay, Scanning
+from lidar_ppl.scenes import Truth, measured_head, toys
+
+GOOD = 0.8  # the share of the target's pixels that must be right
+SIZE, PHOTONS = 64, 1000
+
+
+def table(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def heading(*cells: str) -> None:
+    print(f"\n| {' | '.join(cells)} |\n" + "|---" * len(cells) + "|")
+
+
+def accuracy() -> None:
+    heading("signal photons", *(f"SBR {sbr}" for sbr in (0.1, 0.6, 10)))
+    for photons in (2, 8, 42):
+        cells = []
+        for sbr in (0.1, 0.6, 10):
+            scan, truth = toys(SIZE, photons, sbr)
+            fits = (lp.fit(scan, "classification", spatial=spatial)["maps"] for spatial in (False, True))
+            cells.append(
+                " / ".join(f"{100 * np.mean(x['label'].values == truth['label']):.1f}" for x in fits)
+            )
+        table(photons, *cells)
+
+
+def replay(scan: lp.Scan, truth: Truth, budget: float, **options: Any) -> Scanning:
+    """Up to the first round that is good enough."""
+    loop = Scanning(scan.replace(dwell=scan.exposure()), budget, reference=truth, spatial=False, **options)
+    instrument = Replay(scan)
+    while (plan := loop.ask()) is not None:
+        loop.tell(instrument.measure(plan))
+        if loop.rounds[-1]["quality"] >= GOOD and loop.policy.strategy == "adaptive":
+            break
+    return loop
+
+
+def first_good(scan: lp.Scan, truth: Truth, budget: float, **options: Any) -> Scanning | None:
+    """A baseline's dwell is fixed beforehand, so it gets budgets that grow by √2 until one is enough."""
+    while budget <= 1:
+        if (loop := replay(scan, truth, budget, **options)).rounds[-1]["quality"] >= GOOD:
+            return loop
+        budget *= 2**0.5
+    return None
+
+
+def scanners() -> None:
+    heading("scanner", "sequential, ms", "parallel, ms")
+    scan, truth = toys(SIZE, PHOTONS)
+    for array in (1, 4, 16):
+        ends = (replay(scan, truth, 0.008, array=array, parallel=both).rounds[-1] for both in (False, True))
+        table(f"{array} × {array}", *(f"{1e3 * x['seconds']:.3g} ({x['quality']:.0%})" for x in ends))
+
+
+def savings(
+    name: str, scan: lp.Scan, truth: Truth, budget: float, paper: str, out: Path, **options: Any
+) -> None:
+    ours = first_good(scan, truth, budget, **options)
+    assert ours
+    lp.save(ours.result(), out / name.split(",")[0].replace(" ", "-"))
+    cells, spent = [], ours.rounds[-1]
+    for strategy, coverage in (("uniform", 1), ("random", 0.3), ("random", 0.6), ("gradient", 0.3)):
+        loop = first_good(scan, truth, spent["dwell"] / 2, strategy=strategy, coverage=coverage, **options)
+        ratios = (f"{loop.rounds[-1][x] / spent[x]:.1f}" for x in ("dwell", "seconds") if loop)
+        cells.append(" / ".join(ratios) or "never")
+    table(name, *cells, paper)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--head", type=Path, help="the measured head; see docs/data.md")
+    parser.add_argument("-o", "--out", type=Path, default=Path("out/classification"), help="for pictures")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", lp.FitWarning)
+    accuracy()
+    scanners()
+    heading("scene", "uniform", "random 30%", "random 60%", "gradient", "paper")
+    savings("wide target, SBR 66", *toys(SIZE, PHOTONS, 66), 0.004, "about 2", given.out)
+    savings("wide target in daylight, SBR 0.18", *toys(SIZE, PHOTONS, 0.18), 0.012, "about 100", given.out)
+    savings("small target, SBR 0.79", *toys(SIZE, PHOTONS, 0.79, 0.35), 0.0015, "10 to 200", given.out)
+    if given.head:
+        head, regions = measured_head(given.head)
+        whole = lp.fit(head)["maps"]["depth_bin"].values
+        reference = {"label": 1 * regions["presence"], "depth_bin": whole}
+        savings("measured head", head, reference, 0.25, "", given.out, task="depth", unit_time=1e-3)
