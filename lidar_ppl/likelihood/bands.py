@@ -18,7 +18,7 @@ Found = TypeVar("Found")
 
 
 class Bands(NamedTuple):
-    """The band is the first axis of `block`, `rates` and `shapes`.
+    """The band is the first axis of the block's pixel arrays, `rates` and `shapes`.
 
     A `rest` that is returned is the bands' mean, each weighed by its n + αr + αb.
     """
@@ -73,7 +73,8 @@ class Bands(NamedTuple):
 
         @jax.jit
         def of(band: Any) -> Found:
-            block, rates, shapes, weight = jax.tree.map(lambda x: x[band], (*self[:3], power / power.sum(0)))
+            rates, shapes, weight = jax.tree.map(lambda x: x[band], (*self[1:3], power / power.sum(0)))
+            block = self.block.band(band)
             return function(block, rates, shapes, self.grid.replace(pulse=self.grid.pulse.band(band)), weight)
 
         if len(power) == 1:

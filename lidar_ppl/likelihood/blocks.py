@@ -40,6 +40,9 @@ class Block(NamedTuple):
     stop: Int[Array, "pixel"]
     total: Float[Array, "pixel"]
 
+    def band(self, index: Any) -> "Block":
+        return self._replace(first=self.first[index], stop=self.stop[index], total=self.total[index])
+
     def take(self, pixels: Int[Array, "chosen"]) -> "Block":
         return Block(*self[:3], *(values[..., pixels] for values in self[3:]))  # type: ignore[call-arg]
 
@@ -82,7 +85,7 @@ def map_pixels(
 ) -> Output:
     """Apply `function(block, by_pixel, shared)` to all pixels of a scan.
 
-    With several bands, the block's arrays have the band as a first axis.
+    With several bands, the block's `first`, `stop` and `total` have the band as a first axis.
 
     Args:
         function: Returns a pytree of arrays whose first axis is the block's pixels.
@@ -109,7 +112,7 @@ def map_pixels(
 
     def prepare(first: int, stop: int) -> tuple[Any, ...]:
         bands = [gather(np.arange(first, stop) * scan.bands + band) for band in range(scan.bands)]
-        block = bands[0] if scan.bands == 1 else Block(*map(np.stack, zip(*bands, strict=True)))
+        block = bands[0] if scan.bands == 1 else _joined(bands)
         own = jax.tree.map(lambda x: x[np.minimum(first + np.arange(capacity), stop - 1)], by_pixel)
         return block, own, shared, -((first - stop) // size)
 
@@ -136,6 +139,12 @@ def map_pixels(
     finally:
         pool.shutdown(cancel_futures=True)
     return jax.tree.map(lambda x: x.reshape(scan.rows, scan.cols, *x.shape[1:]), outputs)
+
+
+def _joined(bands: list[Block]) -> Block:
+    *entries, first, stop, total = (np.stack(parts) for parts in zip(*bands, strict=True))
+    before = np.arange(len(bands), dtype=np.int32)[:, None] * bands[0].bin.size
+    return Block(*map(np.ravel, entries), first + before, stop + before, total)  # type: ignore[call-arg, arg-type]
 
 
 def _by_pixel(scan: Scan, values: Any) -> np.ndarray:

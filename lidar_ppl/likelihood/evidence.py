@@ -108,6 +108,7 @@ class _Setup(Struct):
     grid: DepthGrid
     radius: float
     overall: bool
+    rough: bool
     states: _States | None
     span: int = static()
 
@@ -131,6 +132,7 @@ def evidence(
     onto: DepthStates | None = None,
     levels: Float[np.ndarray, "row col level"] | None = None,
     overall: bool = False,
+    rough: bool = False,
 ) -> Weighed:
     """The evidence, and the depth posterior, whose `confidence` is within one full width of the response.
 
@@ -140,6 +142,7 @@ def evidence(
         onto: With `depths`, the states on which to give `by_state`, which knows no depth prior.
         levels: Probabilities at which to give each pixel's depth quantiles.
         overall: Estimate the depth by its overall mean, and not within its highest peak.
+        rough: Refine no peak. Strong ones are then under-estimated, and placed only to within a cell.
     """
     grid, span = depth_grid(scan)
     by_band, radius = signal if isinstance(signal, Sequence) else [signal], scan.require_response().fwhm
@@ -155,7 +158,7 @@ def evidence(
         _over_depths,
         scan,
         (rates, weights, levels),
-        _Setup(shapes, grid, radius, overall, states, span),
+        _Setup(shapes, grid, radius, overall, rough, states, span),
         floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,
@@ -194,7 +197,7 @@ def _over_depths(
     (rates, weights, levels), grid = by_pixel, setup.grid
     block = block if block.total.ndim == 2 else Block(*(values[None] for values in block))
     bands = Bands(block, Rates(*(rate.T for rate in rates)), setup.shapes, grid)
-    (cells, profile), (rates, shapes) = refine(bands, setup.span), bands.pooled()
+    (cells, profile), (rates, shapes) = refine(bands, setup.span, setup.rough), bands.pooled()
     by_state = None
     if (states := setup.states) and weights is not None:
         blank = ByState(cells.level, jnp.zeros((len(cells.level), MOST_STATES)))  # type: ignore[arg-type]

@@ -27,6 +27,8 @@ from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 
+_HOPELESS = 7.0  # nats, and a tenth of its lead, behind the best label
+
 
 class ByClass(NamedTuple):
     """Each pixel's evidence and depth given each class, on (row, col, class)."""
@@ -111,18 +113,32 @@ class Classification(Model):
         unset = self.background.mean is None
         return self.with_options(background_photons=rough_background(scan)) if unset else self
 
-    def weigh(self, scan: Scan, progress: bool = False) -> ByClass:
-        found = []
-        for shapes, means in zip(_classes(scan).shape, _classes(scan).mean, strict=True):
-            signal = list(map(Gamma, shapes, means))
-            own, depth, *_ = evidence(scan, signal, self.background, progress)
+    def weigh(self, scan: Scan, progress: bool = False, rough: bool = False) -> ByClass:
+        """All classes roughly; then, unless `rough`, exactly wherever a class has a chance."""
+        laws = [list(map(Gamma, *law)) for law in zip(_classes(scan).shape, _classes(scan).mean, strict=True)]
+        by_class = (ByClass(*evidence(scan, law, self.background, progress, rough=True)[:2]) for law in laws)
+        found = jax.tree.map(lambda *maps: np.stack(maps, -1), *by_class)
+        own, means = (
+            found.evidence.log_bayes_factor,
+            np.broadcast_to(self.background.known_mean, scan.shape[:2]),
+        )
+        score = own + np.asarray(
+            self.log_class_probabilities(scan)[1:] - self.log_class_probabilities(scan)[0]
+        )
+        best = score.max(-1, keepdims=True).clip(0)
+        hopeful = (score > 0.9 * best - _HOPELESS) | (self.depth == "per-band")
+        for index, law in enumerate(laws * (not rough)):
+            if (pixels := np.flatnonzero(hopeful[..., index])).size:
+                background = self.background.replace(mean=means.ravel()[pixels][None])
+                exact = ByClass(*evidence(scan.take(pixels), law, background, progress)[:2])
+                for whole, part in zip(*map(jax.tree.leaves, (found, exact)), strict=True):
+                    whole[hopeful[..., index], index] = part[0]
             if self.depth == "per-band":
                 alone = (
-                    evidence(scan.band(band), x, self.background, progress) for band, x in enumerate(signal)
+                    evidence(scan.band(band), x, self.background, progress) for band, x in enumerate(law)
                 )
-                own = own._replace(log_bayes_factor=np.sum([x.evidence.log_bayes_factor for x in alone], 0))
-            found.append(ByClass(own, depth))
-        return jax.tree.map(lambda *maps: np.stack(maps, -1), *found)
+                own[..., index] = np.sum([x.evidence.log_bayes_factor for x in alone], 0)
+        return found
 
     def conclude(self, found: ByClass, scan: Scan, run: Run) -> Posterior:
         """From the pixels' own evidence to labels."""

@@ -50,7 +50,7 @@ class Knowledge:
         return np.array([target in (None, name, label) for label, name in enumerate(names, 1)])
 
     def add(self, plan: Plan, new: Scan) -> None:
-        """Only the plan's pixels are weighed again."""
+        """Only the plan's pixels are weighed again, and roughly, which is enough to plan by."""
         like, pixels = self.like, plan.row * self.like.cols + plan.col
         old, more = (x.histograms.entries(np.arange(len(x.histograms))) for x in (self._scan, new))
         place = pixels[more.histogram // like.bands] * like.bands + more.histogram % like.bands
@@ -60,7 +60,9 @@ class Knowledge:
         self._scan = self._scan.replace(histograms=photons)
         if like.classes is None:
             self._scan = self._scan.replace(classes=self._one_class(self._learn_signal()))
-        found = self.model.with_background(self._scan).weigh(self._scan.take(pixels))
+        found = self.model.with_options(background_photons=self._background()).weigh(
+            self._scan.take(pixels), rough=True
+        )
         if self._found is None:
             self._found = jax.tree.map(lambda x: np.zeros((*self.dwell.shape, x.shape[-1]), x.dtype), found)
         for whole, part in zip(*map(jax.tree.leaves, (self._found, found)), strict=True):
