@@ -4,7 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lidar_ppl import models, priors, scanning
+    from lidar_ppl import distributions, models, priors, scanning
+    from lidar_ppl.checking.comparison import compare
+    from lidar_ppl.checking.predictive import replicate
+    from lidar_ppl.checking.residuals import residuals
     from lidar_ppl.errors import FitWarning, InputError
     from lidar_ppl.fitting import fit
     from lidar_ppl.inference.class_priors import fit_classes
@@ -17,8 +20,8 @@ if TYPE_CHECKING:
     from lidar_ppl.results.tree import learned
 
 __all__ = [
-    "Classes", "FitWarning", "InputError", "Response", "Scan", "fit", "fit_classes", "learned", "models", "overview",
-    "priors", "read", "save", "scanning",
+    "Classes", "FitWarning", "InputError", "Response", "Scan", "compare", "distributions", "fit", "fit_classes",
+    "learned", "models", "overview", "priors", "read", "replicate", "residuals", "save", "scanning",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
@@ -28,11 +31,14 @@ _HOMES = {
     "InputError": "errors",
     "Response": "measurement.response",
     "Scan": "measurement.scan",
+    "compare": "checking.comparison",
     "fit": "fitting",
     "fit_classes": "inference.class_priors",
     "learned": "results.tree",
     "overview": "results.overview",
     "read": "io.reading",
+    "replicate": "checking.predictive",
+    "residuals": "checking.residuals",
     "save": "io.folder",
 }
 

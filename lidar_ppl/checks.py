@@ -84,7 +84,10 @@ def instance(*kinds: type) -> Check:
 
     def check(name: str, value: Any) -> Any:
         if not isinstance(value, kinds):
-            wanted = " or ".join(f"lidar_ppl.priors.{kind.__name__}" for kind in kinds)
+            names = {
+                kind.__name__: f"lidar_ppl.priors.{kind.__name__}" for kind in kinds if kind is not type(None)
+            }
+            wanted = " or ".join("NumPyro distribution" if x == "General" else names[x] for x in names)
             raise InputError(f"{name} cannot take a {type(value).__name__}; give a {wanted}")
         return value
 

@@ -19,7 +19,8 @@ from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model
 from lidar_ppl.models.base import Run
-from lidar_ppl.priors import Gamma
+from lidar_ppl.priors import Gamma, PairField
+from lidar_ppl.priors.general import General
 from lidar_ppl.results.arviz_adapter import to_arviz
 from lidar_ppl.results.tree import build
 
@@ -85,7 +86,9 @@ def fit_tree(
 def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
     """All that decides a result, under the names by which a checkpoint is refused."""
     options = {name: digest(value) if np.ndim(value) else value for name, value in model.settings().items()}
-    shapes = {name: prior.shape for name, prior in vars(model).items() if isinstance(prior, Gamma)}
+    shapes: dict[str, Any] = {
+        name: prior.shape for name, prior in vars(model).items() if isinstance(prior, Gamma)
+    }
     data = (
         scan.histograms,
         scan.shape,
@@ -96,6 +99,9 @@ def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
         scan.endmembers,
         scan.classes,
     )
+    shapes |= {
+        name: digest(prior) for name, prior in vars(model).items() if isinstance(prior, General | PairField)
+    }
     optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
     given = {**options, "priors": shapes, "optimiser": optimiser and fingerprint(optimiser)}
     return {"data": digest(data), "model": model.name, "seed": seed, **given}

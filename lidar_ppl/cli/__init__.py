@@ -6,13 +6,22 @@ from typing import Annotated
 import typer
 
 import lidar_ppl
-from lidar_ppl.cli import demo, fit, info, models, plan, scan, simulate
+from lidar_ppl.cli import compare, demo, fit, info, models, plan, scan, simulate
 from lidar_ppl.errors import InputError
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (demo.demo, fit.fit, info.info, scan.scan, simulate.simulate, models.models, plan.plan):
+for command in (
+    demo.demo,
+    fit.fit,
+    info.info,
+    compare.compare,
+    scan.scan,
+    simulate.simulate,
+    models.models,
+    plan.plan,
+):
     app.command()(command)
 
 

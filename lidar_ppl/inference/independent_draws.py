@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.kernels import photon_assignment
@@ -17,6 +17,7 @@ from lidar_ppl.likelihood.evidence import Evidence, Map
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.priors.general import General
 from lidar_ppl.progress import progress_bar
 
 _STEPS = 12  # of Gibbs for signal and background given the depth, from their posterior means
@@ -40,11 +41,12 @@ def draw_surfaces(
     photons, dwell = Photons.of(scan), scan.exposure().clip(1e-12)
     start = State({"signal": found.signal / dwell, "background": found.background / dwell})
     laws, records = (priors[0].law(), priors[1].law()), []
+    general = {name: x for name, x in zip(start.position, priors, strict=True) if isinstance(x, General)}
     with progress_bar("Drawing", depths.shape[-1], progress) as advance:
         for turn, depth in enumerate(np.moveaxis(depths, -1, 0)):
-            there, photon_numbers = _draw(
-                jax.random.fold_in(key, turn), photons, presence, depth, start, laws
-            )
+            keys = jax.random.split(jax.random.fold_in(key, turn))
+            there = jax.random.bernoulli(keys[0], presence)
+            photon_numbers = draw_photon_numbers(keys[1], photons, there, depth, start, laws, general)
             records.append(
                 jax.device_get(record_surfaces(there, scan.to_input_bins(depth), **photon_numbers))
             )
@@ -67,17 +69,22 @@ def record_surfaces(presence: Array, depth_bin: Array, signal: Array, background
 
 
 @jax.jit
-def _draw(
+def draw_photon_numbers(
     key: PRNGKeyArray,
     photons: Photons,
-    chance: Array,
-    depth: Array,
+    presence: ArrayLike,
+    depth: ArrayLike,
     start: State,
     laws: tuple[GammaLaw, GammaLaw],
-) -> tuple[Array, dict[str, Array]]:
-    keys, kernel = jax.random.split(key, _STEPS + 1), photon_assignment.build_kernel()
-    presence = jax.random.bernoulli(keys[0], chance)
-    state, _ = lax.scan(
-        lambda state, key: (kernel(key, state, photons, presence, depth, laws)[0], None), start, keys[1:]
+    general: dict[str, General],
+) -> dict[str, Array]:
+    """`signal` and `background`, given presence and depth. `general` holds the priors that `laws` stand in for."""
+    kernel, excess = (
+        photon_assignment.build_kernel(),
+        {name: prior.log_excess for name, prior in general.items()},
     )
-    return presence, state.position
+
+    def step(state: State, key: PRNGKeyArray) -> tuple[State, None]:
+        return kernel(key, state, photons, presence, depth, laws, excess)[0], None
+
+    return lax.scan(step, start, jax.random.split(key, _STEPS))[0].position

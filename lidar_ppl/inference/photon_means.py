@@ -16,6 +16,7 @@ from lidar_ppl.likelihood.depth_states import DepthPrior
 from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.priors.general import General
 
 _SAMPLE = 600  # pixels; the means then err by a few per cent, which the evidence hardly feels
 _TOLERANCE = 0.04  # in the logarithms of the means
@@ -42,6 +43,12 @@ def learn_photon_means(
     """
     if signal.mean is not None and background.mean is not None:
         return PhotonMeans(signal, background)
+    if any(isinstance(prior, General) for prior in (signal, background)):  # an exponential stands in for it
+        known = [Gamma(1.0, x.mean) if isinstance(x, General) else x for x in (signal, background)]
+        means = learn_photon_means(scan, known[0], known[1], depths)
+        return (
+            means._replace(signal=signal) if known[1] is background else means._replace(background=background)
+        )
     # With no photons at all, one in the whole scan is the least that can be told from none.
     least = 1 / max(scan.exposure().sum(), 1)
     level = max(scan.photons * least, least)

@@ -28,7 +28,7 @@ class ReturnSampler(Struct):
     """Its position is the kernel's, with each pixel's `step`.
 
     Attributes:
-        laws: The priors of "signal" and, if there is any, of "background".
+        laws: The priors of "signal" and perhaps of "background" and "depth".
         priors: Those of their means that are learned.
         fewest, most: Returns in a pixel.
     """
@@ -79,6 +79,7 @@ class ReturnSampler(Struct):
     ) -> tuple[Position, dict[str, Array]]:
         laws = self._laws(priors)
         target = reversible_jump.Target(self.photons, laws["signal"], laws.get("background"), self.fewest)
+        target = target._replace(depth_excess=laws["depth"].log_excess) if "depth" in laws else target
         jumps = ("relocate",) if self.fewest == self.most else ("birth-death", "split-merge")[: self.most]
         kernel = jax.jit(
             lambda key, state: reversible_jump.build_kernel(jumps)(key, state, target, position["step"])

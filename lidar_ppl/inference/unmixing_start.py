@@ -48,7 +48,8 @@ def first_regions(
     """`region`, `profile`, and the anomalies' `excess`. Pixels are clustered, and each cluster is then unmixed."""
     kind, (_, counts, seen) = _cluster(sighting, endmembers), sighting
     materials, sizes = endmembers.shape[1], np.bincount(kind.ravel())
-    region, excess, profiles = np.zeros(len(sizes), np.int32), np.zeros((len(counts), len(sizes))), []
+    region, excess = np.zeros(len(sizes), np.int32), np.zeros((len(counts), len(sizes)))
+    profiles: list[np.ndarray] = []
     for index in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
         pooled, exposure = (x[:, kind == index].sum(1, float) + 1e-9 for x in (counts, seen))
         found, surplus = explain(pooled, endmembers * exposure[:, None])
@@ -97,12 +98,12 @@ def _cluster(
             weights = special.softmax(score(spectra) + _PULL * pull, 0) + np.float32(1e-20)
         return weights.argmax(0), spectra
 
-    label, spectra = settle(blur(score(np.float32(endmembers.T), 1e4), width).argmax(0))
+    label, spectra = settle(blur(score(endmembers.T.astype(np.float32), 1e4), width).argmax(0))
     for _ in range(_EXTRA_KINDS):
         nearby, expected = (blur(x, max(width, 1.5)) + 1e-3 for x in (counts, spectra[label].T * seen))
         worst = np.argmax(((nearby - expected) ** 2 / expected).sum(0))
         pair = spectra[label[worst]] * np.stack([np.ones(len(counts)), nearby[:, worst] / expected[:, worst]])
-        taken = (label == label[worst]) & (blur(score(np.float32(pair)), width).argmax(0) == 1)
+        taken = (label == label[worst]) & (blur(score(pair.astype(np.float32)), width).argmax(0) == 1)
         label, spectra = settle(np.where(taken, len(spectra), label))
     return label.reshape(size)
 

@@ -44,7 +44,7 @@ class Block(NamedTuple):
         return self._replace(first=self.first[index], stop=self.stop[index], total=self.total[index])
 
     def take(self, pixels: Int[Array, "chosen"]) -> "Block":
-        return Block(*self[:3], *(values[..., pixels] for values in self[3:]))  # type: ignore[call-arg]
+        return Block(*self[:3], *(values[..., pixels] for values in self[3:]))
 
     def within(self, low: Int[Array, "pixel"], high: Int[Array, "pixel"]) -> "Block":
         """Only the entries with low <= bin < high. `total` still counts all photons."""

@@ -195,7 +195,7 @@ def _over_depths(
     block: Block, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
 ) -> tuple[Evidence, DepthSummary, ByState | None, Array | None]:
     (rates, weights, levels), grid = by_pixel, setup.grid
-    block = block if block.total.ndim == 2 else Block(*(values[None] for values in block))
+    block = block if block.total.ndim == 2 else block.band(np.newaxis)
     bands = Bands(block, Rates(*(rate.T for rate in rates)), setup.shapes, grid)
     (cells, profile), (rates, shapes) = refine(bands, setup.span, setup.rough), bands.pooled()
     by_state = None

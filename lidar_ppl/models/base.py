@@ -3,7 +3,7 @@
 import dataclasses
 from contextlib import suppress
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,14 @@ from lidar_ppl.inference.checkpoint import Checkpoint
 from lidar_ppl.likelihood.poisson import Scene, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.priors import DepthField
+from lidar_ppl.priors import PairField
+from lidar_ppl.priors.general import General
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.struct import Struct
 
 Params = dict[str, Any]
+Pairs = TypeVar("Pairs", bound=PairField)
+Depths = PairField | General | None  # None is uniform
 
 # The options that have no use while a switch is off.
 _SWITCHES = {
@@ -90,12 +93,20 @@ class Model(Struct):
         params = self.draw_prior(for_prior, like)
         return params, draw_photons(for_photons, self.scene(params, like), like)
 
+    def program(self, scan: Scan) -> None:
+        """The model as a NumPyro program, whose sites are its `params`, and `counts`."""
+        from lidar_ppl.models import programs  # late, since NumPyro is slow to import
+
+        self._require_hyperparameters(scan)
+        programs.BY_NAME[self.name](self, scan)
+
     def settings(self) -> dict[str, Any]:
         """Each option's value. An option of a prior that was swapped for another is left out."""
         found = {}
         for name, option in self.options.items():
             with suppress(AttributeError):
-                found[name] = attrgetter(option.path)(self)
+                if not isinstance(getattr(self, option.path.split(".")[0]), General):
+                    found[name] = attrgetter(option.path)(self)
         return found
 
     def option_names(self) -> dict[str, str]:
@@ -106,6 +117,12 @@ class Model(Struct):
         """A copy with these options set."""
         model = self
         for name, value in options.items():
+            label, _, field = name.partition(".")
+            if field in getattr(
+                prior := getattr(model, label, None), "ranges", ()
+            ):  # of a prior that was swapped in
+                model = model.replace(**{label: prior.replace(**{field: value})})  # type: ignore[union-attr]
+                continue
             if name not in self.settings():
                 raise unknown(f"option of {self.name}", name, self.settings())
             model = _set(model, self.options[name].path.split("."), name, value)
@@ -122,6 +139,14 @@ class Model(Struct):
                 f"{self.name} takes one band but the scan has {scan.bands}; choose one with --channel 0 "
                 "(in Python, scan.band(0) or scan.merge_bands())"
             )
+        if isinstance(depths := getattr(self, "depths", None), General) and isinstance(depths.mean, float):
+            with jax.ensure_compile_time_eval():
+                drawn = scan.from_input_bins(np.asarray(depths.sample(jax.random.key(0), (10_000,))))
+            if (outside := np.mean((drawn < -0.5) | (drawn > scan.bins - 0.5))) > 0.002:
+                raise InputError(
+                    f"depths puts {outside:.1%} of its probability outside the window; give it in the input's bins, "
+                    f"truncated to {scan.to_input_bins(-0.5):g} and {scan.to_input_bins(scan.bins - 0.5):g}"
+                )
         settings = self.settings()
         for switch, unused in _SWITCHES.items():
             if settings.get(switch) is False and (
@@ -164,24 +189,27 @@ def draw_uniform_depth(key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Arr
     )
 
 
-def on_window(field: DepthField, scan: Scan) -> tuple[DepthField, float]:
+def on_window(field: Pairs, scan: Scan) -> tuple[Pairs, float]:
     """The field on this scan's window, and its unit in the scan's bins."""
     unit = scan.require_response().equivalent_width
     return field.replace(window=scan.bins / unit), unit
 
 
-def log_depth_prior(
-    field: DepthField | None, depth_bin: Float[Array, "row col"], scan: Scan
-) -> Float[Array, ""]:
+def log_depth_prior(field: Depths, depth_bin: Float[Array, "row col"], scan: Scan) -> Float[Array, ""]:
     if field is None:
         return log_uniform_depth(depth_bin, scan)
+    if isinstance(field, General):
+        inside = jnp.isfinite(log_uniform_depth(depth_bin, scan))
+        return jnp.where(inside, field.log_density(depth_bin), -jnp.inf)
     field, unit = on_window(field, scan)
     return field.log_density((scan.from_input_bins(jnp.asarray(depth_bin)) + 0.5) / unit)
 
 
-def draw_depths(field: DepthField | None, key: PRNGKeyArray, like: Scan) -> Float[Array, "row col"]:
+def draw_depths(field: Depths, key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Array, "row col *layer"]:
     if field is None:
-        return draw_uniform_depth(key, like)
+        return draw_uniform_depth(key, like, *layers)
+    if isinstance(field, General):
+        return field.sample(key, (like.rows, like.cols, *layers))
     field, unit = on_window(field, like)
     return like.to_input_bins(field.sample(key, (like.rows, like.cols)) * unit - 0.5)
 

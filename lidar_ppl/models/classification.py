@@ -24,6 +24,7 @@ from lidar_ppl.models.base import Model, Option, Params, Run, draw_uniform_depth
 from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma, Potts
 from lidar_ppl.results.diagnostics import from_chains
+from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 
@@ -75,9 +76,9 @@ class Classification(Model):
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        shape, rate = self._signal_law(params["label"], scan)
+        shape, rate = self.signal_law(params["label"], scan)
         return (
-            self._field(scan).log_density(params["label"])
+            self.field(scan).log_density(params["label"])
             + self.log_class_probabilities(scan)[params["label"]].sum()
             + log_uniform_depth(params["depth_bin"], scan)
             + stats.gamma.logpdf(params["signal"], shape, scale=1 / rate).sum()
@@ -86,11 +87,11 @@ class Classification(Model):
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
         keys, size = jax.random.split(key, 4), (like.rows, like.cols)
-        label = self._field(like).sample(keys[0], size, given=(self.log_class_probabilities(like),))
+        label = self.field(like).sample(keys[0], size, given=(self.log_class_probabilities(like),))
         return {
             "label": label,
             "depth_bin": draw_uniform_depth(keys[1], like),
-            "signal": draw_gamma(keys[2], *self._signal_law(label, like)),
+            "signal": draw_gamma(keys[2], *self.signal_law(label, like)),
             "background": self.background.sample(keys[3], (like.bands, *size)),
         }
 
@@ -146,7 +147,7 @@ class Classification(Model):
         own = np.pad(found.evidence.log_bayes_factor, ((0, 0), (0, 0), (1, 0))) + log_prior
         model, chains, probability = self, None, softmax(own, -1)
         if self.spatial:
-            chains = run_chains(LabelSampler.of(own, self._field(scan)), self.sampling, *run)
+            chains = run_chains(LabelSampler.of(own, self.field(scan)), self.sampling, *run)
             model, probability = self.replace(**chains.learned.priors), chains.maps["label"].mean(0)
         label = probability.argmax(-1) * (scan.photons > 0)
         likeliest = np.where(label > 0, label - 1, own[..., 1:].argmax(-1))[..., None]
@@ -168,9 +169,10 @@ class Classification(Model):
         }
         axes = {"class_name": (EMPTY, *classes.names), "surface_class": classes.names}
         posterior = Posterior(maps, model.settings(), groups={"constant_data": laws}, axes=axes)
-        return (
-            from_chains(posterior, chains, self.option_names(), "label", "a class") if chains else posterior
-        )
+        if chains:
+            posterior = from_chains(posterior, chains, self.option_names(), "label", "a class")
+        own = found.evidence.log_bayes_factor
+        return with_log_likelihood(posterior, scan, self.background, own, model.field(scan), log_prior)
 
     def log_class_probabilities(self, scan: Scan) -> Float[Array, "label"]:
         labels = len(_classes(scan).names) + 1
@@ -178,11 +180,11 @@ class Classification(Model):
             raise InputError(f"class_probabilities has the wrong length; give {labels} weights, empty first")
         return jax.nn.log_softmax(jnp.log(jnp.broadcast_to(self.class_probabilities, (labels,))))
 
-    def _field(self, scan: Scan) -> Potts:
+    def field(self, scan: Scan) -> Potts:
         coupling = self.labels.coupling if self.spatial else 0.0
         return Potts(coupling, self.labels.neighbours, len(_classes(scan).names) + 1)
 
-    def _signal_law(self, label: Array, scan: Scan) -> tuple[Array, Array]:
+    def signal_law(self, label: Array, scan: Scan) -> tuple[Array, Array]:
         index = jnp.maximum(label - 1, 0)
         return jnp.asarray(_classes(scan).shape).T[:, index], jnp.asarray(_classes(scan).rate).T[:, index]
 

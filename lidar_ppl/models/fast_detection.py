@@ -1,5 +1,6 @@
 """Fast surface detection: Tachella, Altmann, McLaughlin and Tourneret (2019)."""
 
+from types import NoneType
 from typing import ClassVar
 
 import jax
@@ -10,15 +11,19 @@ from scipy.special import expit
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
+from lidar_ppl.inference.general_evidence import general_evidence
 from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.total_variation import denoise
-from lidar_ppl.likelihood.evidence import Depth, Map, Weighed, evidence, evidence_at
+from lidar_ppl.likelihood.evidence import Depth, Map, Weighed, evidence_at
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Option, Params, Run, log_uniform_depth
 from lidar_ppl.models.independent_pixels import IndependentPixels
 from lidar_ppl.models.options import DRAW_OPTIONS, PHOTON_OPTIONS
+from lidar_ppl.priors import Gamma
+from lidar_ppl.priors.general import General, or_distribution
 from lidar_ppl.results.diagnostics import from_draws
+from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 
@@ -31,6 +36,8 @@ class FastDetection(IndependentPixels):
 
         v = argmin ‖v − y‖² + smoothness · TV(v)           smoothness is the paper's τ
 
+    Any NumPyro distribution may stand for `signal`, `background` or `depths`, the last in the input's bins.
+
     J. Tachella, Y. Altmann, S. McLaughlin and J.-Y. Tourneret, "Fast surface detection in single-photon lidar
     waveforms", EUSIPCO 2019.
 
@@ -41,10 +48,13 @@ class FastDetection(IndependentPixels):
     (True, 5.0)
     """
 
+    signal: Gamma = checked(or_distribution(Gamma), default=Gamma(2.0))
+    background: Gamma = checked(or_distribution(Gamma), default=Gamma(1.0))
     smoothness: float = checked(checks.number(0, 1e6), default=5.0)
     depth: str = static(checks.choice("marginal", "plug-in"), default="marginal")
     known_depth: Map | float | None = checked(checks.optional(checks.number(maps=True)), default=None)
     draws: int = static(checks.whole(0, 100_000), default=0)
+    depths: General | None = checked(or_distribution(NoneType, positive=False), default=None)
 
     name: ClassVar = "fast-detection"
     options: ClassVar = PHOTON_OPTIONS | {
@@ -70,6 +80,11 @@ class FastDetection(IndependentPixels):
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
+        swapped = [name for name, prior in vars(self).items() if isinstance(prior, General)]
+        if swapped and (self.known_depth is not None or self.depth == "plug-in"):
+            raise InputError(
+                f"{swapped[0]} can be a NumPyro distribution only with a marginal depth; drop one"
+            )
         if self.known_depth is not None and self.depth == "plug-in":
             raise InputError(
                 "the depth cannot be both known and plugged in; drop known_depth or depth=plug-in"
@@ -98,8 +113,9 @@ class FastDetection(IndependentPixels):
         if drawn is None:
             return posterior
         priors = model.signal, model.background
-        return from_draws(
-            posterior, draw_surfaces(keys[1], scan, presence, drawn, found, priors, run.progress)
+        draws = draw_surfaces(keys[1], scan, presence, drawn, found, priors, run.progress)
+        return with_log_likelihood(
+            from_draws(posterior, draws), scan, model.background, found.log_bayes_factor
         )
 
     def _weigh(self, scan: Scan, levels: np.ndarray | None, progress: bool) -> Weighed:
@@ -111,7 +127,7 @@ class FastDetection(IndependentPixels):
                 scan, self.signal.known_mean, self.background.known_mean, progress
             ).as_depth(scan)
         else:
-            return evidence(scan, self.signal, self.background, progress, levels=levels)
+            return general_evidence(scan, self.signal, self.background, self.depths, progress, levels)
         quantiles = None if levels is None else np.broadcast_to(depth.estimate[..., None], levels.shape)
         return Weighed(
             evidence_at(scan, self.signal, self.background, depth.estimate), depth, None, quantiles

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lidar_ppl import checks
 from lidar_ppl.inference.photon_means import learn_photon_means
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Params, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.base import Model, Params, draw_depths, log_depth_prior
 from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.priors.gamma import Gamma
 from lidar_ppl.struct import checked
@@ -40,7 +40,7 @@ class IndependentPixels(Model):
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
         return (
             scan.rows * scan.cols * np.log(0.5)
-            + log_uniform_depth(params["depth_bin"], scan)
+            + log_depth_prior(getattr(self, "depths", None), params["depth_bin"], scan)
             + self.signal.log_density(params["signal"])
             + self.background.log_density(params["background"])
         )
@@ -49,7 +49,7 @@ class IndependentPixels(Model):
         keys, size = jax.random.split(key, 4), (like.rows, like.cols)
         return {
             "presence": jax.random.bernoulli(keys[0], 0.5, size),
-            "depth_bin": draw_uniform_depth(keys[1], like),
+            "depth_bin": draw_depths(getattr(self, "depths", None), keys[1], like),
             "signal": self.signal.sample(keys[2], size),
             "background": self.background.sample(keys[3], size),
         }

@@ -1,5 +1,6 @@
 """Any number of returns in a pixel, by reversible jump: Hernández-Marín, Wallace and Gibson."""
 
+from types import NoneType
 from typing import Any, ClassVar
 
 import jax
@@ -14,11 +15,13 @@ from lidar_ppl.inference.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.return_sampler import ReturnSampler
 from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior
 from lidar_ppl.models.options import AMBIENT_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma
+from lidar_ppl.priors.general import General, or_distribution
 from lidar_ppl.priors.uniform import Uniform
 from lidar_ppl.priors.unknown_mean import UnknownMean
+from lidar_ppl.priors.window_depths import WindowDepths
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.layers import layer_fields, layer_maps
 from lidar_ppl.results.posterior import Posterior
@@ -41,19 +44,21 @@ class MultiReturn(Model):
         counts[t]  ~ Poisson(Σⱼ signal[j] · h(t − depth[j]) + background / T),  for j < n_returns
 
     Its `params` are `n_returns`, `background`, and `depth_bin` and `signal` on (row, col, layer), in any order.
+    Any NumPyro distribution may stand for `signal`, `background` or `depths`, the last in the input's bins.
 
     S. Hernández-Marín, A. M. Wallace and G. J. Gibson, "Markov chain Monte Carlo algorithms for 3D ranging and
     imaging".
     """
 
-    signal: Gamma = checked(checks.instance(Gamma), default=Gamma(2.0))
-    background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+    signal: Gamma = checked(or_distribution(Gamma), default=Gamma(2.0))
+    background: Gamma = checked(or_distribution(Gamma), default=Gamma(1.0))
     min_returns: int = static(checks.whole(0, 100), default=0)
     max_returns: int | None = static(checks.optional(checks.whole(1, 100)), default=None)
     returns: int | None = static(checks.optional(checks.whole(1, 100)), default=None)
     law: str = static(checks.choice("gamma", "uniform"), default="gamma")
     ambient: bool = static(checks.flag, default=True)
     sampling: Sampling = checked(checks.instance(Sampling), default=Sampling(warmup=200, draws=300))
+    depths: General | None = checked(or_distribution(NoneType, positive=False), default=None)
 
     name: ClassVar = "multi-return"
     options: ClassVar = {
@@ -70,19 +75,19 @@ class MultiReturn(Model):
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        (fewest, most), laws = self._limits(scan), self._laws()
+        (fewest, most), laws = self.limits(scan), self.laws()
         allowed = (params["n_returns"] >= fewest) & (params["n_returns"] <= most)
         total = jnp.where(allowed, -np.log(most - fewest + 1), -jnp.inf).sum()
-        total += log_uniform_depth(params["depth_bin"], scan)
+        total += log_depth_prior(self.depths, params["depth_bin"], scan)
         total += laws["signal"].log_prob(jnp.moveaxis(params["signal"], -1, 0)).sum()
         return total + (laws["background"].log_prob(params["background"]).sum() if self.ambient else 0)
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
-        (fewest, most), laws = self._limits(like), self._laws()
+        (fewest, most), laws = self.limits(like), self.laws()
         keys, size = jax.random.split(key, 4), (like.rows, like.cols)
         return {
             "n_returns": jax.random.randint(keys[0], size, fewest, most + 1),
-            "depth_bin": draw_uniform_depth(keys[1], like, most),
+            "depth_bin": draw_depths(self.depths, keys[1], like, most),
             "signal": jnp.moveaxis(laws["signal"].sample(keys[2], (most, *size)), 0, -1),
             "background": laws["background"].sample(keys[3], size) if self.ambient else jnp.full(size, DARK),
         }
@@ -95,20 +100,27 @@ class MultiReturn(Model):
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
-        fewest, most = self._limits(scan)
+        fewest, most = self.limits(scan)
         if self.returns and (self.min_returns or self.max_returns):
             raise InputError(
                 "returns fixes the number of returns; drop it, or drop min_returns and max_returns"
             )
+        for name in ("signal", "background"):
+            unused = self.law == "uniform" or (name == "background" and not self.ambient)
+            if unused and isinstance(getattr(self, name), General):
+                raise InputError(
+                    f"law=uniform or ambient=false leaves no use for the prior of {name}; drop one"
+                )
         if fewest > most:
             raise InputError(f"min_returns is {fewest} but max_returns is {most}; raise max_returns")
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         model, (fewest, most) = (
             self._with_papers_bounds(scan) if self.law == "uniform" else self,
-            self._limits(scan),
+            self.limits(scan),
         )
-        sampler = ReturnSampler.of(scan, model._laws(), model._unknown_means(scan), fewest, most)
+        laws = model.laws() | ({"depth": WindowDepths.of(self.depths, scan)} if self.depths else {})
+        sampler = ReturnSampler.of(scan, laws, model._unknown_means(scan), fewest, most)
         chains = run_chains(sampler, self.sampling, *run, _SUMMARY_DRAWS)
         model = model.with_options(
             **{f"{name}_photons": prior.mean for name, prior in chains.learned.priors.items()}
@@ -133,11 +145,11 @@ class MultiReturn(Model):
             "the number of returns",
         )
 
-    def _limits(self, scan: Scan) -> tuple[int, int]:
+    def limits(self, scan: Scan) -> tuple[int, int]:
         usual = _MOST_FOR_FEW if scan.rows * scan.cols <= _FEW_PIXELS else _MOST_FOR_MANY
         return self.returns or self.min_returns, self.returns or self.max_returns or usual
 
-    def _laws(self) -> dict[str, Any]:
+    def laws(self) -> dict[str, Any]:
         given = {"signal": self.signal} | ({"background": self.background} if self.ambient else {})
         return {name: x if self.law == "gamma" else Uniform(x.known_mean) for name, x in given.items()}
 
@@ -148,7 +160,7 @@ class MultiReturn(Model):
             "signal": UnknownMean(least, max((level - stray) / (self.returns or 3), least), _FAINT),
             "background": UnknownMean(min(stray, 0.1), stray),
         }
-        return {name: searches[name] for name, law in self._laws().items() if law.mean is None}
+        return {name: searches[name] for name, law in self.laws().items() if law.mean is None}
 
     def _with_papers_bounds(self, scan: Scan) -> "MultiReturn":
         """No return is higher than the highest count, and the background has no more than all photons."""

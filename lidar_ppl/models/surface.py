@@ -16,6 +16,7 @@ from lidar_ppl.models.options import DEPTH_OPTIONS, DRAW_OPTIONS, LABEL_OPTIONS,
 from lidar_ppl.priors import DepthField, Gamma, Ising
 from lidar_ppl.progress import progress_bar
 from lidar_ppl.results.diagnostics import from_draws, from_mmle
+from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
 from lidar_ppl.struct import checked, static
 
@@ -93,5 +94,7 @@ class Surface(Model):
         posterior = Posterior(maps, model.settings())
         if drawn is not None:
             draws = draw_surfaces(keys[2], scan, presence, drawn, found, solver.local, run.progress)
-            posterior = from_draws(posterior, draws)
+            posterior = with_log_likelihood(
+                from_draws(posterior, draws), scan, solver.local[1], found.log_bayes_factor, model.labels
+            )
         return from_mmle(posterior, learned, self.option_names(), "try another seed")

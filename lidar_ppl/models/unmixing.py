@@ -90,7 +90,7 @@ class Unmixing(Model):
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        fields, laws = self._fields(scan), self._laws(scan) | {"anomaly_signal": self.glow}
+        fields, laws = self.fields(scan), self.laws(scan) | {"anomaly_signal": self.glow}
         return (
             fields["regions"].log_density(params["region"])
             + fields["texture"].log_density(GammaFieldState(params["texture"], params["corners"]))
@@ -100,7 +100,7 @@ class Unmixing(Model):
         )
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
-        fields, laws = self._fields(like), self._laws(like) | {"anomaly_signal": self.glow}
+        fields, laws = self.fields(like), self.laws(like) | {"anomaly_signal": self.glow}
         keys, size = iter(jax.random.split(key, 8)), (like.rows, like.cols)
         sizes = {
             "profile": (fields["texture"].layers, fields["regions"].classes),
@@ -167,7 +167,7 @@ class Unmixing(Model):
         model = self.replace(gain=self.gain or self._gain(scan, sighting))
         if self.ambient and self.background.mean is None:
             model = model.with_options(background_photons=rough_background(scan))
-        fields, spectra = model._fields(scan), model._in_photons(scan)
+        fields, spectra = model.fields(scan), model._in_photons(scan)
         first = first_regions(sighting, spectra, fields["regions"].classes) | {"depth": sighting.depth}
         signal, excess = (sighting.counts.sum() + 1) / (sighting.seen.sum() + 1), first["excess"]
         guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
@@ -178,14 +178,14 @@ class Unmixing(Model):
             Photons.of(merged),
             jnp.asarray(spectra),
             priors,
-            model._laws(scan),
+            model.laws(scan),
             first,
             unit,
             self.kernel,
             2 if level < 4 else 1,
         )
 
-    def _fields(self, scan: Scan) -> dict[str, Any]:
+    def fields(self, scan: Scan) -> dict[str, Any]:
         materials = len(_endmembers(scan).names)
         regions = self.regions or materials + _MIXTURES
         # One region leaves the coupling nothing to do.
@@ -199,7 +199,7 @@ class Unmixing(Model):
             {"depths": on_window(self.depths.replace(edge_weight=0), scan)[0]} if self.smooth_depth else {}
         )
 
-    def _laws(self, scan: Scan) -> dict[str, Gamma]:
+    def laws(self, scan: Scan) -> dict[str, Gamma]:
         laws = {"profile": Gamma(_SPARSITY, 1 / len(_endmembers(scan).names))}
         return laws | ({"sunlight": Gamma(2.0, 1.0), "sun_spectrum": self.background} if self.ambient else {})
 

@@ -2,9 +2,21 @@
 
 from lidar_ppl.priors.anomaly_field import AnomalyField
 from lidar_ppl.priors.depth_field import DepthField
+from lidar_ppl.priors.field import Range
 from lidar_ppl.priors.gamma import Gamma
 from lidar_ppl.priors.gamma_field import GammaField
 from lidar_ppl.priors.hierarchical_gamma import HierarchicalGamma
+from lidar_ppl.priors.pair_field import PairField
 from lidar_ppl.priors.potts import Ising, Potts
 
-__all__ = ["AnomalyField", "DepthField", "Gamma", "GammaField", "HierarchicalGamma", "Ising", "Potts"]
+__all__ = [
+    "AnomalyField",
+    "DepthField",
+    "Gamma",
+    "GammaField",
+    "HierarchicalGamma",
+    "Ising",
+    "PairField",
+    "Potts",
+    "Range",
+]

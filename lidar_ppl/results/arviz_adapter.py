@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from types import ModuleType
 from typing import Any
 
@@ -33,6 +34,30 @@ def rhat_and_ess(
     with np.errstate(all="ignore"):  # a summary that is nearly constant has no variance in some half
         rhat, ess = _arviz().rhat(data), _arviz().ess(data)
     return {name: float(rhat[name]) for name in draws}, {name: float(ess[name]) for name in draws}
+
+
+def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
+    """`arviz.compare` on log predictive densities, with the same columns and signs on either line."""
+    arviz, scores = _arviz(), {}
+    old = arviz.__version__.startswith("0.")
+    for name, values in pointwise.items():
+        each = xr.DataArray(values.ravel(), dims="pixel")
+        total, error = values.sum(), np.sqrt(values.size * values.var())
+        common = {"se": error, "n_samples": 1, "n_data_points": values.size, "warning": False, "scale": "log"}
+        if old:
+            entries = {"elpd_loo": total, "p_loo": 0.0, "loo_i": each, "pareto_k": 0 * each, **common}
+            scores[name] = arviz.ELPDData(list(entries.values()), list(entries))
+        else:
+            kind = import_module("arviz_stats.utils").ELPDData
+            scores[name] = kind(
+                kind="loo", elpd=total, p=0.0, good_k=0.7, elpd_i=each, pareto_k=0 * each, **common
+            )
+    table = arviz.compare(scores, **({} if old else {"round_to": "none"})).rename(
+        columns={"elpd_loo": "elpd"}
+    )
+    return table.assign(elpd_diff=abs(table["elpd_diff"]))[
+        ["rank", "elpd", "se", "elpd_diff", "dse", "weight"]
+    ]
 
 
 def _arviz() -> ModuleType:

@@ -22,7 +22,7 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
     """`options` are the model's as they were given: None for those left to be learned."""
     response, maps = scan.require_response(), describe(posterior.maps, scan)
     learned = {
-        name: value for name, value in posterior.settings.items() if options[name] is None is not value
+        name: value for name, value in posterior.settings.items() if options.get(name) is None is not value
     }
     given_maps = {name: (PIXEL, np.asarray(value)) for name, value in options.items() if np.ndim(value) == 2}
     attributes = {

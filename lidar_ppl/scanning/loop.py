@@ -222,8 +222,8 @@ def _sort_options(options: dict[str, Any]) -> tuple[Policy, Scanner, Classificat
     known = [*fields[0], *fields[1], *(name for name in Classification.options if name != "labelled")]
     if strange := [name for name in options if name not in known]:
         raise unknown("option of a scan", strange[0], known)
+    kinds: list[dict[str, Any]] = [*fields, Classification.options]
     policy, scanner, model = (
-        {name: value for name, value in options.items() if name in own}
-        for own in (*fields, Classification.options)
+        {name: value for name, value in options.items() if name in own} for own in kinds
     )
     return Policy(**policy), Scanner(**scanner), Classification().with_options(**model)

@@ -7,7 +7,6 @@ from scipy.special import logsumexp, softmax
 
 import lidar_ppl as lp
 from lidar_ppl.models import SpatialDetection
-from lidar_ppl.models.spatial_detection import SpatialSampler
 from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising
 from tests.reference import (
     BINS,
@@ -69,7 +68,7 @@ def test_geweke_on_the_whole_sweep():
         counts = histograms(
             rng, like.dwell * x["presence"] * x["signal"], x["depth"], like.dwell * x["background"]
         )
-        sampler = SpatialSampler.of(model, like.replace(histograms=lp.Scan.from_counts(counts).histograms))
+        sampler = model.sampler(like.replace(histograms=lp.Scan.from_counts(counts).histograms))
         changes.append(statistics(jax.device_get(sweeps(key, sampler, x)), counts) - statistics(x, counts))
     assert_mean(changes, 0, sigmas=4)
 

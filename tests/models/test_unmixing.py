@@ -40,7 +40,7 @@ def test_the_depth_kernel_matches_enumeration():
     joint = softmax(own[0][:, None] + own[1] + pair)
     exact = joint.sum(1) @ depths, joint.sum(0) @ depths, np.sum(joint * (abs(depths - depths[:, None]) < 3))
 
-    scan, field = lp.Scan.from_counts(counts[None], **INSTRUMENT), DepthField(0.3, 1 / 9, 0, BINS)
+    scan, field = lp.Scan.from_counts(counts[None], **INSTRUMENT), DepthField(0.3, 1 / 9, 0, window=BINS)
     light = signal.T[:, None], background.T[:, None]
     kernel = depth_metropolis.as_top_level_api(
         Photons.of(scan), *light, Photons.of(scan.merge_bands()), field.log_conditional
@@ -72,7 +72,7 @@ def test_geweke_on_the_whole_sweep(kernel):
     draws = jax.device_get(jax.jit(jax.vmap(lambda key: model.draw_prior(key, like)))(keys[0]))
     draws["depth"] = draws.pop("depth_bin")
     spectra, unit = np.float32(model._in_photons(like)), like.response.equivalent_width
-    priors, laws = model._fields(like) | {"glow": UnknownMean(0, 0, mean=1.5)}, model._laws(like)
+    priors, laws = model.fields(like) | {"glow": UnknownMean(0, 0, mean=1.5)}, model.laws(like)
     light = jax.jit(lambda x: (signal_of(x, spectra), background_of(x), abundance_of(x)))
 
     @jax.jit

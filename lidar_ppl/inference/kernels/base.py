@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 Position = dict[str, Array]
 GammaLaw = tuple[ArrayLike, ArrayLike]  # shape and rate
 
+LogExcess = Callable[[Array], Array]  # log(a prior's density / that of the gamma law that stands in for it)
+
 
 class State(NamedTuple):
     position: Position

@@ -7,6 +7,7 @@ sweep of the labels: the likelihood is evaluated once, for all colours of the fi
 A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference.kernels import depth_proposal
-from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, State, algorithm, init
+from lidar_ppl.inference.kernels.base import GammaLaw, Kernel, LogExcess, State, algorithm, init
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.priors.potts import Ising
 
@@ -40,16 +41,22 @@ def build_kernel() -> Kernel:
         background: Image,
         prior: GammaLaw,
         labels: Ising,
+        excess: Mapping[str, LogExcess] = {},
+        keep_depth: bool = False,
     ) -> tuple[State, BirthDeathInfo]:
         keys, was = jax.random.split(rng_key, 3), state.position["presence"]
-        depth = jnp.where(was, state.position["depth"], depth_proposal.draw(keys[0], photons))
+        depth = jnp.where(was | keep_depth, state.position["depth"], depth_proposal.draw(keys[0], photons))
         signal = jnp.where(
             was, state.position["signal"], draw_gamma(keys[1], jnp.full(was.shape, prior[0]), prior[1])
         )
 
         gain = signal * photons.pulse.bins / background
         logs, heights = photons.sum(lambda height, gain: (jnp.log(1 + gain * height), height), (depth,), gain)
-        log_odds = logs - signal * photons.seen(depth) + depth_proposal.log_weight(photons, depth, heights)
+        log_odds = logs - signal * photons.seen(depth)
+        log_odds += 0 if keep_depth else depth_proposal.log_weight(photons, depth, heights)
+        log_odds += sum(
+            excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess
+        )
         now = labels.sweep_with_odds(keys[2], was, log_odds)
         info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
         return State({"presence": now, "depth": depth, "signal": signal}), info
@@ -58,7 +65,17 @@ def build_kernel() -> Kernel:
 
 
 def as_top_level_api(
-    photons: Photons, background: Image, prior: GammaLaw, labels: Ising
+    photons: Photons,
+    background: Image,
+    prior: GammaLaw,
+    labels: Ising,
+    excess: Mapping[str, LogExcess] = {},
+    keep_depth: bool = False,
 ) -> "SamplingAlgorithm":
-    """`prior` is the signal's."""
-    return algorithm(build_kernel(), photons, background, prior, labels)
+    """
+    Args:
+        prior: The signal's.
+        excess: Corrects that law for "signal", and the uniform one for "depth".
+        keep_depth: Under a depth field an empty pixel's depth counts too, and a birth takes it as it is.
+    """
+    return algorithm(build_kernel(), photons, background, prior, labels, excess, keep_depth)

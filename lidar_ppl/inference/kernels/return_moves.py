@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from lidar_ppl.draws import as_normal
 from lidar_ppl.inference.kernels import depth_proposal
+from lidar_ppl.inference.kernels.base import LogExcess
 from lidar_ppl.inference.kernels.returns import Flags, Returns, count
 from lidar_ppl.likelihood.photons import Image, Photons
 
@@ -36,6 +37,7 @@ class Target(NamedTuple):
     Attributes:
         background: None keeps it as it is.
         power: Of the likelihood. Zero leaves the prior.
+        depth_excess: Corrects the depths' uniform prior.
     """
 
     photons: Photons
@@ -43,6 +45,7 @@ class Target(NamedTuple):
     background: PhotonPrior | None
     fewest: int = 0
     power: ArrayLike = 1.0
+    depth_excess: LogExcess | None = None
 
 
 class Move(NamedTuple):

@@ -122,6 +122,10 @@ def _try(
             photons, depth, photons.add_up(height), return_moves.UNIFORM
         )
 
+    if excess := target.depth_excess:  # bounded, so that a chain can leave a start that the prior rules out
+        log_ratio += sum(
+            jnp.sign(r) * jnp.maximum(excess(d), -1e3) for d, r in zip(depths, signals, strict=True)
+        )
     accept = possible & (jnp.log(levels[0]) < log_ratio)
     returns = jax.tree.map(partial(jnp.where, accept), move.returns, now)
     sent = jax.tree.map(

@@ -1,0 +1,1 @@
+"""Holds fitted models against photons: predictive draws, residuals and comparison."""

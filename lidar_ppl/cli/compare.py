@@ -1,0 +1,48 @@
+"""lidar-ppl compare"""
+
+from typing import Annotated, Any
+
+from lidar_ppl.cli.cache import keep_compiled_code
+from lidar_ppl.cli.console import describe, say
+from lidar_ppl.cli.fit import Input
+from lidar_ppl.cli.options import Seed, option, parse_settings, reads_scan
+
+
+@reads_scan
+def compare(
+    path: Input,
+    models: Annotated[
+        list[str] | None,
+        option("--model", "NAME[:OPTION=VALUE...]", "May be repeated; as in multi-return:returns=2."),
+    ] = None,
+    held_out: Annotated[
+        float, option("--held-out", "SHARE", "Of the photons, to score the models on.")
+    ] = 0.2,
+    seed: Seed = 0,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Rank models by how well they predict photons that they were not shown.
+
+    By default: surface, fast-detection and matched-filter.
+    """
+    import warnings
+
+    from lidar_ppl.checking import comparison
+    from lidar_ppl.errors import FitWarning
+    from lidar_ppl.fitting import resolve
+    from lidar_ppl.io.reading import read
+
+    keep_compiled_code()
+    parts = {text: text.split(":") for text in models or ("surface", "fast-detection", "matched-filter")}
+    chosen = {text: resolve(name, parse_settings(settings)) for text, (name, *settings) in parts.items()}
+    describe(scan := read(path, **reading), str(path))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FitWarning)
+        table = comparison.compare(scan, chosen, held_out=held_out, seed=seed)
+    print(table.to_string(float_format="{:.2f}".format))
+    lead, error = table["elpd_diff"].iloc[1], table["dse"].iloc[1]
+    verdict = "clearly" if lead > 3 * error else "but within the noise"
+    say("Best", f"{table.index[0]}, {verdict}: it leads {table.index[1]} by {lead:.1f} ± {error:.1f} nats")
+    for warning in caught:
+        say("Warning", str(warning.message))

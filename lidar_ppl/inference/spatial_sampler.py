@@ -1,0 +1,174 @@
+"""The sweep of the spatial-detection model, for the chain runner."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from lidar_ppl.inference import mmle
+from lidar_ppl.inference.chains import Record
+from lidar_ppl.inference.independent_draws import record_surfaces
+from lidar_ppl.inference.kernels import (
+    birth_death,
+    depth_metropolis,
+    gibbs,
+    photon_assignment,
+    shape_metropolis,
+)
+from lidar_ppl.inference.kernels.base import GammaLaw, Position, State
+from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma
+from lidar_ppl.priors.gamma_field import GammaFieldState
+from lidar_ppl.priors.general import General
+from lidar_ppl.priors.window_depths import WindowDepths
+from lidar_ppl.struct import Struct, static
+
+
+class SpatialSampler(Struct):
+    """Its position has `depth` in the scan's own bins.
+
+    Attributes:
+        laws: The priors of "signal" and "background", and of "depth" if pixels are independent but it is not uniform.
+        priors: The fields: "labels", and perhaps "background" and "depths".
+        first_depth: Where chains start under a depth field, whose unit is `unit` bins.
+    """
+
+    photons: Photons
+    laws: dict[str, Any]
+    priors: dict[str, Any]
+    first_depth: Image | None
+    unit: float
+    origin: float = static()
+    stride: int = static()
+
+    def blocks(self, priors: mmle.Priors) -> dict[str, gibbs.Block]:
+        photons, signal, field = self.photons, self.laws["signal"], priors.get("background")
+        labels: Any = priors["labels"]
+        depths: Any = priors.get("depths")
+        excess = {
+            name: law.log_excess for name, law in self.laws.items() if isinstance(law, General | WindowDepths)
+        }
+        of_photons = {name: log_excess for name, log_excess in excess.items() if name != "depth"}
+
+        def log_depth_prior(depth: Image, others: Image) -> Image:
+            if depths is None:
+                return jnp.maximum(excess["depth"](depth), -1e3)
+            return depths.log_conditional((depth + 0.5) / self.unit, (others + 0.5) / self.unit)
+
+        blocks = {
+            "jump": gibbs.Block(
+                ("presence", "depth", "signal"),
+                lambda x: birth_death.as_top_level_api(
+                    photons, x["background"], self._laws(priors, x)[0], labels, excess, depths is not None
+                ),
+            ),
+            "depth": gibbs.Block(
+                ("depth",),
+                lambda x: depth_metropolis.as_top_level_api(
+                    photons,
+                    x["presence"] * x["signal"],
+                    x["background"],
+                    prior=log_depth_prior if depths or "depth" in excess else None,
+                ),
+            ),
+            "photons": gibbs.Block(
+                ("signal", "background"),
+                lambda x: photon_assignment.as_top_level_api(
+                    photons, x["presence"], x["depth"], self._laws(priors, x), of_photons
+                ),
+            ),
+        }
+        if depths:
+            blocks["field"] = gibbs.Block(
+                ("depth",), lambda x: gibbs.exact(partial(self._sweep_depths, depths, x))
+            )
+        if isinstance(field, GammaField):
+            blocks["corners"] = gibbs.Block(
+                ("corners",),
+                lambda x: gibbs.exact(lambda key: {"corners": field.draw_corners(key, x["background"])}),
+            )
+        if isinstance(signal, HierarchicalGamma):
+            blocks["shape"] = gibbs.Block(
+                ("signal_shape", "signal_scale"),
+                lambda x: shape_metropolis.as_top_level_api(x["presence"], x["signal"], signal),
+            )
+        return blocks
+
+    def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
+        """Chains differ in their share of surfaces, and by up to a factor of four in signal and background."""
+        keys, photons, field = jax.random.split(key, 3), self.photons, priors.get("background")
+        size, factor = photons.total.shape, 4 ** (spread - 0.5)
+        signal = factor * jnp.asarray(self.laws["signal"].mean)
+        position = {
+            "presence": jax.random.bernoulli(keys[0], spread, size),
+            "depth": jax.random.uniform(keys[1], size) * photons.pulse.bins - 0.5,
+            "signal": jnp.broadcast_to(signal, size),
+            "background": (photons.total + 1)
+            / (photons.dwell + 1 / jnp.asarray(self.laws["background"].mean))
+            / factor,
+        }
+        if self.first_depth is not None:
+            position["depth"] = self.first_depth
+        if isinstance(field, GammaField):
+            position["corners"] = field.draw_corners(keys[2], position["background"])
+        if isinstance(self.laws["signal"], HierarchicalGamma):
+            signal = jnp.maximum(signal, 1.1 * jnp.asarray(self.laws["signal"].least))
+            position |= {"signal_shape": 4 * factor, "signal_scale": signal / (4 * factor)}
+        return position
+
+    def sweep(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
+    ) -> tuple[Position, dict[str, Array]]:
+        state, info = gibbs.build_kernel()(key, State(position), self.blocks(priors))
+        rates = {
+            f"{name}_acceptance_rate": info[name].acceptance_rate
+            for name in ("depth", "shape")
+            if name in info
+        }
+        return state.position, info["jump"]._asdict() | rates
+
+    def field_states(self, position: Position) -> dict[str, Any]:
+        field = (
+            {"background": GammaFieldState(position["background"], position["corners"])}
+            if "corners" in position
+            else {}
+        )
+        return {"labels": position["presence"], "depths": (position["depth"] + 0.5) / self.unit, **field}
+
+    def record(self, priors: mmle.Priors, position: Position) -> Record:
+        depth_bin = self.origin + self.stride * position["depth"]
+        record = record_surfaces(position["presence"], depth_bin, position["signal"], position["background"])
+        shape, rate = self._laws(priors, position)[1]
+        return record._replace(
+            fields=record.fields | ({"depth_bin": depth_bin} if "depths" in priors else {}),
+            scalars=record.scalars | {name: x for name, x in position.items() if name.startswith("signal_")},
+            maps=record.maps
+            | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth_bin.shape)},
+        )
+
+    def _sweep_depths(self, field: Any, x: Position, key: PRNGKeyArray) -> Position:
+        photons, signal = self.photons, x["presence"] * x["signal"]
+
+        def gain(*both: Image) -> Image:
+            new, old = (depth * self.unit - 0.5 for depth in both)
+            odds = signal * photons.pulse.bins / x["background"]
+            (logs,) = photons.sum(
+                lambda a, b, odds: (jnp.log((1 + odds * a) / (1 + odds * b)),), (new, old), odds
+            )
+            return logs - signal * (photons.seen(new) - photons.seen(old))
+
+        return {"depth": field.sweep(key, (x["depth"] + 0.5) / self.unit, gain) * self.unit - 0.5}
+
+    def _laws(self, priors: mmle.Priors, position: Position) -> tuple[GammaLaw, GammaLaw]:
+        """The gamma priors of each pixel's signal and background, given the rest."""
+        signal, background = self.laws["signal"], priors.get("background", self.laws["background"])
+        return (
+            signal.law()
+            if isinstance(signal, Gamma | General)
+            else (position["signal_shape"], 1 / position["signal_scale"]),
+            background.law()
+            if isinstance(background, Gamma | General)
+            else background.conditional(position["corners"]),  # type: ignore[union-attr]
+        )

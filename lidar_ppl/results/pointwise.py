@@ -1,0 +1,35 @@
+"""ArviZ's `log_likelihood` group, with each pixel's own label, depth, signal and background integrated out."""
+
+import jax
+import numpy as np
+from jaxtyping import Float
+from scipy.special import log_softmax, logsumexp
+
+from lidar_ppl.likelihood.alone import log_background_alone
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.priors import Gamma, Potts
+from lidar_ppl.priors.general import General
+from lidar_ppl.results.posterior import Posterior
+
+
+def with_log_likelihood(
+    posterior: Posterior,
+    scan: Scan,
+    background: Gamma | General,
+    log_bayes_factor: Float[np.ndarray, "row col *class"],
+    labels: Potts | None = None,
+    log_prior: Float[np.ndarray, "label"] | float = 0.0,
+) -> Posterior:
+    """At each draw of the fields, under the pixel's prior given its neighbours' labels. With no draws, nothing."""
+    if not (fields := posterior.groups.get("posterior_fields")):
+        return posterior
+    axes, drawn = fields["label" if "label" in fields else "presence"]
+    mixture = background.as_gammas() if isinstance(background, General) else [(1.0, background)]
+    alone = logsumexp([np.log(weight) + log_background_alone(scan, law) for weight, law in mixture], 0)
+    own = np.pad(np.atleast_3d(log_bayes_factor), ((0, 0), (0, 0), (1, 0)))
+    pull, values = jax.jit(Potts.pull), np.empty(drawn.shape, np.float32)
+    for draw in np.ndindex(drawn.shape[:2]):
+        prior = np.moveaxis(np.asarray(pull(labels, drawn[draw])), 0, -1) if labels else np.zeros_like(own)
+        values[draw] = alone + logsumexp(own + log_softmax(prior + log_prior, -1), -1)
+    group = {"counts": (axes, values), "draw": fields["draw"]}
+    return posterior._replace(groups={**posterior.groups, "log_likelihood": group})

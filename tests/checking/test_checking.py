@@ -1,0 +1,94 @@
+import arviz as az
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from scipy.special import logsumexp
+
+import lidar_ppl as lp
+from tests.reference import BINS, INSTRUMENT, histograms, log_evidence, shape_at
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+SIZE = (12, 16)
+
+
+def scan_of(signal, depth, background=10, more=0):
+    rng = np.random.default_rng(0)
+    counts = histograms(rng, np.full(SIZE, signal), depth, background)
+    return lp.Scan.from_counts(counts + rng.poisson(more, counts.shape), **INSTRUMENT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("second", "best"), [(0, "one"), (15, "two")])
+def test_compare_tells_one_return_from_two(second, best):
+    models = {
+        name: lp.models.MultiReturn(returns=k).with_options(signal_photons=20)
+        for name, k in (("one", 1), ("two", 2))
+    }
+    table = lp.compare(scan_of(20, 30, more=second * shape_at(60)), models, held_out=0.5, progress=False)
+    assert table.index[0] == best
+    assert table["elpd_diff"].iloc[1] > 2 * table["dse"].iloc[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("smooth", "best"), [(True, "tied"), (False, "free")])
+def test_compare_tells_smooth_depths_from_independent_ones(smooth, best):
+    depth = 40.0 if smooth else np.random.default_rng(1).uniform(5, 85, SIZE)
+    tied = lp.models.Surface().with_options(
+        depth_smoothness=5, jump_odds=0.001, edge_weight=0, signal_photons=5
+    )
+    free = lp.models.FastDetection().with_options(signal_photons=5)
+    table = lp.compare(scan_of(5, depth), {"tied": tied, "free": free}, held_out=0.4, progress=False)
+    assert table.index[0] == best
+
+
+def test_the_command_ranks_models(run, tmp_path):
+    np.savez(tmp_path / "scan.npz", counts=scan_of(4, 30).counts(), **INSTRUMENT)
+    code, out, _ = run(
+        "compare",
+        tmp_path / "scan.npz",
+        "--model",
+        "matched-filter",
+        "--model",
+        "fast-detection:smoothness=0",
+    )
+    assert code == 0
+    assert "fast-detection:smoothness=0, clearly" in out
+    assert run("compare", tmp_path / "scan.npz", "--model", "surface")[0] == 2
+
+
+def test_the_log_likelihood_integrates_a_pixels_own_unknowns_out():
+    scan = scan_of(4, 30)
+    result = lp.fit(scan, "fast-detection", signal_photons=4, background_photons=10, draws=3, progress=False)
+    y = scan.counts()[0, 0].astype(int)
+    alone = integrate.quad(
+        lambda b: stats.poisson.pmf(y, b / BINS).prod() * np.exp(-b / 10) / 10, 0, 80, epsabs=0
+    )[0]
+    factor = np.exp(logsumexp(log_evidence(y, (2, 4), (1, 10))[0])) / BINS
+    assert result["log_likelihood"]["counts"][0, 0, 0, 0] == pytest.approx(
+        np.log(alone * (1 + factor) / 2), abs=0.02
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+def test_loo_works_on_a_sampled_model():
+    result = lp.fit(scan_of(3, 30), "spatial-detection", coupling=0.05, progress=False)
+    found = az.loo(result, pointwise=True)
+    assert np.mean(found.pareto_k.values < 0.7) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("more", "words"),
+    [
+        (0, None),
+        (12 * shape_at(75), "second surface"),
+        (np.linspace(0, 0.3, BINS), "not flat"),
+        (15 * shape_at(34), "shape"),
+    ],
+    ids=["clean", "second", "slope", "wide"],
+)
+def test_residuals_name_the_fault(more, words):
+    scan = scan_of(30, 30, more=more)
+    found = lp.residuals(lp.fit(scan, "fast-detection", progress=False), scan)
+    assert (words in found.findings[0]) if words else not found.findings
+    assert len(found.plot().axes) == 4
