@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint install
+.PHONY: demo test test-slow test-notebooks lint install
 
 demo: install  ## simulate a daylight scene, fit it, and write out/demo/overview.png
 	$(BIN)/lidar-ppl demo -o out/demo
@@ -12,6 +12,9 @@ test: install
 
 test-slow: install  ## the long statistical and end-to-end tests
 	$(BIN)/python -m pytest -n 2 -m slow
+
+test-notebooks: install
+	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 900 -W default notebooks
 
 lint: install
 	$(BIN)/ruff check .

@@ -112,7 +112,8 @@ class MarginalCounts(Counts):
         terms = jnp.log1p(
             (pulse.bins * scene.signal / scene.background[..., None])[..., None] * pulse.table[:, None]
         )
-        seen = 1 - pulse.missed(depth, 0.0, jnp.arange(counts.shape[-2])[:, None])
+        band = jnp.arange(counts.shape[-2])[:, None]
+        seen = 1 - pulse.missed(depth + 0 * band, 0.0, band)
         by_depth = jnp.einsum("...bdw,...bkw->...kd", near, terms, precision="highest")
         by_depth -= jnp.einsum("...bk,bd->...kd", scene.signal, seen, precision="highest")
         present = logsumexp(by_depth + self.log_depths[..., None, :], -1)

@@ -40,9 +40,16 @@ def with_endmembers(scan: Scan, source: str | os.PathLike[str]) -> Scan:
     if holds_arrays(source):
         return scan.with_instrument(endmembers=read_array(source, "endmembers", axes=2))
     names, values, notes = read_table(os.fspath(source))
+    headed = [at for at, name in enumerate(names or ()) if _WAVELENGTH.search(name.replace("_", " "))]
+    if names and len(headed) == 1:
+        order = [*headed, *(at for at in range(len(names)) if at != headed[0])]
+        names, values = [names[at] for at in order], values[:, order]
     grid, steps = values[:, 0], np.sign(np.diff(values[:, 0]))
-    headed = names is not None and _WAVELENGTH.search(names[0].replace("_", " "))
-    if values.shape[1] < 2 or not (grid > 0).all() or not (headed or abs(steps.sum()) == steps.size):
+    if (
+        values.shape[1] < 2
+        or not (grid > 0).all()
+        or not (headed[:1] == [0] or len(headed) == 1 or abs(steps.sum()) == steps.size)
+    ):
         raise InputError(
             f"the first column of {source} is not a wavelength for every row; give one headed 'wavelength', and "
             "then a column for each material"

@@ -21,6 +21,7 @@ _MARKS = {
 }
 _SEPARATORS = ";", "\t", ",", "|", " "
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_UNIT = re.compile(r"|-|%|[nuµμ]m|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE)
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "-", "null", "none"}
 
 
@@ -33,12 +34,18 @@ class Table(NamedTuple):
 
 
 def read_table(source: str | Path) -> Table:
-    """Titles, comments and blank rows are skipped. Text among the numbers is refused, with its line."""
+    """Titles, comments, units, blank rows and columns of text are skipped. Text among the numbers is refused, with its line."""
     path = existing(source, "a text file")
     with reading(path):
         text, notes = _decode(path.read_bytes(), path)
         lines = dict(enumerate(re.split(r"\r\n|\r|\n", text.replace("−", "-").rstrip("\x1a")), 1))
-        rows = max((_split(lines, separator) for separator in _SEPARATORS), key=_fitness)
+        splits = [_split(lines, separator) for separator in _SEPARATORS]
+    if not _fitness(rows := max(splits, key=_fitness))[0]:
+        rows = max(
+            map(_without_text_columns, splits),
+            key=lambda rows: sum(map(len, filter(_is_numeric, rows.values()))),
+        )
+        notes.append(f"{path.name}: skipped the columns of text")
     numeric = [line for line, cells in rows.items() if _is_numeric(cells)]
     if not numeric:
         raise InputError(f"{path} holds no rows of numbers; give a table of them, with one row a line")
@@ -62,6 +69,8 @@ def read_table(source: str | Path) -> Table:
             f"line {line} of {path} has {len(body[line])} of the table's {width} columns; mend it, or delete it"
         )
     values = np.array([[_number(cell) for cell in cells[:width]] for cells in body.values()])
+    if len(above) > 1 and len(rows[above[-2]]) >= width and all(map(_UNIT.fullmatch, rows[above[-1]])):
+        above.pop()
     header = [cell.lstrip("#% ") for cell in rows[above[-1]]] if above else []
     if any(map(_NUMBER.fullmatch, header[:1])) and sum(map(bool, header)) > 1:
         raise InputError(f"line {above[-1]} of {path} mixes numbers and text; mend it, or delete it")
@@ -104,6 +113,13 @@ def _split(lines: dict[int, str], separator: str) -> dict[int, list[str]]:
         if any(cells):
             rows[number] = cells
     return rows
+
+
+def _without_text_columns(rows: dict[int, list[str]]) -> dict[int, list[str]]:
+    """Those that hold no number in any row, such as remarks."""
+    kept = sorted({at for cells in rows.values() for at, cell in enumerate(cells) if _NUMBER.fullmatch(cell)})
+    rows = {line: [cells[at] for at in kept if at < len(cells)] for line, cells in rows.items()}
+    return {line: cells for line, cells in rows.items() if any(cells)}
 
 
 def _fitness(rows: dict[int, list[str]]) -> tuple[int, int]:

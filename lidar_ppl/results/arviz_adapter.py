@@ -52,9 +52,10 @@ def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
             scores[name] = kind(
                 kind="loo", elpd=total, p=0.0, good_k=0.7, elpd_i=each, pareto_k=0 * each, **common
             )
-    table = arviz.compare(scores, **({} if old else {"round_to": "none"})).rename(
-        columns={"elpd_loo": "elpd"}
-    )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The inplace keyword")  # 0.23, on recent pandas
+        table = arviz.compare(scores, **({} if old else {"round_to": "none"}))
+    table = table.rename(columns={"elpd_loo": "elpd"})
     return table.assign(elpd_diff=abs(table["elpd_diff"]))[
         ["rank", "elpd", "se", "elpd_diff", "dse", "weight"]
     ]

@@ -70,7 +70,7 @@ def test_the_log_likelihood_integrates_a_pixels_own_unknowns_out():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning:arviz")
 def test_loo_works_on_a_sampled_model():
     result = lp.fit(scan_of(3, 30), "spatial-detection", coupling=0.05, progress=False)
     found = az.loo(result, pointwise=True)

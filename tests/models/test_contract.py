@@ -50,9 +50,9 @@ def test_the_contract(name, tmp_path):
     real = {key: x for key, x in params.items() if x.dtype.kind == "f"}
     value, slope = jax.jit(jax.value_and_grad(lambda x: model.log_density(params | x, scan)))(real)
     assert all(np.isfinite(x).all() for x in (value, *slope.values()))
-    assert jax.jit(
-        lambda: log_density(model.program, (scan,), {}, sites(model, params, scan))[0]
-    )() == pytest.approx(value, abs=0.05)
+    values = sites(model, params, scan)
+    stated = jax.jit(lambda: log_density(model.program, (scan,), {}, values)[0])()
+    assert float(stated) == pytest.approx(float(value), abs=0.05)
 
     options = {"draws": 40} if "draws" in model.options else {}
     result, again = (lp.fit(scan, model, seed=3, progress=False, **options) for _ in range(2))

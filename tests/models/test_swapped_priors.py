@@ -37,7 +37,7 @@ SWAPPED = {
 @pytest.fixture(scope="module")
 def exact_presence():
     """On a grid of each prior's quantiles."""
-    levels, depths = (np.arange(60) + 0.5) / 60, np.arange(0, 95, 0.5)
+    levels, depths = (np.arange(150) + 0.5) / 150, np.arange(0, 95, 0.5)
     signal, level = (
         stats.lognorm.ppf(levels, 0.6, scale=np.e),
         stats.halfnorm.ppf(levels, scale=6)[:, None] / BINS,
@@ -46,7 +46,7 @@ def exact_presence():
     for y in COUNTS.reshape(6, -1):
         rates = level[..., None, None] + signal[:, None, None] * shape[:, y > 0]
         there = np.log(rates) @ y[y > 0] - signal[:, None] * shape.sum(1) - BINS * level[..., None]
-        found.append(logsumexp(there, b=weight / 60) - logsumexp(y.sum() * np.log(level) - BINS * level))
+        found.append(logsumexp(there, b=weight / 150) - logsumexp(y.sum() * np.log(level) - BINS * level))
     return 1 / (1 + np.exp(-np.reshape(found, (2, 3))))
 
 
@@ -62,7 +62,7 @@ def test_quadrature_takes_over_in_fast_detection(exact_presence):
     ids=["spatial", "multi"],
 )
 def test_general_kernels_take_over_in_samplers(model, exact_presence):
-    fields = lp.fit(SCAN, model, chains=30, warmup=150, draws=400, progress=False)["posterior_fields"]
+    fields = lp.fit(SCAN, model, chains=30, warmup=150, draws=3000, progress=False)["posterior_fields"]
     assert_mean(
         fields["presence" if "presence" in fields else "n_returns"].mean("draw").values, exact_presence
     )
