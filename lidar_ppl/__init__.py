@@ -11,17 +11,20 @@ if TYPE_CHECKING:
     from lidar_ppl.errors import FitWarning, InputError
     from lidar_ppl.fitting import fit
     from lidar_ppl.inference.class_priors import fit_classes
+    from lidar_ppl.io.exporting import write
     from lidar_ppl.io.folder import save
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.classes import Classes
+    from lidar_ppl.measurement.corrections import correct
     from lidar_ppl.measurement.response import Response
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.results.overview import overview
     from lidar_ppl.results.tree import learned
 
 __all__ = [
-    "Classes", "FitWarning", "InputError", "Response", "Scan", "compare", "distributions", "fit", "fit_classes",
-    "learned", "models", "overview", "priors", "read", "replicate", "residuals", "save", "scanning",
+    "Classes", "FitWarning", "InputError", "Response", "Scan", "compare", "correct", "distributions", "fit",
+    "fit_classes", "learned", "models", "overview", "priors", "read", "replicate", "residuals", "save", "scanning",
+    "write",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
@@ -32,6 +35,7 @@ _HOMES = {
     "Response": "measurement.response",
     "Scan": "measurement.scan",
     "compare": "checking.comparison",
+    "correct": "measurement.corrections",
     "fit": "fitting",
     "fit_classes": "inference.class_priors",
     "learned": "results.tree",
@@ -40,6 +44,7 @@ _HOMES = {
     "replicate": "checking.predictive",
     "residuals": "checking.residuals",
     "save": "io.folder",
+    "write": "io.exporting",
 }
 
 

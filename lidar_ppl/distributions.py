@@ -25,7 +25,7 @@ class Counts(dist.Distribution):
     pytree_data_fields = ("scene", "pulse")
 
     def __init__(self, scene: Scene, like: Scan) -> None:
-        self.scene, self.pulse = scene, Pulse.of(like.require_response(), like.bins)
+        self.scene, self.pulse = scene, Pulse.in_window(like)
         super().__init__(like.shape[:2], like.shape[2:])
 
     @constraints.dependent_property(is_discrete=True)
@@ -94,7 +94,8 @@ class MarginalCounts(Counts):
         )
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "row col"]:
-        counts, level = self._by_band(value), self.scene.background[..., None] / self.pulse.bins
+        counts, bins = self._by_band(value), self.pulse.bins
+        level = self.scene.background[..., None] * self.pulse.background_at(jnp.arange(bins)) / bins
         return log_poisson(counts, level).sum((-2, -1)) + logsumexp(self._log_labels(counts), -1)
 
     def label_probability(self, counts: ArrayLike) -> Float[Array, "row col label"]:
@@ -109,12 +110,11 @@ class MarginalCounts(Counts):
         pulse, scene, depth = self.pulse, self.scene, jnp.arange(self.pulse.bins)
         time = depth[:, None] + jnp.arange(pulse.width) - pulse.peak
         near = jnp.where((time >= 0) & (time < pulse.bins), counts[..., time.clip(0, pulse.bins - 1)], 0)
-        terms = jnp.log1p(
-            (pulse.bins * scene.signal / scene.background[..., None])[..., None] * pulse.table[:, None]
-        )
+        odds = (pulse.bins * scene.signal / scene.background[..., None])[..., None] * pulse.table[:, None]
+        terms = jnp.log1p(pulse.over_background(odds[..., None, :], time))
         band = jnp.arange(counts.shape[-2])[:, None]
         seen = 1 - pulse.missed(depth + 0 * band, 0.0, band)
-        by_depth = jnp.einsum("...bdw,...bkw->...kd", near, terms, precision="highest")
+        by_depth = jnp.einsum("...bdw,...bkdw->...kd", near, terms, precision="highest")
         by_depth -= jnp.einsum("...bk,bd->...kd", scene.signal, seen, precision="highest")
         present = logsumexp(by_depth + self.log_depths[..., None, :], -1)
         return self.log_labels + jnp.concatenate([jnp.zeros_like(present[..., :1]), present], -1)

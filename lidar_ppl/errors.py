@@ -12,6 +12,15 @@ class FitWarning(UserWarning):
     """A reason to distrust a result, and what to do about it."""
 
 
+def plain(text: object) -> str:
+    """Text that may come from a file, with nothing in it that a terminal would obey.
+
+    >>> plain("a\\x1bb")
+    'a?b'
+    """
+    return "".join(letter if letter.isprintable() else "?" for letter in str(text))
+
+
 def unknown(kind: str, name: str, choices: Iterable[str]) -> InputError:
     """The error for a name that is not among `choices`, with the nearest one suggested."""
     choices = list(choices)

@@ -16,9 +16,7 @@ def check_writable(folder: Path, *names: str) -> None:
         tempfile.TemporaryFile(dir=existing).close()
     for name in names:
         if (folder / name).is_dir():
-            raise InputError(
-                f"{folder / name} is a folder, so the file cannot be written; choose another path"
-            )
+            raise InputError(f"{folder / name} is a folder, which is never replaced; choose another path")
 
 
 @contextmanager
@@ -30,7 +28,7 @@ def whole_files(folder: Path, *names: str) -> Iterator[list[Path]]:
         with tempfile.TemporaryDirectory(prefix=".unfinished-", dir=folder) as work:
             paths = [Path(work, name) for name in names]
             yield paths
-            for path in paths:
+            for path in filter(Path.is_file, Path(work).rglob("*")):
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
             for path in paths:

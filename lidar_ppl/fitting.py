@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl import checks, defaults
+from lidar_ppl.calibration.preparing import prepared
 from lidar_ppl.errors import FitWarning, InputError, unknown
 from lidar_ppl.files import check_writable
 from lidar_ppl.inference.checkpoint import Checkpoint, digest
@@ -76,6 +77,7 @@ def fit_tree(
     seed = checks.whole(0)("the seed", seed)
     model.check(scan)
     scan.require_bin_width()
+    scan = prepared(scan, model.settings())
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
     keeper = Checkpoint(checkpoint, partial(_identity, scan, model, seed)) if checkpoint else None
@@ -96,6 +98,7 @@ def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
         scan.stride,
         scan.require_response().values,
         scan.exposure(),
+        scan.relative_background(),
         scan.endmembers,
         scan.classes,
     )

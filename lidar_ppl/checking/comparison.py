@@ -10,7 +10,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from lidar_ppl import checks
-from lidar_ppl.checking.predictive import draw_scenes, exposed
+from lidar_ppl.calibration.preparing import screened
+from lidar_ppl.checking.predictive import draw_scenes, exposed, with_shape_of
 from lidar_ppl.errors import FitWarning, InputError
 from lidar_ppl.fitting import fit_tree, resolve
 from lidar_ppl.likelihood.poisson import DARK, log_likelihood
@@ -51,16 +52,18 @@ def compare(
     )
     for model in chosen.values():
         model.check(scan)
+    scan = screened(scan)  # before the split, so that all models are scored on the same pixels
     halves = zip(
         scan.split(1 - held_out, checks.whole(0)("the seed", seed)), (1 - held_out, held_out), strict=True
     )
     shown, hidden = (half.replace(dwell=share * scan.exposure()) for half, share in halves)
-    pointwise, score, on_device = {}, jax.jit(log_likelihood), jax.device_put(hidden)
+    pointwise, score = {}, jax.jit(log_likelihood)
     for label, model in chosen.items():
         tree = fit_tree(shown, _with_draws(model, draws, scan), seed, progress)
         for warning in json.loads(tree.attrs["warnings"]):
             warnings.warn(f"{label}: {warning}", FitWarning, stacklevel=2)
-        scenes = draw_scenes(jax.random.key(seed), tree, shown, draws)
+        scenes = draw_scenes(jax.random.key(seed), tree, with_shape_of(tree, shown), draws)
+        on_device = jax.device_put(with_shape_of(tree, hidden))
         # A plug-in estimate of no background at all would make a stray photon impossible.
         scores = [
             score(exposed(x.replace(background=x.background + DARK), hidden), on_device) for x in scenes

@@ -18,6 +18,7 @@ from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors import Gamma
 from lidar_ppl.results.arviz_adapter import to_tree
@@ -31,19 +32,28 @@ def replicate(result: Any, scan: Scan, number: int = 1, seed: int = 0) -> list[S
     keys = jax.random.split(
         jax.random.key(checks.whole(0)("the seed", seed)), checks.whole(1)("number", number) + 1
     )
-    scenes = list(draw_scenes(keys[0], fitted_tree(result, scan), scan, number))
+    tree, scan = as_fitted(result, scan)
+    scenes = list(draw_scenes(keys[0], tree, scan, number))
     return [
         draw_photons(key, exposed(scenes[turn % len(scenes)], scan), scan)
         for turn, key in enumerate(keys[1:])
     ]
 
 
-def fitted_tree(result: Any, scan: Scan) -> xr.DataTree:
-    if (tree := to_tree(result)).attrs["scan"] != str(scan):
+def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
+    """The result, and the scan as its model saw it."""
+    tree = to_tree(result)
+    if (dwell := _arrays(tree["constant_data"])["dwell"]).shape == (scan.rows, scan.cols):
+        scan = without_pixels(scan, dwell == 0)
+    if tree.attrs["scan"] != str(scan):
         raise InputError(
             f"the result is of {tree.attrs['scan']}, but the scan has {scan}; give the scan that was fitted"
         )
-    return tree
+    return tree, with_shape_of(tree, scan)
+
+
+def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
+    return scan.replace(background_shape=_arrays(tree["constant_data"]).get("background_shape"))
 
 
 def exposed(scene: Scene, scan: Scan) -> Scene:

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from scipy import signal, stats
+from scipy import ndimage, signal, special, stats
 
-from lidar_ppl.checking.predictive import estimated_scene, exposed, fitted_tree
+from lidar_ppl.checking.predictive import as_fitted, estimated_scene, exposed
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.pictures.panels import show_map
 
@@ -65,7 +65,8 @@ class Residuals(NamedTuple):
 
 def residuals(result: Any, scan: Scan) -> Residuals:
     """Holds a result's maps against the scan that was fitted. Bands are merged."""
-    scene = exposed(estimated_scene(fitted_tree(result, scan), scan), scan)
+    tree, scan = as_fitted(result, scan)
+    scene = exposed(estimated_scene(tree, scan), scan)
     scan = scan.merge_bands() if scan.bands > 1 else scan
     response, pixels = scan.require_response(), scan.rows * scan.cols
     strength, depth = scene.signal.sum(2).reshape(pixels, -1), np.asarray(scene.depth).reshape(pixels, -1)
@@ -86,21 +87,26 @@ def residuals(result: Any, scan: Scan) -> Residuals:
     for place, own in zip(depth.T, strength.T, strict=True):
         lag = middles - place[:, None]
         free &= (own[:, None] == 0) | (lag < reach[0]) | (lag > reach[1])
-    flat = free * ((free * counts).sum(1) / free.sum(1).clip(1))[:, None]
+    relative = scan.relative_background()
+    weight = free * relative[: cells * width].reshape(cells, -1).mean(1)
+    flat = weight * ((free * counts).sum(1) / weight.sum(1).clip(1e-9))[:, None]
     starts = np.arange(0, cells, -(-cells // _PARTS))
     by_time = Profile(
         scan.to_input_bins(np.add.reduceat(middles, starts) / np.diff(np.r_[starts, cells])),
         *(np.add.reduceat(x.sum(0), starts) for x in (free * counts, flat)),
     )
-    chance = stats.poisson.sf((free * counts).max(1) - 1, flat.max(1)) * free.sum(1).clip(1)
+    fullest = np.arange(pixels), (special.kl_div(counts, flat + 1e-9) * (free & (counts > flat))).argmax(1)
+    chance = stats.poisson.sf((free * counts)[fullest] - 1, flat[fullest]) * free.sum(1).clip(1)
 
     # One return alone, and clear of the window's ends, so that the response is all that matters.
     span, place = np.arange(-3 * width, 6 * width), depth[np.arange(pixels), strength.argmax(1)]
     used = ((strength > 0).sum(1) == 1) & (place > 3 * width) & (place < scan.bins - 6 * width - 1)
+    used &= ndimage.minimum_filter1d(relative, 12 * width + 1).take(np.int64(place), mode="clip") > 0
     lag = time - np.round(place[owner]).astype(int) - span[0]
     near = used[owner] & (lag >= 0) & (lag < span.size)
     smeared = signal.convolve(shape, [1 / 8, 3 / 4, 1 / 8], "same", "direct")  # by rounding the depths
-    expected = strength[used].sum() * np.interp(span, lags, smeared, 0, 0) + level[used].sum()
+    expected = strength[used].sum() * np.interp(span, lags, smeared, 0, 0)
+    expected += level[used] @ relative[np.round(place[used]).astype(int)[:, None] + span]
     by_lag = Profile(
         scan.stride * span.reshape(9, -1).mean(1),
         *(x.reshape(9, -1).sum(1) for x in (np.bincount(lag[near], photons[near], span.size), expected)),
@@ -112,7 +118,7 @@ def residuals(result: Any, scan: Scan) -> Residuals:
     misshapen = by_lag.misfits(np.ptp(by_lag.expected))
     findings = {
         f"{piles:,} pixels hold unexplained piles of photons, as from a second surface; try multi-return": second,
-        "the background is not flat in time; gate out fog or stray light": sloping,
+        "the background is not flat in time, nor as fitted; try --background-shape learn, or a gate": sloping,
         "the returns' shape is not the response's; check the calibration, or try multi-return": misshapen,
     }
     surprise = -np.log(chance.clip(1e-30, 1)).reshape(scan.rows, scan.cols)

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 import lidar_ppl
-from lidar_ppl.cli import compare, demo, fit, info, models, plan, scan, simulate
-from lidar_ppl.errors import InputError
+from lidar_ppl.cli import compare, convert, demo, fit, info, models, plan, scan, simulate
+from lidar_ppl.errors import InputError, plain
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -16,6 +16,7 @@ for command in (
     demo.demo,
     fit.fit,
     info.info,
+    convert.convert,
     compare.compare,
     scan.scan,
     simulate.simulate,
@@ -45,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     try:
         app(arguments, prog_name="lidar-ppl")
     except InputError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {plain(error)}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
         sys.exit("Error: out of memory; make the scan smaller with --gate or --rebin")

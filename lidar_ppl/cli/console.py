@@ -5,6 +5,8 @@ import sys
 import textwrap
 from typing import TYPE_CHECKING
 
+from lidar_ppl.errors import plain
+
 if TYPE_CHECKING:
     from lidar_ppl.measurement.scan import Scan
 
@@ -14,8 +16,10 @@ _MARGIN = 9
 def say(label: str, text: str) -> None:
     """A labelled line, wrapped only for a terminal."""
     width = max(shutil.get_terminal_size().columns, 40) if sys.stdout.isatty() else sys.maxsize
-    indents = {"initial_indent": label.ljust(_MARGIN), "subsequent_indent": " " * _MARGIN}
-    print(textwrap.fill(text, width, break_long_words=False, break_on_hyphens=False, **indents), flush=True)  # type: ignore[arg-type]
+    wrapper = textwrap.TextWrapper(
+        width, label.ljust(_MARGIN), " " * _MARGIN, break_long_words=False, break_on_hyphens=False
+    )
+    print(wrapper.fill(plain(text)), flush=True)
 
 
 def describe(scan: "Scan", source: str) -> None:

@@ -31,6 +31,8 @@ def info(
     describe(scan, str(path))
     if peak is not None:
         say("Peak", f"bin {peak} holds the most photons")
+    for warning in scan.warnings:
+        say("Warning", warning)
     if scan.response is None:
         say("Missing", "a response; `fit` needs --irf FILE[:VAR] or --irf-fwhm")
     else:

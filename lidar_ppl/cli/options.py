@@ -22,16 +22,24 @@ Settings = Annotated[
     list[str] | None, option("--set", "NAME=VALUE", "An option of the model; may be repeated.")
 ]
 Seed = Annotated[int, option("--seed", "N", "The same seed gives the same result.")]
-Irf = Annotated[str | None, option("--irf", "FILE[:VAR]", "The instrument's response, on the same bins.")]
+Irf = Annotated[str | None, option("--irf", "FILE[:VAR]", "The instrument's response; auto estimates it.")]
 IrfWidth = Annotated[
     str | None, option("--irf-fwhm", "TIME", "A Gaussian response of this width, as in 60ps.")
 ]
 BinWidth = Annotated[str | None, option("--bin-width", "TIME", "The width of a time bin, as in 2ps.")]
+PixelPitch = Annotated[str | None, option("--pixel-pitch", "LENGTH", "Puts points in metres, as in 5mm.")]
+FieldOfView = Annotated[
+    str | None, option("--field-of-view", "ANGLE", "Or this: across the columns, as in 2deg.")
+]
+RangeOffset = Annotated[str | None, option("--range-offset", "LENGTH", "The first bin's range, as in 20km.")]
 
 _READING: dict[str, Any] = {
     "irf": Irf,
     "irf_fwhm": IrfWidth,
     "irf_fit": Annotated[str | None, option("--irf-fit", "FORM", "four-piece smooths a noisy response.")],
+    "irf_bin_width": Annotated[
+        str | None, option("--irf-bin-width", "TIME", "If the response has other bins.")
+    ],
     "bin_width": BinWidth,
     "wavelengths": Annotated[
         str | None,
@@ -42,11 +50,22 @@ _READING: dict[str, Any] = {
     ],
     "classes": Annotated[str | None, option("--classes", "FILE", "Holds class_shape and class_rate.")],
     "var": Annotated[str | None, option("--var", "NAME", "The variable that holds the counts.")],
-    "channel": Annotated[int | None, option("--channel", "N", "Keep this band alone, counting from 0.")],
+    "channel": Annotated[int | None, option("--channel", "N", "One band, detector, curve or block, from 0.")],
+    "frames": Annotated[str | None, option("--frames", "A:B", "The frames of a .ptu image to sum.")],
     "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],
     "axes": Annotated[str | None, option("--axes", "NAMES", "Order of the axes, as in bin,row,col.")],
     "gate": Annotated[str | None, option("--gate", "A:B", "Keep this span, in bins or as times (2ns:5ns).")],
     "rebin": Annotated[int | None, option("--rebin", "N", "Merge this many bins into one.")],
+    "reversed": Annotated[bool | None, typer.Option("--reversed", help="Time runs backwards in the file.")],
+    "periodic": Annotated[bool | None, typer.Option("--periodic", help="Returns wrap around the window.")],
+    "pulses": Annotated[int | None, option("--pulses", "N", "Laser pulses in a pixel; undoes pile-up.")],
+    "exclude": Annotated[str | None, option("--exclude", "A:B,C:D", "Bins that are spoilt or not recorded.")],
+    "mask": Annotated[
+        str | None, option("--mask", "FILE[:VAR]", "1 for each pixel to leave out; none keeps all.")
+    ],
+    "background_shape": Annotated[
+        str | None, option("--background-shape", "HOW", "flat, learn, or FILE[:VAR].")
+    ],
 }
 
 

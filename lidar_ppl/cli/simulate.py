@@ -25,7 +25,7 @@ def simulate(
 
     from lidar_ppl.fitting import resolve
     from lidar_ppl.io.layout import parse_pixels
-    from lidar_ppl.io.numpy_files import write_npz
+    from lidar_ppl.io.writing import write_scan
     from lidar_ppl.scenes import courtyard
 
     if out.suffix != ".npz":
@@ -43,6 +43,6 @@ def simulate(
         options = {"signal_photons": signal, "background_photons": background, **parse_settings(settings)}
         truth, scan = resolve(model, options).simulate(jax.random.key(seed), scan)
     with whole_files(out.parent, *names) as (for_scan, for_truth):
-        write_npz(scan, for_scan)
+        write_scan(scan, for_scan)
         np.savez_compressed(for_truth, **truth)  # type: ignore[arg-type]
     say("Wrote", f"{out} ({scan}) and {out.with_name(names[1])}")

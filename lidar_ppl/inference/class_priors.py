@@ -61,6 +61,7 @@ def _band_signals(scan: Scan) -> tuple[np.ndarray, np.ndarray]:
         np.bincount(histogram, photons * part, len(scan.histograms)).reshape(-1, scan.bands)
         for part in (inside, ~inside)
     )
-    ratio, share = gate.sum(1) / np.maximum(scan.bins - gate.sum(1), 1), (gate * response.values).sum(1)
+    under = gate.sum(1) * scan.relative_background().take(np.int64(depth.reshape(-1, 1)), mode="clip")
+    ratio, share = under / np.maximum(scan.bins - under, 1), (gate * response.values).sum(1)
     gain = scan.exposure().reshape(-1, 1) * (share - ratio * (1 - share))
     return (within - ratio * without) / gain, (within + ratio**2 * without) / gain**2

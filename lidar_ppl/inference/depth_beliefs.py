@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from lidar_ppl.inference import belief_propagation as bp
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.belief_propagation import Volume
+from lidar_ppl.likelihood.correlation import first_maximum
 from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import ByState, depth_grid
 from lidar_ppl.likelihood.photons import Image
@@ -31,6 +32,7 @@ _NEARBY_PIXELS = 4.0
 _NEARBY_SHARE = 0.9
 _ANY_SHARE = 0.02
 _FAIR_PIXELS = 40  # in one state; chance makes no patch this large
+_PATCH_CHANCE = 0.1  # of one false patch in a scan, at most
 _BLUR = 0.6  # of the response's width
 
 # Hyperparameters are learned from short runs of pixels, and lean toward their starts where those say little.
@@ -133,6 +135,10 @@ class Beliefs(NamedTuple):
         """The states that hold a fair share of the surfaces, or a small object that is beyond chance."""
         return np.asarray(_occupied(self, presence))
 
+    def clear_patches(self) -> tuple[Bool[np.ndarray, "row col"], Bool[np.ndarray, "state"]]:
+        """The middles of 3 × 3 pixels whose own photons show one depth beyond chance, and those depths."""
+        return jax.device_get(_clear_patches(self))
+
 
 def _contrasts(scan: Scan) -> tuple[np.ndarray, ...]:
     """Given their sum, two pixels' counts are binomial if they are equally bright."""
@@ -230,6 +236,17 @@ def _occupied(beliefs: Beliefs, presence: Image) -> Bool[Array, "state"]:
     # Somewhere among all pixels and states, background alone reaches a pooled evidence of half their logarithm.
     clear = own + _around(own, _POOLED_PIXELS) > 0.7 * np.log(own.size)
     return (mass > jnp.maximum(0.3 * mass.mean(), _FAIR_PIXELS)) | (by_state(clear & (posterior > 0.25)) > 0)
+
+
+@jax.jit
+def _clear_patches(beliefs: Beliefs) -> tuple[Bool[Array, "row col"], Bool[Array, "state"]]:
+    rows, cols, states = beliefs.relative.shape
+    own = jnp.pad(_log_bayes_factors(beliefs), ((1, 1), (1, 1), (0, 0)))
+    down = own[:rows] + own[1:-1] + own[2:]
+    pooled = (down[:, :cols] + down[:, 1:-1] + down[:, 2:]).reshape(-1, states)
+    # A Bayes factor has a mean of one under background alone, which bounds the chance of so large a product.
+    clear = pooled.max(1) > np.log(pooled.size / _PATCH_CHANCE)
+    return clear.reshape(rows, cols), jnp.zeros(states).at[first_maximum(pooled)].add(clear) > 0
 
 
 @jax.jit

@@ -113,12 +113,12 @@ def detectable_signal(scan: Scan, background: float) -> float:
 
 def rough_background(scan: Scan) -> float:
     """A first guess at one band's background, from the emptiest sixteenth of the window."""
-    parts = np.array_split(scan.pooled(), min(16, scan.bins))
-    return (
-        min((part.sum() + 1) / part.size for part in parts)
-        * scan.bins
-        / (scan.bands * scan.exposure().sum() or 1)
+    level = scan.relative_background()
+    counts, weights = (
+        np.array_split(x[level > 0], min(16, int(np.sum(level > 0)))) for x in (scan.pooled(), level)
     )
+    least = min((own.sum() + 1) / weight.sum() for own, weight in zip(counts, weights, strict=True))
+    return float(least * scan.bins / (scan.bands * scan.exposure().sum() or 1))
 
 
 def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pixel"]]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 from scipy import ndimage
+from scipy.special import expit
 
 from lidar_ppl.inference import mmle, presence_field
 from lidar_ppl.inference.depth_beliefs import Beliefs
@@ -25,6 +26,7 @@ from lidar_ppl.priors import DepthField, Gamma, Ising
 _COARSE_STATES = 128
 _MOST_FLOATS = 2**26  # in one volume; a larger image gets fewer states
 _FINE_ROUNDS = 3
+_SMALL_PIXELS = 12
 _LEAST_LOCAL = 0.3  # of the signal's overall mean; a fainter prior could not tell a surface from none
 
 
@@ -62,6 +64,8 @@ class SurfaceSolver:
         field = self._field_at({path: limits.start for path, limits in mmle.unknowns(priors).items()})
         states = DepthStates.covering(np.ones(self._cells, bool), min(_COARSE_STATES, self._most))
         beliefs = self._first_look(states, field)
+        self._patches, clear = beliefs.clear_patches()
+        self._clear_cells = states.members()[:, : states.number] @ clear > 0
         yield
 
         chain = None
@@ -100,6 +104,7 @@ class SurfaceSolver:
         self.presence = presence_field.settle(
             next(self._keys), self.labels, jnp.asarray(self.weighed.evidence.log_bayes_factor), chain, 3
         )
+        self.presence = self._with_small_objects(self.presence, expit(self.weighed.evidence.log_bayes_factor))
         self.log_paths |= jax.device_get(self.presence.log_path)
         self.signal, self.background = self._images(
             self.weighed.evidence, self.local, np.asarray(self.presence.probability)
@@ -136,11 +141,28 @@ class SurfaceSolver:
         if chain:
             beliefs = beliefs.propagate(field, chain.by_neighbours)
         chain = presence_field.settle(next(self._keys), self.labels, beliefs.log_odds(), chain)
+        chain = self._with_small_objects(chain, 1.0)
         return beliefs.with_landing(chain.probability, nearby), chain
+
+    def _with_small_objects(
+        self, chain: presence_field.Presence, own: Map | float
+    ) -> presence_field.Presence:
+        """Clear patches that stand alone keep their `own` probability.
+
+        An Ising field that suits a large object charges 30 nats for the outline of a small one.
+        """
+        objects, _ = ndimage.label(np.asarray(chain.probability) > 0.5)
+        large = (objects > 0) & (np.bincount(objects.ravel()) > _SMALL_PIXELS)[objects]
+        alone = self._patches & ~ndimage.maximum_filter(large, 5)
+        small = ndimage.maximum_filter(alone, 3)
+        return chain._replace(
+            probability=jnp.asarray(np.where(small, own, chain.probability), jnp.float32),
+            by_neighbours=jnp.asarray(np.where(small, 0.9, chain.by_neighbours), jnp.float32),
+        )
 
     def _zoom(self, states: DepthStates, occupied: np.ndarray) -> DepthStates:
         wanted = ndimage.binary_dilation(
-            states.members()[:, : states.number] @ occupied > 0, iterations=states.size
+            (states.members()[:, : states.number] @ occupied > 0) | self._clear_cells, iterations=states.size
         )
         return DepthStates.covering(wanted, self._most) if wanted.any() else states
 

@@ -1,5 +1,6 @@
 """From an array of cells, each with the arrival times of one pixel, to a scan."""
 
+import math
 from collections.abc import Sequence
 from typing import Literal
 
@@ -35,26 +36,36 @@ def from_cells(
     cells, notes = arrange(cells[..., None], names, pixels, order, trusted=True)
     lists = [_times(cell) for cell in cells.ravel()]
     _refuse_histograms(lists)
-    time = np.concatenate(lists)
-    stacks.check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
-    time, owner = time.astype(np.int64), np.repeat(np.arange(cells.size), [len(times) for times in lists])
+    owner = np.repeat(np.arange(cells.size), [len(times) for times in lists])
+    scan = from_ticks(owner, np.concatenate(lists), None, cells.shape[:3], window)
+    return scan.replace(notes=("cells taken as arrival times", *notes, *scan.notes))
 
+
+def from_ticks(
+    owner: stacks.Indices,
+    time: np.ndarray,
+    photons: stacks.Indices | None,
+    size: Sequence[int],
+    window: tuple[int | None, int | None],
+) -> Scan:
+    """From each arrival's histogram and tick, in a scan of (rows, cols, bands)."""
+    stacks.check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
+    time = time.astype(np.int64)
     start, stop = _window(time, *window)
     inside = (time >= start) & (time < stop)
-    histograms = stacks.from_cells(
-        (owner * (stop - start) + time - start)[inside], None, cells.size, stop - start
+    cell, weights = (
+        (owner * (stop - start) + time - start)[inside],
+        None if photons is None else photons[inside],
     )
-    if None in window:
-        notes.append(f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)")
+    notes = [f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)"] * (
+        None in window
+    )
     if not inside.all():
-        notes.append(f"left out {np.sum(~inside):,} photons outside the gate")
-    return Scan(
-        histograms,
-        cells.shape[0],
-        cells.shape[1],
-        start=start,
-        notes=("cells taken as arrival times", *notes),
-    )
+        notes.append(
+            f"left out {np.sum(~inside if photons is None else photons[~inside]):,} photons outside the gate"
+        )
+    histograms = stacks.from_cells(cell, weights, math.prod(size), stop - start)
+    return Scan(histograms, size[0], size[1], start=start, notes=tuple(notes), settled=("window",))
 
 
 def _times(cell: object) -> np.ndarray:

@@ -6,26 +6,40 @@ from typing import Any
 
 from lidar_ppl.files import whole_files
 from lidar_ppl.results.arviz_adapter import to_tree
+from lidar_ppl.results.geometry import Geometry, Length
 from lidar_ppl.results.overview import overview
-from lidar_ppl.results.point_cloud import AXES, write_mesh, write_ply
+from lidar_ppl.results.point_cloud import LOOKING, write_mesh, write_ply
 
 FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
 
 
-def save(result: Any, folder: str | os.PathLike[str]) -> list[Path]:
+def save(
+    result: Any,
+    folder: str | os.PathLike[str],
+    *,
+    pixel_pitch: Length = None,
+    field_of_view: Length = None,
+    range_offset: Length = None,
+) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return`.
 
     Earlier ones are replaced only once all are finished. Returns the files' paths.
+
+    Args:
+        pixel_pitch: Of parallel beams, such as "5mm". This or the next puts the points in metres.
+        field_of_view: The full angle across the columns, such as "2deg".
+        range_offset: The range of the input's first bin, such as "20km". It is added to the points' ranges.
     """
     tree, folder = to_tree(result), Path(folder)
+    geometry = Geometry.of(pixel_pitch, field_of_view, range_offset)
     meshed = "return_bin" in tree["maps"] and min(tree["maps"]["detected"].shape) > 1
     names = FILES if meshed else FILES[:-1]
     with whole_files(folder, *names) as (netcdf, picture, cloud, *mesh):
         tree.to_netcdf(netcdf, engine="h5netcdf")
         overview(tree).savefig(picture, dpi=110)
-        write_ply(tree, cloud)
+        write_ply(tree, cloud, geometry)
         if meshed:
-            write_mesh(tree, *mesh)
+            write_mesh(tree, mesh[0], geometry)
     if not meshed and _is_ours(folder / FILES[-1]):
         (folder / FILES[-1]).unlink()  # it belongs to the result that was just replaced
     return [folder / name for name in names]
@@ -34,6 +48,6 @@ def save(result: Any, folder: str | os.PathLike[str]) -> list[Path]:
 def _is_ours(mesh: Path) -> bool:
     try:
         with mesh.open("rb") as file:
-            return AXES.encode() in file.read(200)
+            return LOOKING.encode() in file.read(200)
     except OSError:
         return False

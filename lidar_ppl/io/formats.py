@@ -1,53 +1,134 @@
 """Opens a file by what is in it, not by its name."""
 
 import os
+import re
+from pathlib import Path
 
 import numpy as np
 
 from lidar_ppl.errors import InputError
-from lidar_ppl.io.matlab import open_mat
-from lidar_ppl.io.numpy_files import open_npy, open_npz
+from lidar_ppl.io import (
+    becker_hickl,
+    hdf5,
+    matlab,
+    matlab_hdf5,
+    numpy_files,
+    picoquant,
+    text_counts,
+    zarr_store,
+)
+from lidar_ppl.io.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
+from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.variables import Contents, damaged, existing, reading
+from lidar_ppl.measurement.scan import Scan
 
-_BY_SIGNATURE = {b"\x93NUMPY": open_npy, b"PK": open_npz, b"MATLAB": open_mat}
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PK\3\4": "npz",
+    b"PK\5\6": "npz",
+    b"MATLAB 7.3": "mat 7.3",
+    b"MATLAB 5": "mat",
+    b"\x89HDF": "hdf5",
+    b"CDF\1": "netcdf 3",
+    b"CDF\2": "netcdf 3",
+    b"PQTTTR": "ptu",
+    b"PQHISTO": "phu",
+}
+# Files of named arrays, and files that hold one measurement.
+_CONTAINERS = {
+    "npy": numpy_files.open_npy,
+    "npz": numpy_files.open_npz,
+    "mat": matlab.open_mat,
+    "mat 7.3": matlab_hdf5.open_mat,
+    "hdf5": hdf5.open_hdf5,
+    "netcdf 3": hdf5.open_classic_netcdf,
+    "zarr": zarr_store.open_zarr,
+}
+_RECORDINGS = {
+    "ptu": picoquant.read_ptu,
+    "phu": picoquant.read_phu,
+    "sdt": becker_hickl.read_sdt,
+    "photon-hdf5": read_photon_hdf5,
+    "text": text_counts.read_text,
+}
+_ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nc", ".zarr"
+_VARIABLE = re.compile(r"[^\\/][^\\]*")
+
+
+def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan:
+    """A file of named arrays is only opened; a recording is read."""
+    path = existing(source, "a file of photon counts")
+    with reading(path):
+        kind = _format(path)
+        return _CONTAINERS[kind](path) if kind in _CONTAINERS else _RECORDINGS[kind](path, choice)
 
 
 def open_file(source: str | os.PathLike[str]) -> Contents:
-    path = existing(source, "a .npz, .npy or .mat file")
+    path = existing(source, "a file of arrays")
     with reading(path):
-        with path.open("rb") as file:
-            start = file.read(8)
-        for signature, opener in _BY_SIGNATURE.items():
-            if start.startswith(signature):
-                return opener(path)
-    if len(start) < 8:
+        if (kind := _format(path)) not in _CONTAINERS:
+            raise InputError(
+                f"{path} holds no named arrays; save them as one of {', '.join(_ARRAY_SUFFIXES)}"
+            )
+        return _CONTAINERS[kind](path)
+
+
+def format_of(source: str | os.PathLike[str]) -> str:
+    path = existing(source, "a file")
+    with reading(path):
+        return _format(path)
+
+
+def _format(path: Path) -> str:
+    if path.is_dir():
+        return "zarr"
+    with path.open("rb") as file:
+        start = file.read(4096)
+    kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+    if kind:
+        return "photon-hdf5" if kind == "hdf5" and is_photon_hdf5(path) else kind
+    if b"*IDENTIFICATION" in start[42:] and 0 in start[:42]:
+        return "sdt"
+    if not start or (len(start) < 8 and path.suffix.lower() in _ARRAY_SUFFIXES):
         raise damaged(path, f"it has {len(start)} bytes")
-    raise InputError(f"{path} is not a NumPy or MATLAB v5 file; save the data as .npz, .npy or .mat")
+    if path.suffix.lower() in (".ptu", ".phu", ".sdt") or (
+        path.suffix.lower() in _ARRAY_SUFFIXES and 0 in start
+    ):
+        raise InputError(
+            f"{path} lacks the header of a {path.suffix} file, without which its bytes cannot be told apart; save "
+            "it again from the program that made it"
+        )
+    return "text"
 
 
 def holds_arrays(address: str | os.PathLike[str]) -> bool:
     """Whether FILE[:VAR] is named like a file of arrays, and not like a text table."""
-    return split_address(address)[0].lower().endswith((".npy", ".npz", ".mat"))
+    return split_address(address)[0].lower().endswith(_ARRAY_SUFFIXES)
 
 
 def split_address(address: str | os.PathLike[str]) -> tuple[str, str | None]:
     """The file and the variable of FILE[:VAR]. A file's own name may hold a colon."""
     text = os.fspath(address)
     file, _, name = text.rpartition(":")
-    return (file, name) if file and name.isidentifier() and not os.path.exists(text) else (text, None)
+    named = _VARIABLE.fullmatch(name) or os.path.exists(file)
+    return (file, name.lstrip("/")) if file and named and not os.path.exists(text) else (text, None)
 
 
 def read_array(address: str | os.PathLike[str], usual: str, axes: int) -> np.ndarray:
-    """FILE[:VAR]. With no VAR: the variable named `usual`, the only one, or the only one with so many axes."""
+    """FILE[:VAR]."""
     file, name = split_address(address)
-    contents = open_file(file)
+    return pick_array(open_file(file), name, usual, axes)
+
+
+def pick_array(contents: Contents, name: str | None, usual: str, axes: int) -> np.ndarray:
+    """With no name: the variable named `usual`, the only one, or the only one with so many axes."""
     if name is None:
         names = [usual] if usual in contents.variables else list(contents.variables)
         if len(names) != 1:
             names = [name for name in names if contents.variables[name].axes == axes]
         if len(names) != 1:
             raise InputError(
-                f"cannot tell which variable of {file} is the {usual}; name it, as in {file}:NAME, "
+                f"cannot tell which variable of {contents.path} is the {usual}; name it, as in {contents.path}:NAME, "
                 f"from: {contents.listing()}"
             )
         name = names[0]

@@ -1,7 +1,7 @@
 """Puts the axes of an array of counts in the order (row, col, band, bin)."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -64,6 +64,20 @@ def arrange(
     if size is not None and counts.shape[:2] != size:
         raise InputError(f"--pixels does not match counts of {shown}; drop it, or name the axes with --axes")
     return counts, notes
+
+
+def matrix_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None, pixels: Any) -> list[str]:
+    """The names of a matrix's two axes, of which one is "bin"."""
+    if axes is None:
+        if pixels is None and 1 in shape:
+            return ["col", "bin"] if shape[0] == 1 else ["bin", "col"]
+        return _guess(
+            shape, " x ".join(map(str, shape)), None if pixels is None else parse_pixels(pixels), False
+        )
+    names = [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
+    if len(names) != 2 or names.count("bin") != 1:
+        raise InputError(f"the axes {','.join(names)} do not fit a matrix; give pixel,bin or bin,pixel")
+    return names
 
 
 def parse_pixels(pixels: str | Sequence[int]) -> tuple[int, int]:

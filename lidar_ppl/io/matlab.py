@@ -1,17 +1,20 @@
-"""MATLAB's .mat files of version 5, which `save -v6` and `save -v7` write."""
+"""MATLAB's .mat files of version 5. Parts of a variable are named as MATLAB does: `scan.counts`, `frames{2}`."""
 
 import struct
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.sparse
 
-from lidar_ppl.errors import InputError
-from lidar_ppl.io.variables import Contents, Variable, damaged
+from lidar_ppl.io.variables import Contents, Variable, check_memory, damaged, kind_of
 
+MOST_PARTS = 4096  # of a cell or struct array whose parts get names
 _HEADER = 128
-_NUMBERS = {
+NUMBERS = {
     "double",
     "single",
     "logical",
@@ -20,29 +23,56 @@ _NUMBERS = {
 
 
 def open_mat(path: Path) -> Contents:
-    def load(name: str) -> np.ndarray:
-        return np.asarray(scipy.io.loadmat(path, variable_names=[name])[name])
+    def load(name: str) -> Any:
+        return scipy.io.loadmat(path, variable_names=[name], spmatrix=False)[name]
 
     _check_whole_file(path)
-    variables = {
-        name: Variable(
-            shape,
-            "numbers" if kind in _NUMBERS else "cells" if kind == "cell" else f"a {kind} array",
-            partial(load, name),
-        )
-        for name, shape, kind in scipy.io.whosmat(path)
-    }
+    variables: dict[str, Variable] = {}
+    for name, shape, kind in scipy.io.whosmat(path):
+        if kind in ("cell", "struct"):
+            check_memory(path, 8 * int(np.prod(shape, dtype=float)))
+            variables |= dict(_parts(name, load(name)))
+        else:
+            # Whole numbers are often stored, and then loaded, in one byte.
+            own = "numbers" if kind in NUMBERS else kind if kind == "sparse" else f"a {kind} array"
+            variables[name] = Variable(shape, own, partial(load, name), 1)
     return Contents(path, variables, "F")
+
+
+def part_names(name: str, size: int, brackets: str) -> list[str]:
+    """In MATLAB's order, from 1. A lone part goes by the whole's name."""
+    return [name] if size == 1 else [f"{name}{brackets[0]}{at + 1}{brackets[1]}" for at in range(size)]
+
+
+def _parts(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
+    if scipy.sparse.issparse(value):
+        yield name, Variable(value.shape, "sparse", lambda: value)
+    elif value.dtype.names:
+        for own, record in zip(
+            part_names(name, min(value.size, MOST_PARTS), "()"), value.ravel("F"), strict=False
+        ):
+            for field in value.dtype.names:
+                yield from _parts(f"{own}.{field}", record[field])
+    elif not value.dtype.hasobject:
+        yield name, Variable(value.shape, kind_of(value.dtype), lambda: value, 0)
+    elif value.size > MOST_PARTS or all(map(_is_list, value.ravel())):
+        yield name, Variable(value.shape, "cells", lambda: value)
+    else:
+        for own, cell in zip(part_names(name, value.size, "{}"), value.ravel("F"), strict=True):
+            yield from _parts(own, np.zeros(0) if cell is None else cell)
+
+
+def _is_list(cell: Any) -> bool:
+    return isinstance(cell, np.ndarray) and (
+        not cell.size or (cell.dtype.kind in "iuf" and cell.size == max(cell.shape))
+    )
 
 
 def _check_whole_file(path: Path) -> None:
     """SciPy lists a cut-off file's first variables without complaint, as if the rest had never been saved."""
     size = path.stat().st_size
     with path.open("rb") as file:
-        header = file.read(_HEADER)
-        if header.startswith(b"MATLAB 7.3"):
-            raise InputError(f"{path} is a MATLAB v7.3 file, which cannot be read; save it with -v7")
-        layout, end = "<II" if header[-2:] == b"IM" else ">II", _HEADER
+        layout, end = "<II" if file.read(_HEADER)[-2:] == b"IM" else ">II", _HEADER
         while end + 8 <= size:
             file.seek(end)
             end += 8 + struct.unpack(layout, file.read(8))[1]

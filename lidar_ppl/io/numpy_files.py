@@ -1,22 +1,21 @@
 """NumPy's .npy and .npz files. Pickled objects are never loaded."""
 
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
 
-from lidar_ppl.io.variables import Contents, Variable
-from lidar_ppl.measurement.histograms import Dense
-from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.io.variables import Contents, Variable, kind_of
 
 
 def open_npy(path: Path) -> Contents:
     with path.open("rb") as file:
-        variable = Variable(*_header(file), partial(np.load, path, mmap_mode="r", allow_pickle=False))
-    return Contents(path, {"array": variable}, "C")
+        variable = _described(file, partial(np.load, path, mmap_mode="r", allow_pickle=False))
+    return Contents(path, {"array": variable._replace(itemsize=0)}, "C")  # mapped, so it takes no memory
 
 
 def open_npz(path: Path) -> Contents:
@@ -29,39 +28,11 @@ def open_npz(path: Path) -> Contents:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    variables[member.removesuffix(".npy")] = Variable(*_header(file), partial(load, member))
+                    variables[member.removesuffix(".npy")] = _described(file, partial(load, member))
     return Contents(path, variables, "C")
 
 
-def write_npz(scan: Scan, path: Path) -> None:
-    """As counts or as a list of photons, whichever the scan holds. A gate's offset is not kept."""
-    arrays: dict[str, Any] = {
-        "bin_width": scan.bin_width,
-        "dwell": scan.dwell,
-        "wavelengths": scan.wavelengths,
-    }
-    arrays["irf"] = scan.response and scan.response.shaped
-    if scan.endmembers:
-        arrays |= {"endmembers": scan.endmembers.values, "materials": scan.endmembers.names}
-    if known := scan.classes:
-        arrays |= {"class_shape": known.shape, "class_rate": known.rate, "class_names": known.names}
-    if isinstance(scan.histograms, Dense):
-        arrays["counts"] = scan.counts()
-    else:
-        histogram, time, photons = scan.histograms.entries(np.arange(len(scan.histograms)))
-        indices = *np.unravel_index(histogram, (scan.rows, scan.cols, scan.bands)), time
-        for name, index in zip(("row", "col", "band", "bin"), indices, strict=True):
-            arrays[name] = np.repeat(index.astype(np.min_scalar_type(index.max(initial=0))), photons)
-        arrays["shape"] = scan.shape
-    with path.open("wb") as file:
-        np.savez_compressed(file, **{name: value for name, value in arrays.items() if value is not None})
-
-
-def _header(file: IO[bytes]) -> tuple[tuple[int, ...], str]:
+def _described(file: IO[bytes], load: Callable[[], np.ndarray]) -> Variable:
     read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read(file)
-    if dtype.hasobject:
-        return shape, "pickled objects, which are never loaded"
-    if dtype.kind == "U":
-        return shape, "text"
-    return shape, "numbers" if dtype.kind in "biuf" else f"values of type {dtype}"
+    return Variable(shape, kind_of(dtype), load, dtype.itemsize)

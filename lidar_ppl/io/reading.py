@@ -2,27 +2,27 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lidar_ppl import checks
+from lidar_ppl.calibration.response import estimate_response
 from lidar_ppl.errors import InputError
-from lidar_ppl.io.arrival_times import from_cells
-from lidar_ppl.io.formats import open_file, read_array, split_address
-from lidar_ppl.io.layout import arrange
+from lidar_ppl.io.containers import from_contents, one_value
+from lidar_ppl.io.formats import open_any, open_file, read_array, split_address
+from lidar_ppl.io.recordings import Choice, Curve
+from lidar_ppl.io.responses import on_bins_of, read_response
 from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
 from lidar_ppl.io.variables import Contents
 from lidar_ppl.measurement.classes import Classes
+from lidar_ppl.measurement.corrections import correct
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.measurement.units import parse_bin
-
-_LISTS = ("row", "col", "bin", "shape")
-_INSTRUMENT = ("irf", "bin_width", "dwell")
-_SPECTRAL = ("wavelengths", "endmembers", "materials", "class_shape", "class_rate", "class_names")
+from lidar_ppl.measurement.units import parse_span
 
 
 def read(
@@ -32,6 +32,7 @@ def read(
     irf: str | os.PathLike[str] | Response | ArrayLike | None = None,
     irf_fwhm: str | float | None = None,
     irf_fit: str | None = None,
+    irf_bin_width: str | float | None = None,
     bin_width: str | float | None = None,
     wavelengths: str | os.PathLike[str] | ArrayLike | None = None,
     endmembers: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
@@ -39,52 +40,107 @@ def read(
     axes: str | Sequence[str] | None = None,
     pixels: str | Sequence[int] | None = None,
     channel: int | None = None,
+    frames: int | str | tuple[int | None, int | None] | None = None,
     gate: str | tuple[int | str | None, int | str | None] | None = None,
     rebin: int = 1,
+    reversed: bool = False,
+    periodic: bool = False,
+    pulses: int | None = None,
+    exclude: str | Sequence[Any] | None = None,
+    mask: str | os.PathLike[str] | ArrayLike | None = None,
+    background_shape: str | os.PathLike[str] | ArrayLike | None = None,
 ) -> Scan:
-    """Read a .npz, .npy or MATLAB v5 file. What is given here overrides what the file says.
+    """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
     Args:
         var: The variable that holds the counts, or cells of arrival times, where several could.
-        irf: The instrument's response on the same bins: "FILE[:VAR]", or an array. A raw one is cleaned.
+        irf: The instrument's response: "FILE[:VAR]", an array, or "auto" to estimate it. A raw one is cleaned.
         irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
         irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
+        irf_bin_width: The width of the bins of `irf`, if they are not the scan's and its file does not say so.
         bin_width: Such as "2ps". For arrival times, the length of a tick.
         wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
         endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
         classes: A file with `class_shape` and `class_rate`, or the priors themselves.
         axes: The order of the counts' axes, such as "bin,row,col".
         pixels: The image size of a matrix of pixels × bins, such as "256x256".
-        channel: Keep this band alone, counting from 0.
+        channel: Keep this band, detector, curve or block alone, counting from 0.
+        frames: Of a .ptu image, the one frame to keep, or those from A up to B. They are summed.
         gate: Keep the bins from A up to B: "A:B" or (A, B), in bins or as times.
         rebin: Merge this many bins into one.
+        reversed, periodic, pulses, exclude, mask, background_shape: See `correct`. The last two may be "FILE[:VAR]".
     """
-    contents = open_file(path)
-    taken = {*_INSTRUMENT, *_SPECTRAL}
-    if isinstance(irf, str | os.PathLike):
-        file, name = split_address(irf)
-        irf = read_array(irf, "irf", axes=1)
-        taken |= {name} if name and os.path.samefile(os.path.expanduser(file), contents.path) else set()
-    instrument: dict[str, Any] = {
-        "irf": irf,
-        "irf_fwhm": irf_fwhm,
-        "irf_fit": irf_fit,
-        "bin_width": bin_width,
-    }
-    for name in _INSTRUMENT:
-        if name in contents.variables and instrument.get(name) is None and not (name == "irf" and irf_fwhm):
-            instrument[name] = _one_number(contents, name) if name == "bin_width" else contents.load(name)
+    channel = checks.optional(checks.whole(0))("the channel", channel)
+    if periodic and gate is not None:
+        raise InputError(
+            "a gate leaves less than the period that --periodic needs; use --exclude A:B in its place"
+        )
+    choice = Choice(var, channel, frames, axes, pixels, bin_width, gate)
+    found = open_any(path, choice)
+    contents = found if isinstance(found, Contents) else Contents(Path(path), {}, "C")
+    if isinstance(found, Scan):
+        scan = found.with_instrument(bin_width=bin_width)
+    else:
+        scan = from_contents(found, choice, _named_within(found, irf, mask, background_shape))
 
-    ends = (None, None) if gate is None else _gate_ends(gate)
-    window = tuple(end if end is None else parse_bin(end, instrument["bin_width"]) for end in ends)
-    scan = _photons(contents, var, axes, pixels, taken, window).with_instrument(**instrument)
+    estimated = isinstance(irf, str) and irf == "auto"
+    if irf is None and irf_fwhm is None and "irf" in contents.variables:
+        irf = _stored_response(contents)
+    if irf is None or estimated or isinstance(irf, Response):
+        if irf_bin_width is not None or (estimated and irf_fwhm is not None):
+            raise InputError(
+                "--irf-bin-width needs a response's histogram, and --irf auto needs no width; drop one"
+            )
+        scan = scan.with_instrument(irf=irf if isinstance(irf, Response) else None, irf_fwhm=irf_fwhm, irf_fit=irf_fit)
+    else:
+        raw = read_response(irf) if isinstance(irf, str | os.PathLike) else Curve(np.asarray(irf))
+        scan = scan.with_instrument(
+            irf=on_bins_of(scan, raw, irf_bin_width, irf_fit, reversed), irf_fwhm=irf_fwhm
+        )
     scan = _with_spectra(scan, contents, wavelengths, endmembers)
     scan = scan.with_instrument(classes=_classes(contents, classes))
-    if channel is not None:
-        scan = scan.band(checks.whole(0)("the channel", channel))
-    if gate is not None:
-        scan = scan.gate(*window)
-    return scan if rebin == 1 else scan.rebin(rebin)
+    if channel is not None and found is contents:
+        scan = scan.band(channel)
+
+    scan = correct(
+        scan,
+        reversed=reversed,
+        pulses=pulses,
+        exclude=exclude,
+        mask=_word_or_array(contents.get("mask") if mask is None else mask, "mask", 2, "none"),
+        background_shape=_word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
+        periodic=periodic,
+    )
+    if gate is not None and "window" not in scan.settled:
+        scan = scan.gate(*parse_span(gate, "the gate"))
+    scan = scan if rebin == 1 else scan.rebin(rebin)
+    return scan.replace(response=estimate_response(scan)) if estimated else scan
+
+
+def _named_within(contents: Contents, *addresses: Any) -> set[str]:
+    """The variables of this file that other flags name."""
+    parts = (split_address(address) for address in addresses if isinstance(address, str | os.PathLike))
+    return {
+        name for file, name in parts if name and Path(file).expanduser().resolve() == contents.path.resolve()
+    }
+
+
+def _stored_response(contents: Contents) -> Any:
+    """One that `convert` wrote is clean, and says where its depth is marked."""
+    values = contents.load("irf")
+    if "irf_peak" not in contents.variables:
+        return values
+    peak = checks.number(0, values.shape[-1])("irf_peak", one_value(contents, "irf_peak"))
+    clean = Response.from_histogram(values, clean=True)
+    return clean.replace(peak=min(int(peak), values.shape[-1] - 1), offset=peak % 1)
+
+
+def _word_or_array(given: Any, name: str, axes: int, *words: str) -> Any:
+    return (
+        read_array(given, name, axes)
+        if isinstance(given, str | os.PathLike) and given not in words
+        else given
+    )
 
 
 def _with_spectra(scan: Scan, contents: Contents, wavelengths: Any, endmembers: Any) -> Scan:
@@ -108,62 +164,3 @@ def _classes(contents: Contents, given: Any) -> Classes | None:
     return Classes.of(
         contents.load("class_shape"), contents.load("class_rate"), contents.get("class_names", "text")
     )
-
-
-def _photons(
-    contents: Contents, var: str | None, axes: Any, pixels: Any, taken: set[str], window: Any
-) -> Scan:
-    variables = contents.variables
-    if var is None and {"row", "col", "bin"} <= set(variables):
-        if "counts" in variables or "shape" not in variables or axes or pixels:
-            raise InputError(
-                f"{contents.path} lists photons by row, col and bin; such a file needs a 'shape', has no "
-                "'counts' (choose those with --var counts), and takes neither --axes nor --pixels"
-            )
-        row, col, time, shape = map(contents.load, _LISTS)
-        band = contents.get("band")
-        return Scan.from_photons(row, col, time, shape=shape.ravel().tolist(), band=band)
-
-    name = var or _choose(contents, taken)
-    trusted = name == "counts" and contents.order == "C"
-    if name in variables and variables[name].kind == "cells":
-        scan = from_cells(contents.load(name, "cells"), axes, pixels, contents.order, window)
-    else:
-        counts, notes = arrange(contents.load(name), axes, pixels, contents.order, trusted)
-        scan = Scan.from_counts(counts).replace(notes=tuple(notes))
-    chosen = [f"counts taken from variable {name} (--var changes that)"]
-    guessed = not var and name != "counts" and len(variables) > 1
-    return scan.replace(notes=(*chosen * guessed, *scan.notes))
-
-
-def _choose(contents: Contents, taken: set[str]) -> str:
-    """The variable named `counts`, or the only cube or image of cells, or else the only array."""
-    if "counts" in contents.variables or len(contents.variables) == 1:
-        return "counts" if "counts" in contents.variables else next(iter(contents.variables))
-    free = {name: variable for name, variable in contents.variables.items() if name not in taken}
-    names = [
-        name
-        for name, variable in free.items()
-        if len(variable.shape) > 2 or (variable.kind == "cells" and variable.axes > 1)
-    ]
-    names = names or [name for name, variable in free.items() if variable.axes > 0]
-    if len(names) != 1:
-        raise InputError(
-            f"cannot tell which variable of {contents.path} holds the counts; choose one with --var NAME, "
-            f"from: {contents.listing(names)}"
-        )
-    return names[0]
-
-
-def _one_number(contents: Contents, name: str) -> float:
-    value = contents.load(name)
-    if np.size(value) != 1:
-        raise InputError(f"{name} in {contents.path} has {value.size} values; store one, or give --bin-width")
-    return float(value.item())
-
-
-def _gate_ends(gate: Any) -> list[int | str | None]:
-    ends = [end.strip() or None for end in gate.split(":")] if isinstance(gate, str) else list(gate)
-    if len(ends) != 2:
-        raise InputError(f"the gate is {gate!r}; give its two ends, as in 100:900 or 2ns:5ns")
-    return [int(end) if isinstance(end, str) and end.removeprefix("-").isdecimal() else end for end in ends]

@@ -39,7 +39,7 @@ def with_endmembers(scan: Scan, source: str | os.PathLike[str]) -> Scan:
     """From a table of wavelengths and named reflectances, or from an array of photons on (band, material)."""
     if holds_arrays(source):
         return scan.with_instrument(endmembers=read_array(source, "endmembers", axes=2))
-    names, values, notes = read_table(os.fspath(source))
+    names, values, notes, _ = read_table(os.fspath(source))
     headed = [at for at, name in enumerate(names or ()) if _WAVELENGTH.search(name.replace("_", " "))]
     if names and len(headed) == 1:
         order = [*headed, *(at for at in range(len(names)) if at != headed[0])]

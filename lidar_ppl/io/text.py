@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lidar_ppl.errors import InputError
-from lidar_ppl.io.variables import existing, reading
+from lidar_ppl.io.variables import check_memory, existing, reading
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -21,7 +21,8 @@ _MARKS = {
 }
 _SEPARATORS = ";", "\t", ",", "|", " "
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
-_UNIT = re.compile(r"|-|%|[nuµμ]m|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE)
+_UNIT = re.compile(r"|-|%|[nuµμ]m|[fpnuµμm]?s|co?u?nts\.?|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE)
+_BYTES_PER_LETTER = 100  # while a table is parsed
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "-", "null", "none"}
 
 
@@ -31,15 +32,27 @@ class Table(NamedTuple):
     names: list[str] | None
     values: Float[np.ndarray, "row column"]
     notes: tuple[str, ...]
+    units: list[str] | None = None
 
 
 def read_table(source: str | Path) -> Table:
-    """Titles, comments, units, blank rows and columns of text are skipped. Text among the numbers is refused, with its line."""
     path = existing(source, "a text file")
+    return parse_table(path, *read_lines(path))
+
+
+def read_lines(path: Path) -> tuple[dict[int, str], list[str]]:
+    """By their numbers, and what was assumed."""
+    check_memory(path, _BYTES_PER_LETTER * path.stat().st_size)
     with reading(path):
         text, notes = _decode(path.read_bytes(), path)
-        lines = dict(enumerate(re.split(r"\r\n|\r|\n", text.replace("−", "-").rstrip("\x1a")), 1))
-        splits = [_split(lines, separator) for separator in _SEPARATORS]
+    return dict(enumerate(re.split(r"\r\n|\r|\n", text.replace("−", "-").rstrip("\x1a")), 1)), notes
+
+
+def parse_table(path: Path, lines: dict[int, str], notes: list[str]) -> Table:
+    """Titles, comments, blank rows and columns of text are skipped. Text among the numbers is refused."""
+    whole, notes = "".join(lines.values()), list(notes)
+    with reading(path):
+        splits = [_split(lines, separator) for separator in _SEPARATORS if separator in whole + " "]
     if not _fitness(rows := max(splits, key=_fitness))[0]:
         rows = max(
             map(_without_text_columns, splits),
@@ -69,8 +82,9 @@ def read_table(source: str | Path) -> Table:
             f"line {line} of {path} has {len(body[line])} of the table's {width} columns; mend it, or delete it"
         )
     values = np.array([[_number(cell) for cell in cells[:width]] for cells in body.values()])
+    units = []
     if len(above) > 1 and len(rows[above[-2]]) >= width and all(map(_UNIT.fullmatch, rows[above[-1]])):
-        above.pop()
+        units = rows[above.pop()] + [""] * width
     header = [cell.lstrip("#% ") for cell in rows[above[-1]]] if above else []
     if any(map(_NUMBER.fullmatch, header[:1])) and sum(map(bool, header)) > 1:
         raise InputError(f"line {above[-1]} of {path} mixes numbers and text; mend it, or delete it")
@@ -83,7 +97,8 @@ def read_table(source: str | Path) -> Table:
             f"line {above[-1]} of {path} names more columns than hold numbers; mend it, or fill them"
         )
     notes += [f"{path.name}: skipped the text from line {line} on" for line in skipped[:1]]
-    return Table([header[index] for index in used] if named else None, values[:, used], tuple(notes))
+    names = [header[index] for index in used] if named else None
+    return Table(names, values[:, used], tuple(notes), [units[index] for index in used] if units else None)
 
 
 def _decode(raw: bytes, path: Path) -> tuple[str, list[str]]:
@@ -98,7 +113,7 @@ def _decode(raw: bytes, path: Path) -> tuple[str, list[str]]:
             [f"{path.name} is not UTF-8, so it was read as Windows-1252"],
         )
     if "\0" in text:
-        raise InputError(f"{path} is not a text file; save the table as CSV")
+        raise InputError(f"{path} is neither text nor any format that can be read; save it as CSV or .npz")
     return text, notes
 
 

@@ -1,22 +1,34 @@
 """A file as a set of named arrays, whatever its format."""
 
+import logging
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from lidar_ppl.errors import InputError
 
+_MOST_LISTED = 20
+
 
 class Variable(NamedTuple):
-    """An array that has not been loaded yet. `kind` is "numbers", "cells", "text", or a word for what it is instead."""
+    """An array that has not been loaded yet.
+
+    Attributes:
+        kind: "numbers", "sparse", "cells", "text", or words for what it is instead.
+        names: Those of its axes, if the file gives them.
+    """
 
     shape: tuple[int, ...]
     kind: str
-    load: Callable[[], np.ndarray]
+    load: Callable[[], Any]
+    itemsize: int = 8
+    names: tuple[str, ...] = ()
 
     @property
     def axes(self) -> int:
@@ -36,6 +48,8 @@ class Contents(NamedTuple):
             raise InputError(f"{self.path} has no variable {name!r}; choose from: {self.listing()}")
         if (kind := self.variables[name].kind) != wanted:
             raise InputError(f"{name!r} in {self.path} holds {kind}; save it as a plain array of {wanted}")
+        variable = self.variables[name]
+        check_memory(self.path, math.prod(variable.shape) * variable.itemsize * (kind != "sparse"))
         with reading(self.path):
             return self.variables[name].load()
 
@@ -44,10 +58,53 @@ class Contents(NamedTuple):
 
     def listing(self, names: list[str] | None = None) -> str:
         def describe(name: str) -> str:
-            shape, kind, _ = self.variables[name]
+            shape, kind = self.variables[name][:2]
             return f"{name} ({' x '.join(map(str, shape)) or 'one value'}{f', {kind}' * (kind != 'numbers')})"
 
-        return ", ".join(map(describe, names or self.variables)) or "(it is empty)"
+        return some_of(list(map(describe, names or self.variables))) or "(it is empty)"
+
+
+def kind_of(dtype: np.dtype) -> str:
+    if dtype.kind in "UT":
+        return "text"
+    if dtype.hasobject:
+        return "pickled objects, which are never loaded"
+    return "numbers" if dtype.kind in "biuf" else f"values of type {dtype}"
+
+
+def some_of(items: list[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + f", and {more:,} more" * (more > 0)
+
+
+def check_memory(path: Path, size: int) -> None:
+    """Refuse, before it is allocated, an array that would take more than half of this machine's memory."""
+    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**35
+    if size > memory / 2:
+        raise InputError(
+            f"{path} claims an array of {size / 1e9:.3g} GB, over half of this machine's memory; if it is not "
+            "damaged, cut it into parts, or store it as a list of photons"
+        )
+
+
+def optional(package: str) -> Any:
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise InputError(
+            f"this format needs {package}; install it with: pip install 'lidar-ppl[formats]'"
+        ) from error
+
+
+@contextmanager
+def unlogged(package: str) -> Iterator[None]:
+    """Keeps a library's remarks on harmless tags off the terminal. A handler of the user's still gets them."""
+    logger, handler = logging.getLogger(package), logging.NullHandler()
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 @contextmanager
@@ -63,9 +120,13 @@ def reading(path: Path) -> Iterator[None]:
         raise damaged(path, str(error) or type(error).__name__) from error
 
 
+def is_zarr(path: Path) -> bool:
+    return any(os.path.isfile(path / name) for name in ("zarr.json", ".zgroup", ".zarray"))
+
+
 def existing(source: str | os.PathLike[str], wanted: str) -> Path:
     path = Path(source).expanduser()
-    if not os.path.isfile(path):
+    if not os.path.isfile(path) and not is_zarr(path):
         problem = "is a folder" if os.path.isdir(path) else "does not exist"
         raise InputError(f"{path} {problem}; give the path of {wanted}")
     return path

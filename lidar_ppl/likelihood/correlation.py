@@ -55,7 +55,8 @@ def correlate(
     pulse, step, reach = grid.pulse, grid.step, grid.reach
     # A photon meets every step-th value of the response, in reverse as the depth grows.
     phases = jnp.pad(pulse.table[0], (0, reach * step - pulse.width)).reshape(reach, step)[::-1].T
-    table = jnp.log1p(gain[:, None, :, None] * phases[:, None]) if step <= _TABULATE_UP_TO else None
+    tabulate = step <= _TABULATE_UP_TO and pulse.shape is None
+    table = jnp.log1p(gain[:, None, :, None] * phases[:, None]) if tabulate else None
     first, stop = block.first[0], block.stop[-1]
     numbers = lax.ScatterDimensionNumbers((1, 2), (0,), (0, 2))
 
@@ -65,7 +66,9 @@ def correlate(
         photons = jnp.where(start + jnp.arange(SPARE_ENTRIES) < stop, photons, 0.0)
         cell, phase = jnp.divmod(time + pulse.peak - step // 2 + step, step)
         if table is None:
-            rows = jnp.log1p(gain[owner][:, :, None] * phases[phase][:, None])
+            rows = jnp.log1p(
+                pulse.over_background(gain[owner], time[:, None])[:, :, None] * phases[phase][:, None]
+            )
         else:
             rows = table.at[owner, phase].get(mode="promise_in_bounds")
         where = jnp.stack([owner, cell], 1)

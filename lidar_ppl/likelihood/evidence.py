@@ -116,7 +116,7 @@ class _Setup(Struct):
 def depth_grid(scan: Scan) -> tuple[DepthGrid, int]:
     """The grid that the evidence is surveyed on, and the number of its cells that are refined together."""
     response = scan.require_response()
-    grid = DepthGrid.of(Pulse.of(response, scan.bins))
+    grid = DepthGrid.of(Pulse.in_window(scan))
     # A peak that needs refining is narrower than the response; the span is odd, to have a middle.
     span = int(np.ceil(max(min(response.fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / grid.step)) | 1
     return grid.replace(cells=max(grid.cells, span)), span
@@ -179,7 +179,7 @@ def evidence_at(scan: Scan, signal: GammaPrior, background: GammaPrior, depth: M
     """The evidence for a surface at a given depth, in the scan's own bins."""
     shared = (
         rules_for(float(signal.shape), float(background.shape)),
-        Pulse.of(scan.require_response(), scan.bins),
+        Pulse.in_window(scan),
     )
     whole = np.round(depth)
     by_pixel = _rates(scan, signal, background), np.int32(whole), np.float32(depth - whole)

@@ -38,7 +38,7 @@ def matched_filter(
     scan: Scan, signal: Map | float, background: Map | float, progress: bool = False
 ) -> Estimate:
     """The likeliest depth for these photons at unit dwell, and then the likeliest photons for that depth."""
-    grid = DepthGrid.of(Pulse.of(scan.require_response(), scan.bins), step=1)
+    grid = DepthGrid.of(Pulse.in_window(scan), step=1)
     by_pixel = np.float32(signal * scan.exposure()), np.float32(scan.bins * np.divide(signal, background))
     floats = grid.cells + 2 * grid.reach
     whole, found = map_pixels(
@@ -54,7 +54,7 @@ def _estimate(block: Block, by_pixel: tuple[Array, Array], grid: DepthGrid) -> t
     near = peak.near_return(block, pulse, whole, _OFFSETS[0], _OFFSETS[-1])
 
     def add(score: Array, time: Array, photons: Array) -> Array:
-        height = pulse.at(time[..., None], whole[:, None], _OFFSETS)
+        height = pulse.height(time[..., None], whole[:, None], _OFFSETS)
         return score + (photons[..., None] * jnp.log1p(gain[:, None] * height)).sum(0)
 
     score = near.fold(add, expected[:, None] * pulse.missed(whole[:, None], _OFFSETS))

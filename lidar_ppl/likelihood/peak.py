@@ -57,13 +57,13 @@ def evaluate(
 
     def add(sums: tuple[Array, Array, Array], time: Array, photons: Array) -> tuple[Array, Array, Array]:
         terms, level, seen = sums
-        reference = mode.rest + mode.share * contrast * pulse.at(time, whole, centre)
-        height = contrast * pulse.at(time[:, None], whole, offsets) / reference[:, None]
+        reference = mode.rest + mode.share * contrast * pulse.height(time, whole, centre)
+        height = contrast * pulse.height(time[:, None], whole, offsets) / reference[:, None]
         # Fused with the look-ups, the logarithms would not be vectorised.
         height, unit, photons = lax.optimization_barrier((height, 1 / reference, photons))
         share, rest = rule.share[:, None], rule.rest[:, None]
         logs = (y * jnp.log(rest * one + share * h) for y, one, h in zip(photons, unit, height, strict=True))
-        gain = jnp.log1p(mode.share / mode.rest * contrast * pulse.at(time, whole, centre))
+        gain = jnp.log1p(mode.share / mode.rest * contrast * pulse.height(time, whole, centre))
         return reduce(jnp.add, logs, terms), level + (photons * gain).sum(0), seen + photons.sum(0)
 
     zero = jnp.zeros_like(block.total)
@@ -108,7 +108,7 @@ def share_mode(
         turn, log_odds, variance, moving = state
 
         def add(sums: Array, time: Array, photons: Array) -> Array:
-            odds = jnp.exp(log_odds) * contrast * pulse.at(time, whole, rest)
+            odds = jnp.exp(log_odds) * contrast * pulse.height(time, whole, rest)
             noise = 1 / (1 + odds)
             parts = jnp.stack([odds * noise, noise, odds * noise**2, jnp.ones_like(odds)], 1)
             return reduce(jnp.add, photons[:, None] * parts, sums)

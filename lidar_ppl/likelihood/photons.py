@@ -68,7 +68,7 @@ class Photons(Struct):
             np.repeat(owner[few], count[few]), np.repeat(time[few], count[few]), pixels, column
         )
         crowds = None if few.all() else _lay_out_crowds(owner[~few], time[~few], count[~few], pixels)
-        pulse = Pulse.of(scan.require_response(), scan.bins)
+        pulse = Pulse.in_window(scan)
         totals = scan.histograms.totals()[by_band].reshape(shape)
         total, dwell = (jnp.asarray(image, float) for image in (totals, scan.exposure()))
         return jax.device_put(cls(pulse, total, dwell, singles, crowds))
@@ -83,6 +83,8 @@ class Photons(Struct):
             histogram = self._histogram(jnp.arange(self.total.size)).reshape(shape)
             return jnp.broadcast_to(pulse.missed(*split_depth(depth), histogram), shape)
 
+        if pulse.lost is not None:
+            return self.dwell * (1 - missed())
         # Most scenes lie clear of the window's ends, which saves four look-ups for each band.
         cut = (depth.min() < pulse.peak) | (depth.max() > pulse.bins - pulse.width + pulse.peak)
         return self.dwell * (1 - lax.cond(cut, missed, lambda: jnp.zeros(shape)))
@@ -90,7 +92,7 @@ class Photons(Struct):
     def sum(
         self, terms: Callable[..., tuple[Array, ...]], depths: tuple[Image, ...], *images: Image
     ) -> list[Image]:
-        """Each pixel's sums over its photons of `terms(h(t − depth) for each depth, the pixel's values)`.
+        """Each pixel's sums over its photons of `terms(Pulse.height for each depth, the pixel's values)`.
 
         The terms must be zero where all the heights are.
         """
@@ -169,7 +171,7 @@ class Photons(Struct):
             ([split_depth(own(d)) for d in depths], list(map(own, images)))
         )
         return [
-            *(self.pulse.at(time, whole, rest, self._histogram(owner)) for whole, rest in places),
+            *(self.pulse.height(time, whole, rest, self._histogram(owner)) for whole, rest in places),
             *values,
         ]
 

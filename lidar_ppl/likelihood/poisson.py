@@ -53,12 +53,15 @@ def expected_counts(
     whole, rest = split_depth(jnp.reshape(scene.depth, (-1, returns))[histogram // bands])
     shape = pulse.at(jnp.asarray(time)[..., None], whole, rest, histogram[..., None])
     signal = jnp.reshape(scene.signal, (-1, returns))[histogram]
-    return (signal * shape).sum(-1) + jnp.ravel(scene.background)[histogram] / pulse.bins
+    level = pulse.background_at(time)
+    return (signal * shape).sum(-1) * (level > 0) + jnp.ravel(scene.background)[
+        histogram
+    ] * level / pulse.bins
 
 
 def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
     """Each pixel's log p(counts | scene). Pure, and fit for `jit` and `grad` in both arguments."""
-    pulse, stored = Pulse.of(scan.require_response(), scan.bins), scan.histograms
+    pulse, stored = Pulse.in_window(scan), scan.histograms
     if isinstance(stored, Dense):
         rate = expected_counts(scene, pulse, jnp.arange(len(stored))[:, None], jnp.arange(scan.bins))
         total = log_poisson(stored.counts, rate).sum(-1)

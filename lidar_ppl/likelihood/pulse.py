@@ -2,12 +2,16 @@
 
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct, static
+
+_MOST_MISSED = 0.9999  # a return that is wholly hidden would have no likeliest signal
 
 
 class Pulse(Struct):
@@ -20,6 +24,9 @@ class Pulse(Struct):
         table: The response, with a zero at each end.
         before, after: Sums of the response before each column of `table`, and from it on.
         peak: The column of `table` that marks the depth.
+        shape: g(t), the background's shape in time, unless it is flat. Its mean is one, and it is zero in the bins
+            that were not recorded.
+        lost: The share of a return that falls in those bins, at depths from −1 to `bins`.
     """
 
     table: Float[Array, "band width"]
@@ -27,6 +34,21 @@ class Pulse(Struct):
     after: Float[Array, "band width"]
     peak: int = static()
     bins: int = static()
+    shape: Float[Array, "bin"] | None = None
+    lost: Float[Array, "band bin+2"] | None = None
+
+    @classmethod
+    def in_window(cls, scan: Scan) -> Self:
+        """The scan's response, with its background's shape and its excluded bins."""
+        pulse = cls.of(scan.require_response(), scan.bins)
+        if scan.background_shape is None and scan.recorded is None:
+            return pulse
+        pulse = pulse.replace(shape=jnp.asarray(scan.relative_background(), jnp.float32))
+        if scan.recorded is None:
+            return pulse
+        first, gaps = pulse.width - 2 - pulse.peak, 1.0 - jnp.asarray(scan.recorded)[None]
+        lost = jax.scipy.signal.fftconvolve(gaps, pulse.table[:, ::-1])[:, first : first + scan.bins + 2]
+        return pulse.replace(lost=lost.clip(0))
 
     @classmethod
     def of(cls, response: Response, bins: int) -> Self:
@@ -49,8 +71,8 @@ class Pulse(Struct):
         return self.table.shape[1]
 
     def band(self, index: Any) -> Self:
-        rows = {name: getattr(self, name) for name in ("table", "before", "after")}
-        return self.replace(**{name: jnp.asarray(x)[index % len(x)][None] for name, x in rows.items()})
+        rows = {name: getattr(self, name) for name in ("table", "before", "after", "lost")}
+        return self.replace(**jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)][None], rows))
 
     def at(
         self, time: Int[ArrayLike, "..."], whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0
@@ -58,10 +80,35 @@ class Pulse(Struct):
         """h(time − depth), where depth = whole + rest."""
         return self._read(self.table, jnp.asarray(time) - whole, rest, band)
 
+    def background_at(self, time: Int[ArrayLike, "..."]) -> Float[Array, "..."] | float:
+        """g(time)."""
+        return 1.0 if self.shape is None else jnp.take(self.shape, jnp.asarray(time), mode="clip")
+
+    def over_background(
+        self, values: Float[Array, "..."], time: Int[ArrayLike, "..."]
+    ) -> Float[Array, "..."]:
+        """values / g(time), and zero where nothing was recorded."""
+        if self.shape is None:
+            return values
+        level = self.background_at(time)
+        return values * jnp.where(level > 0, 1 / jnp.maximum(level, 1e-30), 0.0)
+
+    def height(
+        self, time: Int[ArrayLike, "..."], whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0
+    ) -> Float[Array, "..."]:
+        """h(time − depth) / g(time). In a likelihood ratio, that is all that the background's shape changes."""
+        return self.over_background(self.at(time, whole, rest, band), time)
+
     def missed(self, whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0) -> Float[Array, "..."]:
-        """1 − H(depth): the share of a return that falls outside the window."""
+        """1 − H(depth): the share of a return that falls outside the window, or in excluded bins."""
         early = self._read(self.before, -jnp.asarray(whole), rest, band)
-        return early + self._read(self.after, self.bins - jnp.asarray(whole), rest, band)
+        outside = early + self._read(self.after, self.bins - jnp.asarray(whole), rest, band)
+        if self.lost is None:
+            return outside
+        shift, row = jnp.floor(rest), jnp.asarray(band) % len(self.lost)
+        below = whole + shift.astype(jnp.int32) + 1
+        here, later = (jnp.asarray(self.lost)[row, jnp.clip(below + on, 0, self.bins + 1)] for on in (0, 1))
+        return jnp.minimum(outside + here + (rest - shift) * (later - here), _MOST_MISSED)
 
     def _read(self, table: Array, lag: Array, rest: ArrayLike, band: ArrayLike) -> Array:
         shift = jnp.floor(rest)

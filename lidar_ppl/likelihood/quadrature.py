@@ -8,6 +8,7 @@ Bayes factor of a surface at depth d against none is
 
 over 0 < s < 1, where ρ = (T + βb) / (1 + βr) and c(d) = (1 − H(d)) / (1 + βr). The variable s is close to the
 signal's share of the photons, and is called `share` here; `rest` is 1 − s, kept apart for float32's sake.
+Under a background of shape g(t), h(t − d) / g(t) stands for h in the product.
 """
 
 from functools import lru_cache

@@ -23,7 +23,7 @@ def draw_photons(key: PRNGKeyArray, scene: Scene, like: Scan) -> Scan:
 
 
 def _by_bin(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.Histograms:
-    pulse, number = Pulse.of(like.require_response(), like.bins), len(like.histograms)
+    pulse, number = Pulse.in_window(like), len(like.histograms)
     parts = np.array_split(np.arange(number), min(number, 1 + number * like.bins // _AT_ONCE))
     rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in parts)
     return stacks.concatenate([stacks.from_array(rng.poisson(np.asarray(rate))) for rate in rates])
@@ -42,7 +42,11 @@ def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.His
     # Rounding at random to the bins either side is the linear interpolation of the response.
     whole = np.floor(time + rng.random(time.size)).astype(np.int64)
     inside = (whole >= 0) & (whole < like.bins)
-    cell = np.r_[
-        stray * like.bins + rng.integers(like.bins, size=stray.size), (owner * like.bins + whole)[inside]
-    ]
+    if like.background_shape is None and like.recorded is None:
+        arrival = rng.integers(like.bins, size=stray.size)
+    else:
+        level = np.asarray(like.relative_background(), float)
+        arrival = rng.choice(like.bins, stray.size, p=level / level.sum())
+        inside &= level.take(whole, mode="clip") > 0
+    cell = np.r_[stray * like.bins + arrival, (owner * like.bins + whole)[inside]]
     return stacks.from_cells(cell, None, number, like.bins)

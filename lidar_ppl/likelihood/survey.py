@@ -54,6 +54,8 @@ def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Surve
         rest = reduce(jnp.add, map(jnp.multiply, parts, rests))
         return Survey(top + jnp.log(total), rest / total, parts[-1] / total)
 
+    if pulse.lost is not None:
+        return part(0, grid.cells, True)
     # Only the cells near the ends of the window lose part of the response, and pay for the logarithm.
     early = int(np.sum(grid.depths < pulse.peak))
     late = max(early, int(np.sum(grid.depths + pulse.width - pulse.peak <= pulse.bins)))

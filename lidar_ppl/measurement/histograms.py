@@ -148,6 +148,19 @@ def runs(sizes: Int[np.ndarray, "item"], most_size: int, most_items: int) -> Ite
         first = stop
 
 
+def running_sums(histogram: Indices, values: Shaped[np.ndarray, "entry"]) -> Shaped[np.ndarray, "entry"]:
+    """Up to and with each entry, within its histogram. The entries are sorted."""
+    total = np.cumsum(values)
+    return total - (total - values)[np.searchsorted(histogram, histogram)]
+
+
+def rounded(histogram: Indices, values: Shaped[np.ndarray, "entry"]) -> Indices:
+    """Whole counts whose running sums stay within half a photon of these."""
+    total = running_sums(histogram, values)
+    before = np.where(np.diff(histogram, prepend=-1) > 0, 0, np.roll(total, 1))
+    return (np.floor(total + 0.5) - np.floor(before + 0.5)).astype(np.int64)
+
+
 def check_whole(values: np.ndarray, name: str, remedy: str) -> None:
     """Refuse anything but whole numbers from 0 up, in whatever type they are stored."""
     kind = values.dtype.kind

@@ -10,7 +10,8 @@ from scipy.special import ndtr
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
-from lidar_ppl.measurement.cleaning import Curve, clean, full_width
+from lidar_ppl.measurement import cleaning
+from lidar_ppl.measurement.cleaning import Curve, full_width
 from lidar_ppl.struct import Struct, static
 
 FWHM_PER_SIGMA = float(np.sqrt(8 * np.log(2)))
@@ -36,11 +37,11 @@ class Response(Struct):
     pixels: tuple[int, int] | None = static(default=None)
 
     @classmethod
-    def from_histogram(cls, histogram: ArrayLike, fit: str | None = None) -> Self:
+    def from_histogram(cls, histogram: ArrayLike, fit: str | None = None, clean: bool = False) -> Self:
         """From a calibration histogram of shape ([bands,] width), at any scale, raw or clean.
 
         With `fit="four-piece"`, a smooth curve that is fitted to it takes its place. Responses by pixel,
-        (rows, cols, bands, width), must be clean.
+        (rows, cols, bands, width), must be clean; `clean` says that any other is, and has no floor to take off.
         """
         fit = checks.optional(checks.choice("four-piece"))("form of response", fit)
         raw = np.asarray(histogram)
@@ -62,7 +63,13 @@ class Response(Struct):
                 "time column, and bands along the first axis"
             )
         for band, row in enumerate(raw):
-            pulse, done = _four_pieces(row) if fit else clean(row)
+            pulse, done = (
+                _four_pieces(row)
+                if fit
+                else (row, [])
+                if clean and row.min() >= 0 < row.max()
+                else cleaning.clean(row)
+            )
             rows.append(pulse / pulse.sum())
             if done:
                 notes.append(f"response{f' {band}' if len(raw) > 1 else ''}: {'; '.join(done)}")
@@ -130,6 +137,23 @@ class Response(Struct):
         return self.replace(
             values=np.atleast_2d(mean / len(delay)), peak=self.peak + width, pixels=None
         ), delay
+
+    def flipped(self) -> Self:
+        return self.replace(values=self.values[:, ::-1].copy(), peak=self.values.shape[1] - 1 - self.peak)
+
+    def resampled(self, ratio: float) -> Self:
+        """The response on bins `ratio` times as wide, with its maximum in the middle of one."""
+        from scipy.interpolate import PchipInterpolator  # late, since it is slow to import
+
+        width = self.values.shape[1]
+        if not 1e-3 < ratio < 1e6 or width / ratio > MOST_BINS:
+            raise InputError(
+                f"the scan's bins are {ratio:.3g} times the response's; check the two bin widths"
+            )
+        before, after = (math.ceil(reach / ratio) for reach in (self.peak + 0.5, width - self.peak))
+        edges = self.peak + 0.5 + ratio * (np.arange(-before, after + 2) - 0.5)
+        running = PchipInterpolator(np.arange(width + 1), np.pad(self.values.cumsum(1), ((0, 0), (1, 0))), 1)
+        return self.replace(values=np.diff(running(edges.clip(0, width))).clip(0), peak=before)
 
     def rebin(self, factor: int) -> Self:
         """The response on bins `factor` times as wide, with its maximum in the middle of one."""

@@ -7,7 +7,7 @@ from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lidar_ppl.errors import InputError
@@ -37,7 +37,13 @@ class Scan(Struct):
         classes: The classes' priors in these bands, for `classification`.
         start, stride: Bin `i` of this scan begins at bin `start + stride * i` of the input, before any
             gating and rebinning. Depths are reported on the input's axis.
+        period: The laser's period in the input's bins, if returns wrap around it.
+        recorded: False for the bins that are excluded, if any are.
+        background_shape: The background's shape in time, at any scale. None is flat, unless a fit learns one.
+        settled: Choices that later steps follow: "flat background" or "learn background"; "mask", if no pixel is
+            to be left out any more; and "window", if the gate gave the span of the arrival times.
         notes: What was assumed or changed on the way here.
+        warnings: Reasons to distrust any fit of these photons.
 
     >>> scan = Scan.from_counts([0, 0, 1, 5, 2, 0, 0, 1], irf=[1, 4, 2], bin_width="50ps")
     >>> scan.gate(2, 8).rebin(2)
@@ -56,6 +62,11 @@ class Scan(Struct):
     start: int = static(default=0)
     stride: int = static(default=1)
     notes: tuple[str, ...] = static(default=())
+    warnings: tuple[str, ...] = static(default=())
+    period: int | None = static(default=None)
+    recorded: Bool[np.ndarray, "bin"] | None = None
+    background_shape: Float[np.ndarray, "bin"] | None = None
+    settled: tuple[str, ...] = static(default=())
 
     @classmethod
     def from_counts(cls, counts: ArrayLike, **instrument: Any) -> Self:
@@ -64,9 +75,9 @@ class Scan(Struct):
         The keywords are those of `with_instrument`.
         """
         if np.ma.is_masked(counts):
-            raise InputError("the counts are a masked array; fill the masked bins, or gate them out")
+            raise InputError("the counts are a masked array; pass its data, and the masks to lp.correct")
         array = np.asarray(counts)
-        rows, cols, _, _ = _full_shape(array.shape)
+        rows, cols, _, _ = full_shape(array.shape)
         return cls(stacks.from_array(array), rows, cols).with_instrument(**instrument)
 
     @classmethod
@@ -84,7 +95,7 @@ class Scan(Struct):
 
         The other keywords are those of `with_instrument`.
         """
-        full = _full_shape(shape)
+        full = full_shape(shape)
         if band is None and full[2] > 1:
             raise InputError(f"the shape has {full[2]} bands but the photons have none; add a 'band' list")
         cell = np.zeros(np.size(bin), np.int64)
@@ -157,12 +168,12 @@ class Scan(Struct):
                 )
             scan = scan.replace(response=response)
         if dwell is not None:
-            exposure = _amounts(dwell, "dwell", (self.rows, self.cols))
+            exposure = amounts(dwell, "dwell", (self.rows, self.cols))
             if self.pixel_photons()[exposure == 0].any():
                 raise InputError("a pixel with no dwell holds photons; give it the time it was exposed for")
             scan = scan.replace(dwell=exposure)
         if wavelengths is not None:
-            scan = scan.replace(wavelengths=_amounts(np.ravel(wavelengths), "wavelengths", (self.bands,)))
+            scan = scan.replace(wavelengths=amounts(np.ravel(wavelengths), "wavelengths", (self.bands,)))
         if endmembers is not None:
             spectra = endmembers if isinstance(endmembers, Endmembers) else Endmembers.of(endmembers)
             if len(spectra.values) != self.bands:
@@ -205,6 +216,15 @@ class Scan(Struct):
         """`dwell`, or ones where it was not given."""
         return np.ones((self.rows, self.cols)) if self.dwell is None else self.dwell
 
+    def relative_background(self) -> Float[np.ndarray, "bin"]:
+        """The background in each bin over its mean in the window: zero where nothing was recorded."""
+        level = np.ones(self.bins) if self.background_shape is None else self.background_shape
+        level = level if self.recorded is None else level * self.recorded
+        return level / level.mean()
+
+    def noting(self, *notes: str) -> Self:
+        return self.replace(notes=(*self.notes, *notes))
+
     def counts(self) -> Int[np.ndarray, "row col *band bin"]:
         """All counts as one dense array of `shape`, which may be far larger than the scan."""
         if isinstance(self.histograms, stacks.Dense):
@@ -239,18 +259,19 @@ class Scan(Struct):
         return self.start + self.stride * (depth + self.require_response().offset)
 
     def from_input_bins(self, depth_bin: Depth) -> Depth:
-        return (depth_bin - self.start) / self.stride - self.require_response().offset
+        depth = (depth_bin - self.start) / self.stride - self.require_response().offset
+        return depth if self.period is None else (depth + 0.5) % (self.period / self.stride) - 0.5
 
     def gate(self, start: int | str | None = None, stop: int | str | None = None) -> Self:
         """Keep the input's bins from `start` up to, but without, `stop`. Each is a bin or a time ("3ns")."""
         end = self.start + self.stride * self.bins
-        low, high = self._input_bin(start, self.start), self._input_bin(stop, end)
+        low, high = self.input_bin(start, self.start), self.input_bin(stop, end)
         first, last = -((self.start - low) // self.stride), (high - self.start) // self.stride
         if low < self.start or high > end or first >= last:
             raise InputError(
                 f"the gate {low}:{high} is not a run of the scan's bins; choose one within {self.start}:{end}"
             )
-        scan = self._edit(last - first, lambda e: (e.bin - first, e.photons))
+        scan = self.with_bins(np.arange(first, last)[:, None])
         low, high = self.start + self.stride * first, self.start + self.stride * last
         return scan.replace(start=low, notes=(*self.notes, f"gated to bins {low}:{high}"))
 
@@ -262,7 +283,7 @@ class Scan(Struct):
         note = f"rebinned by {factor}" + (
             f", dropping the last {left} bins, which fill no new one" * (left > 0)
         )
-        return self._edit(self.bins // factor, lambda e: (e.bin // factor, e.photons)).replace(
+        return self.with_bins(np.arange(self.bins - left).reshape(-1, factor)).replace(
             response=self.response and self.response.rebin(factor),
             bin_width=self.bin_width and self.bin_width * factor,
             stride=self.stride * int(factor),
@@ -278,8 +299,8 @@ class Scan(Struct):
         if not 0 <= share <= 1:
             raise InputError(f"cannot keep a share of {share} of the photons; choose one from 0 to 1")
         deal, again = np.random.default_rng(seed), np.random.default_rng(seed)
-        kept = self._edit(self.bins, lambda e: (e.bin, deal.binomial(e.photons, share)))
-        rest = self._edit(self.bins, lambda e: (e.bin, e.photons - again.binomial(e.photons, share)))
+        kept = self.edit(self.bins, lambda e: (e.bin, deal.binomial(e.photons, share)))
+        rest = self.edit(self.bins, lambda e: (e.bin, e.photons - again.binomial(e.photons, share)))
         return (
             kept.replace(notes=(*self.notes, f"thinned to {100 * share:.3g}% of the photons")),
             rest.replace(notes=(*self.notes, f"thinned to {100 * (1 - share):.3g}% of the photons")),
@@ -303,6 +324,7 @@ class Scan(Struct):
         histogram, time, photons = self.histograms.entries(np.arange(len(self.histograms)))
         time = time - delay[histogram % delay.size]
         keep, cell = (time >= 0) & (time < self.bins), histogram // self.bands * self.bins + time
+        keep &= self.relative_background().take(time, mode="clip") > 0
         return self.replace(
             histograms=stacks.from_cells(cell[keep], photons[keep], self.rows * self.cols, self.bins),
             response=response,
@@ -334,22 +356,37 @@ class Scan(Struct):
         cell = entries.histogram * self.bins + entries.bin
         return stacks.from_cells(cell, entries.photons, len(which), self.bins)
 
-    def _edit(self, bins: int, change: Callable[[Entries], tuple[Indices, Indices]]) -> Self:
+    def with_bins(self, sources: Int[np.ndarray, "bin merged"]) -> Self:
+        """Make each new bin of these old ones. It counts as recorded only if they all do."""
+        recorded = np.ones(len(sources), bool) if self.recorded is None else self.recorded[sources].all(1)
+        if not recorded.any():
+            raise InputError(
+                "every bin that is left is excluded; exclude fewer, widen the gate, or merge fewer bins"
+            )
+        target = np.full(self.bins, -1)
+        target[sources[recorded]] = np.flatnonzero(recorded)[:, None]
+        shape = self.background_shape
+        return self.edit(len(sources), lambda e: (target[e.bin], e.photons)).replace(
+            recorded=None if recorded.all() else recorded,
+            background_shape=None if shape is None else shape[sources].mean(1),
+        )
+
+    def edit(self, bins: int, change: Callable[[Entries], tuple[Indices, Indices]]) -> Self:
         """Give every entry a new bin and count. Those that land outside `bins` are dropped."""
         parts = []
-        for _, size, entries in stacks.in_parts(self.histograms):
-            time, photons = change(entries)
+        for first, size, entries in stacks.in_parts(self.histograms):
+            time, photons = change(entries._replace(histogram=entries.histogram + first))
             keep = (time >= 0) & (time < bins)
             parts.append(
                 stacks.from_cells((entries.histogram * bins + time)[keep], photons[keep], size, bins)
             )
         return self.replace(histograms=stacks.concatenate(parts))
 
-    def _input_bin(self, edge: int | str | None, default: int) -> int:
+    def input_bin(self, edge: int | str | None, default: int) -> int:
         return default if edge is None else parse_bin(edge, self.bin_width and self.bin_width / self.stride)
 
 
-def _full_shape(shape: Any) -> tuple[int, int, int, int]:
+def full_shape(shape: Any) -> tuple[int, int, int, int]:
     """(rows, cols, bands, bins) from any of the shapes that counts may have."""
     sizes = np.ravel(shape)
     stacks.check_whole(sizes, "the shape's sizes", "give (rows, cols, bins) or (rows, cols, bands, bins)")
@@ -368,7 +405,7 @@ def _full_shape(shape: Any) -> tuple[int, int, int, int]:
     return rows, cols, bands, given[-1]
 
 
-def _amounts(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
+def amounts(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
     values = np.asarray(given)
     if values.shape != shape or values.dtype.kind not in "biuf":
         raise InputError(f"{name} is {values.dtype} of shape {values.shape}; give numbers of shape {shape}")

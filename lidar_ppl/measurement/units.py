@@ -1,15 +1,20 @@
-"""Times with units, and their meaning as range."""
+"""Times, lengths and angles with units."""
 
 import math
 import numbers
 import re
+from typing import Any
+
+import numpy as np
 
 from lidar_ppl.errors import InputError
 
 METRES_PER_SECOND = 299_792_458.0 / 2  # light goes out and back
 
-_SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
-_TIME = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-zµμ]+)\s*", re.IGNORECASE)
+SECONDS = {"fs": 1e-15, "ps": 1e-12, "ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0}
+METRES = {"um": 1e-6, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "km": 1e3, "µm": 1e-6, "μm": 1e-6}
+RADIANS = {"urad": 1e-6, "mrad": 1e-3, "rad": 1.0, "deg": math.pi / 180}
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*([a-zµμ]+)\s*", re.IGNORECASE)
 # Light covers 150 km in this time, so a longer bin or pulse is a number in some other unit.
 _LONGEST_WIDTH = 1e-3
 
@@ -20,12 +25,30 @@ def parse_time(text: str, name: str) -> float:
     >>> parse_time("2 ns", "the bin width")
     2e-09
     """
-    match = _TIME.fullmatch(text)
-    if not match or match[2].lower() not in _SECONDS:
+    return parse_quantity(text, name, SECONDS)
+
+
+def parse_quantity(text: str, name: str, units: dict[str, float]) -> float:
+    match = _QUANTITY.fullmatch(text)
+    if not match or match[2].lower() not in units or not math.isfinite(float(match[1])):
+        plain = [unit for unit in units if unit.isascii()]
         raise InputError(
-            f"{name} is {text!r}; write a number and a unit (fs, ps, ns, us, ms, s), as in 2.5ps"
+            f"{name} is {text!r}; write a number and a unit ({', '.join(plain)}), as in 2.5{plain[1]}"
         )
-    return float(match[1]) * _SECONDS[match[2].lower()]
+    return float(match[1]) * units[match[2].lower()]
+
+
+def parse_span(span: Any, name: str) -> tuple[int | str | None, int | str | None]:
+    """The ends of "A:B" or (A, B): whole numbers, text with a unit, or None where one is left out.
+
+    >>> parse_span("2ns:", "the gate")
+    ('2ns', None)
+    """
+    ends: Any = [end.strip() or None for end in span.split(":")] if isinstance(span, str) else span
+    if np.shape(ends) != (2,):
+        raise InputError(f"{name} is {span!r}; give its two ends, as in 100:900")
+    low, high = (int(x) if isinstance(x, str) and x.removeprefix("-").isdecimal() else x for x in ends)
+    return low, high
 
 
 def parse_width(value: str | float, name: str) -> float:
@@ -51,13 +74,23 @@ def parse_bin(edge: int | str, bin_width: str | float | None) -> int:
     return round(seconds / parse_width(bin_width, "the bin width"))
 
 
+def even_step(times: np.ndarray) -> float | None:
+    """The step of an axis that rises evenly, but for the rounding of its digits."""
+    if times.size < 2 or times.dtype.kind not in "iuf" or not np.isfinite(times).all():
+        return None
+    step = (float(times[-1]) - float(times[0])) / (times.size - 1)
+    if not 0 < step < np.inf:
+        return None
+    return step if abs(times - float(times[0]) - step * np.arange(times.size)).max() < 0.3 * step else None
+
+
 def format_time(seconds: float) -> str:
     """
     >>> format_time(2.5e-11)
     '25 ps'
     """
-    unit = next((u for u in ("s", "ms", "us", "ns", "ps") if abs(seconds) >= 0.9995 * _SECONDS[u]), "fs")
-    return f"{seconds / _SECONDS[unit]:.4g} {unit}"
+    unit = next((u for u in ("s", "ms", "us", "ns", "ps") if abs(seconds) >= 0.9995 * SECONDS[u]), "fs")
+    return f"{seconds / SECONDS[unit]:.4g} {unit}"
 
 
 def format_length(metres: float) -> str:

@@ -28,7 +28,7 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
     place = divmod(pixel, scan.cols)
     own = {name: variable.values[place] for name, variable in maps.data_vars.items()}
     alone = scan.take(np.array([pixel]))
-    pulse = Pulse.of(alone.require_response(), scan.bins)
+    pulse = Pulse.in_window(alone)
 
     def curve(signal: Any, depth_bin: Any, background: Any) -> Float[np.ndarray, "bin"]:
         depth = np.nan_to_num(np.reshape(scan.from_input_bins(depth_bin), (1, 1, -1)))

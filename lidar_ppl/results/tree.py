@@ -20,7 +20,7 @@ _NM = {"units": "nm"}
 
 def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, Any], seed: int) -> xr.DataTree:
     """`options` are the model's as they were given: None for those left to be learned."""
-    response, maps = scan.require_response(), describe(posterior.maps, scan)
+    response, maps = scan.require_response(), describe(_within_period(posterior.maps, scan), scan)
     learned = {
         name: value for name, value in posterior.settings.items() if options.get(name) is None is not value
     }
@@ -34,7 +34,7 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
         "scan": str(scan),
         "bin_width_s": scan.require_bin_width() / scan.stride,
         "notes": json.dumps([*scan.notes, *response.notes]),
-        "warnings": json.dumps(posterior.warnings),
+        "warnings": json.dumps([*scan.warnings, *posterior.warnings]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),
     }
@@ -44,11 +44,13 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
         "response": ((*PIXEL, "band", "lag")[-shapes.ndim :], shapes),
         "dwell": (PIXEL, scan.exposure()),
         **given_maps,
+        **({} if scan.background_shape is None else {"background_shape": (("bin",), scan.background_shape)}),
         **posterior.groups.get("constant_data", {}),
     }
     names: dict[str, Any] = (
         {} if scan.wavelengths is None else {"wavelength": ("band", scan.wavelengths, _NM)}
     )
+    names["bin"] = scan.start + scan.stride * np.arange(scan.bins)
     names |= {axis: list(labels) for axis, labels in posterior.axes.items()}
     groups = {
         "/": xr.Dataset(attrs=attributes),
@@ -63,6 +65,18 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
 def learned(result: Any) -> dict[str, Any]:
     """The hyperparameters that a fit learned, as options: `model.with_options(**learned(result))` fixes them."""
     return json.loads(result.attrs["learned"])
+
+
+def _within_period(maps: Mapping[str, np.ndarray], scan: Scan) -> Mapping[str, np.ndarray]:
+    """An interval moves with its estimate, and so may reach beyond the period."""
+    moved = dict(maps)
+    for kind in ("depth", "return") if scan.period else ():
+        if f"{kind}_bin" in maps:
+            shift = (maps[f"{kind}_bin"] + 0.5) // scan.period * scan.period
+            moved |= {
+                name: maps[name] - shift for name in (f"{kind}{end}_bin" for end in ("", "_low", "_high"))
+            }
+    return moved
 
 
 def _labelled(group: xr.Dataset, names: Mapping[str, Any]) -> xr.Dataset:

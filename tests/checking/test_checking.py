@@ -42,7 +42,7 @@ def test_compare_tells_smooth_depths_from_independent_ones(smooth, best):
 
 
 def test_the_command_ranks_models(run, tmp_path):
-    np.savez(tmp_path / "scan.npz", counts=scan_of(4, 30).counts(), **INSTRUMENT)
+    np.savez(tmp_path / "scan.npz", counts=np.tile(scan_of(4, 30).counts(), (2, 2, 1)), **INSTRUMENT)
     code, out, _ = run(
         "compare",
         tmp_path / "scan.npz",

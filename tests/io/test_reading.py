@@ -3,7 +3,7 @@ import pytest
 from scipy.io import savemat
 
 import lidar_ppl as lp
-from lidar_ppl.io.numpy_files import write_npz
+from lidar_ppl.io.writing import write_scan
 from tests.reference import IRF
 
 CUBE = np.random.default_rng(0).poisson(0.5, (3, 5, 40))
@@ -52,7 +52,7 @@ def test_flags_override_the_file(tmp_path):
 @pytest.mark.parametrize("level", [0, 0.02, 9])
 def test_a_written_scan_reads_back(tmp_path, level):
     counts = np.random.default_rng(1).poisson(level, (3, 2, 2, 300))
-    write_npz(
+    write_scan(
         lp.Scan.from_counts(counts, irf=IRF, bin_width="3ps", dwell=np.full((3, 2), 2)), tmp_path / "a.npz"
     )
     scan = lp.read(tmp_path / "a.npz")

@@ -41,7 +41,9 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
 def test_no_photons_give_nothing_and_no_nan(name):
     maps = maps_of(lp.Scan.blank((*SIZE, BINS), **INSTRUMENT), name)
     assert not maps["detected"].any()
-    assert all(np.isfinite(maps[key]).all() for key in maps if not key.startswith("range"))
+    assert all(
+        np.isfinite(maps[key]).all() for key in maps if not key.startswith(("range", "return_"))
+    )  # padded
 
 
 def test_the_learned_model_simulates_and_has_a_gradient(name, scan):

@@ -31,7 +31,8 @@ def covered(maps, depth):
     return (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
 
 
-def test_poles_edges_and_a_small_far_object_are_kept():
+@pytest.mark.parametrize("seed", range(4))
+def test_poles_edges_and_a_small_far_object_are_kept(seed):
     pole, bar, far = (
         (COL // 2 == 5) & (ROW < 36),
         (ROW // 2 == 21) & (COL > 15),
@@ -39,7 +40,7 @@ def test_poles_edges_and_a_small_far_object_are_kept():
     )
     wall = (COL < 32) | (ROW > 30)
     depth = np.select([pole, bar, far, ROW + COL < 40], [12, 20, 88, 36 + 0.2 * ROW], 55 - 0.1 * COL)
-    maps = fitted(3.0 * (wall | far), depth, 8)
+    maps = fitted(3.0 * (wall | far), depth, 8, seed)
     right = (abs(maps["depth_bin"].values - depth) < 3) & maps["detected"].values
     for part, share in ((wall, 0.96), (pole, 0.85), (bar, 0.85), (far, 0.6)):
         assert right[part].mean() > share

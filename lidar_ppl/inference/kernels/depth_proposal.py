@@ -25,6 +25,8 @@ def from_levels(levels: Float[Array, "level row col"], photons: Photons, uniform
 
 def log_weight(photons: Photons, depth: Image, heights: Image, uniform: float = _UNIFORM) -> Image:
     """log(prior / proposal) at a depth, from `heights`, the sum of h(t − depth) over the pixel's photons."""
+    if photons.pulse.shape is not None:  # those sums are then of h / g, but photons are picked evenly
+        (heights,) = photons.replace(pulse=photons.pulse.replace(shape=None)).sum(lambda h: (h,), (depth,))
     excess = uniform + (1 - uniform) * photons.pulse.bins * heights / jnp.maximum(photons.total, 1)
     return jnp.where(inside(photons, depth), -jnp.log(excess) * (photons.total > 0), -jnp.inf)
 

@@ -1,0 +1,48 @@
+"""Finds hot and dead pixels: lone ones whose background is nothing like their neighbours'."""
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import ndimage, stats
+
+from lidar_ppl.measurement.corrections import without_pixels
+from lidar_ppl.measurement.scan import Scan
+
+_FEWEST_PIXELS = 25
+_HOT = 8.0  # times the neighbours' photons
+_SURE = 20.0  # photons: so many are neither missing nor extra by chance
+_MOST_CHECKED = 20_000
+
+
+def without_faulty_pixels(scan: Scan) -> Scan:
+    """A bright pixel with a clear return is kept, and so is a dark one where there is no background to miss."""
+    photons, dwell = scan.pixel_photons(), scan.exposure()
+    rate = photons / dwell.clip(1e-300)
+    if photons.size < _FEWEST_PIXELS or not photons.any():
+        return scan
+    expected = dwell * ndimage.median_filter(rate, [min(5, size) for size in rate.shape], mode="mirror")
+    hot, dead = photons > _HOT * expected + _SURE, (photons == 0) & (expected > _SURE)
+    if hot.any():
+        hot[hot] = _flat_share(scan, np.flatnonzero(hot)) == 1
+    if dead.any():
+        lit = np.flatnonzero(ndimage.binary_dilation(dead) & (photons > 0))[:_MOST_CHECKED]
+        dead &= expected * (np.median(_flat_share(scan, lit)) if lit.size else 0) > _SURE
+    if not (hot | dead).any():
+        return scan
+    return without_pixels(scan, hot | dead).noting(
+        f"left out {hot.sum():,} hot and {dead.sum():,} dead pixels (--mask none keeps them)"
+    )
+
+
+def _flat_share(scan: Scan, pixels: Int[np.ndarray, "pixel"]) -> Float[np.ndarray, "pixel"]:
+    """Of each pixel's photons, the share that lies in no significant peak."""
+    width = max(1, round(2 * scan.require_response().fwhm), scan.bins // 512)
+    entries, cells = (
+        scan.take(pixels).histograms.entries(np.arange(pixels.size * scan.bands)),
+        -(-scan.bins // width),
+    )
+    cell = entries.histogram // scan.bands * cells + entries.bin // width
+    counts = np.bincount(cell, entries.photons, pixels.size * cells).reshape(-1, cells)
+    size = np.bincount(np.arange(scan.bins) // width, scan.relative_background()) / scan.bins
+    level = counts.sum(1, keepdims=True) * size
+    peaks = (stats.poisson.sf(counts - 1, level) < 1e-5 / cells) & (counts > 1.2 * level)
+    return 1 - (counts * peaks).sum(1) / counts.sum(1)

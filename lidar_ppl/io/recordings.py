@@ -1,0 +1,117 @@
+"""What the instruments' formats share: choosing a curve or a detector, and binning time tags."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.io.variables import some_of
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.units import format_time, parse_bin, parse_span
+
+Tags = Int[np.ndarray, "photon"]
+
+
+class Choice(NamedTuple):
+    """The reading flags that pick part of a file, or say how it is laid out."""
+
+    var: str | None = None
+    channel: int | None = None
+    frames: Any = None
+    axes: Any = None
+    pixels: Any = None
+    bin_width: Any = None
+    gate: Any = None
+
+    @property
+    def window(self) -> tuple[int | None, int | None]:
+        """The gate in bins."""
+        ends = (None, None) if self.gate is None else parse_span(self.gate, "the gate")
+        low, high = (end if end is None else parse_bin(end, self.bin_width) for end in ends)
+        return low, high
+
+    def refuse(self, path: Path, *names: str) -> None:
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(f"--{name} has no meaning for {path}; drop it")
+
+
+class Curve(NamedTuple):
+    """One of a file's histograms or images, with time as its last axis.
+
+    Attributes:
+        step: That of a time column that has no unit.
+    """
+
+    values: np.ndarray
+    bin_width: float | None = None
+    name: str = ""
+    step: float | None = None
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        width = f" of {format_time(self.bin_width)}" if self.bin_width else ""
+        size = " x ".join(map(str, self.values.shape))
+        return (
+            f"{self.name}{': ' * bool(self.name)}{size} bins{width}, sum {self.values.sum(dtype=float):,.0f}"
+        )
+
+    def as_scan(self) -> Scan:
+        return Scan.from_counts(self.values, bin_width=self.bin_width).noting(*self.notes)
+
+
+def choose_curve(path: Path, curves: Sequence[Curve], choice: Choice, flag: str = "--channel N") -> Curve:
+    """Curves may differ in shape and bin width, so they are never stacked or summed."""
+    if not curves:
+        raise InputError(
+            f"{path} holds no histogram of photons; save the measurement again, with its decay data"
+        )
+    numbers = [at for at, curve in enumerate(curves) if choice.var in (None, curve.name)]
+    numbers = [at for at in numbers if choice.channel in (None, at)]
+    if len(numbers) > 1 and len(filled := [at for at in numbers if curves[at].values.any()]) == 1:
+        note = f"took channel {filled[0]}, the only one of {len(curves)} with photons"
+        return curves[filled[0]]._replace(notes=(*curves[filled[0]].notes, note))
+    if len(numbers) != 1:
+        listing = some_of([f"{at} ({curve})" for at, curve in enumerate(curves)])
+        problem = f"holds {len(curves)} curves" if numbers else "has no such channel"
+        raise InputError(f"{path} {problem}; choose one with {flag}, from: {listing}")
+    return curves[numbers[0]]
+
+
+def choose_detector(
+    path: Path, detector: Tags, channel: int | None
+) -> tuple[Bool[np.ndarray, "photon"], list[str]]:
+    """All detectors, unless one is named by its own number."""
+    active = np.unique(detector).tolist()
+    listing = some_of(list(map(str, active))) or "(none)"
+    if channel is None:
+        return np.ones(detector.size, bool), [f"summed channels {listing} (--channel keeps one)"] * (
+            len(active) > 1
+        )
+    if channel not in active:
+        raise InputError(f"channel {channel} of {path} has no photons; choose from: {listing}")
+    return detector == channel, []
+
+
+def in_period(delay: Tags, period: float, most: int) -> tuple[Tags, int, list[str]]:
+    """Each photon's bin, and the number of bins, which follows from the settings and never from the photons.
+
+    Args:
+        period: The laser's, in bins.
+        most: The bins that the timer can count.
+    """
+    bins = math.ceil(period - 1e-3)
+    if not 1 < bins < most:
+        return delay, most, []
+    late = delay >= bins
+    note = f"{late.sum():,} photons came over a period after their sync, and were counted from the next"
+    return np.where(late, delay % period, delay).astype(np.int64), bins, [note] * bool(late.any())
+
+
+def one_histogram(time: Tags, bins: int, bin_width: float | None) -> Scan:
+    origin = np.zeros(time.size, np.uint8)
+    return Scan.from_photons(origin, origin, time, shape=[bins], bin_width=bin_width)

@@ -1,0 +1,116 @@
+"""What an instrument does to its photons, undone or made known to the likelihood."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from lidar_ppl import checks
+from lidar_ppl.errors import InputError
+from lidar_ppl.measurement.pile_up import undo_pile_up
+from lidar_ppl.measurement.scan import Scan, amounts
+from lidar_ppl.measurement.units import parse_span
+
+
+def correct(
+    scan: Scan,
+    *,
+    reversed: bool = False,
+    pulses: int | None = None,
+    exclude: str | Sequence[Any] | None = None,
+    mask: str | ArrayLike | None = None,
+    background_shape: str | ArrayLike | None = None,
+    periodic: bool = False,
+) -> Scan:
+    """The scan as an ideal instrument would have recorded it. Call this before `gate` or `rebin`.
+
+    Args:
+        reversed: Time runs backwards. Counts and response are flipped, and all that follows is on the flipped axis.
+        pulses: The laser pulses in a pixel of unit dwell, each of which gave one photon at most. Undoes pile-up.
+        exclude: Bins that were not recorded, or are spoilt: "A:B,C:D" or a list of pairs, in bins or as times.
+        mask: True for each pixel to leave out, on (row, col). "none" keeps all, the hot and the dead too.
+        background_shape: Its level in each bin, at any scale; "flat"; or "learn", where a fit would not by default.
+        periodic: The window is one period of the laser, and returns wrap around it.
+    """
+    if reversed:
+        scan = _flip(scan)
+    if pulses is not None:
+        scan = undo_pile_up(scan, checks.whole(1, 2**53)("the number of pulses", pulses))
+    if exclude is not None:
+        scan = _exclude(scan, exclude.split(",") if isinstance(exclude, str) else exclude)
+    if mask is not None:
+        scan = _mask(scan, mask)
+    if background_shape is not None:
+        scan = _with_shape(scan, background_shape)
+    return _unwrap(scan) if periodic else scan
+
+
+def without_pixels(scan: Scan, left_out: Bool[np.ndarray, "row col"]) -> Scan:
+    """They lose their photons and their dwell, so that a model knows only what their neighbours say."""
+    if not left_out.any():
+        return scan
+    kept, dwell = np.repeat(~left_out.ravel(), scan.bands), scan.exposure() * ~left_out
+    return scan.edit(scan.bins, lambda e: (e.bin, e.photons * kept[e.histogram])).replace(dwell=dwell)
+
+
+def _flip(scan: Scan) -> Scan:
+    flipped = scan.with_bins(np.arange(scan.bins)[::-1, None])
+    last = scan.start + scan.stride * scan.bins - 1
+    return flipped.replace(response=scan.response and scan.response.flipped(), start=0).noting(
+        f"time reversed: bin 0 is the input's bin {last}"
+    )
+
+
+def _exclude(scan: Scan, spans: Sequence[Any]) -> Scan:
+    first, end = scan.start + scan.stride * np.arange(scan.bins), scan.start + scan.stride * scan.bins
+    recorded = scan.relative_background() > 0
+    for span in spans:
+        low, high = map(scan.input_bin, parse_span(span, "an excluded span"), (scan.start, end))
+        if not scan.start <= low < high <= end:
+            raise InputError(f"cannot exclude bins {low}:{high}; choose a span within {scan.start}:{end}")
+        recorded &= (first + scan.stride <= low) | (first >= high)
+    kept = scan.replace(recorded=recorded).with_bins(np.arange(scan.bins)[:, None])
+    return kept.noting(
+        f"excluded {np.sum(~recorded):,} bins, which held {scan.photons - kept.photons:,} photons"
+    )
+
+
+def _mask(scan: Scan, mask: Any) -> Scan:
+    scan = scan.replace(settled=(*scan.settled, "mask"))
+    if isinstance(mask, str):
+        checks.choice("none")("mask", mask)
+        return scan
+    flags = amounts(mask, "the mask", (scan.rows, scan.cols))
+    if not np.isin(flags, (0, 1)).all() or flags.all():
+        raise InputError(
+            "the mask must be 1 for each pixel to leave out and 0 for the rest, and keep at least one"
+        )
+    return without_pixels(scan, flags > 0).noting(
+        f"left out the {flags.sum():,.0f} pixels where the mask is 1"
+    )
+
+
+def _with_shape(scan: Scan, shape: Any) -> Scan:
+    if isinstance(shape, str):
+        wish = checks.choice("flat", "learn")("background_shape", shape)
+        return scan.replace(background_shape=None, settled=(*scan.settled, f"{wish} background"))
+    level = amounts(np.squeeze(shape), "the background's shape", (scan.bins,))
+    if not level[scan.relative_background() > 0].all():
+        raise InputError(
+            "the background's shape is zero in some bins; smooth it, or drop them with --exclude A:B"
+        )
+    return scan.replace(background_shape=level)
+
+
+def _unwrap(scan: Scan) -> Scan:
+    """Cut the period where it holds the fewest photons, so that no return is split."""
+    reach = max(scan.bins // 16, round(4 * scan.response.fwhm) if scan.response else 1, 1)
+    cut = int(ndimage.uniform_filter1d(scan.pooled() * 1.0, min(reach, scan.bins), mode="wrap").argmin())
+    start = scan.start + scan.stride * cut
+    rolled = scan.with_bins(np.roll(np.arange(scan.bins), -cut)[:, None])
+    return rolled.replace(start=start, period=scan.stride * scan.bins).noting(
+        f"the window taken as one period, and opened at bin {start}, where it is quietest"
+    )
