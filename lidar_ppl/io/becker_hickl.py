@@ -15,7 +15,7 @@ def read_sdt(path: Path, choice: Choice) -> Scan:
     """Each block is a channel, and so is each image of a block that routes several detectors."""
     choice.refuse(path, "var", "frames", "axes", "pixels")
     library, curves = optional("sdtfile"), []
-    with unlogged("sdtfile"), library.SdtFile(path) as file:
+    with unlogged("sdtfile"), path.open("rb") as handle, library.SdtFile(handle) as file:
         for block, (counts, time) in enumerate(zip(file.data, file.times, strict=True)):
             contents = library.BlockType(file.block_headers[block].block_type).contents
             if not any(name in contents for name in _NOT_HISTOGRAMS):

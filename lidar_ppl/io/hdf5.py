@@ -41,7 +41,7 @@ def open_hdf5(path: Path) -> Contents:
 def open_classic_netcdf(path: Path) -> Contents:
     from scipy.io import netcdf_file
 
-    with netcdf_file(path, mmap=False) as file:
+    with path.open("rb") as handle, netcdf_file(handle, mmap=False) as file:
         arrays = {
             name: Array(x.shape, x.data.dtype, x.dimensions, x._attributes, x.data.copy)
             for name, x in file.variables.items()

@@ -8,6 +8,7 @@ import numpy as np
 from lidar_ppl.errors import InputError
 
 _AXES = ("row", "col", "band", "bin")
+_LONG, _FEWEST_BINS_FIRST = 4, 128  # a first axis so many times the others, and so long, is time
 
 
 def arrange(
@@ -100,11 +101,15 @@ def _guess(shape: tuple[int, ...], shown: str, size: tuple[int, int] | None, tru
                 "image size, as in --pixels 64x64, and for a square matrix or a line --axes pixel,bin or col,bin"
             )
         return ["bin", "pixel"] if fitting[0] else ["pixel", "bin"]
-    if len(shape) == 3 and shape[0] != shape[1] == shape[2] and not trusted:
-        raise InputError(
-            f"the counts are {shown}, so time may be the first axis; say which it is with --axes bin,row,col "
-            "or --axes row,col,bin"
-        )
+    if len(shape) == 3 and not trusted:
+        narrow, wide = sorted(shape[1:])
+        if shape[0] >= max(_LONG * wide, _FEWEST_BINS_FIRST) and wide <= 2 * narrow:
+            return ["bin", "row", "col"]
+        if shape[0] != narrow == wide:
+            raise InputError(
+                f"the counts are {shown}, so time may be the first axis; say which it is with --axes bin,row,col "
+                "or --axes row,col,bin"
+            )
     usual = {1: ["bin"], 3: ["row", "col", "bin"], 4: list(_AXES)}
     if len(shape) not in usual:
         raise InputError(

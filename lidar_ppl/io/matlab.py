@@ -55,11 +55,17 @@ def _parts(name: str, value: Any) -> Iterator[tuple[str, Variable]]:
                 yield from _parts(f"{own}.{field}", record[field])
     elif not value.dtype.hasobject:
         yield name, Variable(value.shape, kind_of(value.dtype), lambda: value, 0)
-    elif value.size > MOST_PARTS or all(map(_is_list, value.ravel())):
+    elif value.size > MOST_PARTS or _holds_lists(value):
         yield name, Variable(value.shape, "cells", lambda: value)
     else:
         for own, cell in zip(part_names(name, value.size, "{}"), value.ravel("F"), strict=True):
             yield from _parts(own, np.zeros(0) if cell is None else cell)
+
+
+def _holds_lists(cells: np.ndarray) -> bool:
+    """An image of cells counts despite a stray one, which is then refused, and not taken for the counts."""
+    share = np.mean(list(map(_is_list, cells.ravel()))) if cells.size else 1
+    return bool(share == 1 or (share > 0.5 and cells.size > max(cells.shape)))
 
 
 def _is_list(cell: Any) -> bool:

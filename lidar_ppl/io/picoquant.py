@@ -19,7 +19,7 @@ _JITTER = 0.01  # of the period
 
 def read_phu(path: Path, choice: Choice) -> Scan:
     choice.refuse(path, "var", "frames", "axes", "pixels")
-    with unlogged("ptufile"), optional("ptufile").PhuFile(path) as file:
+    with unlogged("ptufile"), path.open("rb") as handle, optional("ptufile").PhuFile(handle) as file:
         tags = file.tags
         ends = np.add(tags["HistResDscr_DataOffset"], 4.0 * np.array(tags["HistResDscr_HistogramBins"]))
         if ends.max() > path.stat().st_size:
@@ -43,7 +43,7 @@ def read_phu(path: Path, choice: Choice) -> Scan:
 
 def read_ptu(path: Path, choice: Choice) -> Scan:
     choice.refuse(path, "var", "axes", "pixels")
-    with unlogged("ptufile"), optional("ptufile").PtuFile(path) as file:
+    with unlogged("ptufile"), path.open("rb") as handle, optional("ptufile").PtuFile(handle) as file:
         if file.record_offset + 4 * file.number_records > path.stat().st_size:
             raise damaged(path, f"it ends before its {file.number_records:,} records do")
         if not file.is_t3 or file.measurement_ndim == 1:

@@ -23,7 +23,7 @@ def from_sparse(matrix: Any, axes: Any, pixels: Any, order: Literal["C", "F"]) -
     cell = np.argsort(index.ravel())[entries.row] * bins + entries.col
     cell, values = np.sort(cell), entries.data[np.argsort(cell)]
     if values.dtype.kind == "f" and np.isfinite(values).all() and (values > 0).all() and (values % 1).any():
-        values = _dealt_back(cell // bins, values)
+        values = _dealt_back(cell // bins, cell % bins, values)
         notes.append(
             "photons were shared between bins, as by a timing correction; rounded each back to one bin"
         )
@@ -36,12 +36,26 @@ def from_sparse(matrix: Any, axes: Any, pixels: Any, order: Literal["C", "F"]) -
     )
 
 
-def _dealt_back(owner: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Only if every pixel still adds up to whole photons, and was not just scaled to one."""
+def _dealt_back(owner: np.ndarray, time: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Whole photons that keep each pixel's total, and the pooled histogram as nearly as they can.
+
+    Only if every pixel still adds up to whole photons, and was not just scaled to one.
+    """
     totals = np.bincount(owner, values)
     if abs(totals - np.round(totals)).max() > _WHOLE or np.unique(np.round(totals[totals > 0])).size < 2:
         raise InputError(
             f"counts hold fractional values, such as {values[values % 1 > 0][0]}; give raw photon counts, before any "
             "scaling or background subtraction"
         )
-    return stacks.rounded(owner, values)
+    order, owed, dealt = np.argsort(time, kind="stable"), np.zeros(totals.size), np.zeros(values.size)
+    carried = 0.0
+    for own in np.split(order, np.flatnonzero(np.diff(time[order])) + 1):
+        due = owed[owner[own]] + values[own]
+        whole = np.floor(due + _WHOLE).clip(0)
+        carried += values[own].sum() - whole.sum()
+        neediest = np.argsort(whole - due)[: max(0, round(carried))]
+        neediest = neediest[(due - whole)[neediest] > _WHOLE]
+        whole[neediest] += 1
+        carried -= neediest.size
+        owed[owner[own]], dealt[own] = due - whole, whole
+    return dealt

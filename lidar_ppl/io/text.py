@@ -52,7 +52,8 @@ def parse_table(path: Path, lines: dict[int, str], notes: list[str]) -> Table:
     """Titles, comments, blank rows and columns of text are skipped. Text among the numbers is refused."""
     whole, notes = "".join(lines.values()), list(notes)
     with reading(path):
-        splits = [_split(lines, separator) for separator in _SEPARATORS if separator in whole + " "]
+        # The first is always tried: where it is absent it keeps each line whole, as a single column needs.
+        splits = [_split(lines, separator) for separator in _SEPARATORS if separator in whole + ";"]
     if not _fitness(rows := max(splits, key=_fitness))[0]:
         rows = max(
             map(_without_text_columns, splits),

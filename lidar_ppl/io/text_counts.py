@@ -19,7 +19,7 @@ Lines = dict[int, str]
 _BLOCK = re.compile(r"\s*\*BLOCK\b[^(]*(?:\((.*)\))?")
 _WIDTHS = re.compile(r"#\s*([pn]s)\s*/\s*(?:channel|bin)", re.IGNORECASE)
 _STATED = re.compile(
-    r"(?:bin[ _]?width|time per (?:bin|channel))\W+([\d.,]+(?:e-?\d+)?)\s*([fpnuµ]?s)\b", re.IGNORECASE
+    r"(?:bin[ _]?width|time per (?:bin|channel))\W+(\d+(?:[.,]\d+)?(?:e-?\d+)?)\s*([fpnuµ]?s)\b", re.IGNORECASE
 )
 _FEWEST_BINS = 3
 
@@ -88,7 +88,7 @@ def _stated_width(lines: Lines) -> float | None:
     found = next(
         filter(None, (_STATED.search(line) for line in lines.values() if ":" in line or "=" in line)), None
     )
-    return float(found[1].replace(",", ".")) * (unit_in(found[2]) or 0) if found else None
+    return float(found[1].replace(",", ".")) * (unit_in(found[2]) or 0) or None if found else None
 
 
 def _curves(path: Path, table: Table, stated: float | None = None) -> list[Curve]:

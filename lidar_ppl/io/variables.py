@@ -92,7 +92,8 @@ def optional(package: str) -> Any:
         return import_module(package)
     except ImportError as error:
         raise InputError(
-            f"this format needs {package}; install it with: pip install 'lidar-ppl[formats]'"
+            f"this format needs {package}; run pip install {package}, or for all formats pip install '.[formats]' "
+            "in the project's folder"
         ) from error
 
 

@@ -40,7 +40,6 @@ def test_a_gate_sets_the_window_beyond_the_photons_or_within_them(tmp_path):
         ([[[1.5], [2]]], "whole ticks"),
         ([[[-1], [2]]], "negative"),
         ([[[], []]], "every cell is empty"),
-        ([[np.ones((2, 2)), [1]]], "one list of arrival times"),
         ([[np.arange(2000) % 50, [2**31]]], "but a few from 0 to 2147483648"),
         ([[[0], [2**31]]], "with --gate"),
         (np.random.default_rng(0).poisson(np.r_[np.ones(60), 30], (1, 2, 61)), "looks like histograms"),
@@ -49,6 +48,11 @@ def test_a_gate_sets_the_window_beyond_the_photons_or_within_them(tmp_path):
 def test_cells_that_are_no_arrival_times_are_refused(tmp_path, lists, message):
     with pytest.raises(lp.InputError, match=message):
         lp.read(saved(tmp_path, lists, (1, 2), start=0))
+
+
+def test_a_matrix_among_the_cells_is_refused(tmp_path):
+    with pytest.raises(lp.InputError, match="one list of arrival times"):
+        lp.read(saved(tmp_path, [[np.ones((2, 2)), [1]], [[2], []]], (2, 2)))
 
 
 def test_a_fixed_number_of_photons_is_not_taken_for_histograms(tmp_path):

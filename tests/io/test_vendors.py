@@ -93,7 +93,7 @@ def test_a_frame_joined_partway_is_left_out_and_odd_lines_may_run_back():
 def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
     path = ptu(tmp_path / "a.ptu", FRAMES)
     monkeypatch.setitem(sys.modules, "ptufile", None)
-    with pytest.raises(lp.InputError, match=r"lidar-ppl\[formats\]"):
+    with pytest.raises(lp.InputError, match="pip install ptufile"):
         lp.read(path)
 
 
