@@ -126,7 +126,7 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
             ndimage.gaussian_filter1d(x * seen * 1.0, width, mode="constant") for x in (photons, exposure)
         )
         spare = 0.3 / (1 + width)  # keeps a cell with no photons from looking perfectly dark
-        return np.interp(np.arange(seen.size), np.flatnonzero(seen), ((top + spare) / (bottom + spare))[seen])
+        return _bridged((top + spare) / (bottom + spare), seen, exposure + 1e-12)
 
     if len(photons) == 1:
         dealt = np.random.default_rng(0).binomial(photons.astype(np.int64), 0.5)
@@ -142,6 +142,17 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
     )
     shape = ratio(photons.sum(0), exposure.sum(0), width)
     return shape / shape.mean(), best
+
+
+def _bridged(shape: Profile, seen: Bool[np.ndarray, "cell"], weight: Profile) -> Profile:
+    """Each gap gets a line between the means on its two sides, taken over more cells the longer it is."""
+    shape, known = shape.copy(), np.flatnonzero(seen)
+    for (gap,) in ndimage.find_objects(ndimage.label(~seen)[0]):
+        at, reach = np.searchsorted(known, gap.start), 1 + (gap.stop - gap.start) // 6
+        sides = known[max(at - reach, 0) : at], known[at : at + reach]
+        ends = [np.average(shape[side], weights=weight[side]) for side in sides if side.size]
+        shape[gap] = np.linspace(ends[0], ends[-1], gap.stop - gap.start)
+    return shape
 
 
 def _piles(
@@ -163,7 +174,7 @@ def _piles(
 
 def _walls(photons: Profile, exposure: Profile, sample: _Sample) -> Bool[np.ndarray, "cell"]:
     """Narrow peaks of the pooled histogram, but for those of a ripple, which come in numbers."""
-    from scipy.signal import find_peaks  # late, since it is slow to import
+    from scipy.signal import find_peaks, peak_widths  # late, since it is slow to import
 
     seen, found = np.flatnonzero(exposure > 0), np.zeros(photons.size, bool)
     if seen.size < 3:
@@ -174,12 +185,13 @@ def _walls(photons: Profile, exposure: Profile, sample: _Sample) -> Bool[np.ndar
     smooth = ndimage.gaussian_filter1d(ratio, sample.width / 4)
     # Prominence is taken nearby, so that a wall on the slope of fog counts.
     reach, base = 2 * round(2 * _WALL * sample.width) + 1, np.median(smooth)
-    at, about = find_peaks(
-        np.r_[min(base, smooth[0]), smooth, min(base, smooth[-1])], prominence=0, width=0, wlen=reach
-    )
-    at, height = at - 1, about["prominences"]
+    padded = np.r_[min(base, smooth[0]), smooth, min(base, smooth[-1])]
+    at, about = find_peaks(padded, prominence=0, width=0, wlen=reach)
+    whole_widths, at, height = peak_widths(padded, at)[0], at - 1, about["prominences"]
     clear = height > 4 * np.sqrt(smooth[at] / weight[at] / sample.width)
-    narrow = clear & (about["widths"] < _WALL * sample.width)
+    # At an end of the window only half a peak shows, and fog that fades from there looks narrow from nearby.
+    halved = np.minimum(at, found.size - 1 - at) < sample.width / 2
+    narrow = clear & (np.where(halved, 1.5 * whole_widths, about["widths"]) < _WALL * sample.width)
     if narrow.sum() > 4:
         narrow &= (height > 3 * np.median(height[narrow])) | (height > 2 * (smooth[at] - height))
     found[at[narrow]] = True

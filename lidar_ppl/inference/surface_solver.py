@@ -151,6 +151,8 @@ class SurfaceSolver:
 
         An Ising field that suits a large object charges 30 nats for the outline of a small one.
         """
+        if min(self._patches.shape) <= 3:  # no room for an outline
+            return chain
         objects, _ = ndimage.label(np.asarray(chain.probability) > 0.5)
         large = (objects > 0) & (np.bincount(objects.ravel()) > _SMALL_PIXELS)[objects]
         alone = self._patches & ~ndimage.maximum_filter(large, 5)

@@ -91,7 +91,9 @@ def read(
             raise InputError(
                 "--irf-bin-width needs a response's histogram, and --irf auto needs no width; drop one"
             )
-        scan = scan.with_instrument(irf=irf if isinstance(irf, Response) else None, irf_fwhm=irf_fwhm, irf_fit=irf_fit)
+        scan = scan.with_instrument(
+            irf=irf if isinstance(irf, Response) else None, irf_fwhm=irf_fwhm, irf_fit=irf_fit
+        )
     else:
         raw = read_response(irf) if isinstance(irf, str | os.PathLike) else Curve(np.asarray(irf))
         scan = scan.with_instrument(

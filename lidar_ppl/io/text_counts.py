@@ -19,7 +19,8 @@ Lines = dict[int, str]
 _BLOCK = re.compile(r"\s*\*BLOCK\b[^(]*(?:\((.*)\))?")
 _WIDTHS = re.compile(r"#\s*([pn]s)\s*/\s*(?:channel|bin)", re.IGNORECASE)
 _STATED = re.compile(
-    r"(?:bin[ _]?width|time per (?:bin|channel))\W+(\d+(?:[.,]\d+)?(?:e-?\d+)?)\s*([fpnuµ]?s)\b", re.IGNORECASE
+    r"(?:bin[ _]?width|time per (?:bin|channel))\W+(\d+(?:[.,]\d+)?(?:e-?\d+)?)\s*([fpnuµ]?s)\b",
+    re.IGNORECASE,
 )
 _FEWEST_BINS = 3
 

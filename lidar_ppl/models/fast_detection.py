@@ -91,7 +91,10 @@ class FastDetection(IndependentPixels):
             )
         if isinstance(self.known_depth, float | np.ndarray):
             low, high = scan.to_input_bins(-0.5), scan.to_input_bins(scan.bins - 0.5)
-            if np.max(abs(scan.from_input_bins(np.asarray(self.known_depth)) - (scan.bins - 1) / 2)) > scan.bins / 2:
+            if (
+                np.max(abs(scan.from_input_bins(np.asarray(self.known_depth)) - (scan.bins - 1) / 2))
+                > scan.bins / 2
+            ):
                 raise InputError(f"known_depth lies outside the window; give bins from {low:g} to {high:g}")
 
     def infer(self, scan: Scan, run: Run) -> Posterior:

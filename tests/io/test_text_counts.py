@@ -34,7 +34,10 @@ PICOHARP = table("#PicoHarp 300\n#channels per curve\n8\n#ns/channel\n0.004\t0.2
         (",".join(map(str, COUNTS)), {"bin_width": "250ps"}),
         (table("t (ns),dark,lit\n", "{ns},1,{n}"), {"var": "lit"}),
         (PICOHARP, {"channel": 1}),
-        (table("*BLOCK 1 ( Time[ns] N )\n0,1\n1,1\n2,1\n*END\n*BLOCK 2 ( Time[ns] N )\n", "{ns} , {n}"), {"channel": 1}),
+        (
+            table("*BLOCK 1 ( Time[ns] N )\n0,1\n1,1\n2,1\n*END\n*BLOCK 2 ( Time[ns] N )\n", "{ns} , {n}"),
+            {"channel": 1},
+        ),
     ],
 )
 def test_every_spelling_gives_the_same_histogram(tmp_path, text, flags):
@@ -60,14 +63,18 @@ def test_what_is_unclear_is_refused(tmp_path, text, cause):
 
 
 def test_a_list_of_photons(tmp_path):
-    scan = read(tmp_path, "x,y,t (ns)\n2,0,0.35\n2,0,0.3\n0,1,0.9\n", bin_width="100ps", pixels="2x4", gate="0:10")
+    scan = read(
+        tmp_path, "x,y,t (ns)\n2,0,0.35\n2,0,0.3\n0,1,0.9\n", bin_width="100ps", pixels="2x4", gate="0:10"
+    )
     assert (scan.shape, scan.counts()[0, 2, 3], scan.counts()[1, 0, 9]) == ((2, 4, 10), 2, 1)
 
 
 @pytest.mark.parametrize("bin_width", ["10ps", "25ps", "60ps"])
 def test_a_noisy_response_on_other_bins_keeps_its_width(tmp_path, bin_width):
     time = np.arange(-2, 4, 0.025)
-    values = 1e4 * np.exp(-4 * np.log(2) * (time / 0.3) ** 2) + np.random.default_rng(0).normal(0, 20, time.size)
+    values = 1e4 * np.exp(-4 * np.log(2) * (time / 0.3) ** 2) + np.random.default_rng(0).normal(
+        0, 20, time.size
+    )
     np.savetxt(tmp_path / "irf.csv", np.c_[time, values], delimiter=",", header="t (ns),h")
     scan = read(tmp_path, table("", "{n}"), irf=tmp_path / "irf.csv", bin_width=bin_width)
     assert scan.response.fwhm * scan.bin_width == pytest.approx(3e-10, rel=0.03)
@@ -87,8 +94,27 @@ def test_names_from_a_file_cannot_steer_the_terminal(tmp_path, run):
     assert (code, "\x1b" in error, "[2Ja" in error) == (2, False, True)
 
 
-PIECES = [*"0123456789,;.-\t \n\n\n\"#", "1e999", "nan", "x,y,t\n", "t (ns)", "*BLOCK 1\n", "#counts\n", "#ns/channel\n"]
-STARTS = [b"", b"PK\3\4", b"\x93NUMPY", b"\x89HDF", b"CDF\1", b"MATLAB 5", b"MATLAB 7.3", b"PQTTTR\0\0", b"PQHISTO\0"]
+PIECES = [
+    *'0123456789,;.-\t \n\n\n"#',
+    "1e999",
+    "nan",
+    "x,y,t\n",
+    "t (ns)",
+    "*BLOCK 1\n",
+    "#counts\n",
+    "#ns/channel\n",
+]
+STARTS = [
+    b"",
+    b"PK\3\4",
+    b"\x93NUMPY",
+    b"\x89HDF",
+    b"CDF\1",
+    b"MATLAB 5",
+    b"MATLAB 7.3",
+    b"PQTTTR\0\0",
+    b"PQHISTO\0",
+]
 
 
 @settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])

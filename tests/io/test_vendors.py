@@ -23,7 +23,9 @@ def ptu(path, counts):
 def test_frames_and_detectors_are_summed_or_chosen(tmp_path):
     path = ptu(tmp_path / "a.ptu", FRAMES)
     assert np.array_equal(lp.read(path).counts()[..., :50], FRAMES.sum((0, 3)))
-    assert np.array_equal(lp.read(path, frames="1:", channel=1).counts()[..., :50], FRAMES[1:, :, :, 1].sum(0))
+    assert np.array_equal(
+        lp.read(path, frames="1:", channel=1).counts()[..., :50], FRAMES[1:, :, :, 1].sum(0)
+    )
     with pytest.raises(lp.InputError, match="within 0:3"):
         lp.read(path, frames=3)
 

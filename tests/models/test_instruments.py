@@ -82,7 +82,11 @@ def test_pile_up_is_undone_and_the_intervals_allow_for_it(signal):
     counts = rng.multinomial(pulses, np.dstack([first, 1 - first.sum(-1)]))[..., :-1]
     scan = lp.correct(lp.Scan.from_counts(counts, **INSTRUMENT), pulses=pulses)
     maps = lp.fit(scan, "fast-detection", progress=False)["maps"]
-    assert 0.83 < np.mean((maps["depth_low_bin"].values < depth) & (depth < maps["depth_high_bin"].values)) < 0.97
+    assert (
+        0.83
+        < np.mean((maps["depth_low_bin"].values < depth) & (depth < maps["depth_high_bin"].values))
+        < 0.97
+    )
     assert np.mean(maps["signal"].values / scan.dwell) == pytest.approx(signal * pulses, rel=0.03)
     with pytest.raises(lp.InputError, match="one at most"):
         lp.correct(scan, pulses=100)
@@ -96,4 +100,6 @@ def test_a_result_remembers_the_fog_and_the_hot_pixels_that_it_found():
     result = lp.fit(scan, "fast-detection", progress=False)
     assert all(words in result.attrs["notes"] for words in ("1 hot", "not flat"))
     assert not lp.residuals(result, scan).findings
-    assert lp.replicate(result, scan)[0].pooled()[:20].sum() == pytest.approx(scan.pooled()[:20].sum(), rel=0.1)
+    assert lp.replicate(result, scan)[0].pooled()[:20].sum() == pytest.approx(
+        scan.pooled()[:20].sum(), rel=0.1
+    )

@@ -23,7 +23,9 @@ def test_points_at_20_km_keep_their_millimetres(result, tmp_path, run, suffix, g
     x, y, z = (np.array(getattr(cloud, axis) if suffix == ".las" else cloud[axis]) for axis in "xyz")
     parallel, true = "5mm" in geometry, 20_000 + result["maps"]["range_m"].values.ravel()
     np.testing.assert_allclose(-z if parallel else np.sqrt(x**2 + y**2 + z**2), true, rtol=0, atol=2e-4)
-    assert (x[15] if parallel else x[15] / -z[15]) == pytest.approx(0.0375 if parallel else 3**0.5 * 15 / 16, 1e-3)
+    assert (x[15] if parallel else x[15] / -z[15]) == pytest.approx(
+        0.0375 if parallel else 3**0.5 * 15 / 16, 1e-3
+    )
     np.testing.assert_allclose(cloud["range_sd_m"], result["maps"]["range_sd_m"].values.ravel(), rtol=1e-6)
 
 
