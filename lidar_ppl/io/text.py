@@ -22,6 +22,11 @@ _MARKS = {
 _SEPARATORS = ";", "\t", ",", "|", " "
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _UNIT = re.compile(r"|-|%|[nuµμ]m|[fpnuµμm]?s|co?u?nts\.?|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE)
+_SPOILT = re.compile(
+    r"(\w+ )?\W*\d[\d.,]*\W*|[-+]?inf(inity)?|-?∞|#[\w/]+[!?]", re.IGNORECASE
+)  # meant as a number
+_PLAIN = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width forms
+_THOUSANDS = re.compile(r"(?<=\d)[\xa0\u202f'’](?=\d{3}(?!\d))")  # a comma or a point would be ambiguous
 _BYTES_PER_LETTER = 100  # while a table is parsed
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "-", "null", "none"}
 
@@ -45,7 +50,8 @@ def read_lines(path: Path) -> tuple[dict[int, str], list[str]]:
     check_memory(path, _BYTES_PER_LETTER * path.stat().st_size)
     with reading(path):
         text, notes = _decode(path.read_bytes(), path)
-    return dict(enumerate(re.split(r"\r\n|\r|\n", text.replace("−", "-").rstrip("\x1a")), 1)), notes
+    text = _THOUSANDS.sub("", text.translate(_PLAIN).rstrip("\x1a"))
+    return dict(enumerate(re.split(r"\r\n|\r|\n", text), 1)), notes
 
 
 def parse_table(path: Path, lines: dict[int, str], notes: list[str]) -> Table:
@@ -60,11 +66,11 @@ def parse_table(path: Path, lines: dict[int, str], notes: list[str]) -> Table:
             key=lambda rows: sum(map(len, filter(_is_numeric, rows.values()))),
         )
         notes.append(f"{path.name}: skipped the columns of text")
-    numeric = [line for line, cells in rows.items() if _is_numeric(cells)]
+    numeric = {line for line, cells in rows.items() if _is_numeric(cells)}
     if not numeric:
         raise InputError(f"{path} holds no rows of numbers; give a table of them, with one row a line")
     # A title or a footer may be a bare number, such as a year, but is then narrower than the table.
-    wide = [line for line in numeric if sum(map(bool, rows[line])) > 1] or numeric
+    wide = sorted([line for line in numeric if any(rows[line][1:])] or numeric)
     above = [line for line in rows if line < wide[0]]
     body = {line: cells for line, cells in rows.items() if line >= wide[0] and not cells[0].startswith("#")}
     for line, cells in body.items():
@@ -87,7 +93,8 @@ def parse_table(path: Path, lines: dict[int, str], notes: list[str]) -> Table:
     if len(above) > 1 and len(rows[above[-2]]) >= width and all(map(_UNIT.fullmatch, rows[above[-1]])):
         units = rows[above.pop()] + [""] * width
     header = [cell.lstrip("#% ") for cell in rows[above[-1]]] if above else []
-    if any(map(_NUMBER.fullmatch, header[:1])) and sum(map(bool, header)) > 1:
+    spoilt = len(header) == width and _is_numeric(header[1:]) and _SPOILT.fullmatch(rows[above[-1]][0])
+    if spoilt or (any(map(_NUMBER.fullmatch, header[:1])) and sum(map(bool, header)) > 1):
         raise InputError(f"line {above[-1]} of {path} mixes numbers and text; mend it, or delete it")
     used = np.flatnonzero(
         ~np.isnan(values).all(0) | [any(header[index : index + 1]) for index in range(width)]

@@ -11,6 +11,7 @@ from lidar_ppl.io.layout import arrange
 from lidar_ppl.io.recordings import Choice, Curve, choose_curve
 from lidar_ppl.io.text import Table, parse_table, read_lines
 from lidar_ppl.io.text_photons import from_list, lists_photons, names_time, unit_in
+from lidar_ppl.measurement.histograms import check_whole
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.units import even_step, format_time
 
@@ -39,7 +40,11 @@ def read_text(path: Path, choice: Choice) -> Scan:
         curves = _curves(path, table, _stated_width(lines))
     choice.refuse(path, "axes", "pixels")
     flag = "--channel N (or for an image --pixels, and for a list of photons a header row: row, col, bin)"
-    return choose_curve(path, curves, choice, flag).as_scan()
+    curve = choose_curve(path, curves, choice, flag)
+    check_whole(
+        curve.values, f"the counts in {path}", "give raw photon counts, with no separator of thousands"
+    )
+    return curve.as_scan()
 
 
 def read_curves(path: Path) -> list[Curve]:
@@ -98,6 +103,8 @@ def _curves(path: Path, table: Table, stated: float | None = None) -> list[Curve
     headings = names or [""] * values.shape[1]
     units = [unit_in(f"{name} {unit}") for name, unit in zip(headings, table.units or headings, strict=False)]
     columns = [_filled(path, column, at) for at, column in enumerate(values.T)]
+    if len(columns) == 1 and even_step(columns[0]):
+        raise InputError(f"{path} holds only evenly rising numbers, like times; add the column of counts")
     timed = [names_time(name) or unit is not None for name, unit in zip(headings, units, strict=True)]
     order = np.roll(np.arange(len(columns)), int(timed[-1] and sum(timed) == 1))  # time may stand last
     curves: list[Curve] = []

@@ -58,8 +58,8 @@ class FastDetection(IndependentPixels):
 
     name: ClassVar = "fast-detection"
     options: ClassVar = PHOTON_OPTIONS | {
-        "signal_shape": Option("signal.shape", "gamma shape of the signal's prior"),
-        "background_shape": Option("background.shape", "gamma shape of the background's prior"),
+        "signal_prior_shape": Option("signal.shape", "gamma shape of the signal's prior"),
+        "background_prior_shape": Option("background.shape", "gamma shape of the background's prior"),
         "smoothness": Option(
             "smoothness", "weight of the total-variation clean-up; 0 decides pixel by pixel"
         ),

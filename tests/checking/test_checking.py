@@ -88,7 +88,12 @@ def test_loo_works_on_a_sampled_model():
     ids=["clean", "second", "slope", "wide"],
 )
 def test_residuals_name_the_fault(more, words):
-    scan = scan_of(30, 30, more=more)
+    scan = lp.correct(scan_of(30, 30, more=more), background_shape="flat")
     found = lp.residuals(lp.fit(scan, "fast-detection", progress=False), scan)
     assert (words in found.findings[0]) if words else not found.findings
     assert len(found.plot().axes) == 4
+
+
+def test_a_learned_background_leaves_no_residual():
+    scan = scan_of(30, 30, more=np.linspace(0, 0.3, BINS))
+    assert not lp.residuals(lp.fit(scan, "fast-detection", progress=False), scan).findings

@@ -126,3 +126,19 @@ def test_any_bytes_give_a_scan_or_our_own_error(tmp_path, content):
     (tmp_path / "a").write_bytes(content)
     with suppress(lp.InputError):
         assert lp.read(tmp_path / "a").photons >= 0
+
+
+@pytest.mark.parametrize("first", ["(0.25)", "0.25-", "about 0", "inf", "#DIV/0!", ""])
+def test_a_spoilt_first_row_is_not_taken_for_the_header(tmp_path, first):
+    (tmp_path / "a.csv").write_text(f"t (ns),counts\n{first},3\n0,1\n0.25,9\n0.5,4\n")
+    with pytest.raises(lp.InputError, match=r"line 2 of|empty cells"):
+        lp.read(tmp_path / "a.csv")
+
+
+def test_full_width_letters_are_read_and_times_alone_are_not(tmp_path):
+    (tmp_path / "a.csv").write_text("t（ns）,counts\n０,３\n1,9\xa0000\n2,4\n", encoding="utf-8")
+    scan = lp.read(tmp_path / "a.csv")
+    assert (scan.photons, scan.bin_width) == (9007, 1e-9)
+    (tmp_path / "a.csv").write_text("t (ns)\n0\n1\n2\n3\n")
+    with pytest.raises(lp.InputError, match="add the column of counts"):
+        lp.read(tmp_path / "a.csv")

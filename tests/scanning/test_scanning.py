@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import lidar_ppl as lp
-from lidar_ppl.io.numpy_files import write_npz
+from lidar_ppl.io.writing import write_scan
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.scanning import Plan, Replay, Scanning, Simulator
 from lidar_ppl.scanning.inpainting import donors
@@ -117,7 +117,7 @@ def test_gaps_take_the_median_neighbour():
 
 
 def test_the_command_replays_a_file(run, recording, tmp_path):
-    write_npz(recording, tmp_path / "long.npz")
+    write_scan(recording, tmp_path / "long.npz")
     code, out, _ = run(
         "scan", tmp_path / "long.npz", "--budget", 0.02, "--set", "spatial=false", "-o", tmp_path
     )
