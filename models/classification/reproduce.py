@@ -15,6 +15,7 @@ from lidar_ppl.scanning import Replay, Scanning
 from lidar_ppl.scenes import Truth, measured_head, toys
 
 GOOD = 0.8  # the share of the target's pixels that must be right
+GOOD_HEAD = 0.6  # pixel by pixel, its whole recording gets only 80% right
 SIZE, PHOTONS = 64, 1000
 
 
@@ -39,21 +40,23 @@ def accuracy() -> None:
         table(photons, *cells)
 
 
-def replay(scan: lp.Scan, truth: Truth, budget: float, **options: Any) -> Scanning:
+def replay(scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **options: Any) -> Scanning:
     """Up to the first round that is good enough."""
     loop = Scanning(scan.replace(dwell=scan.exposure()), budget, reference=truth, spatial=False, **options)
     instrument = Replay(scan)
     while (plan := loop.ask()) is not None:
         loop.tell(instrument.measure(plan))
-        if loop.rounds[-1]["quality"] >= GOOD and loop.policy.strategy == "adaptive":
+        if loop.rounds[-1]["quality"] >= good and loop.policy.strategy == "adaptive":
             break
     return loop
 
 
-def first_good(scan: lp.Scan, truth: Truth, budget: float, **options: Any) -> Scanning | None:
+def first_good(
+    scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **options: Any
+) -> Scanning | None:
     """A baseline's dwell is fixed beforehand, so it gets budgets that grow by √2 until one is enough."""
     while budget <= 1:
-        if (loop := replay(scan, truth, budget, **options)).rounds[-1]["quality"] >= GOOD:
+        if (loop := replay(scan, truth, budget, good, **options)).rounds[-1]["quality"] >= good:
             return loop
         budget *= 2**0.5
     return None
@@ -95,6 +98,7 @@ if __name__ == "__main__":
     savings("small target, SBR 0.79", *toys(SIZE, PHOTONS, 0.79, 0.35), 0.0015, "10 to 200", given.out)
     if given.head:
         head, regions = measured_head(given.head)
-        whole = lp.fit(head)["maps"]["depth_bin"].values
+        whole = lp.fit(head, progress=False)["maps"]["depth_bin"].values
         reference = {"label": 1 * regions["presence"], "depth_bin": whole}
-        savings("measured head", head, reference, 0.25, "", given.out, task="depth", unit_time=1e-3)
+        options = {"good": GOOD_HEAD, "task": "depth", "unit_time": 1e-3}
+        savings("measured head", head, reference, 0.25, "", given.out, **options)
