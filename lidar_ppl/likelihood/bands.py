@@ -75,7 +75,7 @@ class Bands(NamedTuple):
         def of(band: Any) -> Found:
             rates, shapes, weight = jax.tree.map(lambda x: x[band], (*self[1:3], power / power.sum(0)))
             block = self.block.band(band)
-            return function(block, rates, shapes, self.grid.replace(pulse=self.grid.pulse.band(band)), weight)
+            return function(block, rates, shapes, self.grid.band(band), weight)
 
         if len(power) == 1:
             return of.__wrapped__(0)  # type: ignore[attr-defined]

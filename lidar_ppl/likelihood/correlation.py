@@ -1,6 +1,6 @@
 """The log-matched filter on a grid of depths, at a cost that follows the photons and not the bins."""
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,20 +18,30 @@ _TABULATE_UP_TO = 16
 
 
 class DepthGrid(Struct):
-    """Cuts the window into cells of `step` bins. The middle bin of each stands for it."""
+    """Cuts the window into cells of `step` bins. The middle bin of each stands for it.
+
+    Attributes:
+        phases: What a photon meets as the depth grows: every step-th value of the response, in reverse. Laid out
+            beforehand, since XLA would fuse that into the logarithms and then not vectorise them.
+    """
 
     pulse: Pulse
+    phases: Float[Array, "band step reach"]
     step: int = static()
     cells: int = static()
 
     @classmethod
-    def of(cls, pulse: Pulse, step: int | None = None) -> Self:
-        """By default, the coarsest grid that the response's steepest slope allows."""
+    def of(cls, pulse: Pulse, step: int | None = None, rough: bool = False) -> Self:
+        """By default, the coarsest grid that the response's steepest slope allows; twice as coarse if `rough`."""
         if step is None:
-            table = np.asarray(pulse.table)
-            step = int((_CHANGE_PER_STEP * table.max(1) / abs(np.diff(table)).max(1)).min())
+            table, change = np.asarray(pulse.table), _CHANGE_PER_STEP * (2 if rough else 1)
+            step = int((change * table.max(1) / abs(np.diff(table)).max(1)).min())
             step = max(1, min(step, pulse.bins // 32))
-        return cls(pulse, step, -(-pulse.bins // step))
+        rows = np.pad(pulse.table, ((0, 0), (0, -pulse.width % step))).reshape(len(pulse.table), -1, step)
+        return cls(pulse, jnp.asarray(rows[:, ::-1].swapaxes(1, 2)), step, -(-pulse.bins // step))
+
+    def band(self, index: Any) -> Self:
+        return self.replace(pulse=self.pulse.band(index), phases=self.phases[index % len(self.phases)][None])
 
     @property
     def depths(self) -> Int[np.ndarray, "cell"]:
@@ -45,16 +55,14 @@ class DepthGrid(Struct):
     @property
     def reach(self) -> int:
         """The number of cells that one photon touches."""
-        return -(-self.pulse.width // self.step)
+        return self.phases.shape[-1]
 
 
 def correlate(
     block: Block, grid: DepthGrid, gain: Float[Array, "pixel node"]
 ) -> Float[Array, "pixel node cell"]:
     """Σ log(1 + gain · h(t − depth)) over each pixel's photons, for several gains."""
-    pulse, step, reach = grid.pulse, grid.step, grid.reach
-    # A photon meets every step-th value of the response, in reverse as the depth grows.
-    phases = jnp.pad(pulse.table[0], (0, reach * step - pulse.width)).reshape(reach, step)[::-1].T
+    pulse, phases, step, reach = grid.pulse, grid.phases[0], grid.step, grid.reach
     tabulate = step <= _TABULATE_UP_TO and pulse.shape is None
     table = jnp.log1p(gain[:, None, :, None] * phases[:, None]) if tabulate else None
     first, stop = block.first[0], block.stop[-1]

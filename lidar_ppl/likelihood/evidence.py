@@ -108,15 +108,15 @@ class _Setup(Struct):
     grid: DepthGrid
     radius: float
     overall: bool
-    rough: bool
     states: _States | None
     span: int = static()
+    rough: bool = static()
 
 
-def depth_grid(scan: Scan) -> tuple[DepthGrid, int]:
+def depth_grid(scan: Scan, rough: bool = False) -> tuple[DepthGrid, int]:
     """The grid that the evidence is surveyed on, and the number of its cells that are refined together."""
     response = scan.require_response()
-    grid = DepthGrid.of(Pulse.in_window(scan))
+    grid = DepthGrid.of(Pulse.in_window(scan), rough=rough)
     # A peak that needs refining is narrower than the response; the span is odd, to have a middle.
     span = int(np.ceil(max(min(response.fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / grid.step)) | 1
     return grid.replace(cells=max(grid.cells, span)), span
@@ -142,9 +142,10 @@ def evidence(
         onto: With `depths`, the states on which to give `by_state`, which knows no depth prior.
         levels: Probabilities at which to give each pixel's depth quantiles.
         overall: Estimate the depth by its overall mean, and not within its highest peak.
-        rough: Refine no peak. Strong ones are then under-estimated, and placed only to within a cell.
+        rough: Survey wider cells, and refine no peak. Strong ones are then under-estimated, and placed only to
+            within a cell. Not for use with `depths`.
     """
-    grid, span = depth_grid(scan)
+    grid, span = depth_grid(scan, rough)
     by_band, radius = signal if isinstance(signal, Sequence) else [signal], scan.require_response().fwhm
     rules = (rules_for(float(prior.shape), float(background.shape)) for prior in by_band)
     shapes = jax.tree.map(lambda *x: np.stack(x), *rules)
@@ -158,7 +159,7 @@ def evidence(
         _over_depths,
         scan,
         (rates, weights, levels),
-        _Setup(shapes, grid, radius, overall, rough, states, span),
+        _Setup(shapes, grid, radius, overall, states, span, rough),
         floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
@@ -40,16 +40,18 @@ class Cells(NamedTuple):
     rest: Float[Array, "pixel cell"]
 
 
-def refine(bands: Bands, span: int, rough: ArrayLike) -> tuple[Cells, Profile]:
+def refine(bands: Bands, span: int, rough: bool) -> tuple[Cells, Profile]:
     """Survey all pixels, and refine those that need it, in windows of `span` cells, unless `rough`."""
     pixels, grid, coarse = len(bands.total), bands.grid, bands.survey()
     log_mass = coarse.log_evidence + jnp.log(grid.widths)
     level, best = log_mass.max(1), first_maximum(log_mass)
     cells = Cells(level, log_mass - level[:, None], coarse.rest)
     needed = (_SHARP * jnp.exp(cells.log_mass).sum(1) < 1) | (_at(coarse.strain, best) > _STRAINED)
-    needed &= (bands.total > 0) & ~jnp.asarray(rough)
+    needed &= bands.total > 0
     flat = jnp.zeros((pixels, span * grid.step), level.dtype)
     profile = Profile(best, best * grid.step, flat + jnp.arange(flat.shape[1]), flat, flat[:, 0])
+    if rough:
+        return cells, profile
 
     # Similar pixels go together, since a group takes as long as its brightest.
     order = jnp.argsort(jnp.where(needed, -bands.entries, 1))

@@ -76,9 +76,11 @@ def _columns(maps: xr.Dataset, chosen: xr.DataArray, geometry: Geometry) -> dict
     colour = colormaps["viridis"](scale(columns["signal"])(columns["signal"]), bytes=True)
     if "abundance" in maps:
         columns["material"] = np.int32(maps["abundance"].values.argmax(-1)[chosen.values])
-        colour = (255 * palette(maps.sizes["material"])).astype(np.uint8)[columns["material"]]
+        colour = (255 * palette(maps["material"].values.tolist())).astype(np.uint8)[columns["material"]]
     if "label" in maps:
         columns["label"] = np.int32(of("label"))
-        colour = (255 * palette(maps.sizes["class_name"] - 1)).astype(np.uint8)[columns["label"] - 1]
+        colour = (255 * palette(maps["class_name"].values[1:].tolist())).astype(np.uint8)[
+            columns["label"] - 1
+        ]
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))
     return columns

@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, LogNorm, Normalize
+from matplotlib.colors import CSS4_COLORS, ListedColormap, LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator
@@ -36,8 +36,11 @@ def show_uncertainty(axes: Axes, maps: Maps) -> None:
     show_map(axes, spread, "Depth uncertainty", "standard deviation (mm)", "magma", _log_scale(spread))
 
 
-def palette(number: int) -> Float[np.ndarray, "kind 4"]:
-    """Colours that are easy to tell apart, for up to 18 kinds. Grey is kept for nothing."""
+def palette(names: Sequence[str]) -> Float[np.ndarray, "kind 4"]:
+    """Colours that are easy to tell apart, for up to 18 kinds, or their own if all are named after one."""
+    if all(name in CSS4_COLORS for name in names):
+        return to_rgba_array(list(names))
+    number = len(names)  # grey is kept for nothing
     distinct = np.delete(colormaps["tab20"](np.r_[0:20:2, 1:20:2]), [7, 17], 0)
     return distinct[:number] if number <= len(distinct) else colormaps["turbo"](np.linspace(0, 1, number))
 
@@ -46,7 +49,7 @@ def show_kinds(
     axes: Axes, kinds: Int[np.ndarray, "row col"], title: str, names: Sequence[str], colours: Any = None
 ) -> None:
     """An image of indices into `names`. A negative one stands for no surface."""
-    listed = ListedColormap(palette(len(names)) if colours is None else colours)
+    listed = ListedColormap(palette(names) if colours is None else colours)
     bar = show_map(
         axes, np.where(kinds < 0, np.nan, kinds), title, "", listed, Normalize(-0.5, len(names) - 0.5)
     )
