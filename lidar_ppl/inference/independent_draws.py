@@ -4,6 +4,9 @@ Each pixel is drawn from its own marginal posterior. Neighbours are therefore in
 the model ties them, a summary over the scene varies less between draws than it should.
 """
 
+from collections.abc import Mapping
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,17 +50,20 @@ def draw_surfaces(
             keys = jax.random.split(jax.random.fold_in(key, turn))
             there = jax.random.bernoulli(keys[0], presence)
             photon_numbers = draw_photon_numbers(keys[1], photons, there, depth, start, laws, general)
-            records.append(
-                jax.device_get(record_surfaces(there, scan.to_input_bins(depth), **photon_numbers))
-            )
+            record = jax.device_get(record_surfaces(there, depth, **photon_numbers))
+            records.append(record._replace(maps={}, fields=on_input_axis(record.fields, scan)))
             advance(1)
-    return jax.tree.map(
-        lambda *draws: np.stack(draws)[None], *(record._replace(maps={}) for record in records)
-    )
+    return jax.tree.map(lambda *draws: np.stack(draws)[None], *records)
+
+
+def on_input_axis(fields: Mapping[str, Any], scan: Scan) -> dict[str, Any]:
+    """With `depth_bin` for `depth`. That is left to NumPy, since float32 cannot hold a depth far from zero."""
+    rest = {name: values for name, values in fields.items() if name != "depth"}
+    return rest | {"depth_bin": scan.to_input_bins(fields["depth"])}
 
 
 @jax.jit
-def record_surfaces(presence: Array, depth_bin: Array, signal: Array, background: Array) -> Record:
+def record_surfaces(presence: Array, depth: Array, signal: Array, background: Array) -> Record:
     """What every model of one surface a pixel keeps of a draw."""
     images = {"presence": presence, "signal": presence * signal, "background": background}
     scalars = {
@@ -65,7 +71,7 @@ def record_surfaces(presence: Array, depth_bin: Array, signal: Array, background
         "mean_signal": images["signal"].sum() / jnp.maximum(presence.sum(), 1),
         "mean_background": background.mean(),
     }
-    return Record(scalars, images, {**images, "depth_bin": jnp.where(presence, depth_bin, jnp.nan)})
+    return Record(scalars, images, {**images, "depth": jnp.where(presence, depth, jnp.nan)})
 
 
 @jax.jit

@@ -23,7 +23,7 @@ from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from lidar_ppl.priors.general import General
 from lidar_ppl.priors.window_depths import WindowDepths
-from lidar_ppl.struct import Struct, static
+from lidar_ppl.struct import Struct
 
 
 class SpatialSampler(Struct):
@@ -40,8 +40,6 @@ class SpatialSampler(Struct):
     priors: dict[str, Any]
     first_depth: Image | None
     unit: float
-    origin: float = static()
-    stride: int = static()
 
     def blocks(self, priors: mmle.Priors) -> dict[str, gibbs.Block]:
         photons, signal, field = self.photons, self.laws["signal"], priors.get("background")
@@ -138,14 +136,13 @@ class SpatialSampler(Struct):
         return {"labels": position["presence"], "depths": (position["depth"] + 0.5) / self.unit, **field}
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
-        depth_bin = self.origin + self.stride * position["depth"]
-        record = record_surfaces(position["presence"], depth_bin, position["signal"], position["background"])
+        depth = position["depth"]
+        record = record_surfaces(position["presence"], depth, position["signal"], position["background"])
         shape, rate = self._laws(priors, position)[1]
         return record._replace(
-            fields=record.fields | ({"depth_bin": depth_bin} if "depths" in priors else {}),
+            fields=record.fields | ({"depth": depth} if "depths" in priors else {}),
             scalars=record.scalars | {name: x for name, x in position.items() if name.startswith("signal_")},
-            maps=record.maps
-            | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth_bin.shape)},
+            maps=record.maps | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth.shape)},
         )
 
     def _sweep_depths(self, field: Any, x: Position, key: PRNGKeyArray) -> Position:

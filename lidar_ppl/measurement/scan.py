@@ -20,6 +20,7 @@ from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
 from lidar_ppl.struct import Struct, static
 
 MOST_HISTOGRAMS = 2**28
+_FAR = 2**16  # bins; from here on, float32 steps by about a hundredth of one
 Depth = TypeVar("Depth", np.ndarray, jax.Array, float)
 
 
@@ -255,7 +256,9 @@ class Scan(Struct):
         return self.bin_width
 
     def to_input_bins(self, depth: Depth) -> Depth:
-        """A depth in this scan's bins, as a position on the input's time axis."""
+        """A depth in this scan's bins, as a position on the input's time axis. Far from zero, arrays become doubles."""
+        if isinstance(depth, np.ndarray) and self.start > _FAR:
+            depth = depth.astype(float)
         return self.start + self.stride * (depth + self.require_response().offset)
 
     def from_input_bins(self, depth_bin: Depth) -> Depth:

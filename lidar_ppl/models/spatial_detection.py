@@ -11,6 +11,7 @@ from scipy import ndimage
 from lidar_ppl import checks
 from lidar_ppl.inference.chains import Sampling, run_chains
 from lidar_ppl.inference.general_evidence import general_evidence
+from lidar_ppl.inference.independent_draws import on_input_axis
 from lidar_ppl.inference.photon_means import detectable_signal, learn_photon_means
 from lidar_ppl.inference.spatial_sampler import SpatialSampler
 from lidar_ppl.likelihood.evidence import evidence
@@ -120,8 +121,7 @@ class SpatialDetection(Model):
         priors, own = model._found_priors(chains.scalars, mean), isinstance(self.depths, General)
         found, depth, *_ = general_evidence(scan, *priors, self.depths if own else None, run.progress)  # type: ignore[arg-type]
         if tied:  # then every pixel has a depth in every draw
-            drawn = scan.from_input_bins(np.concatenate(chains.fields["depth_bin"]))
-            depth = summarise_depths(drawn, scan.require_response().fwhm)
+            depth = summarise_depths(np.concatenate(chains.fields["depth"]), scan.require_response().fwhm)
         signal = scan.exposure() * mean["signal"] / mean["presence"].clip(0.5)
         maps = {
             "presence": mean["presence"],
@@ -134,6 +134,7 @@ class SpatialDetection(Model):
         names = {path: path for path in chains.learned.outcomes} | self.option_names()
         learned = {path: x.value for path, x in chains.learned.outcomes.items() if path == names[path]}
         posterior = Posterior(maps, model.settings() | learned)
+        chains = chains._replace(fields=on_input_axis(chains.fields, scan))
         posterior = from_chains(posterior, chains.within(self.sampling.field_megabytes), names)
         return (
             posterior
@@ -151,9 +152,7 @@ class SpatialDetection(Model):
             laws["depth"] = WindowDepths.of(self.depths, scan)
         elif self.depths:
             fields["depths"] = on_window(self.depths, scan)[0]
-        return SpatialSampler(
-            Photons.of(scan), laws, fields, first_depth, unit, scan.to_input_bins(0.0), scan.stride
-        )
+        return SpatialSampler(Photons.of(scan), laws, fields, first_depth, unit)
 
     def _found_priors(
         self, scalars: dict[str, np.ndarray], mean: dict[str, np.ndarray]

@@ -38,6 +38,17 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
     np.testing.assert_allclose(maps["range_m"], metres)
 
 
+def test_a_recording_far_from_zero_loses_no_precision(name, scan):
+    start = 133_000_000  # 20 km in picoseconds, where float32 steps by 8
+    options = {"draws": 5} if name in ("surface", "fast-detection") else {}
+    near, far = (lp.fit(scan.replace(start=x), name, progress=False, **options) for x in (0, start))
+    np.testing.assert_allclose(far["maps"]["depth_bin"] - start, near["maps"]["depth_bin"], atol=1e-3)
+    if name != "matched-filter":
+        key = "return_bin" if name == "multi-return" else "depth_bin"
+        drawn = (result["posterior_fields"][key].values.astype(float) for result in (far, near))
+        np.testing.assert_allclose(next(drawn) - start, next(drawn), atol=1e-3)
+
+
 def test_no_photons_give_nothing_and_no_nan(name):
     maps = maps_of(lp.Scan.blank((*SIZE, BINS), **INSTRUMENT), name)
     assert not maps["detected"].any()
