@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -48,10 +49,9 @@ def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
             entries = {"elpd_loo": total, "p_loo": 0.0, "loo_i": each, "pareto_k": 0 * each, **common}
             scores[name] = arviz.ELPDData(list(entries.values()), list(entries))
         else:
-            kind = import_module("arviz_stats.utils").ELPDData
-            scores[name] = kind(
-                kind="loo", elpd=total, p=0.0, good_k=0.7, elpd_i=each, pareto_k=0 * each, **common
-            )
+            utils = import_module("arviz_stats.utils")  # its later releases have a class for each kind
+            kind = getattr(utils, "ELPDDataLOO", partial(utils.ELPDData, kind="loo"))
+            scores[name] = kind(elpd=total, p=0.0, good_k=0.7, elpd_i=each, pareto_k=0 * each, **common)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The inplace keyword")  # 0.23, on recent pandas
         table = arviz.compare(scores, **({} if old else {"round_to": "none"}))
