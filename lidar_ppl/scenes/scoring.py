@@ -22,4 +22,5 @@ def score(maps: Any, truth: Truth) -> Score:
     there, detected = truth["presence"], maps["detected"].values
     error = abs(maps["depth_bin"].values - truth.get("depth_bin", np.nan))
     close = error < maps["depth_confidence"].attrs["radius_bin"]
-    return Score(detected[there].mean(), detected[truth.get("empty", ~there)].mean(), close[there].mean())
+    shares = detected[there], detected[truth.get("empty", ~there)], close[there]
+    return Score(*(float(x.mean()) for x in shares))
