@@ -41,6 +41,7 @@ def test_compare_tells_smooth_depths_from_independent_ones(smooth, best):
     assert table.index[0] == best
 
 
+@pytest.mark.slow
 def test_the_command_ranks_models(run, tmp_path):
     np.savez(tmp_path / "scan.npz", counts=np.tile(scan_of(4, 30).counts(), (2, 2, 1)), **INSTRUMENT)
     code, out, _ = run(

@@ -38,6 +38,7 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
     np.testing.assert_allclose(maps["range_m"], metres)
 
 
+@pytest.mark.slow
 def test_a_recording_far_from_zero_loses_no_precision(name, scan):
     start = 133_000_000  # 20 km in picoseconds, where float32 steps by 8
     options = {"draws": 5} if name in ("surface", "fast-detection") else {}
