@@ -95,17 +95,20 @@ class SpatialSampler(Struct):
         return blocks
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
-        """Chains differ in their share of surfaces, and by up to a factor of four in signal and background."""
+        """Chains differ in their share of surfaces, and by up to a factor of two in signal and background.
+
+        Both start low, so that dim surfaces appear before the coupling grows. After that an outline still shrinks
+        easily, but hardly spreads into pixels whose background has taken up their photons.
+        """
         keys, photons, field = jax.random.split(key, 3), self.photons, priors.get("background")
-        size, factor = photons.total.shape, 4 ** (spread - 0.5)
+        size, factor = photons.total.shape, 2 ** (spread - 1)
         signal = factor * jnp.asarray(self.laws["signal"].mean)
+        level = (photons.total + 1) / (photons.dwell + 1 / jnp.asarray(self.laws["background"].mean))
         position = {
             "presence": jax.random.bernoulli(keys[0], spread, size),
             "depth": jax.random.uniform(keys[1], size) * photons.pulse.bins - 0.5,
             "signal": jnp.broadcast_to(signal, size),
-            "background": (photons.total + 1)
-            / (photons.dwell + 1 / jnp.asarray(self.laws["background"].mean))
-            / factor,
+            "background": level * factor / 3,
         }
         if self.first_depth is not None:
             position["depth"] = self.first_depth
