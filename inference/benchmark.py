@@ -65,8 +65,8 @@ if __name__ == "__main__":
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
             first, compiled, memory = pool.submit(measure, name).result()
             unit = pool.submit(yardstick).result()
+            if name == "classification":
+                share = pool.submit(planning).result() / MEASURING
+                print(f"Planning a round takes {share:.2f} of the time to measure it.", file=sys.stderr)
         print(f"| `{name}` | {compiled / unit:.1f} | {first / unit:.0f} | {memory:.1f} GB |", flush=True)
-        if name == "classification":
-            share = planning() / MEASURING
-            print(f"Planning a round takes {share:.2f} of the time to measure it.", file=sys.stderr)
     print(f"\nA yardstick was {unit:.2f} s.")
