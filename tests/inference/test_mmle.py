@@ -24,7 +24,12 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
 
 @pytest.mark.parametrize(
     ("path", "status"),
-    [(np.linspace(0, 2, 100), "moving"), (np.full(100, 4.6), "high"), (np.full(100, np.log(0.5)), "low")],
+    [
+        (np.linspace(0, 2, 100), "moving"),
+        (np.full(100, np.log(1000)), "high"),
+        (np.full(100, np.log(150)), "high"),
+        (np.full(100, np.log(0.5)), "low"),
+    ],
 )
 def test_an_unsettled_path_is_named(path, status):
     assert (
