@@ -11,6 +11,10 @@ from lidar_ppl.priors import Gamma, Potts
 from lidar_ppl.priors.general import General
 from lidar_ppl.results.posterior import Posterior
 
+_TIE_BREAK = (
+    1e-7  # nats. Discrete labels give tied values, and ArviZ refuses a tail of weights that are all equal.
+)
+
 
 def with_log_likelihood(
     posterior: Posterior,
@@ -27,9 +31,11 @@ def with_log_likelihood(
     mixture = background.as_gammas() if isinstance(background, General) else [(1.0, background)]
     alone = logsumexp([np.log(weight) + log_background_alone(scan, law) for weight, law in mixture], 0)
     own = np.pad(np.atleast_3d(log_bayes_factor), ((0, 0), (0, 0), (1, 0)))
-    pull, values = jax.jit(Potts.pull), np.empty(drawn.shape, np.float32)
+    pull, values = jax.jit(Potts.pull), np.empty(drawn.shape)
     for draw in np.ndindex(drawn.shape[:2]):
         prior = np.moveaxis(np.asarray(pull(labels, drawn[draw])), 0, -1) if labels else np.zeros_like(own)
         values[draw] = alone + logsumexp(own + log_softmax(prior + log_prior, -1), -1)
+    nudge = _TIE_BREAK * np.random.default_rng(0).random((*drawn.shape[:2], 1, 1))
+    np.subtract(values, nudge, out=values, where=values == values.min((0, 1)))
     group = {"counts": (axes, values), "draw": fields["draw"]}
     return posterior._replace(groups={**posterior.groups, "log_likelihood": group})

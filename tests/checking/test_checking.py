@@ -70,12 +70,28 @@ def test_the_log_likelihood_integrates_a_pixels_own_unknowns_out():
     )
 
 
+def left_out(found):
+    return found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
+
+
+def test_loo_is_exact_where_pixels_are_independent():
+    result = lp.fit(
+        scan_of(4, 30), "fast-detection", signal_photons=4, background_photons=10, draws=200, progress=False
+    )
+    found, exact = az.loo(result, pointwise=True), result["log_likelihood"]["counts"][0, 0].values
+    np.testing.assert_allclose(left_out(found), exact, atol=1e-5)
+    assert (found.pareto_k < 0.7).all()
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning:arviz")
 def test_loo_works_on_a_sampled_model():
     result = lp.fit(scan_of(3, 30), "spatial-detection", coupling=0.05, progress=False)
     found = az.loo(result, pointwise=True)
-    assert np.mean(found.pareto_k.values < 0.7) > 0.9
+    values = result["log_likelihood"]["counts"].values
+    unsmoothed = np.log(values[..., 0, 0].size) - logsumexp(-values, (0, 1))
+    np.testing.assert_allclose(left_out(found), unsmoothed, atol=0.005)
+    assert np.mean(found.pareto_k.values >= 0.7) < 0.1  # on ArviZ 1, ties may leave it undefined
 
 
 @pytest.mark.parametrize(

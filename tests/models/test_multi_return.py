@@ -106,10 +106,17 @@ def test_range_gates_give_a_depth_finer_than_a_gate_and_a_mesh_torn_at_edges(tmp
 
 
 @pytest.mark.slow
-def test_both_measured_layers_are_found(measured):
+@pytest.mark.parametrize(
+    ("options", "fewest"), [({"background_shape": "flat"}, 0), ({}, 10)], ids=["flat", "learned"]
+)
+def test_both_measured_layers_are_found(measured, options, fewest):
+    """A learned background takes up the diffuse light behind the first layer, and with it the faintest returns."""
     scan = lp.read(measured("two_layer.mat"), bin_width="8ps", irf_fwhm="660ps").take(np.arange(5040, 5060))
-    depths = fit(scan)["maps"]["return_bin"].values[0]
-    assert all((abs(depths - layer) < 150).any(1).all() for layer in (4330, 6050))
+    depths = fit(lp.correct(scan, **options))["maps"]["return_bin"].values[0]
+    for layer in (4330, 6050):
+        photons = scan.counts()[0][:, abs(scan.to_input_bins(np.arange(scan.bins)) - layer) < 150].sum(1)
+        assert np.sum(photons >= fewest) >= 12
+        assert (abs(depths - layer) < 150).any(1)[photons >= fewest].all()
 
 
 @pytest.mark.parametrize(
