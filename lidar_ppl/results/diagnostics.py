@@ -91,7 +91,7 @@ def from_mmle(
     words = {
         "settled": "settled",
         "moving": "was still moving",
-        "high": "is at or near its upper bound, where its value hardly matters",
+        "high": "is so high that its value hardly matters",
         "low": "rests on its lower bound",
     }
     line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status, _) in outcomes.items())
