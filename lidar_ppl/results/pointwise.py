@@ -11,9 +11,8 @@ from lidar_ppl.priors import Gamma, Potts
 from lidar_ppl.priors.general import General
 from lidar_ppl.results.posterior import Posterior
 
-_TIE_BREAK = (
-    1e-7  # nats. Discrete labels give tied values, and ArviZ refuses a tail of weights that are all equal.
-)
+# Discrete labels give tied values, and ArviZ refuses a tail of weights that are all equal.
+_TIE_BREAK = 1e-7
 
 
 def with_log_likelihood(
