@@ -1,84 +1,29 @@
 """Runs the chains of any sampled model: warm-up with MMLE, then draws, with progress and checkpoints.
 
-Each sweep's randomness follows from the seed and the sweep's number alone. So the result is the same however the
-run is cut into pieces, and whether or not it was interrupted.
+Each sweep's randomness follows from the seed, the chain and the sweep's number alone. So the result is the same
+however the run is cut into pieces, spread over cores and devices, or interrupted.
 """
 
 import time
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Callable
+from concurrent.futures import Executor
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from lidar_ppl import checks
+from lidar_ppl.devices import cores, devices, threads
 from lidar_ppl.inference import mmle
+from lidar_ppl.inference import sampler as one_chain
 from lidar_ppl.inference.checkpoint import Checkpoint
-from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.sampler import Chain, Sampler, Sampling
 from lidar_ppl.progress import progress_bar
-from lidar_ppl.struct import Struct, static
-
-if TYPE_CHECKING:
-    from optax import GradientTransformation
 
 PIECE_SECONDS = 1.0  # between chances to show progress and to be interrupted
 CHECKPOINT_SECONDS = 30.0
 _MOST_FIELDS = 1000  # of each chain, since each costs a return to the host
-
-
-class Sampling(Struct):
-    """
-    Attributes:
-        warmup, draws: Sweeps of each chain. Hyperparameters are learned during the first, then frozen.
-        field_megabytes: Whole images are kept at as many evenly spaced draws as fit in this.
-        optimiser: Any optax optimiser, for MMLE.
-    """
-
-    chains: int = static(checks.whole(1, 1024), default=2)
-    warmup: int = static(checks.whole(20), default=300)
-    draws: int = static(checks.whole(20), default=700)
-    field_megabytes: float = static(checks.number(0), default=32.0)
-    optimiser: "GradientTransformation | None" = static(default=None)
-
-
-class Record(NamedTuple):
-    """What is kept of one draw.
-
-    Attributes:
-        scalars: Kept at every draw.
-        maps: Averaged over all draws.
-        fields: Kept at some draws.
-    """
-
-    scalars: dict[str, Array]
-    maps: dict[str, Array]
-    fields: dict[str, Array]
-
-
-class Sampler(Protocol):
-    """A model with its data, as a pytree. `priors` are those whose hyperparameters MMLE may learn."""
-
-    @property
-    def priors(self) -> mmle.Priors: ...
-
-    def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Float[Array, ""]) -> Position:
-        """`spread` lies in (0, 1) and differs between chains, so that they start far apart."""
-
-    def sweep(
-        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
-    ) -> tuple[Position, dict[str, Array]]:
-        """The next position, and the kernels' statistics.
-
-        `warmed` is the share of warm-up that is done. Only while it is below one may the kernels adapt.
-        """
-
-    def field_states(self, position: Position) -> dict[str, Any]:
-        """The state of each of `priors`."""
-
-    def record(self, priors: mmle.Priors, position: Position) -> Record: ...
 
 
 class Chains(NamedTuple):
@@ -102,13 +47,15 @@ class Chains(NamedTuple):
 
 
 class _State(NamedTuple):
-    sweeps: Array
-    positions: Position
+    sweeps: int
+    chains: list[Chain]
     learning: mmle.State
-    log_paths: mmle.Values
-    scalars: dict[str, Array]
-    statistics: dict[str, Array]
-    maps: dict[str, Array]
+    log_paths: dict[str, np.ndarray]
+
+    def log_values(self, plan: Sampling) -> dict[str, Any]:
+        if self.sweeps < plan.warmup:
+            return self.learning.log_values
+        return {name: mmle.late_mean(path) for name, path in self.log_paths.items()}
 
 
 def run_chains(
@@ -120,32 +67,43 @@ def run_chains(
     fewest_fields: int = 0,
 ) -> Chains:
     """`fewest_fields`, over all chains, overrides the memory budget, for a model whose maps come from these draws."""
-    plan = plan.replace(
-        optimiser=plan.optimiser or mmle.default_optimiser(max(0.05, min(10 / plan.warmup, 0.2)))
-    )
-    for_start, for_sweeps = jax.random.split(key)
-    state, images = _start(sampler, plan, for_start)
-    fitting = int(1e6 * plan.field_megabytes // sum(image.nbytes for image in images.values()))
-    kept = min(plan.draws, max(fitting, -(-fewest_fields // plan.chains)), _MOST_FIELDS)
-    field_draws = _evenly(kept, plan.draws)
-    fields = {name: np.zeros((plan.chains, kept, *x.shape[1:]), x.dtype) for name, x in images.items()}
+    step = max(0.05, min(10 / plan.warmup, 0.2))
+    plan = plan.replace(optimiser=plan.optimiser or mmle.default_optimiser(step))
+    for_start, for_sweeps = jax.random.split(key, (2, plan.chains))
+    state = _start(sampler, plan, for_start)
+
+    images = jax.eval_shape(one_chain.fields, sampler, state.log_values(plan), state.chains[0].position)
+    size = plan.chains * sum(x.size * x.dtype.itemsize for x in images.values())
+    fitting = max(int(1e6 * plan.field_megabytes // size), -(-fewest_fields // plan.chains))
+    field_draws = _evenly(min(plan.draws, fitting, _MOST_FIELDS), plan.draws)
+    fields = {
+        name: np.zeros((plan.chains, field_draws.size, *x.shape), x.dtype) for name, x in images.items()
+    }
     if checkpoint:
         state, fields = checkpoint.load((state, fields)) or (state, fields)
 
-    total, stops = plan.warmup + plan.draws, plan.warmup + field_draws + 1
-    piece, saved = 1, time.monotonic()
-    with progress_bar("Sampling", total - int(state.sweeps), progress) as advance:
+    total, over = plan.warmup + plan.draws, devices()
+    stops, piece, saved = np.r_[plan.warmup + field_draws + 1, total], 1, time.monotonic()
+    movers = _movers(sampler, plan, for_sweeps, state, over)
+    with (
+        threads(max(cores(), len(over))) as pool,
+        progress_bar("Sampling", total - state.sweeps, progress) as advance,
+    ):
         try:
             while (done := int(state.sweeps)) < total:
                 slot, began = int(np.searchsorted(stops, done, "right")), time.monotonic()
-                stop = min(done + piece, int(stops[slot]) if slot < kept else total)
-                moved, images = jax.block_until_ready(_advance(sampler, plan, for_sweeps, state, stop))
-                if slot < kept and stop == stops[slot]:
-                    for name, image in images.items():
-                        fields[name][:, slot] = image
+                stop = min(done + piece, int(stops[slot]))
+                moved = _advance(movers, pool, sampler.priors, plan, state, stop)
+                if slot < field_draws.size and stop == stops[slot]:
+                    for index, chain in enumerate(moved.chains):
+                        for name, image in one_chain.fields(
+                            sampler, moved.log_values(plan), chain.position
+                        ).items():
+                            fields[name][index, slot] = image
                 state, now = moved, time.monotonic()
-                piece = int(np.clip((stop - done) * PIECE_SECONDS / (now - began + 1e-9), 1, 4 * piece))
-                piece = min(piece, total)
+                piece = int(
+                    np.clip((stop - done) * PIECE_SECONDS / (now - began + 1e-9), 1, min(4 * piece, total))
+                )
                 advance(stop - done)
                 if checkpoint and now - saved > CHECKPOINT_SECONDS:
                     checkpoint.save((state, fields))
@@ -155,91 +113,74 @@ def run_chains(
                 checkpoint.save((state, fields))
             raise
 
-    state = jax.device_get(state)
+    scalars, statistics, sums = jax.tree.map(lambda *x: np.stack(x), *(chain[1:] for chain in state.chains))
+    maps = {name: x / plan.draws for name, x in sums.items()}
     return Chains(
-        scalars={name: np.asarray(x).T for name, x in state.scalars.items()},
-        statistics={name: np.asarray(x).T for name, x in state.statistics.items()},
-        maps={name: np.asarray(x) / plan.draws for name, x in state.maps.items()},
-        fields=fields,
-        field_draws=field_draws,
-        learned=mmle.conclude(sampler.priors, state.log_paths),
+        scalars, statistics, maps, fields, field_draws, mmle.conclude(sampler.priors, state.log_paths)
     )
 
 
-@jax.jit
-def _start(sampler: Sampler, plan: Sampling, key: PRNGKeyArray) -> tuple[_State, dict[str, Array]]:
+def _start(sampler: Sampler, plan: Sampling, keys: PRNGKeyArray) -> _State:
     assert plan.optimiser
-    learning = mmle.init(sampler.priors, plan.optimiser)
-    priors = mmle.current(sampler.priors, learning.log_values)
-    spread = (jnp.arange(plan.chains) + 0.5) / plan.chains
-    positions = lax.map(
-        lambda own: sampler.start(own[0], priors, own[1]), (jax.random.split(key, plan.chains), spread)
-    )
-    record = jax.vmap(partial(sampler.record, priors))(positions)
-    _, statistics = jax.eval_shape(
-        partial(sampler.sweep, key, priors), jax.tree.map(lambda x: x[0], positions)
-    )
-    traces = jax.tree.map(lambda _: jnp.zeros((plan.draws, plan.chains)), (record.scalars, statistics))
-    paths = jax.tree.map(lambda x: jnp.zeros((plan.warmup, *x.shape)), learning.log_values)
-    maps = jax.tree.map(lambda x: jnp.zeros(x.shape), record.maps)
-    return _State(jnp.int32(0), positions, learning, paths, *traces, maps), record.fields  # type: ignore[call-arg]
+    learning = jax.device_get(mmle.init(sampler.priors, plan.optimiser))
+    chains = [
+        one_chain.start(sampler, plan, key, learning.log_values, (index + 0.5) / plan.chains)
+        for index, key in enumerate(keys)
+    ]
+    paths = {name: np.zeros((plan.warmup, *x.shape), x.dtype) for name, x in learning.log_values.items()}
+    return _State(0, chains, learning, paths)
+
+
+def _movers(
+    sampler: Sampler, plan: Sampling, keys: PRNGKeyArray, state: _State, over: tuple[Any, ...]
+) -> list[Callable[..., Any]]:
+    """For each chain, `one_chain.advance` on its own device."""
+    copies = [jax.device_put(sampler, device) for device in over[: plan.chains]]
+
+    def mover(index: int) -> Callable[..., Any]:
+        device = over[index % len(over)]
+        own = copies[index % len(over)], plan, jax.device_put(keys[index], device)
+        chain = jax.device_put(state.chains[index], device)
+        compiled = one_chain.advance.lower(*own, state.log_values(plan), chain, 0, 0).compile()
+        return lambda *changing: jax.block_until_ready(compiled(*own, *changing))
+
+    return [mover(index) for index in range(plan.chains)]
+
+
+def _advance(
+    movers: list[Callable[..., Any]],
+    pool: Executor,
+    priors: mmle.Priors,
+    plan: Sampling,
+    state: _State,
+    stop: int,
+) -> _State:
+    """Until `stop` sweeps are done. While anything is learned, the chains meet after every sweep."""
+    while (first := int(state.sweeps)) < stop:
+        learns = first < plan.warmup and bool(state.log_paths)
+        until, log_values = first + 1 if learns else stop, state.log_values(plan)
+        work = [
+            pool.submit(move, log_values, x, first, until)
+            for move, x in zip(movers, state.chains, strict=True)
+        ]
+        chains, gradients = zip(*(future.result() for future in work), strict=True)
+        state = state._replace(sweeps=until, chains=list(chains))
+        if learns:
+            learning = jax.device_get(_learn(priors, plan, state.learning, jax.device_get(gradients)))
+            for name, path in state.log_paths.items():
+                path[first] = learning.log_values[name]
+            state = state._replace(learning=learning)
+    return state
 
 
 @jax.jit
-def _advance(
-    sampler: Sampler, plan: Sampling, key: PRNGKeyArray, state: _State, stop: int
-) -> tuple[_State, dict[str, Array]]:
-    """Sweep until `stop` sweeps are done; also gives the fields there."""
-
-    def priors_at(state: _State) -> mmle.Priors:
-        frozen = jax.tree.map(mmle.late_mean, state.log_paths)
-        chosen = jax.tree.map(
-            partial(jnp.where, state.sweeps < plan.warmup), state.learning.log_values, frozen
-        )
-        return mmle.current(sampler.priors, chosen)
-
-    def sweep(state: _State) -> _State:
-        keys, priors = (
-            jax.random.split(jax.random.fold_in(key, state.sweeps), plan.chains + 1),
-            priors_at(state),
-        )
-        warmed = jnp.where(state.sweeps < plan.warmup, state.sweeps / plan.warmup, 1)
-        positions, statistics = lax.map(
-            lambda own: sampler.sweep(own[0], priors, own[1], warmed), (keys[1:], state.positions)
-        )
-
-        def learn() -> _State:
-            assert plan.optimiser
-            wanted = {path.split(".")[0] for path in state.log_paths}
-            draws = {
-                label: x for label, x in jax.vmap(sampler.field_states)(positions).items() if label in wanted
-            }
-            learning = mmle.step(
-                state.learning, sampler.priors, mmle.contrast(keys[0], priors, draws), plan.optimiser
-            )
-            return state._replace(
-                learning=learning, log_paths=_put(state.log_paths, state.sweeps, learning.log_values)
-            )
-
-        def keep() -> _State:
-            record, draw = jax.vmap(partial(sampler.record, priors))(positions), state.sweeps - plan.warmup
-            return state._replace(
-                scalars=_put(state.scalars, draw, record.scalars),
-                statistics=_put(state.statistics, draw, statistics),
-                maps=jax.tree.map(jnp.add, state.maps, record.maps),
-            )
-
-        return lax.cond(state.sweeps < plan.warmup, learn, keep)._replace(
-            sweeps=state.sweeps + 1, positions=positions
-        )
-
-    state = lax.while_loop(lambda state: state.sweeps < stop, sweep, state)
-    return state, jax.vmap(partial(sampler.record, priors_at(state)))(state.positions).fields
+def _learn(
+    priors: mmle.Priors, plan: Sampling, learning: mmle.State, gradients: tuple[mmle.Values]
+) -> mmle.State:
+    assert plan.optimiser
+    mean = jax.tree.map(lambda *x: jnp.stack(x).mean(0), *gradients)
+    return mmle.descend(learning, priors, mean, plan.optimiser)
 
 
 def _evenly(number: int, among: int) -> np.ndarray:
     return (np.arange(1, number + 1) * among) // max(number, 1) - 1
-
-
-def _put(traces: dict[str, Array], index: Array, values: dict[str, Array]) -> dict[str, Array]:
-    return {name: trace.at[index].set(values[name]) for name, trace in traces.items()}

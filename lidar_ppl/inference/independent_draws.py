@@ -13,9 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.kernels import photon_assignment
 from lidar_ppl.inference.kernels.base import GammaLaw, State
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.likelihood.evidence import Evidence, Map
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan

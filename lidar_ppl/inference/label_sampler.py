@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import ndimage
 
-from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.priors import Potts
 from lidar_ppl.struct import Struct
 

@@ -77,7 +77,15 @@ def step(
     Args:
         objective: Of the filled priors. Its gradient estimates that of the log marginal likelihood, for each site.
     """
-    gradient = jax.grad(lambda log_values: -objective(current(priors, log_values)))(state.log_values)
+    return descend(state, priors, gradient(state.log_values, priors, objective), optimiser)
+
+
+def gradient(log_values: Values, priors: Priors, objective: Callable[[Priors], Array]) -> Values:
+    """Of minus the objective."""
+    return jax.grad(lambda log_values: -objective(current(priors, log_values)))(log_values)
+
+
+def descend(state: State, priors: Priors, gradient: Values, optimiser: "GradientTransformation") -> State:
     updates, memory = optimiser.update(gradient, state.optimiser, state.log_values)
     moved = {
         path: jnp.clip(state.log_values[path] + updates[path], jnp.log(limits.low), jnp.log(limits.high))
@@ -87,19 +95,19 @@ def step(
 
 
 def contrast(key: PRNGKeyArray, priors: Priors, draws: Mapping[str, Any]) -> Callable[[Priors], Array]:
-    """The objective for posterior draws of some of the fields, each with a leading axis of chains."""
-    swept = {}
-    for own, (label, states) in zip(jax.random.split(key, len(draws)), draws.items(), strict=True):
-        keys = jax.random.split(own, len(jax.tree.leaves(states)[0]))
-        if not priors[label].normalised:
-            swept[label] = jax.lax.map(lambda pair, label=label: priors[label].sweep(*pair), (keys, states))
+    """The objective for one posterior draw of some of the fields."""
+    swept = {
+        label: priors[label].sweep(own, state)
+        for own, (label, state) in zip(jax.random.split(key, len(draws)), draws.items(), strict=True)
+        if not priors[label].normalised
+    }
 
     def objective(filled: Priors) -> Array:
         total = jnp.zeros(())
-        for label, states in draws.items():
-            density = jax.vmap(filled[label].log_density)
-            excess = density(states) - (density(swept[label]) if label in swept else 0)
-            total += excess.sum() / jax.tree.leaves(states)[0].size
+        for label, state in draws.items():
+            density = filled[label].log_density
+            excess = density(state) - (density(swept[label]) if label in swept else 0)
+            total += excess / jax.tree.leaves(state)[0].size
         return total
 
     return objective

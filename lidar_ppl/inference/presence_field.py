@@ -62,7 +62,7 @@ def _settle(
         filled, learning = mmle.current(priors, state.learning.log_values), state.learning
         labels = filled["labels"].sweep_with_odds(for_sweep, state.labels, log_odds)
         if learning.log_values:
-            objective = mmle.contrast(for_learning, filled, {"labels": labels[None]})
+            objective = mmle.contrast(for_learning, filled, {"labels": labels})
             learning = mmle.step(learning, priors, objective, mmle.default_optimiser())
         pull, weight = filled["labels"].log_odds(labels), (turn >= skipped) / (sweeps - skipped)
         probability = state.probability + weight * jax.nn.sigmoid(pull + log_odds)

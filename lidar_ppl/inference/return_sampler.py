@@ -9,10 +9,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.kernels import depth_proposal, reversible_jump
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.kernels.returns import Returns
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.measurement.scan import Scan

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.independent_draws import record_surfaces
 from lidar_ppl.inference.kernels import (
     birth_death,
@@ -18,6 +17,7 @@ from lidar_ppl.inference.kernels import (
     shape_metropolis,
 )
 from lidar_ppl.inference.kernels.base import GammaLaw, Position, State
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma
 from lidar_ppl.priors.gamma_field import GammaFieldState

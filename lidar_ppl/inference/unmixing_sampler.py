@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.chains import Record
 from lidar_ppl.inference.kernels import anomalies, depth_metropolis, gibbs, mixture_hmc, mixture_metropolis
 from lidar_ppl.inference.kernels.base import Position, State
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture, Spectra
 from lidar_ppl.inference.kernels.mixture_metropolis import Link
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.likelihood.photons import Image, Photons, add_layers, mix
 from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.priors import Gamma

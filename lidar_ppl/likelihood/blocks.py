@@ -4,9 +4,7 @@ Photons stay a flat list, so a bright pixel costs only its own photons. Every bu
 every loop a dynamic length: memory is bounded, and other photons or another image size compile nothing new.
 """
 
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from lidar_ppl.devices import cores, devices, sharded, threads
 from lidar_ppl.measurement.histograms import runs
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.progress import progress_bar
@@ -98,7 +97,7 @@ def map_pixels(
     pixels = scan.rows * scan.cols
     size = 2 ** int(np.clip(np.log2(_FLOATS_PER_BLOCK / floats_per_pixel), 0, 8))
     capacity, entry_capacity = size * _BLOCKS_PER_CALL, max(_ENTRIES_PER_CALL, scan.bins)
-    by_pixel = jax.tree.map(partial(_by_pixel, scan), by_pixel)
+    by_pixel, over = jax.tree.map(partial(_by_pixel, scan), by_pixel), devices()
     shared = jax.device_put(shared)
 
     def gather(histograms: np.ndarray) -> Block:
@@ -114,30 +113,30 @@ def map_pixels(
         bands = [gather(np.arange(first, stop) * scan.bands + band) for band in range(scan.bands)]
         block = bands[0] if scan.bands == 1 else _joined(bands)
         own = jax.tree.map(lambda x: x[np.minimum(first + np.arange(capacity), stop - 1)], by_pixel)
-        return block, own, shared, -((first - stop) // size)
+        return block, own, np.int32(-((first - stop) // size))
 
-    # XLA runs scatters and loops on one core, so the cores take different calls.
-    workers = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = min(capacity, -(-pixels // (workers * size)) * size)
-    calls = list(runs(scan.histograms.sizes().reshape(pixels, -1).max(1), entry_capacity, share))
-    # Compile here, once, and under the caller's JAX settings, which threads do not inherit.
-    compiled = _run.lower(function, size, *prepare(0, 1)).compile()
+    def stacked(spans: list[tuple[int, int]]) -> Any:
+        """One span for each device. Those left over get an empty one."""
+        parts = [prepare(*span) for span in spans + [(1, 1)] * (len(over) - len(spans))]
+        return jax.tree.map(lambda *x: np.stack(x) if x[1:] else np.asarray(x[0])[None], *parts)
 
-    outputs = jax.tree.map(lambda x: np.empty((pixels, *x.shape[1:]), x.dtype), compiled.out_info)
+    share = min(capacity, -(-pixels // (max(cores(), len(over)) * size)) * size)
+    spans = list(runs(scan.histograms.sizes().reshape(pixels, -1).max(1), entry_capacity, share))
+    calls = [spans[first : first + len(over)] for first in range(0, len(spans), len(over))]
+    compiled = _on_devices.lower(function, size, over, stacked([]), shared).compile()
+    outputs = jax.tree.map(lambda x: np.empty((pixels, *x.shape[2:]), x.dtype), compiled.out_info)
 
-    def work(call: tuple[int, int]) -> int:
-        first, stop = call
-        for whole, part in zip(*map(jax.tree.leaves, (outputs, compiled(*prepare(*call)))), strict=True):
-            whole[first:stop] = np.asarray(part)[: stop - first]
-        return stop - first
+    def work(call: list[tuple[int, int]]) -> int:
+        found = jax.device_get(compiled(stacked(call), shared))
+        for whole, parts in zip(*map(jax.tree.leaves, (outputs, found)), strict=True):
+            for (first, stop), part in zip(call, parts, strict=False):
+                whole[first:stop] = part[: stop - first]
+        return call[-1][1] - call[0][0]
 
-    pool = ThreadPoolExecutor(workers)
-    try:
-        with progress_bar(label, pixels, progress) as advance:
-            for done in pool.map(work, calls):
-                advance(done)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # Calls that span several devices must reach them all in one order.
+    with threads(cores() if len(over) == 1 else 1) as pool, progress_bar(label, pixels, progress) as advance:
+        for done in pool.map(work, calls):
+            advance(done)
     return jax.tree.map(lambda x: x.reshape(scan.rows, scan.cols, *x.shape[1:]), outputs)
 
 
@@ -152,15 +151,13 @@ def _by_pixel(scan: Scan, values: Any) -> np.ndarray:
     return np.broadcast_to(values, (scan.rows, scan.cols, *more)).reshape(scan.rows * scan.cols, *more)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _run(
-    function: Callable[[Block, Any, Any], Any],
-    size: int,
-    photons: Block,
-    by_pixel: Any,
-    shared: Any,
-    blocks: int,
-) -> Any:
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _on_devices(function: Callable[..., Any], size: int, over: tuple[Any, ...], own: Any, shared: Any) -> Any:
+    return sharded(partial(_in_blocks, function, size), over)(own, shared)
+
+
+def _in_blocks(function: Callable[..., Any], size: int, own: tuple[Block, Any, Array], shared: Any) -> Any:
+    photons, by_pixel, blocks = own
     traced_once = jax.jit(function)
 
     def one(index: Array | int) -> Any:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
 from lidar_ppl.likelihood.blocks import Block, map_pixels
@@ -206,7 +207,7 @@ def _over_depths(
         weigh = partial(_under_prior, weights=weights, states=states, grid=grid)
         cells, profile = lax.cond(states.informed, weigh, lambda *same: same, cells, profile)
     top = cells.log_mass.max(1)
-    mass = jnp.exp(cells.log_mass - top[:, None])
+    mass = unfused(jnp.exp(cells.log_mass - top[:, None]))
     total = mass.sum(1)
     posterior = DepthPosterior.of(mass / total[:, None], profile, grid)
     depth = posterior.summarise(setup.radius, setup.overall)
@@ -216,7 +217,7 @@ def _over_depths(
     rest = (posterior.coarse * cells.rest).sum(1) + in_profile * profile.rest
     seen = 1 - grid.pulse.missed(grid.depths) + rates.signal[:, None]
     seen_finely = 1 - grid.pulse.missed(profile.whole[:, None], profile.offsets) + rates.signal[:, None]
-    signal = (posterior.coarse * (1 - cells.rest) / seen).sum(1)
+    signal = unfused(posterior.coarse * (1 - cells.rest) / seen).sum(1)
     signal += (1 - profile.rest) * (posterior.fine / seen_finely).sum(1)
     log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
     quantiles = None if levels is None else posterior.quantiles(levels)

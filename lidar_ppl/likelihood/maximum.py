@@ -49,7 +49,7 @@ def matched_filter(
 
 def _estimate(block: Block, by_pixel: tuple[Array, Array], grid: DepthGrid) -> tuple[Array, Estimate]:
     (expected, gain), pulse = by_pixel, grid.pulse
-    score = correlate(block, grid, gain[:, None])[:, 0] + expected[:, None] * pulse.missed(grid.depths)
+    score = correlate(block, grid, gain[:, None])[..., 0] + expected[:, None] * pulse.missed(grid.depths)
     whole = jnp.where(block.total > 0, first_maximum(score), pulse.bins // 2)
     near = peak.near_return(block, pulse, whole, _OFFSETS[0], _OFFSETS[-1])
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.blocks import Block
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.quadrature import (
@@ -60,7 +61,7 @@ def evaluate(
         reference = mode.rest + mode.share * contrast * pulse.height(time, whole, centre)
         height = contrast * pulse.height(time[:, None], whole, offsets) / reference[:, None]
         # Fused with the look-ups, the logarithms would not be vectorised.
-        height, unit, photons = lax.optimization_barrier((height, 1 / reference, photons))
+        height, unit, photons = unfused((height, 1 / reference, photons))
         share, rest = rule.share[:, None], rule.rest[:, None]
         logs = (y * jnp.log(rest * one + share * h) for y, one, h in zip(photons, unit, height, strict=True))
         gain = jnp.log1p(mode.share / mode.rest * contrast * pulse.height(time, whole, centre))

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lidar_ppl.draws import draw_uniform
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct
@@ -162,14 +163,13 @@ class Photons(Struct):
     def _look_up(
         self, time: Array, owner: Array, depths: tuple[Image, ...], images: tuple[Image, ...]
     ) -> list[Array]:
+        depths, images = unfused((depths, images))
+
         def own(image: Array) -> Array:
             index = owner if jnp.size(image) == self.total.size else lax.rem(owner, jnp.size(image))
-            return jnp.ravel(image).at[index].get(mode="promise_in_bounds")
+            return jnp.ravel(image).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-        # Fused with the look-ups, the pixels' values would be fetched again for every slot.
-        places, values = lax.optimization_barrier(
-            ([split_depth(own(d)) for d in depths], list(map(own, images)))
-        )
+        places, values = unfused(([split_depth(own(d)) for d in depths], list(map(own, images))))
         return [
             *(self.pulse.height(time, whole, rest, self._histogram(owner)) for whole, rest in places),
             *values,

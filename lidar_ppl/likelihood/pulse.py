@@ -22,6 +22,7 @@ class Pulse(Struct):
 
     Attributes:
         table: The response, with a zero at each end.
+        slope: What `table` gains in each column when the depth grows by one bin.
         before, after: Sums of the response before each column of `table`, and from it on.
         peak: The column of `table` that marks the depth.
         shape: g(t), the background's shape in time, unless it is flat. Its mean is one, and it is zero in the bins
@@ -30,6 +31,7 @@ class Pulse(Struct):
     """
 
     table: Float[Array, "band width"]
+    slope: Float[Array, "band width"]
     before: Float[Array, "band width"]
     after: Float[Array, "band width"]
     peak: int = static()
@@ -63,22 +65,31 @@ class Pulse(Struct):
             first = int(max(min(used[0], peak) - 1, peak - bins - 2))
             last = int(min(max(used[-1], peak) + 1, peak + bins + 2))
             table[:, [first, last]] = 0
-        columns = (xp.asarray(array[:, first : last + 1], xp.float32) for array in (table, before, after))
-        return cls(*columns, peak=peak - first, bins=bins)  # type: ignore[misc]
+        table, before, after = (
+            xp.asarray(x[:, first : last + 1], xp.float32) for x in (table, before, after)
+        )
+        return cls(table, xp.roll(table, 1, 1) - table, before, after, peak - first, bins)
 
     @property
     def width(self) -> int:
         return self.table.shape[1]
 
     def band(self, index: Any) -> Self:
-        rows = {name: getattr(self, name) for name in ("table", "before", "after", "lost")}
+        rows = {name: getattr(self, name) for name in ("table", "slope", "before", "after", "lost")}
         return self.replace(**jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)][None], rows))
 
     def at(
         self, time: Int[ArrayLike, "..."], whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0
     ) -> Float[Array, "..."]:
         """h(time − depth), where depth = whole + rest."""
-        return self._read(self.table, jnp.asarray(time) - whole, rest, band)
+        shift = jnp.floor(rest)
+        column = jnp.asarray(time) - (whole + shift.astype(jnp.int32) - self.peak)
+        # Samplers spend most of their time here. Counted backwards and unsigned, one bound serves both ends.
+        last = self.width - 1
+        index = (
+            self._row(band) + last - jnp.minimum((last - column).astype(jnp.uint32), last).astype(jnp.int32)
+        )
+        return _look_up(self.table, index) + (rest - shift) * _look_up(self.slope, index)
 
     def background_at(self, time: Int[ArrayLike, "..."]) -> Float[Array, "..."] | float:
         """g(time)."""
@@ -113,15 +124,17 @@ class Pulse(Struct):
     def _read(self, table: Array, lag: Array, rest: ArrayLike, band: ArrayLike) -> Array:
         shift = jnp.floor(rest)
         column = lag + self.peak - shift.astype(jnp.int32)
-        flat = jnp.asarray(table).ravel()
-        row = jnp.asarray(band) % len(table) * self.width if len(table) > 1 else 0
         here, earlier = (
-            flat.at[row + jnp.clip(column - back, 0, self.width - 1)].get(
-                mode="promise_in_bounds", wrap_negative_indices=False
-            )
-            for back in (0, 1)
+            _look_up(table, self._row(band) + jnp.clip(column - back, 0, self.width - 1)) for back in (0, 1)
         )
         return here + (rest - shift) * (earlier - here)
+
+    def _row(self, band: ArrayLike) -> Array | int:
+        return jnp.asarray(band) % len(self.table) * self.width if len(self.table) > 1 else 0
+
+
+def _look_up(table: Array, index: Array) -> Array:
+    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def split_depth(depth: Float[ArrayLike, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:

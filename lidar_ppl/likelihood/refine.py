@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
 from lidar_ppl.likelihood.correlation import DepthGrid, first_maximum
@@ -46,7 +47,7 @@ def refine(bands: Bands, span: int, rough: bool) -> tuple[Cells, Profile]:
     log_mass = coarse.log_evidence + jnp.log(grid.widths)
     level, best = log_mass.max(1), first_maximum(log_mass)
     cells = Cells(level, log_mass - level[:, None], coarse.rest)
-    needed = (_SHARP * jnp.exp(cells.log_mass).sum(1) < 1) | (_at(coarse.strain, best) > _STRAINED)
+    needed = (_SHARP * unfused(jnp.exp(cells.log_mass)).sum(1) < 1) | (_at(coarse.strain, best) > _STRAINED)
     needed &= bands.total > 0
     flat = jnp.zeros((pixels, span * grid.step), level.dtype)
     profile = Profile(best, best * grid.step, flat + jnp.arange(flat.shape[1]), flat, flat[:, 0])

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.blocks import Block
 from lidar_ppl.likelihood.correlation import DepthGrid, correlate
 from lidar_ppl.likelihood.quadrature import Rates, Rule, Shapes, log_constant, log_prior_weight, log_rest
@@ -34,6 +35,7 @@ def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Surve
     pulse, photons = grid.pulse, block.total[:, None]
     rule = _choose_rule(block.total, rates, shapes, grid)
     terms = correlate(block, grid, rule.share / rule.rest * rates.contrast(pulse.bins)[:, None])
+    terms = unfused(terms.swapaxes(1, 2))
     weight = log_prior_weight(rule, shapes) + photons * log_rest(rule)
     weight += log_constant(block.total, rates, shapes)[:, None]
 

@@ -42,10 +42,18 @@ class Sparse(Struct):
 
     def entries(self, which: Int[np.ndarray, "chosen"]) -> Entries:
         """The entries of the chosen histograms, which are numbered from 0 in the order given."""
-        sizes = self.starts[which + 1] - self.starts[which]
-        index = np.repeat(self.starts[which] - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
-        owner = np.repeat(np.arange(len(which)), sizes)
+        starts, index = self._places(which)
+        owner = np.repeat(np.arange(len(which)), np.diff(starts))
         return Entries(owner, self.bin[index].astype(np.int64), self.photons[index].astype(np.int64))
+
+    def select(self, which: Int[np.ndarray, "chosen"]) -> "Sparse":
+        starts, index = self._places(which)
+        return Sparse(starts, self.bin[index], self.photons[index], self.bins)
+
+    def _places(self, which: Int[np.ndarray, "chosen"]) -> tuple[Int[np.ndarray, "chosen+1"], Indices]:
+        sizes = self.starts[which + 1] - self.starts[which]
+        starts = np.r_[0, np.cumsum(sizes)]
+        return starts, np.repeat(self.starts[which] - starts[:-1], sizes) + np.arange(starts[-1])
 
 
 class Dense(Struct):
@@ -70,6 +78,9 @@ class Dense(Struct):
         counts = self.counts[which]
         owner, time = np.nonzero(counts)
         return Entries(owner, time, counts[owner, time].astype(np.int64))
+
+    def select(self, which: Int[np.ndarray, "chosen"]) -> "Dense":
+        return Dense(self.counts[which])
 
 
 Histograms = Sparse | Dense

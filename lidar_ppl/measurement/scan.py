@@ -314,7 +314,7 @@ class Scan(Struct):
         if not 0 <= index < self.bands:
             raise InputError(f"there is no band {index}; choose one from 0 to {self.bands - 1}")
         return self.replace(
-            histograms=self._select(np.arange(index, len(self.histograms), self.bands)),
+            histograms=self.histograms.select(np.arange(index, len(self.histograms), self.bands)),
             response=self.response and self.response.band(index),
             wavelengths=None if self.wavelengths is None else self.wavelengths[index : index + 1],
             endmembers=None,
@@ -339,7 +339,7 @@ class Scan(Struct):
 
     def take(self, pixels: Int[np.ndarray, "pixel"]) -> Self:
         """Some pixels, numbered row by row, as a scan of one row."""
-        histograms = self._select((pixels[:, None] * self.bands + np.arange(self.bands)).ravel())
+        histograms = self.histograms.select((pixels[:, None] * self.bands + np.arange(self.bands)).ravel())
         dwell = None if self.dwell is None else self.dwell.ravel()[pixels][None]
         response = self.response and self.response.take(pixels)
         return self.replace(histograms=histograms, rows=1, cols=len(pixels), dwell=dwell, response=response)
@@ -351,13 +351,6 @@ class Scan(Struct):
 
     def __repr__(self) -> str:
         return f"Scan({self})"
-
-    def _select(self, which: Int[np.ndarray, "chosen"]) -> Histograms:
-        if isinstance(self.histograms, stacks.Dense):
-            return stacks.Dense(self.histograms.counts[which])
-        entries = self.histograms.entries(which)
-        cell = entries.histogram * self.bins + entries.bin
-        return stacks.from_cells(cell, entries.photons, len(which), self.bins)
 
     def with_bins(self, sources: Int[np.ndarray, "bin merged"]) -> Self:
         """Make each new bin of these old ones. It counts as recorded only if they all do."""

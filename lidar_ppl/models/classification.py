@@ -12,10 +12,11 @@ from scipy.special import softmax
 from lidar_ppl import checks
 from lidar_ppl.draws import draw_gamma
 from lidar_ppl.errors import InputError
-from lidar_ppl.inference.chains import Sampling, run_chains
+from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.class_priors import fit_classes
 from lidar_ppl.inference.label_sampler import LabelSampler
 from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.classes import EMPTY, Classes

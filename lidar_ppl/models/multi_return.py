@@ -10,9 +10,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
-from lidar_ppl.inference.chains import Sampling, run_chains
+from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.return_sampler import ReturnSampler
+from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior

@@ -9,10 +9,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy import ndimage
 
 from lidar_ppl import checks
-from lidar_ppl.inference.chains import Sampling, run_chains
+from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.general_evidence import general_evidence
 from lidar_ppl.inference.independent_draws import on_input_axis
 from lidar_ppl.inference.photon_means import detectable_signal, learn_photon_means
+from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.inference.spatial_sampler import SpatialSampler
 from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.likelihood.photons import Photons

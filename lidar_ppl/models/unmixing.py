@@ -9,8 +9,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
-from lidar_ppl.inference.chains import Sampling, run_chains
+from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.inference.unmixing_sampler import UnmixingSampler, background_of, signal_of
 from lidar_ppl.inference.unmixing_start import Sighting, first_regions, sight
 from lidar_ppl.likelihood.photons import Photons

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from lidar_ppl.inference.chains import Chains, Record
+from lidar_ppl.inference.chains import Chains
 from lidar_ppl.inference.mmle import Learned
+from lidar_ppl.inference.sampler import Record
 from lidar_ppl.results.arviz_adapter import rhat_and_ess
 from lidar_ppl.results.maps import axes_of
 from lidar_ppl.results.posterior import Group, Posterior

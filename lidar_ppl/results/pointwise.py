@@ -1,9 +1,12 @@
 """ArviZ's `log_likelihood` group, with each pixel's own label, depth, signal and background integrated out."""
 
+from functools import reduce
+
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
-from scipy.special import log_softmax, logsumexp
+from jaxtyping import Array, Float
+from scipy.special import logsumexp
 
 from lidar_ppl.likelihood.alone import log_background_alone
 from lidar_ppl.measurement.scan import Scan
@@ -29,12 +32,18 @@ def with_log_likelihood(
     axes, drawn = fields["label" if "label" in fields else "presence"]
     mixture = background.as_gammas() if isinstance(background, General) else [(1.0, background)]
     alone = logsumexp([np.log(weight) + log_background_alone(scan, law) for weight, law in mixture], 0)
-    own = np.pad(np.atleast_3d(log_bayes_factor), ((0, 0), (0, 0), (1, 0)))
-    pull, values = jax.jit(Potts.pull), np.empty(drawn.shape)
+    own = np.moveaxis(np.pad(np.atleast_3d(log_bayes_factor), ((0, 0), (0, 0), (1, 0))), -1, 0)
+    best, values = own.max(0), np.empty(drawn.shape)
+    given = jax.device_put((np.float32(own - best), np.reshape(log_prior, (-1, 1, 1)), labels))
     for draw in np.ndindex(drawn.shape[:2]):
-        prior = np.moveaxis(np.asarray(pull(labels, drawn[draw])), 0, -1) if labels else np.zeros_like(own)
-        values[draw] = alone + logsumexp(own + log_softmax(prior + log_prior, -1), -1)
+        values[draw] = alone + best + np.asarray(_over_labels(*given, drawn[draw]))
     nudge = _TIE_BREAK * np.random.default_rng(0).random((*drawn.shape[:2], 1, 1))
     np.subtract(values, nudge, out=values, where=values == values.min((0, 1)))
     group = {"counts": (axes, values), "draw": fields["draw"]}
     return posterior._replace(groups={**posterior.groups, "log_likelihood": group})
+
+
+@jax.jit
+def _over_labels(own: Array, log_prior: Array, labels: Potts | None, drawn: Array) -> Float[Array, "row col"]:
+    prior = log_prior + (labels.pull(drawn) if labels else jnp.zeros_like(own))
+    return reduce(jnp.logaddexp, own + prior) - reduce(jnp.logaddexp, prior)

@@ -12,7 +12,7 @@ def test_any_optimiser_recovers_the_coupling_of_an_observed_field(optimiser):
     labels, priors = Ising(0.3, 4).sample(jax.random.key(0), (128, 128)), {"labels": Ising(neighbours=4)}
 
     def step(state, key):
-        objective = mmle.contrast(key, mmle.current(priors, state.log_values), {"labels": labels[None]})
+        objective = mmle.contrast(key, mmle.current(priors, state.log_values), {"labels": labels})
         state = mmle.step(state, priors, objective, optimiser)
         return state, state.log_values["labels.coupling"]
 

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lidar_ppl.draws import draw_uniform
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.photons import Image, Photons
 
 _UNIFORM = 0.1  # share of proposals that ignore the photons
@@ -19,7 +20,7 @@ def from_levels(levels: Float[Array, "level row col"], photons: Photons, uniform
     pulse, (kind, which, delay, jitter, more) = photons.pulse, levels
     column = jnp.searchsorted(pulse.before[0, 1:], delay, "right", method="scan_unrolled")
     # The sum of two uniforms is the triangle of the response's linear interpolation.
-    guided = photons.pick(which) - (column - pulse.peak) + (jitter - more)
+    guided = unfused(photons.pick(which) - (column - pulse.peak)) + (jitter - more)
     return jnp.where((kind < uniform) | (photons.total == 0), which * pulse.bins - 0.5, guided)
 
 

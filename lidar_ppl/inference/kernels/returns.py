@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.photons import Image
 
 Index = Int[Array, "row col"]
@@ -41,6 +42,8 @@ class Returns(NamedTuple):
         return depth, signal
 
     def without(self, slot: Index, where: Flags | bool = True) -> "Returns":
+        slot, where = unfused((slot, where))  # as in `plus`
+
         def close_up(values: Array, empty: float) -> Array:
             later = jnp.pad(values[1:], ((0, 1), (0, 0), (0, 0)), constant_values=empty)
             return jnp.where(where & (self.slots >= slot), later, values)
@@ -48,7 +51,8 @@ class Returns(NamedTuple):
         return Returns(self.number - where, close_up(self.depth, FAR), close_up(self.signal, 0))
 
     def plus(self, depth: Image, signal: Image, where: Flags | bool = True) -> "Returns":
-        slot = count(self.depth < depth)
+        # Fused with what follows, all that led to these images would be computed again for every slot.
+        slot, depth, signal, where = unfused((count(self.depth < depth), depth, signal, where))
 
         def make_room(values: Array, new: ArrayLike) -> Array:
             moved = jnp.where(self.slots == slot, new, jnp.roll(values, 1, 0))

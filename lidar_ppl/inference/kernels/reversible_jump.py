@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.draws import as_normal, draw_uniform
+from lidar_ppl.fusion import unfused
 from lidar_ppl.inference.kernels import depth_proposal, return_moves
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.kernels.return_moves import Levels, Move, Target
@@ -108,6 +109,8 @@ def _try(
     )
     depths, signals = (tuple(jnp.where(possible, x, 0) for x in part) for part in (move.depths, move.signals))
 
+    depths, signals = unfused((depths, signals))
+
     def terms(*values: Array) -> tuple[Array, ...]:
         heights = values[: len(depths)]
         return reduce(jnp.add, map(jnp.multiply, heights, values[len(depths) :])), *heights[
@@ -126,7 +129,7 @@ def _try(
         log_ratio += sum(
             jnp.sign(r) * jnp.maximum(excess(d), -1e3) for d, r in zip(depths, signals, strict=True)
         )
-    accept = possible & (jnp.log(levels[0]) < log_ratio)
+    accept = unfused(possible & (jnp.log(levels[0]) < log_ratio))  # or once for every slot
     returns = jax.tree.map(partial(jnp.where, accept), move.returns, now)
     sent = jax.tree.map(
         lambda old, more, kept: jnp.maximum(old + more * kept, 0),
