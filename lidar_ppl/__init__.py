@@ -1,30 +1,33 @@
-"""Bayesian single-photon lidar: photons in, 3D scenes with uncertainty out."""
+"""Bayesian single-photon lidar: photons in, 3D scenes with uncertainty out. docs/api.md lists all that is public."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from lidar_ppl import distributions, models, priors, scanning
+    from lidar_ppl import distributions, models, planning, priors, scanning, scenes
     from lidar_ppl.checking.comparison import compare
     from lidar_ppl.checking.predictive import replicate
     from lidar_ppl.checking.residuals import residuals
     from lidar_ppl.errors import FitWarning, InputError
     from lidar_ppl.fitting import fit
+    from lidar_ppl.inference import kernels
     from lidar_ppl.inference.class_priors import fit_classes
     from lidar_ppl.io.exporting import write
     from lidar_ppl.io.folder import save
     from lidar_ppl.io.reading import read
+    from lidar_ppl.io.result_file import load
     from lidar_ppl.measurement.classes import Classes
     from lidar_ppl.measurement.corrections import correct
     from lidar_ppl.measurement.response import Response
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.results.overview import overview
     from lidar_ppl.results.tree import learned
+    from lidar_ppl.tiling.fitting import fit_large
 
 __all__ = [
     "Classes", "FitWarning", "InputError", "Response", "Scan", "compare", "correct", "distributions", "fit",
-    "fit_classes", "learned", "models", "overview", "priors", "read", "replicate", "residuals", "save", "scanning",
-    "write",
+    "fit_classes", "fit_large", "kernels", "learned", "load", "models", "overview", "planning", "priors", "read",
+    "replicate", "residuals", "save", "scanning", "scenes", "write",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
@@ -38,7 +41,9 @@ _HOMES = {
     "correct": "measurement.corrections",
     "fit": "fitting",
     "fit_classes": "inference.class_priors",
+    "fit_large": "tiling.fitting",
     "learned": "results.tree",
+    "load": "io.result_file",
     "overview": "results.overview",
     "read": "io.reading",
     "replicate": "checking.predictive",
@@ -54,7 +59,7 @@ def __getattr__(name: str) -> Any:
     if name in _HOMES:
         return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     if name in __all__:
-        return import_module(f"{__name__}.{name}")
+        return import_module(f"{__name__}.{'inference.' * (name == 'kernels')}{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

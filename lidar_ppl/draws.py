@@ -10,6 +10,8 @@ from jax.extend.random import threefry_2x32
 from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from lidar_ppl.xla import unfused
+
 _TINY = 1e-15  # a draw of zero would have no logarithm
 _GROUP = 8  # elements that share each later try
 
@@ -17,7 +19,8 @@ _GROUP = 8  # elements that share each later try
 def draw_uniform(key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "..."]:
     """Strictly between 0 and 1. It uses both words of each hash, where `jax.random.uniform` uses one."""
     number = math.prod(size)
-    return _pairs(jax.random.bits(key, (2,), jnp.uint32), 0, -(-number // 2)).ravel()[:number].reshape(size)
+    pairs = _pairs(jax.random.bits(key, (2,), jnp.uint32), 0, -(-number // 2))
+    return pairs.ravel()[:number].reshape(size)
 
 
 def as_normal(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
@@ -61,4 +64,4 @@ def _try(secret: UInt32[Array, "2"], turn: ArrayLike, shape: Float[Array, "..."]
 
 def _pairs(secret: UInt32[Array, "2"], turn: ArrayLike, number: int) -> Float[Array, "2 number"]:
     counters = jnp.stack([jnp.arange(number, dtype=jnp.uint32), jnp.full(number, turn, jnp.uint32)])
-    return ((threefry_2x32(secret, counters) >> 9).astype(jnp.float32) + 0.5) / 2**23
+    return ((unfused(threefry_2x32(secret, counters)) >> 9).astype(jnp.float32) + 0.5) / 2**23

@@ -21,7 +21,7 @@ def check_writable(folder: Path, *names: str) -> None:
 
 @contextmanager
 def whole_files(folder: Path, *names: str) -> Iterator[list[Path]]:
-    """Yield temporary paths, and move them all into place if the block finishes."""
+    """Yield temporary paths, and move all that were written into place if the block finishes."""
     check_writable(folder, *names)
     with _writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -31,7 +31,7 @@ def whole_files(folder: Path, *names: str) -> Iterator[list[Path]]:
             for path in filter(Path.is_file, Path(work).rglob("*")):
                 with path.open("rb+") as file:
                     os.fsync(file.fileno())
-            for path in paths:
+            for path in filter(Path.exists, paths):
                 path.replace(folder / path.name)
 
 

@@ -3,7 +3,8 @@
 import json
 import os
 import warnings
-from functools import partial
+from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +18,9 @@ from lidar_ppl.errors import FitWarning, InputError, unknown
 from lidar_ppl.files import check_writable
 from lidar_ppl.inference.checkpoint import Checkpoint, digest
 from lidar_ppl.inference.mmle import fingerprint
+from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model
-from lidar_ppl.models.base import Run
 from lidar_ppl.priors import Gamma, PairField
 from lidar_ppl.priors.general import General
 from lidar_ppl.results.arviz_adapter import to_arviz
@@ -68,8 +69,15 @@ def resolve(model: str | Model, options: dict[str, Any]) -> Model:
 
 
 def fit_tree(
-    scan: Scan, model: Model, seed: int, progress: bool, checkpoint: Path | None = None
+    scan: Scan,
+    model: Model,
+    seed: int,
+    progress: bool,
+    checkpoint: Path | None = None,
+    shared: Mapping[str, Any] = {},
+    piece: int = 0,
 ) -> xr.DataTree:
+    """A `piece` of a larger recording has its own random numbers, and takes the hyperparameters that are `shared`."""
     if not isinstance(scan, Scan):
         raise InputError(
             f"cannot fit a {type(scan).__name__}; make a scan with lp.read or lp.Scan.from_counts"
@@ -78,33 +86,29 @@ def fit_tree(
     model.check(scan)
     scan.require_bin_width()
     scan = prepared(scan, model.settings())
+    keeper = None
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
-    keeper = Checkpoint(checkpoint, partial(_identity, scan, model, seed)) if checkpoint else None
-    posterior = model.infer(scan, Run(jax.random.key(seed), progress, keeper))
+        keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
+    key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
+    posterior = model.with_options(**shared).infer(scan, Run(key, progress, keeper, frozenset(shared)))
     return build(posterior, scan, model.name, model.settings(), seed)
 
 
-def _identity(scan: Scan, model: Model, seed: int) -> dict[str, Any]:
-    """All that decides a result, under the names by which a checkpoint is refused."""
+def identity(model: Model, seed: int) -> dict[str, Any]:
+    """All but the photons that decides a result, under the names by which an unfinished run is refused."""
     options = {name: digest(value) if np.ndim(value) else value for name, value in model.settings().items()}
-    shapes: dict[str, Any] = {
-        name: prior.shape for name, prior in vars(model).items() if isinstance(prior, Gamma)
-    }
-    data = (
-        scan.histograms,
-        scan.shape,
-        scan.start,
-        scan.stride,
-        scan.require_response().values,
-        scan.exposure(),
-        scan.relative_background(),
-        scan.endmembers,
-        scan.classes,
-    )
-    shapes |= {
-        name: digest(prior) for name, prior in vars(model).items() if isinstance(prior, General | PairField)
+    priors = {
+        name: prior.shape if isinstance(prior, Gamma) else digest(prior)
+        for name, prior in vars(model).items()
+        if isinstance(prior, Gamma | General | PairField)
     }
     optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
-    given = {**options, "priors": shapes, "optimiser": optimiser and fingerprint(optimiser)}
-    return {"data": digest(data), "model": model.name, "seed": seed, **given}
+    given = {**options, "priors": priors, "optimiser": optimiser and fingerprint(optimiser)}
+    return {"model": model.name, "seed": seed, **given}
+
+
+def _fingerprint(scan: Scan) -> str:
+    axes = scan.shape, scan.start, scan.stride
+    instrument = scan.require_response().values, scan.exposure(), scan.relative_background()
+    return digest((scan.histograms, axes, instrument, scan.endmembers, scan.classes))

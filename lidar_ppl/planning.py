@@ -7,11 +7,12 @@ import jax
 import numpy as np
 
 from lidar_ppl import checks
+from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Run, draw_uniform_depth
+from lidar_ppl.models.base import draw_uniform_depth
 from lidar_ppl.models.fast_detection import FastDetection
 
 __all__ = ["Experiment", "Rates", "photons_needed"]

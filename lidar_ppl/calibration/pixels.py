@@ -2,7 +2,7 @@
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import ndimage, stats
+from scipy import ndimage, special
 
 from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan
@@ -44,5 +44,5 @@ def _flat_share(scan: Scan, pixels: Int[np.ndarray, "pixel"]) -> Float[np.ndarra
     counts = np.bincount(cell, entries.photons, pixels.size * cells).reshape(-1, cells)
     size = np.bincount(np.arange(scan.bins) // width, scan.relative_background()) / scan.bins
     level = counts.sum(1, keepdims=True) * size
-    peaks = (stats.poisson.sf(counts - 1, level) < 1e-5 / cells) & (counts > 1.2 * level)
+    peaks = (special.gammainc(counts, level) < 1e-5 / cells) & (counts > 1.2 * level)
     return 1 - (counts * peaks).sum(1) / counts.sum(1)

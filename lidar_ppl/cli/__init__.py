@@ -49,4 +49,4 @@ def main(arguments: list[str] | None = None) -> None:
         print(f"Error: {plain(error)}", file=sys.stderr)
         sys.exit(2)
     except MemoryError:
-        sys.exit("Error: out of memory; make the scan smaller with --gate or --rebin")
+        sys.exit("Error: out of memory; fit in tiles, as with --tile 160, or use --gate or --rebin")

@@ -21,21 +21,21 @@ def convert(
     reading: dict[str, Any],
 ) -> None:
     """Write a scan as .npz, .nc or .zarr; or the points of a result.nc as .las or .ply."""
-    from lidar_ppl.io.exporting import CLOUDS, open_result, write
+    from lidar_ppl.io.exporting import CLOUDS, write
     from lidar_ppl.io.reading import read
 
     check_writable(out.parent, out.name)
     if out.resolve() == path.resolve():
         raise InputError(f"{out} is the input, which would be lost; choose another name")
+    geometry = {"pixel_pitch": pixel_pitch, "field_of_view": field_of_view, "range_offset": range_offset}
     if out.suffix not in CLOUDS:
-        describe(source := read(path, **reading), str(path))
+        describe(scan := read(path, **reading), str(path))
+        write(scan, out, **geometry)
     elif reading:
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for scans, not for results; drop it")
-    write(
-        open_result(path) if out.suffix in CLOUDS else source,
-        out,
-        pixel_pitch=pixel_pitch,
-        field_of_view=field_of_view,
-        range_offset=range_offset,
-    )
+    else:
+        from lidar_ppl.io.result_file import open_result
+
+        with open_result(path) as tree:
+            write(tree, out, **geometry)
     say("Wrote", str(out))

@@ -17,7 +17,7 @@ from jaxtyping import PRNGKeyArray
 from lidar_ppl.devices import cores, devices, threads
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference import sampler as one_chain
-from lidar_ppl.inference.checkpoint import Checkpoint
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Chain, Sampler, Sampling
 from lidar_ppl.progress import progress_bar
 
@@ -58,18 +58,11 @@ class _State(NamedTuple):
         return {name: mmle.late_mean(path) for name, path in self.log_paths.items()}
 
 
-def run_chains(
-    sampler: Sampler,
-    plan: Sampling,
-    key: PRNGKeyArray,
-    progress: bool = False,
-    checkpoint: Checkpoint | None = None,
-    fewest_fields: int = 0,
-) -> Chains:
+def run_chains(sampler: Sampler, plan: Sampling, run: Run, fewest_fields: int = 0) -> Chains:
     """`fewest_fields`, over all chains, overrides the memory budget, for a model whose maps come from these draws."""
-    step = max(0.05, min(10 / plan.warmup, 0.2))
+    step, checkpoint = max(0.05, min(10 / plan.warmup, 0.2)), run.checkpoint
     plan = plan.replace(optimiser=plan.optimiser or mmle.default_optimiser(step))
-    for_start, for_sweeps = jax.random.split(key, (2, plan.chains))
+    for_start, for_sweeps = jax.random.split(run.key, (2, plan.chains))
     state = _start(sampler, plan, for_start)
 
     images = jax.eval_shape(one_chain.fields, sampler, state.log_values(plan), state.chains[0].position)
@@ -87,7 +80,7 @@ def run_chains(
     movers = _movers(sampler, plan, for_sweeps, state, over)
     with (
         threads(max(cores(), len(over))) as pool,
-        progress_bar("Sampling", total - state.sweeps, progress) as advance,
+        progress_bar("Sampling", total - state.sweeps, run.progress) as advance,
     ):
         try:
             while (done := int(state.sweeps)) < total:

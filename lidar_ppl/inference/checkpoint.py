@@ -35,12 +35,14 @@ class Checkpoint(NamedTuple):
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
                 header = json.loads(str(stored["header"]))
                 arrays = {name: stored[name] for name in stored if name != "header"}
-            version, identity = header["format_version"], dict(header["identity"])
+            version, identity = int(header["format_version"]), dict(header.get("identity", {}))
         except Exception as error:
             raise self._refusal("is damaged, or is no checkpoint") from error
-        if version != FORMAT_VERSION:
-            raise self._refusal("was written by a newer release; upgrade to resume it")
-        if differing := [name for name, value in self.identity().items() if identity.get(name) != value]:
+        if version > FORMAT_VERSION:
+            raise self._refusal(
+                f"has format version {version}, from a newer release; upgrade lidar-ppl to resume it"
+            )
+        if differing := differences(self.identity(), identity):
             raise self._refusal(
                 f"is from a run with other {', '.join(differing)}; repeat that run to resume it"
             )
@@ -55,6 +57,11 @@ class Checkpoint(NamedTuple):
         return InputError(
             f"the checkpoint {self.path} {cause}. To start afresh, delete it or write elsewhere"
         )
+
+
+def differences(identity: dict[str, Any], stored: dict[str, Any]) -> list[str]:
+    """The entries in which a run differs from one whose identity went through JSON."""
+    return [name for name, value in json.loads(json.dumps(identity)).items() if stored.get(name) != value]
 
 
 def digest(tree: Any) -> str:

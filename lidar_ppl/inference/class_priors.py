@@ -9,8 +9,8 @@ from lidar_ppl.errors import InputError
 from lidar_ppl.inference.photon_means import rough_background
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.classes import LEAST_SHAPE, Classes
-from lidar_ppl.measurement.histograms import check_whole
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import check_whole
 
 _GATE = 0.03  # of the response's peak
 _FEWEST_PIXELS = 3

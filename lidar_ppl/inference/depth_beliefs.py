@@ -12,12 +12,12 @@ from jaxtyping import Array, Bool, Float, Int
 from lidar_ppl.inference import belief_propagation as bp
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.belief_propagation import Volume
-from lidar_ppl.likelihood.correlation import first_maximum
 from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import ByState, depth_grid
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.depth_field import DepthField, directions
+from lidar_ppl.xla import first_maximum
 
 # These settle how the loops are handled, not what the scene is like; models/surface/README.md gives their reasons.
 _POWERS = bp.Powers(across=0.175, belief=0.7)
@@ -120,12 +120,15 @@ class Beliefs(NamedTuple):
             runs.append((pieces[piece].T, line[None]))
         return _learn(self, field, by_neighbours, (runs[0], runs[1][::-1]))
 
-    def sharpened(self, presence: Image) -> Self:
-        """Raise the messages to the power under which they best predict each pixel's own photons.
+    def best_power(self, presence: Image) -> float:
+        """Under which the messages best predict each pixel's own photons.
 
         The slack that slopes need makes intervals too wide in a scene that has none.
         """
-        return self._replace(cavity=_sharpened(self, presence))
+        return _SHARPENINGS[int(np.asarray(_power_scores(self, presence)).argmax())]
+
+    def sharpened(self, power: float) -> Self:
+        return self._replace(cavity=_raised(self.cavity, self.landing, power))
 
     def as_prior(self, states: DepthStates, presence: Image) -> DepthPrior:
         """The cavities. A depth outside the states is no likelier than the least likely state."""
@@ -199,25 +202,24 @@ def _log_odds(beliefs: Beliefs) -> Image:
 
 
 @jax.jit
-def _sharpened(beliefs: Beliefs, presence: Image) -> Volume:
-    def raised(cavity: Volume, landing: Volume, power: Array) -> Volume:
-        messages = cavity / landing
-        cavity = landing * jnp.exp(
-            jnp.maximum(power * jnp.log(messages / messages.max(-1, keepdims=True)), -40)
-        )
-        return cavity / cavity.sum(-1, keepdims=True)
+def _raised(cavity: Volume, landing: Volume, power: Array | float) -> Volume:
+    messages = cavity / landing
+    cavity = landing * jnp.exp(jnp.maximum(power * jnp.log(messages / messages.max(-1, keepdims=True)), -40))
+    return cavity / cavity.sum(-1, keepdims=True)
 
+
+@jax.jit
+def _power_scores(beliefs: Beliefs, presence: Image) -> Float[Array, "power"]:
     every = max(1, round((presence.size / _SHARPENING_PIXELS) ** 0.5))
     cavity, landing, relative, weight = (
         x[::every, ::every] for x in (beliefs.cavity, beliefs.landing, beliefs.relative, presence)
     )
 
     def score(power: Array) -> Array:
-        fit = jnp.sum(weight * jnp.log((raised(cavity, landing, power) * relative).sum(-1) + 1e-12))
+        fit = jnp.sum(weight * jnp.log((_raised(cavity, landing, power) * relative).sum(-1) + 1e-12))
         return fit + _SHARPENING_GAIN * (power == 1)
 
-    powers = jnp.array(_SHARPENINGS)
-    return raised(beliefs.cavity, beliefs.landing, powers[lax.map(score, powers).argmax()])
+    return lax.map(score, jnp.array(_SHARPENINGS))
 
 
 @jax.jit

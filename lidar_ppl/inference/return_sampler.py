@@ -21,11 +21,12 @@ from lidar_ppl.struct import Struct, static
 
 _ACCEPTANCE, _ADAPTATION = 0.33, 0.1
 _CAUTION = 1.5  # the learned mean over a photon's mean return; at one, weak returns are often split in two
+_CACHED_STEPS = 10  # of the kernel, before its cache is computed afresh
 _PIXEL_STEPS = 160  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
 
 
 class ReturnSampler(Struct):
-    """Its position is the kernel's, with each pixel's `step`.
+    """Its position is the kernel's, with each pixel's `step`, the rest of the kernel's state as `cache`, and its `age`.
 
     Attributes:
         laws: The priors of "signal" and perhaps of "background" and "depth".
@@ -44,16 +45,8 @@ class ReturnSampler(Struct):
     def of(
         cls, scan: Scan, laws: dict[str, Any], priors: dict[str, UnknownMean], fewest: int, most: int
     ) -> "ReturnSampler":
-        pixels = scan.rows * scan.cols
-        column = 8 if scan.photons < 40 * pixels else 16 if scan.photons < 400 * pixels else 64
-        return cls(
-            Photons.of(scan, column),
-            laws,
-            priors,
-            int(np.clip(_PIXEL_STEPS // pixels, 1, most)),
-            fewest,
-            most,
-        )
+        repeats = int(np.clip(_PIXEL_STEPS // (scan.rows * scan.cols), 1, most))
+        return cls(Photons.of(scan, height=16), laws, priors, repeats, fewest, most)
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
         """Chains start with up to four returns more than they must have, where some photons are."""
@@ -69,10 +62,9 @@ class ReturnSampler(Struct):
 
         returns = lax.fori_loop(0, number, add, Returns.none(self.most, share.shape))
         background = jnp.minimum(2 * share, laws["background"].mean if "background" in laws else DARK)
-        return returns._asdict() | {
-            "background": background,
-            "step": jnp.full_like(share, reversible_jump.STEP),
-        }
+        position = returns._asdict() | {"background": background}
+        step, cache = jnp.full_like(share, reversible_jump.STEP), reversible_jump.init(position, photons)[1:]
+        return position | {"step": step, "cache": cache, "age": jnp.int32(0)}
 
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
@@ -89,7 +81,13 @@ class ReturnSampler(Struct):
             state, info = kernel(jax.random.fold_in(key, turn), carry[0])
             return state, jax.tree.map(jnp.add, carry[1], info)
 
-        state = reversible_jump.init(position, self.photons)
+        own = {name: position[name] for name in (*Returns._fields, "background")}
+        stale = position["age"] >= _CACHED_STEPS
+        state = lax.cond(
+            stale,
+            lambda: reversible_jump.init(own, self.photons),
+            lambda: reversible_jump.JumpState(own, *position["cache"]),
+        )
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(kernel, key, state)[1])
         state, info = lax.fori_loop(0, self.repeats, repeat, (state, nothing))
         tried, accepted = info["update"]
@@ -98,7 +96,8 @@ class ReturnSampler(Struct):
         rates = {
             f"{name}_acceptance_rate": counts[1].sum() / counts[0].sum() for name, counts in info.items()
         }
-        return state.position | {"step": step}, rates
+        age = jnp.where(stale, 0, position["age"]) + self.repeats
+        return state.position | {"step": step, "cache": state[1:], "age": age}, rates
 
     def field_states(self, position: Position) -> dict[str, Any]:
         """A return counts by its photons. Counted alike, faint false ones would lower the mean, and breed more."""

@@ -34,6 +34,8 @@ class SurfaceSolver:
     """`solve` fills in the attributes.
 
     Attributes:
+        follows: Whether the signal's and the background's prior means follow each pixel's neighbours.
+        power: Of the last messages. None is chosen.
         means: The signal's and the background's priors for the whole scene.
         local: The same for each pixel, as `weighed` used them.
         log_paths: Of the hyperparameters that were learned.
@@ -49,9 +51,17 @@ class SurfaceSolver:
     background: Smooth
 
     def __init__(
-        self, scan: Scan, labels: Ising, field: DepthField, given: tuple[Gamma, Gamma], key: PRNGKeyArray
+        self,
+        scan: Scan,
+        labels: Ising,
+        field: DepthField,
+        given: tuple[Gamma, Gamma],
+        follows: tuple[bool, bool],
+        power: float | None,
+        key: PRNGKeyArray,
     ) -> None:
-        self.scan, self.labels, self.field, self.given = scan, labels, field, given
+        self.scan, self.labels, self.field = scan, labels, field
+        self.given, self.follows, self.power = given, follows, power
         self.log_paths: dict[str, np.ndarray] = {}
         self._keys = (jax.random.fold_in(key, turn) for turn in count())
         grid, _ = depth_grid(scan)
@@ -94,7 +104,9 @@ class SurfaceSolver:
             field = self._field_at({path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()})
         for _ in range(_FINE_ROUNDS - 1):
             beliefs, chain = self._round(beliefs, field, chain, nearby=True)
-        beliefs = beliefs.propagate(field, chain.by_neighbours).sharpened(chain.probability)
+        beliefs = beliefs.propagate(field, chain.by_neighbours)
+        self.power = self.power or beliefs.best_power(chain.probability)
+        beliefs = beliefs.sharpened(self.power)
         depths = beliefs.as_prior(states, chain.probability)
         del beliefs
         yield
@@ -180,10 +192,9 @@ class SurfaceSolver:
         )
 
     def _local_priors(self, signal: Smooth, background: Smooth) -> tuple[Gamma, Gamma]:
-        """A mean that was given stands. One that was learned follows the neighbours."""
         overall = self.means.signal
         local = overall.replace(mean=np.maximum(signal.prior.known_mean, _LEAST_LOCAL * overall.known_mean))
         return (
-            local if self.given[0].mean is None else overall,
-            background.prior if self.given[1].mean is None else self.given[1],
+            local if self.follows[0] else overall,
+            background.prior if self.follows[1] else self.given[1],
         )

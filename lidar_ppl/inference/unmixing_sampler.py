@@ -11,15 +11,16 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from lidar_ppl.draws import draw_gamma
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels import anomalies, depth_metropolis, gibbs, mixture_hmc, mixture_metropolis
-from lidar_ppl.inference.kernels.base import Position, State
+from lidar_ppl.inference.kernels.base import AcceptanceInfo, Position, State
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture, Spectra
 from lidar_ppl.inference.kernels.mixture_metropolis import Link
 from lidar_ppl.inference.sampler import Record
-from lidar_ppl.likelihood.photons import Image, Photons, add_layers, mix
+from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from lidar_ppl.struct import Struct, static
+from lidar_ppl.xla import add_layers, mix
 
 _JUMPS = 0.1  # of the depth's proposals; the start has found most peaks
 _RELABEL = 0.25  # of the sweeps, since weighing every region for every pixel costs as much as all the rest
@@ -60,7 +61,7 @@ class UnmixingSampler(Struct):
     first: dict[str, Any]
     unit: float
     kernel: str = static()
-    depth_steps: int = static(default=1)
+    depth_steps: int = 1
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
         """Chains share their first regions, and differ by up to a factor of two in abundance and background."""
@@ -86,10 +87,11 @@ class UnmixingSampler(Struct):
         signal, background = signal_of(position, self.endmembers), background_of(position)
         prior = None if field is None else partial(self._log_depth_prior, field)
         step = depth_metropolis.as_top_level_api(photons, signal, background, self.guide, prior, _JUMPS).step
-        moved, depth_info = lax.scan(
-            lambda state, key: step(key, state),
-            State({"depth": position["depth"]}),
-            jax.random.split(keys[0], self.depth_steps),
+        moved, depth_info = lax.fori_loop(
+            0,
+            self.depth_steps,
+            lambda turn, last: step(jax.random.fold_in(keys[0], turn), last[0]),
+            (State({"depth": position["depth"]}), AcceptanceInfo(jnp.zeros(()))),
         )
         position, counts = position | moved.position, photons.total
         if "sunlight" in position:

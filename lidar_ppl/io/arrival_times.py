@@ -11,6 +11,7 @@ from lidar_ppl.io.layout import arrange
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.response import MOST_BINS
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import check_whole
 
 # So small a share of the photons may not make the window so many times longer.
 _STRAYS, _STRETCH = 1e-3, 100
@@ -49,7 +50,7 @@ def from_ticks(
     window: tuple[int | None, int | None],
 ) -> Scan:
     """From each arrival's histogram and tick, in a scan of (rows, cols, bands)."""
-    stacks.check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
+    check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
     time = time.astype(np.int64)
     start, stop = _window(time, *window)
     inside = (time >= start) & (time < stop)

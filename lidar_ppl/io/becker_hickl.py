@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
+from lidar_ppl.extras import optional
 from lidar_ppl.io.recordings import Choice, Curve, choose_curve
-from lidar_ppl.io.variables import optional, unlogged
+from lidar_ppl.io.variables import unlogged
 from lidar_ppl.measurement.scan import Scan
 
 _NOT_HISTOGRAMS = "FCS", "FIDA", "FILDA", "MCS"

@@ -12,12 +12,13 @@ from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.sparse import from_sparse
 from lidar_ppl.io.variables import Contents
 from lidar_ppl.measurement.corrections import correct
-from lidar_ppl.measurement.scan import Scan, amounts
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.units import parse_width
 
 _RESERVED = {
     *("irf", "irf_peak", "bin_width", "dwell", "recorded", "background_shape", "mask"),
-    *("wavelengths", "endmembers", "materials", "class_shape", "class_rate", "class_names"),
+    *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
 }
 
 
@@ -25,7 +26,7 @@ def from_contents(contents: Contents, choice: Choice, taken: set[str]) -> Scan:
     """The photons on their time axis. `taken` are variables that are known to hold something else."""
     choice.refuse(contents.path, "frames")
     choice = choice._replace(bin_width=choice.bin_width or stored_width(contents))
-    scan = _photons(contents, choice, taken | _RESERVED)
+    scan = _photons(contents, choice, taken)
     scan = scan.with_instrument(bin_width=choice.bin_width, dwell=contents.get("dwell"))
     for name, field, least in (
         ("first_bin", "start", 0),
@@ -53,18 +54,25 @@ def one_value(contents: Contents, name: str) -> Any:
     return value.item()
 
 
+def counts_variable(contents: Contents, choice: Choice, taken: set[str]) -> str | None:
+    """None for a file that lists its photons."""
+    variables = contents.variables
+    if choice.var is not None or not {"row", "col", "bin"} <= set(variables):
+        return _choose(contents, choice.var and choice.var.lstrip("/"), taken | _RESERVED)
+    if "counts" in variables or "shape" not in variables or choice.axes or choice.pixels:
+        raise InputError(
+            f"{contents.path} lists photons by row, col and bin; such a file needs a 'shape', has no "
+            "'counts' (choose those with --var counts), and takes neither --axes nor --pixels"
+        )
+    return None
+
+
 def _photons(contents: Contents, choice: Choice, taken: set[str]) -> Scan:
-    variables, (var, _, _, axes, pixels, *_) = contents.variables, choice
-    if var is None and {"row", "col", "bin"} <= set(variables):
-        if "counts" in variables or "shape" not in variables or axes or pixels:
-            raise InputError(
-                f"{contents.path} lists photons by row, col and bin; such a file needs a 'shape', has no "
-                "'counts' (choose those with --var counts), and takes neither --axes nor --pixels"
-            )
+    variables, var, axes, pixels = contents.variables, choice.var, choice.axes, choice.pixels
+    if (name := counts_variable(contents, choice, taken)) is None:
         row, col, time, shape = map(contents.load, ("row", "col", "bin", "shape"))
         return Scan.from_photons(row, col, time, shape=shape.ravel().tolist(), band=contents.get("band"))
 
-    name = _choose(contents, var and var.lstrip("/"), taken)
     kind, named = (variables[name].kind, variables[name].names) if name in variables else ("", ())
     if kind == "cells":
         scan = from_cells(contents.load(name, kind), axes, pixels, contents.order, choice.window)

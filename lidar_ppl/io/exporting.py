@@ -4,20 +4,13 @@ import os
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from lidar_ppl.errors import InputError
 from lidar_ppl.files import whole_files
-from lidar_ppl.io.las import write_las
-from lidar_ppl.io.variables import existing, reading
 from lidar_ppl.io.writing import SUFFIXES, write_scan
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.geometry import Geometry, Length
-from lidar_ppl.results.point_cloud import write_ply
-from lidar_ppl.results.tree import FORMAT_VERSION
 
-CLOUDS = {".ply": write_ply, ".las": write_las}
+CLOUDS = ".ply", ".las"
 
 
 def write(
@@ -40,24 +33,14 @@ def write(
         if is_scan:
             write_scan(source, unfinished)
         else:
-            CLOUDS[path.suffix](to_tree(source), unfinished, geometry)
+            _write_points(source, unfinished, geometry)
     return path
 
 
-def open_result(source: str | os.PathLike[str]) -> xr.DataTree:
-    """From result.nc, or its folder."""
-    path = existing(Path(source, "result.nc") if os.path.isdir(source) else source, "a result.nc")
-    with path.open("rb") as file:
-        is_hdf5 = file.read(4) == b"\x89HDF"
-    with reading(path):
-        tree = xr.open_datatree(path, engine="h5netcdf") if is_hdf5 else xr.DataTree()
-        with tree:
-            if "maps" not in tree.children or "format_version" not in tree.attrs:
-                raise InputError(
-                    f"{path} is not a result; fit it first, and convert the result.nc that is written"
-                )
-            if (version := tree.attrs["format_version"]) > FORMAT_VERSION:
-                raise InputError(
-                    f"{path} has format version {version}, from a later release; upgrade lidar-ppl"
-                )
-            return tree.load()
+def _write_points(result: Any, path: Path, geometry: Geometry) -> None:
+    # Imported late, since a scan needs neither xarray nor Matplotlib.
+    from lidar_ppl.io.las import write_las
+    from lidar_ppl.results.arviz_adapter import to_tree
+    from lidar_ppl.results.point_cloud import write_ply
+
+    (write_las if path.suffix == ".las" else write_ply)(to_tree(result), path, geometry)

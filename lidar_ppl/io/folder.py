@@ -1,10 +1,12 @@
 """Writes a result into a folder."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from lidar_ppl.files import whole_files
+from lidar_ppl.io.result_file import open_result
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.geometry import Geometry, Length
 from lidar_ppl.results.overview import overview
@@ -30,19 +32,22 @@ def save(
         field_of_view: The full angle across the columns, such as "2deg".
         range_offset: The range of the input's first bin, such as "20km". It is added to the points' ranges.
     """
-    tree, folder = to_tree(result), Path(folder)
-    geometry = Geometry.of(pixel_pitch, field_of_view, range_offset)
-    meshed = "return_bin" in tree["maps"] and min(tree["maps"]["detected"].shape) > 1
-    names = FILES if meshed else FILES[:-1]
-    with whole_files(folder, *names) as (netcdf, picture, cloud, *mesh):
-        tree.to_netcdf(netcdf, engine="h5netcdf")
-        overview(tree).savefig(picture, dpi=110)
-        write_ply(tree, cloud, geometry)
-        if meshed:
-            write_mesh(tree, mesh[0], geometry)
+    tree, geometry = to_tree(result), Geometry.of(pixel_pitch, field_of_view, range_offset)
+    return write_folder(Path(folder), lambda path: tree.to_netcdf(path, engine="h5netcdf"), geometry)
+
+
+def write_folder(folder: Path, write_result: Callable[[Path], object], geometry: Geometry) -> list[Path]:
+    """The other files are made from the result's, which need not fit in memory."""
+    with whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
+        write_result(netcdf)
+        with open_result(netcdf) as tree:
+            overview(tree).savefig(picture, dpi=110)
+            write_ply(tree, cloud, geometry)
+            if meshed := "return_bin" in tree["maps"] and min(tree["maps"]["detected"].shape) > 1:
+                write_mesh(tree, mesh, geometry)
     if not meshed and _is_ours(folder / FILES[-1]):
         (folder / FILES[-1]).unlink()  # it belongs to the result that was just replaced
-    return [folder / name for name in names]
+    return [folder / name for name in (FILES if meshed else FILES[:-1])]
 
 
 def _is_ours(mesh: Path) -> bool:

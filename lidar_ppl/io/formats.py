@@ -57,6 +57,8 @@ _VARIABLE = re.compile(r"[^\\/][^\\]*")
 
 def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan:
     """A file of named arrays is only opened; a recording is read."""
+    if isinstance(source, Contents):
+        return source
     path = existing(source, "a file of photon counts")
     with reading(path):
         kind = _format(path)

@@ -15,10 +15,10 @@ def open_hdf5(path: Path) -> Contents:
 
     arrays = {}
 
-    def load(name: str) -> np.ndarray:
+    def load(name: str, index: Any = ()) -> np.ndarray:
         with h5py.File(path) as file:
             return np.asarray(
-                (file[name].asstr() if h5py.check_string_dtype(file[name].dtype) else file[name])[()]
+                (file[name].asstr() if h5py.check_string_dtype(file[name].dtype) else file[name])[index]
             )
 
     def note(name: str, node: Any) -> None:
@@ -43,7 +43,7 @@ def open_classic_netcdf(path: Path) -> Contents:
 
     with path.open("rb") as handle, netcdf_file(handle, mmap=False) as file:
         arrays = {
-            name: Array(x.shape, x.data.dtype, x.dimensions, x._attributes, x.data.copy)
+            name: Array(x.shape, x.data.dtype, x.dimensions, x._attributes, x.data.copy, by_part=False)
             for name, x in file.variables.items()
         }
         return gather(path, arrays, file._attributes)

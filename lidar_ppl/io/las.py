@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl.errors import InputError
-from lidar_ppl.io.variables import optional
+from lidar_ppl.extras import optional
 from lidar_ppl.results.geometry import Geometry
 from lidar_ppl.results.point_cloud import points
 
@@ -17,7 +17,8 @@ def write_las(tree: xr.DataTree, path: Path, geometry: Geometry) -> None:
     """Coordinates are 32-bit steps from the cloud's own middle, so distance costs them nothing."""
     if not geometry.in_metres:
         raise InputError("LAS is in metres; give --pixel-pitch 5mm or --field-of-view 2deg")
-    laspy, columns = optional("laspy"), points(tree, geometry)
+    laspy, parts = optional("laspy"), list(points(tree, geometry))
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     place = np.stack([columns.pop(axis) for axis in "xyz"])
     colours = {name: columns.pop(name).astype(np.uint16) * 257 for name in ("red", "green", "blue")}
     low, high = (place.min(1), place.max(1)) if place.size else np.zeros((2, 3))

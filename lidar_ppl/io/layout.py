@@ -27,22 +27,9 @@ def arrange(
     """
     shown = " x ".join(map(str, counts.shape))
     size = None if pixels is None else parse_pixels(pixels)
-    notes = []
-    if axes is not None:
-        names = [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
-        allowed = {"pixel", "band", "bin"} if "pixel" in names else set(_AXES)
-        if len(set(names)) != len(names) or len(names) != counts.ndim or not {"bin"} <= set(names) <= allowed:
-            raise InputError(
-                f"the axes {','.join(names)} do not fit counts of {shown}; name each of their {counts.ndim} "
-                "axes once, from row, col (or pixel for both), band and bin"
-            )
-    elif counts.ndim == 2 and 1 in counts.shape and size is None:
-        counts, names = counts.ravel(), ["bin"]
-    else:
-        names = _guess(counts.shape, shown, size, trusted)
-        notes += [f"axes taken as {', '.join(names)} (--axes changes that)"] * (
-            counts.ndim > 1 and not trusted
-        )
+    if axes is None and counts.ndim == 2 and 1 in counts.shape and size is None:
+        counts = counts.ravel()
+    names, notes = name_axes(counts.shape, axes, size, trusted)
 
     if "pixel" in names:
         at = names.index("pixel")
@@ -67,6 +54,26 @@ def arrange(
     return counts, notes
 
 
+def name_axes(
+    shape: tuple[int, ...], axes: str | Sequence[str] | None, size: tuple[int, int] | None, trusted: bool
+) -> tuple[list[str], list[str]]:
+    """The names as they were given or else guessed, and what was assumed."""
+    shown = " x ".join(map(str, shape))
+    if axes is None:
+        names = _guess(shape, shown, size, trusted)
+        return names, [f"axes taken as {', '.join(names)} (--axes changes that)"] * (
+            len(shape) > 1 and not trusted
+        )
+    names = _split(axes)
+    allowed = {"pixel", "band", "bin"} if "pixel" in names else set(_AXES)
+    if len(set(names)) != len(names) or len(names) != len(shape) or not {"bin"} <= set(names) <= allowed:
+        raise InputError(
+            f"the axes {','.join(names)} do not fit counts of {shown}; name each of their {len(shape)} "
+            "axes once, from row, col (or pixel for both), band and bin"
+        )
+    return names, []
+
+
 def matrix_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None, pixels: Any) -> list[str]:
     """The names of a matrix's two axes, of which one is "bin"."""
     if axes is None:
@@ -75,7 +82,7 @@ def matrix_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None, pixels
         return _guess(
             shape, " x ".join(map(str, shape)), None if pixels is None else parse_pixels(pixels), False
         )
-    names = [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
+    names = _split(axes)
     if len(names) != 2 or names.count("bin") != 1:
         raise InputError(f"the axes {','.join(names)} do not fit a matrix; give pixel,bin or bin,pixel")
     return names
@@ -90,6 +97,10 @@ def parse_pixels(pixels: str | Sequence[int]) -> tuple[int, int]:
     if len(parts) != 2 or not all(part.isdecimal() and int(part) > 0 for part in parts):
         raise InputError(f"the image size is {pixels!r}; give rows and columns, as in 256x256")
     return int(parts[0]), int(parts[1])
+
+
+def _split(axes: str | Sequence[str]) -> list[str]:
+    return [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
 
 
 def _guess(shape: tuple[int, ...], shown: str, size: tuple[int, int] | None, trusted: bool) -> list[str]:

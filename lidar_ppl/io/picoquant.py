@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from lidar_ppl.errors import InputError
+from lidar_ppl.extras import optional
 from lidar_ppl.io.raster import Raster, place_photons
 from lidar_ppl.io.recordings import Choice, Curve, choose_curve, choose_detector, in_period, one_histogram
-from lidar_ppl.io.variables import damaged, optional, unlogged
+from lidar_ppl.io.variables import damaged, unlogged
 from lidar_ppl.measurement.pile_up import pile_up_warning
-from lidar_ppl.measurement.scan import Scan, full_shape
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import full_shape
 
 _PICOHARP_T2 = 0x00010203  # has its sync on channel 0; later records mark it by these seven leading bits:
 _SYNC_BITS = 0b1000000

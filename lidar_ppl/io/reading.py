@@ -81,7 +81,7 @@ def read(
     if isinstance(found, Scan):
         scan = found.with_instrument(bin_width=bin_width)
     else:
-        scan = from_contents(found, choice, _named_within(found, irf, mask, background_shape))
+        scan = from_contents(found, choice, named_within(found, irf, mask, background_shape))
 
     estimated = isinstance(irf, str) and irf == "auto"
     if irf is None and irf_fwhm is None and "irf" in contents.variables:
@@ -109,8 +109,8 @@ def read(
         reversed=reversed,
         pulses=pulses,
         exclude=exclude,
-        mask=_word_or_array(contents.get("mask") if mask is None else mask, "mask", 2, "none"),
-        background_shape=_word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
+        mask=word_or_array(contents.get("mask") if mask is None else mask, "mask", 2, "none"),
+        background_shape=word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
         periodic=periodic,
     )
     if gate is not None and "window" not in scan.settled:
@@ -119,7 +119,7 @@ def read(
     return scan.replace(response=estimate_response(scan)) if estimated else scan
 
 
-def _named_within(contents: Contents, *addresses: Any) -> set[str]:
+def named_within(contents: Contents, *addresses: Any) -> set[str]:
     """The variables of this file that other flags name."""
     parts = (split_address(address) for address in addresses if isinstance(address, str | os.PathLike))
     return {
@@ -137,7 +137,7 @@ def _stored_response(contents: Contents) -> Any:
     return clean.replace(peak=min(int(peak), values.shape[-1] - 1), offset=peak % 1)
 
 
-def _word_or_array(given: Any, name: str, axes: int, *words: str) -> Any:
+def word_or_array(given: Any, name: str, axes: int, *words: str) -> Any:
     return (
         read_array(given, name, axes)
         if isinstance(given, str | os.PathLike) and given not in words
@@ -155,6 +155,9 @@ def _with_spectra(scan: Scan, contents: Contents, wavelengths: Any, endmembers: 
         return with_endmembers(scan, endmembers)
     if endmembers is None and "endmembers" in contents.variables:
         endmembers = Endmembers.of(contents.load("endmembers"), contents.get("materials", "text"))
+    elif endmembers is None and "reflectances" in contents.variables:
+        endmembers = Endmembers.of(contents.load("reflectances"), contents.get("materials", "text"))
+        endmembers = endmembers.replace(in_photons=False)
     return scan.with_instrument(endmembers=endmembers)
 
 

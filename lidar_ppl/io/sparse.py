@@ -7,7 +7,8 @@ import numpy as np
 from lidar_ppl.errors import InputError
 from lidar_ppl.io.layout import arrange, matrix_axes
 from lidar_ppl.measurement import histograms as stacks
-from lidar_ppl.measurement.scan import Scan, full_shape
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import check_whole, full_shape
 
 _WHOLE = 1e-3
 
@@ -27,9 +28,7 @@ def from_sparse(matrix: Any, axes: Any, pixels: Any, order: Literal["C", "F"]) -
         notes.append(
             "photons were shared between bins, as by a timing correction; rounded each back to one bin"
         )
-    stacks.check_whole(
-        values, "counts", "give raw photon counts, before any scaling or background subtraction"
-    )
+    check_whole(values, "counts", "give raw photon counts, before any scaling or background subtraction")
     histograms = stacks.from_cells(cell, values.astype(np.int64), number, bins)
     return Scan(histograms, *index.shape[:2]).noting(
         f"axes taken as {', '.join(names)} (--axes changes that)", *notes

@@ -25,7 +25,8 @@ class Array(NamedTuple):
     dtype: np.dtype
     names: tuple[str, ...]
     attributes: Mapping[str, Any]
-    load: Callable[[], np.ndarray]
+    load: Callable[..., np.ndarray]
+    by_part: bool = True  # whether `load` takes an index
 
 
 def gather(path: Path, arrays: Mapping[str, Array], attributes: Mapping[str, Any]) -> Contents:
@@ -52,9 +53,8 @@ def gather(path: Path, arrays: Mapping[str, Array], attributes: Mapping[str, Any
                 array.attributes.get("add_offset", 0)
             )
             kind = "values packed with a scale" if packed else kind_of(array.dtype)
-            variables[name] = Variable(
-                array.shape, kind, array.load, array.dtype.itemsize, axes if all(axes) else ()
-            )
+            names, part = axes if all(axes) else (), array.load if array.by_part else None
+            variables[name] = Variable(array.shape, kind, array.load, array.dtype.itemsize, names, part)
     if widths and "bin_width" not in variables:
         width = np.asarray(_text(widths[0]) if isinstance(widths[0], str | bytes) else widths[0])
         variables["bin_width"] = Variable((), kind_of(width.dtype), partial(np.asarray, width))

@@ -11,8 +11,8 @@ from lidar_ppl.io.layout import arrange
 from lidar_ppl.io.recordings import Choice, Curve, choose_curve
 from lidar_ppl.io.text import Table, parse_table, read_lines
 from lidar_ppl.io.text_photons import from_list, lists_photons, names_time, unit_in
-from lidar_ppl.measurement.histograms import check_whole
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import check_whole
 from lidar_ppl.measurement.units import even_step, format_time
 
 Lines = dict[int, str]

@@ -10,8 +10,8 @@ from lidar_ppl.io.arrival_times import from_ticks
 from lidar_ppl.io.layout import parse_pixels
 from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.text import Table
-from lidar_ppl.measurement.histograms import check_whole
-from lidar_ppl.measurement.scan import Scan, full_shape
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import check_whole, full_shape
 from lidar_ppl.measurement.units import SECONDS, even_step, parse_width
 
 _UNIT = re.compile(r"(?:^|[\s\[(_/])([fpnuµμm]?s)(?:ec)?(?:$|[\s\])])", re.IGNORECASE)

@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib import import_module
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -22,6 +21,7 @@ class Variable(NamedTuple):
     Attributes:
         kind: "numbers", "sparse", "cells", "text", or words for what it is instead.
         names: Those of its axes, if the file gives them.
+        part: Loads what an index selects, if the format allows that.
     """
 
     shape: tuple[int, ...]
@@ -29,6 +29,11 @@ class Variable(NamedTuple):
     load: Callable[[], Any]
     itemsize: int = 8
     names: tuple[str, ...] = ()
+    part: Callable[[Any], np.ndarray] | None = None
+
+    @property
+    def bytes(self) -> int:
+        return math.prod(self.shape) * self.itemsize * (self.kind != "sparse")
 
     @property
     def axes(self) -> int:
@@ -43,13 +48,15 @@ class Contents(NamedTuple):
     variables: dict[str, Variable]
     order: Literal["C", "F"]
 
+    def __fspath__(self) -> str:
+        return str(self.path)
+
     def load(self, name: str, wanted: str = "numbers") -> np.ndarray:
         if name not in self.variables:
             raise InputError(f"{self.path} has no variable {name!r}; choose from: {self.listing()}")
         if (kind := self.variables[name].kind) != wanted:
             raise InputError(f"{name!r} in {self.path} holds {kind}; save it as a plain array of {wanted}")
-        variable = self.variables[name]
-        check_memory(self.path, math.prod(variable.shape) * variable.itemsize * (kind != "sparse"))
+        check_memory(self.path, self.variables[name].bytes)
         with reading(self.path):
             return self.variables[name].load()
 
@@ -77,24 +84,19 @@ def some_of(items: list[str]) -> str:
     return ", ".join(items[:_MOST_LISTED]) + f", and {more:,} more" * (more > 0)
 
 
-def check_memory(path: Path, size: int) -> None:
-    """Refuse, before it is allocated, an array that would take more than half of this machine's memory."""
+def fits_in_memory(size: int) -> bool:
+    """In half of this machine's."""
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**35
-    if size > memory / 2:
+    return size <= memory / 2
+
+
+def check_memory(path: Path, size: int) -> None:
+    """Refuse such an array before it is allocated."""
+    if not fits_in_memory(size):
         raise InputError(
             f"{path} claims an array of {size / 1e9:.3g} GB, over half of this machine's memory; if it is not "
-            "damaged, cut it into parts, or store it as a list of photons"
+            "damaged, store it in HDF5 or Zarr, which `lidar-ppl fit` reads in tiles (see docs/large-scans.md)"
         )
-
-
-def optional(package: str) -> Any:
-    try:
-        return import_module(package)
-    except ImportError as error:
-        raise InputError(
-            f"this format needs {package}; run pip install {package}, or for all formats pip install '.[formats]' "
-            "in the project's folder"
-        ) from error
 
 
 @contextmanager

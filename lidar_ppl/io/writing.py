@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lidar_ppl.errors import InputError
-from lidar_ppl.io.variables import optional
+from lidar_ppl.extras import optional
 from lidar_ppl.measurement.histograms import Dense
 from lidar_ppl.measurement.scan import Scan
 
@@ -54,7 +54,8 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
         arrays["irf"] = ("row col " * bool(response.pixels) + "irf_band lag", response.shaped)
         arrays["irf_peak"] = ("", response.peak + response.offset)
     if spectra := scan.endmembers:
-        arrays |= {"endmembers": ("band kind", spectra.values), "materials": ("kind", spectra.names)}
+        name = "endmembers" if spectra.in_photons else "reflectances"
+        arrays |= {name: ("band kind", spectra.values), "materials": ("kind", spectra.names)}
     if known := scan.classes:
         arrays |= {f"class_{name}": ("class band", getattr(known, name)) for name in ("shape", "rate")}
         arrays["class_names"] = ("class", known.names)

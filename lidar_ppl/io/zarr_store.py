@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from lidar_ppl.extras import optional
 from lidar_ppl.io.stores import Array, gather
-from lidar_ppl.io.variables import Contents, optional
+from lidar_ppl.io.variables import Contents
 
 
 def open_zarr(path: Path) -> Contents:
@@ -23,7 +24,7 @@ def _described(node: Any) -> Array:
     return Array(node.shape, node.dtype, tuple(names), dict(node.attrs), partial(_load, node))
 
 
-def _load(node: Any) -> np.ndarray:
+def _load(node: Any, index: Any = ...) -> np.ndarray:
     # A store of version 2 may name a codec that unpickles.
     codecs = (*node.filters, *node.compressors)
     if any(
@@ -31,4 +32,4 @@ def _load(node: Any) -> np.ndarray:
         for codec in codecs
     ):
         raise ValueError("it holds pickled objects, which are never loaded")
-    return np.asarray(node[...])
+    return np.asarray(node[index])

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from lidar_ppl.likelihood.blocks import SPARE_ENTRIES, Block
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.struct import Struct, static
+from lidar_ppl.xla import log1p
 
 # The response may change by this share of its peak from one depth to the next: half a σ for a Gaussian.
 _CHANGE_PER_STEP = 0.31
@@ -67,7 +68,7 @@ def correlate(
     """
     pulse, phases, step, reach = grid.pulse, grid.phases[0], grid.step, grid.reach
     tabulate = step <= _TABULATE_UP_TO and pulse.shape is None
-    table = jnp.log1p(gain[:, None, None] * phases[..., None]) if tabulate else None
+    table = log1p(gain[:, None, None] * phases[..., None]) if tabulate else None
     first, stop = block.first[0], block.stop[-1]
     (pixels, nodes), columns = gain.shape, reach + grid.cells + pulse.peak // step + 2
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
@@ -79,7 +80,7 @@ def correlate(
         cell, phase = jnp.divmod(time + pulse.peak - step // 2 + step, step)
         if table is None:
             own = pulse.over_background(gain[owner], time[:, None])
-            rows = jnp.log1p(own[:, None] * phases[phase][..., None]).reshape(SPARE_ENTRIES, -1)
+            rows = log1p(own[:, None] * phases[phase][..., None]).reshape(SPARE_ENTRIES, -1)
         else:
             rows = table.reshape(pixels * step, -1).at[owner * step + phase].get(mode="promise_in_bounds")
         where = ((owner * columns + cell) * nodes)[:, None]
@@ -89,9 +90,3 @@ def correlate(
         0, -((first - stop) // SPARE_ENTRIES), add, jnp.zeros(pixels * columns * nodes, gain.dtype)
     )
     return sums.reshape(pixels, columns, nodes)[:, reach : reach + grid.cells]
-
-
-def first_maximum(values: Float[Array, "pixel cell"]) -> Int[Array, "pixel"]:
-    """`argmax` along the last axis, as two plain reductions, which XLA vectorises on the CPU."""
-    index = jnp.arange(values.shape[-1], dtype=values.dtype)
-    return jnp.where(values == values.max(-1, keepdims=True), index, index[-1]).min(-1).astype(jnp.int32)

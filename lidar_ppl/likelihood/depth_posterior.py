@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from lidar_ppl.likelihood.correlation import DepthGrid, first_maximum
+from lidar_ppl.likelihood.correlation import DepthGrid
 from lidar_ppl.likelihood.refine import Profile
+from lidar_ppl.xla import first_maximum
 
 _RUN = 16  # cells summed together; a full cumulative sum would cost as much as the survey
 

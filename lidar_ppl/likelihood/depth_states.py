@@ -28,8 +28,8 @@ class DepthStates(NamedTuple):
         index = np.arange(wanted.size)
         size = next(size for size in index + 1 if np.unique(index[wanted] // size).size <= most)
         distance = ndimage.distance_transform_cdt(np.bincount(index // size, wanted) == 0)
-        # A few lengths serve all scenes, since each costs a compilation.
-        number = min(most, -(-np.sum(distance == 0) // 64) * 64)
+        # Two lengths serve all scenes, since each costs a compilation.
+        number = min(most, MOST_STATES // 2 if np.sum(distance == 0) <= MOST_STATES // 2 else MOST_STATES)
         return cls(np.sort(np.argsort(distance, kind="stable")[:number]) * size, int(size), wanted.size)
 
     @property

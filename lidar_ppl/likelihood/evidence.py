@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
 from lidar_ppl.likelihood.blocks import Block, map_pixels
@@ -26,6 +25,7 @@ from lidar_ppl.likelihood.quadrature import PEAK_NODES, SURVEY_NODES, Rates, Sha
 from lidar_ppl.likelihood.refine import Cells, Profile, refine
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct, static
+from lidar_ppl.xla import unfused
 
 Map = Float[np.ndarray, "row col"]
 
@@ -161,7 +161,7 @@ def evidence(
         scan,
         (rates, weights, levels),
         _Setup(shapes, grid, radius, overall, states, span, rough),
-        floats_per_pixel=SURVEY_NODES * max(grid.cells + grid.reach, grid.pulse.width),
+        floats_per_pixel=SURVEY_NODES * (grid.cells + grid.reach + grid.pulse.width),
         label="Weighing the evidence",
         progress=progress,
     )

@@ -9,10 +9,11 @@ from scipy import special
 
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.blocks import Block, map_pixels
-from lidar_ppl.likelihood.correlation import DepthGrid, correlate, first_maximum
+from lidar_ppl.likelihood.correlation import DepthGrid, correlate
 from lidar_ppl.likelihood.evidence import Depth, Map
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.xla import first_maximum
 
 _OFFSETS = np.linspace(-0.75, 0.75, 7, dtype=np.float32)  # tried around the best whole bin
 _FLAT = 1e-3, 1e-3  # photons that keep the odds of signal to background finite

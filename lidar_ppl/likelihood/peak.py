@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.blocks import Block
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.quadrature import (
@@ -23,6 +22,7 @@ from lidar_ppl.likelihood.quadrature import (
     log_prior_weight,
     log_rest,
 )
+from lidar_ppl.xla import unfused
 
 # Up to here the rule on all of (0, 1) errs by less than 0.005; beyond, the integrand is a narrow bump.
 WHOLE_RANGE_PHOTONS = PEAK_NODES**2 / 3

@@ -5,11 +5,13 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.struct import Struct, static
+from lidar_ppl.xla import look_up
 
 _MOST_MISSED = 0.9999  # a return that is wholly hidden would have no likeliest signal
 
@@ -82,14 +84,12 @@ class Pulse(Struct):
         self, time: Int[ArrayLike, "..."], whole: ArrayLike, rest: ArrayLike = 0.0, band: ArrayLike = 0
     ) -> Float[Array, "..."]:
         """h(time − depth), where depth = whole + rest."""
-        shift = jnp.floor(rest)
+        shift, last = jnp.floor(rest), self.width - 1
         column = jnp.asarray(time) - (whole + shift.astype(jnp.int32) - self.peak)
         # Samplers spend most of their time here. Counted backwards and unsigned, one bound serves both ends.
-        last = self.width - 1
-        index = (
-            self._row(band) + last - jnp.minimum((last - column).astype(jnp.uint32), last).astype(jnp.int32)
-        )
-        return _look_up(self.table, index) + (rest - shift) * _look_up(self.slope, index)
+        back = jnp.minimum((last - column).astype(jnp.uint32), last).astype(jnp.int32)
+        index = self._row(band) + last - back
+        return look_up(self.table, index) + (rest - shift) * look_up(self.slope, index)
 
     def background_at(self, time: Int[ArrayLike, "..."]) -> Float[Array, "..."] | float:
         """g(time)."""
@@ -125,16 +125,12 @@ class Pulse(Struct):
         shift = jnp.floor(rest)
         column = lag + self.peak - shift.astype(jnp.int32)
         here, earlier = (
-            _look_up(table, self._row(band) + jnp.clip(column - back, 0, self.width - 1)) for back in (0, 1)
+            look_up(table, self._row(band) + jnp.clip(column - back, 0, self.width - 1)) for back in (0, 1)
         )
         return here + (rest - shift) * (earlier - here)
 
     def _row(self, band: ArrayLike) -> Array | int:
-        return jnp.asarray(band) % len(self.table) * self.width if len(self.table) > 1 else 0
-
-
-def _look_up(table: Array, index: Array) -> Array:
-    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return lax.rem(jnp.int32(band), len(self.table)) * self.width if len(self.table) > 1 else 0
 
 
 def split_depth(depth: Float[ArrayLike, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:

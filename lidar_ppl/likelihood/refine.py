@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
-from lidar_ppl.likelihood.correlation import DepthGrid, first_maximum
+from lidar_ppl.likelihood.correlation import DepthGrid
+from lidar_ppl.xla import first_maximum, unfused
 
 _GROUP = 16  # pixels refined together
 _SHARP = 0.3  # a cell with this share of the posterior is too coarse for it

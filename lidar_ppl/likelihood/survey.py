@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.blocks import Block
 from lidar_ppl.likelihood.correlation import DepthGrid, correlate
 from lidar_ppl.likelihood.quadrature import Rates, Rule, Shapes, log_constant, log_prior_weight, log_rest
+from lidar_ppl.xla import log1p
 
 # The nodes serve any peak up to this many photons, plus this many standard deviations of the background
 # under it. A stronger one is under-estimated, but dwarfs all other depths, and is then refined.
@@ -35,7 +35,7 @@ def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Surve
     pulse, photons = grid.pulse, block.total[:, None]
     rule = _choose_rule(block.total, rates, shapes, grid)
     terms = correlate(block, grid, rule.share / rule.rest * rates.contrast(pulse.bins)[:, None])
-    terms = unfused(terms.swapaxes(1, 2))
+    terms = terms.swapaxes(1, 2)
     weight = log_prior_weight(rule, shapes) + photons * log_rest(rule)
     weight += log_constant(block.total, rates, shapes)[:, None]
 
@@ -48,7 +48,7 @@ def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Surve
         rests = [rule.rest[:, k, None] for k in nodes]
         if cut_off:
             cut = pulse.missed(grid.depths[first:stop]) / (1 + rates.signal[:, None])
-            logs = [logs[k] - power * jnp.log1p(-cut * rule.share[:, k, None]) for k in nodes]
+            logs = [logs[k] - power * log1p(-cut * rule.share[:, k, None]) for k in nodes]
             rests = [rests[k] / (1 - cut * rule.share[:, k, None]) for k in nodes]
         top = reduce(jnp.maximum, logs)
         parts = [jnp.exp(log - top) for log in logs]

@@ -11,7 +11,8 @@ from scipy import ndimage
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
 from lidar_ppl.measurement.pile_up import undo_pile_up
-from lidar_ppl.measurement.scan import Scan, amounts
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.units import parse_span
 
 
@@ -65,7 +66,7 @@ def _flip(scan: Scan) -> Scan:
 
 
 def _exclude(scan: Scan, spans: Sequence[Any]) -> Scan:
-    first, end = scan.start + scan.stride * np.arange(scan.bins), scan.start + scan.stride * scan.bins
+    first, end = scan.input_bins(), scan.start + scan.stride * scan.bins
     recorded = scan.relative_background() > 0
     for span in spans:
         low, high = map(scan.input_bin, parse_span(span, "an excluded span"), (scan.start, end))
@@ -83,14 +84,19 @@ def _mask(scan: Scan, mask: Any) -> Scan:
     if isinstance(mask, str):
         checks.choice("none")("mask", mask)
         return scan
-    flags = amounts(mask, "the mask", (scan.rows, scan.cols))
+    left_out = masked_pixels(mask, (scan.rows, scan.cols))
+    return without_pixels(scan, left_out).noting(
+        f"left out the {left_out.sum():,} pixels where the mask is 1"
+    )
+
+
+def masked_pixels(mask: ArrayLike, size: tuple[int, int]) -> Bool[np.ndarray, "row col"]:
+    flags = amounts(mask, "the mask", size)
     if not np.isin(flags, (0, 1)).all() or flags.all():
         raise InputError(
             "the mask must be 1 for each pixel to leave out and 0 for the rest, and keep at least one"
         )
-    return without_pixels(scan, flags > 0).noting(
-        f"left out the {flags.sum():,.0f} pixels where the mask is 1"
-    )
+    return flags > 0
 
 
 def _with_shape(scan: Scan, shape: Any) -> Scan:
@@ -110,7 +116,12 @@ def _unwrap(scan: Scan) -> Scan:
     reach = max(scan.bins // 16, round(4 * scan.response.fwhm) if scan.response else 1, 1)
     cut = int(ndimage.uniform_filter1d(scan.pooled() * 1.0, min(reach, scan.bins), mode="wrap").argmin())
     start = scan.start + scan.stride * cut
-    rolled = scan.with_bins(np.roll(np.arange(scan.bins), -cut)[:, None])
-    return rolled.replace(start=start, period=scan.stride * scan.bins).noting(
+    return opened_at(scan, start).noting(
         f"the window taken as one period, and opened at bin {start}, where it is quietest"
     )
+
+
+def opened_at(scan: Scan, start: int) -> Scan:
+    """The window as one period, which begins at this bin of the input."""
+    rolled = scan.with_bins(np.roll(np.arange(scan.bins), (scan.start - start) // scan.stride)[:, None])
+    return rolled.replace(start=start, period=scan.stride * scan.bins)

@@ -1,12 +1,12 @@
 """A stack of histograms, one for each pixel and band, stored sparse or dense: whichever is smaller."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int, Shaped
 
-from lidar_ppl.errors import InputError
+from lidar_ppl.measurement.shapes import check_whole
 from lidar_ppl.struct import Struct, static
 
 Indices = Int[np.ndarray, "entry"]
@@ -170,24 +170,6 @@ def rounded(histogram: Indices, values: Shaped[np.ndarray, "entry"]) -> Indices:
     total = running_sums(histogram, values)
     before = np.where(np.diff(histogram, prepend=-1) > 0, 0, np.roll(total, 1))
     return (np.floor(total + 0.5) - np.floor(before + 0.5)).astype(np.int64)
-
-
-def check_whole(values: np.ndarray, name: str, remedy: str) -> None:
-    """Refuse anything but whole numbers from 0 up, in whatever type they are stored."""
-    kind = values.dtype.kind
-    if kind not in "biuf":
-        raise InputError(f"{name} are of type {values.dtype}, not real numbers; {remedy}")
-    fault: Any = None
-    if kind == "f" and not np.isfinite(values).all():
-        fault = "NaN or infinite values"
-    elif values.min(initial=0) < 0:
-        fault = f"negative values, down to {values.min():g}"
-    elif kind == "f" and (fractional := values != np.floor(values)).any():
-        fault = f"fractional values, such as {values[fractional][0]}"
-    elif float(values.max(initial=0)) >= 2**40:
-        fault = f"values up to {values.max():.3g}, more than any instrument records"
-    if fault:
-        raise InputError(f"{name} hold {fault}; {remedy}")
 
 
 def _dense_is_smaller(histograms: int, bins: int, occupied: int, largest: int) -> bool:

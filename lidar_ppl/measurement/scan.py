@@ -15,11 +15,12 @@ from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
-from lidar_ppl.measurement.response import MOST_BINS, Response
+from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.shapes import amounts, check_indices, full_shape
 from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
+from lidar_ppl.measurement.window import Window
 from lidar_ppl.struct import Struct, static
 
-MOST_HISTOGRAMS = 2**28
 _FAR = 2**16  # bins; from here on, float32 steps by about a hundredth of one
 Depth = TypeVar("Depth", np.ndarray, jax.Array, float)
 
@@ -101,18 +102,12 @@ class Scan(Struct):
             raise InputError(f"the shape has {full[2]} bands but the photons have none; add a 'band' list")
         cell = np.zeros(np.size(bin), np.int64)
         for name, given, size in zip(("row", "col", "band", "bin"), (row, col, band, bin), full, strict=True):
-            index = np.zeros_like(cell) if given is None else np.ravel(given)
-            stacks.check_whole(index, f"the photons' {name} indices", "give whole indices that count from 0")
+            index = check_indices(np.zeros_like(cell) if given is None else np.ravel(given), name, size)
             if index.size != cell.size:
                 raise InputError(
                     f"'{name}' lists {index.size} photons but 'bin' lists {cell.size}; give one value a photon"
                 )
-            if index.max(initial=0) >= size:
-                raise InputError(
-                    f"a photon has {name} {int(index.max())} but the shape allows 0 to {size - 1}; "
-                    "count indices from 0, or correct the shape"
-                )
-            cell = cell * size + index.astype(np.int64)
+            cell = cell * size + index
         histograms = stacks.from_cells(cell, None, math.prod(full[:3]), full[3])
         return cls(histograms, *full[:2]).with_instrument(**instrument)
 
@@ -344,6 +339,13 @@ class Scan(Struct):
         response = self.response and self.response.take(pixels)
         return self.replace(histograms=histograms, rows=1, cols=len(pixels), dwell=dwell, response=response)
 
+    def crop(self, window: Window) -> Self:
+        row = self.take(window.of(np.arange(self.rows * self.cols).reshape(self.rows, -1)).ravel())
+        response, (rows, cols) = row.response, window.size
+        response = response.replace(pixels=(rows, cols)) if response and response.pixels else response
+        dwell = None if self.dwell is None else window.of(self.dwell)
+        return row.replace(rows=rows, cols=cols, dwell=dwell, response=response)
+
     def __str__(self) -> str:
         bands = f", {self.bands} bands" * (self.bands > 1)
         width = f" of {format_time(self.bin_width)}" if self.bin_width else ""
@@ -378,33 +380,9 @@ class Scan(Struct):
             )
         return self.replace(histograms=stacks.concatenate(parts))
 
+    def input_bins(self) -> Int[np.ndarray, "bin"]:
+        """The input's bin at which each of this scan's begins."""
+        return self.start + self.stride * np.arange(self.bins)
+
     def input_bin(self, edge: int | str | None, default: int) -> int:
         return default if edge is None else parse_bin(edge, self.bin_width and self.bin_width / self.stride)
-
-
-def full_shape(shape: Any) -> tuple[int, int, int, int]:
-    """(rows, cols, bands, bins) from any of the shapes that counts may have."""
-    sizes = np.ravel(shape)
-    stacks.check_whole(sizes, "the shape's sizes", "give (rows, cols, bins) or (rows, cols, bands, bins)")
-    given = tuple(int(size) for size in sizes)
-    if len(given) not in (1, 3, 4) or 0 in given:
-        raise InputError(
-            f"the counts have shape {given}; give (bins), (rows, cols, bins) or (rows, cols, bands, bins), "
-            "none of them empty"
-        )
-    rows, cols, bands = (*given[:-1], 1, 1, 1)[:3]
-    if rows * cols * bands > MOST_HISTOGRAMS or given[-1] > MOST_BINS:
-        raise InputError(
-            f"the shape {given} is beyond the limits of {MOST_HISTOGRAMS:,} histograms and {MOST_BINS:,} bins; "
-            "check it, or cut the scan into parts"
-        )
-    return rows, cols, bands, given[-1]
-
-
-def amounts(given: ArrayLike, name: str, shape: tuple[int, ...]) -> np.ndarray:
-    values = np.asarray(given)
-    if values.shape != shape or values.dtype.kind not in "biuf":
-        raise InputError(f"{name} is {values.dtype} of shape {values.shape}; give numbers of shape {shape}")
-    if not (np.isfinite(values) & (values >= 0)).all():
-        raise InputError(f"{name} holds negative, NaN or infinite values; give finite ones from 0 up")
-    return values.astype(float)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl.errors import InputError, unknown
-from lidar_ppl.inference.checkpoint import Checkpoint
+from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.poisson import Scene, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
@@ -43,14 +43,6 @@ class Option(NamedTuple):
     path: str
     help: str
     learned: bool = False
-
-
-class Run(NamedTuple):
-    """How one fit is carried out, apart from the model."""
-
-    key: PRNGKeyArray
-    progress: bool = False
-    checkpoint: Checkpoint | None = None
 
 
 class Model(Struct):
@@ -153,10 +145,13 @@ class Model(Struct):
                 given := [x for x in unused if settings.get(x) is not None]
             ):
                 raise InputError(f"{switch}=false leaves no use for {given[0]}; drop one of the two")
-        for name, value in settings.items():
-            if np.ndim(value) == 2 and np.shape(value) != (scan.rows, scan.cols):
+        self.check_maps((scan.rows, scan.cols))
+
+    def check_maps(self, size: tuple[int, int]) -> None:
+        for name, value in self.settings().items():
+            if np.ndim(value) == 2 and np.shape(value) != size:
                 raise InputError(
-                    f"{name} has shape {np.shape(value)} but the scan has {scan.rows} x {scan.cols} pixels; "
+                    f"{name} has shape {np.shape(value)} but the scan has {size[0]} x {size[1]} pixels; "
                     "give one number, or one for each pixel"
                 )
 

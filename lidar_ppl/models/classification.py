@@ -16,12 +16,13 @@ from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.class_priors import fit_classes
 from lidar_ppl.inference.label_sampler import LabelSampler
 from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.classes import EMPTY, Classes
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.base import Model, Option, Params, draw_uniform_depth, log_uniform_depth
 from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma, Potts
 from lidar_ppl.results.diagnostics import from_chains
@@ -148,7 +149,7 @@ class Classification(Model):
         own = np.pad(found.evidence.log_bayes_factor, ((0, 0), (0, 0), (1, 0))) + log_prior
         model, chains, probability = self, None, softmax(own, -1)
         if self.spatial:
-            chains = run_chains(LabelSampler.of(own, self.field(scan)), self.sampling, *run)
+            chains = run_chains(LabelSampler.of(own, self.field(scan)), self.sampling, run)
             model, probability = self.replace(**chains.learned.priors), chains.maps["label"].mean(0)
         label = probability.argmax(-1) * (scan.photons > 0)
         likeliest = np.where(label > 0, label - 1, own[..., 1:].argmax(-1))[..., None]

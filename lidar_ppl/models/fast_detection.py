@@ -13,11 +13,12 @@ from lidar_ppl import checks
 from lidar_ppl.errors import InputError
 from lidar_ppl.inference.general_evidence import general_evidence
 from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.total_variation import denoise
 from lidar_ppl.likelihood.evidence import Depth, Map, Weighed, evidence_at
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Option, Params, Run, log_uniform_depth
+from lidar_ppl.models.base import Option, Params, log_uniform_depth
 from lidar_ppl.models.independent_pixels import IndependentPixels
 from lidar_ppl.models.options import DRAW_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import Gamma

@@ -3,9 +3,10 @@
 from typing import ClassVar
 
 from lidar_ppl import checks
+from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Option, Run
+from lidar_ppl.models.base import Option
 from lidar_ppl.models.independent_pixels import IndependentPixels
 from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.results.posterior import Posterior, depth_maps

@@ -13,10 +13,11 @@ from lidar_ppl.errors import InputError
 from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.return_sampler import ReturnSampler
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior
+from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior
 from lidar_ppl.models.options import AMBIENT_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.general import General, or_distribution
@@ -122,7 +123,7 @@ class MultiReturn(Model):
         )
         laws = model.laws() | ({"depth": WindowDepths.of(self.depths, scan)} if self.depths else {})
         sampler = ReturnSampler.of(scan, laws, model._unknown_means(scan), fewest, most)
-        chains = run_chains(sampler, self.sampling, *run, _SUMMARY_DRAWS)
+        chains = run_chains(sampler, self.sampling, run, _SUMMARY_DRAWS)
         model = model.with_options(
             **{f"{name}_photons": prior.mean for name, prior in chains.learned.priors.items()}
         )

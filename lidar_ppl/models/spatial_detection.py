@@ -13,12 +13,13 @@ from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.general_evidence import general_evidence
 from lidar_ppl.inference.independent_draws import on_input_axis
 from lidar_ppl.inference.photon_means import detectable_signal, learn_photon_means
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.inference.spatial_sampler import SpatialSampler
 from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Depths, Model, Option, Params, Run, draw_depths, log_depth_prior, on_window
+from lidar_ppl.models.base import Depths, Model, Option, Params, draw_depths, log_depth_prior, on_window
 from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising, PairField
 from lidar_ppl.priors.gamma_field import GammaFieldState
@@ -112,7 +113,7 @@ class SpatialDetection(Model):
         tied, first = isinstance(self.depths, PairField), None
         if tied:
             first = ndimage.median_filter(np.float32(evidence(scan, *means[:2]).depth.estimate), 3)
-        chains = run_chains(model.sampler(scan, first), self.sampling, *run, _SUMMARY_DRAWS * tied)
+        chains = run_chains(model.sampler(scan, first), self.sampling, run, _SUMMARY_DRAWS * tied)
         model = model.replace(**chains.learned.priors)
         mean = {name: values.mean(0) for name, values in chains.maps.items()}
         detected = (mean["presence"] > 0.5) & (scan.photons > 0)

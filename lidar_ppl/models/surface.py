@@ -9,9 +9,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lidar_ppl import checks
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.surface_solver import SurfaceSolver
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior
+from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior
 from lidar_ppl.models.options import DEPTH_OPTIONS, DRAW_OPTIONS, LABEL_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import DepthField, Gamma, Ising
 from lidar_ppl.progress import progress_bar
@@ -39,6 +40,7 @@ class Surface(Model):
     background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
     estimate: str = static(checks.choice("mean", "peak"), default="mean")
     draws: int = static(checks.whole(0, 100_000), default=0)
+    message_power: float | None = checked(checks.optional(checks.number(0.1, 10)), default=None)
 
     name: ClassVar = "surface"
     options: ClassVar = {
@@ -51,6 +53,7 @@ class Surface(Model):
         "estimate": Option(
             "estimate", "mean has the least squared error; peak never falls between two surfaces"
         ),
+        "message_power": Option("message_power", "trust in the neighbours' depths; unset, the best of five"),
         **DRAW_OPTIONS,
     }
 
@@ -73,7 +76,10 @@ class Surface(Model):
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         keys = jax.random.split(run.key, 3)
-        solver = SurfaceSolver(scan, self.labels, self.depths, (self.signal, self.background), keys[0])
+        # A mean that the user gave stands. One that is learned follows the neighbours.
+        signal, background = (self.settings()[name] is None or name in run.shared for name in PHOTON_OPTIONS)
+        given, follows = (self.signal, self.background), (signal, background)
+        solver = SurfaceSolver(scan, self.labels, self.depths, given, follows, self.message_power, keys[0])
         with progress_bar("Finding surfaces", solver.STAGES, run.progress) as advance:
             for _ in solver.solve(
                 overall=self.estimate == "mean", levels=uniform_levels(keys[1], scan, self.draws)
@@ -91,7 +97,7 @@ class Surface(Model):
         }
         learned = mmle.conclude({"labels": self.labels, "depths": self.depths}, solver.log_paths)
         model = self.replace(signal=solver.means.signal, background=solver.means.background, **learned.priors)
-        posterior = Posterior(maps, model.settings())
+        posterior = Posterior(maps, model.replace(message_power=solver.power).settings())
         if drawn is not None:
             draws = draw_surfaces(keys[2], scan, presence, drawn, found, solver.local, run.progress)
             posterior = with_log_likelihood(

@@ -11,6 +11,7 @@ from lidar_ppl import checks
 from lidar_ppl.errors import InputError
 from lidar_ppl.inference.chains import run_chains
 from lidar_ppl.inference.photon_means import rough_background
+from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.inference.unmixing_sampler import UnmixingSampler, background_of, signal_of
 from lidar_ppl.inference.unmixing_start import Sighting, first_regions, sight
@@ -18,7 +19,7 @@ from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, Run, draw_depths, log_depth_prior, on_window
+from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior, on_window
 from lidar_ppl.models.options import AMBIENT_OPTIONS, DEPTH_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Potts
 from lidar_ppl.priors.gamma_field import GammaFieldState
@@ -137,7 +138,7 @@ class Unmixing(Model):
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         model, sampler = self.sampler(scan)
-        chains = run_chains(sampler, self.sampling, *run, _SUMMARY_DRAWS)
+        chains = run_chains(sampler, self.sampling, run, _SUMMARY_DRAWS)
         found = chains.learned.priors
         model = model.replace(
             labels=found["regions"],
@@ -163,7 +164,7 @@ class Unmixing(Model):
     def sampler(self, scan: Scan) -> tuple["Unmixing", UnmixingSampler]:
         """The model with its gain and background filled in, and its sweep on this scan."""
         merged, level = scan.merge_bands(), scan.photons / len(scan.histograms)
-        photons = Photons.of(scan, 1 if level < 2 else 4 if level < 12 else 8)
+        photons = Photons.of(scan, height=2)
         sighting = sight(merged, photons)
         model = self.replace(gain=self.gain or self._gain(scan, sighting))
         if self.ambient and self.background.mean is None:

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
-from scipy import stats
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
@@ -50,6 +49,8 @@ class General(Struct):
 
     def as_gammas(self) -> list[tuple[float, Gamma]]:
         """The weights and components of a mixture that follows this distribution, fitted by EM to its draws."""
+        from scipy import stats  # late, since it is slow to import
+
         draws = np.asarray(self.sample(jax.random.key(0), (_SAMPLES,)), float).clip(1e-9 * self.mean)
         counts, edges = np.histogram(np.log(draws), _BINS)
         values = np.exp((edges[1:] + edges[:-1]) / 2)

@@ -12,6 +12,7 @@ from lidar_ppl import checks
 from lidar_ppl.draws import draw_uniform
 from lidar_ppl.priors.field import Field
 from lidar_ppl.struct import checked
+from lidar_ppl.xla import unfused
 
 Image = Float[Array, "row col"]
 _ANYWHERE = 0.1  # of the proposals
@@ -44,7 +45,7 @@ class PairField(Field):
         down, across = self._pairs(depth, state, 0), self._pairs(depth, state, 1)
         up, back = self._pairs(state, depth, 0), self._pairs(state, depth, 1)
         widths = ((0, 1), (0, 0)), ((0, 0), (0, 1)), ((1, 0), (0, 0)), ((0, 0), (1, 0))
-        return reduce(jnp.add, map(jnp.pad, (down, across, up, back), widths))
+        return reduce(jnp.add, map(jnp.pad, unfused((down, across, up, back)), widths))
 
     def sweep(
         self, key: PRNGKeyArray, state: Image, gain: Callable[[Image, Image], Image] | None = None

@@ -62,7 +62,7 @@ def example(maps: xr.Dataset, draws: Group, scan: Scan) -> xr.Dataset:
         curves["expected_low"], curves["expected_high"] = np.percentile(fits, [5, 95], 0)
     return xr.Dataset(
         {name: (("layer", "bin")[-x.ndim :], x, {"units": "photons"}) for name, x in curves.items()},
-        {"bin": scan.start + scan.stride * np.arange(scan.bins)},
+        {"bin": scan.input_bins()},
         dict(zip(PIXEL, place, strict=True)),
     )
 

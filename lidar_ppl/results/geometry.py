@@ -40,7 +40,7 @@ class Geometry(NamedTuple):
         return bool(self.pixel_pitch or self.field_of_view)
 
     def place(
-        self, row: Values, col: Values, range_m: Values, size: tuple[int, int]
+        self, row: Values, col: Values, range_m: Values, size: tuple[int, ...]
     ) -> tuple[Values, Values, Values]:
         """x to the right, y up, and the sensor at the origin, looking down z. `range_m` includes the offset."""
         across, up = col - (size[1] - 1) / 2, (size[0] - 1) / 2 - row

@@ -9,6 +9,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 
 PIXEL = ("row", "col")
+_MOST_SHOWN = 1024  # pixels along a side
 # The long name, the unit, and any axis after the pixel's.
 MAPS: dict[str, tuple[str, ...]] = {
     "presence": ("probability of a surface", "1"),
@@ -70,3 +71,9 @@ def describe(found: Mapping[str, np.ndarray], scan: Scan) -> xr.Dataset:
     for name in {"depth_confidence", "return_confidence"} & set(found):
         maps[name].attrs["radius_bin"] = scan.require_response().fwhm * scan.stride
     return maps
+
+
+def thinned(maps: xr.Dataset) -> tuple[xr.Dataset, list[int]]:
+    """As many rows and columns as a picture can show, and the steps between them."""
+    steps = [-(-maps.sizes[axis] // _MOST_SHOWN) for axis in PIXEL]
+    return maps.isel(row=slice(None, None, steps[0])).isel(col=slice(None, None, steps[1])), steps

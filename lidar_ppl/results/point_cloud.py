@@ -1,5 +1,6 @@
 """The detected surfaces as points, and as a triangle mesh, in PLY files."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -7,9 +8,11 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Bool
 from matplotlib import colormaps
+from matplotlib.colors import Normalize
 from plyfile import PlyData, PlyElement
 
 from lidar_ppl.results.geometry import Geometry
+from lidar_ppl.results.maps import PIXEL, thinned
 from lidar_ppl.results.pictures.panels import palette, scale
 
 LOOKING = "the sensor looks down z"
@@ -21,20 +24,29 @@ _OF_EACH_RETURN = {
     "depth_confidence": "return_confidence",
     "signal": "return_signal",
 }
+_PIXELS_AT_ONCE = 2**19
 _TEAR_STEPS = 8  # times the median step to a neighbour
 
 
-def points(tree: xr.DataTree, geometry: Geometry) -> dict[str, np.ndarray]:
-    """One for each detected return."""
-    maps = tree["maps"].to_dataset()
-    if "return_bin" in maps:
-        maps = maps.assign({name: maps[source] for name, source in _OF_EACH_RETURN.items()})
-    chosen = maps["detected"] & maps["depth_bin"].notnull()
-    return _columns(maps, chosen, geometry)
+def points(tree: xr.DataTree, geometry: Geometry) -> Iterator[dict[str, np.ndarray]]:
+    """One for each detected return, for some rows at a time."""
+    maps = _by_return(tree)
+    few, (rows, cols) = thinned(maps)[0], (maps.sizes[axis] for axis in PIXEL)
+    shades, step = scale(few["signal"].where(_found(few)).values), -(-_PIXELS_AT_ONCE // cols)
+    for first in range(0, rows, step):
+        some = maps.isel(row=slice(first, first + step))
+        yield _columns(some, _found(some), geometry, (rows, cols), shades)
 
 
 def write_ply(tree: xr.DataTree, path: Path, geometry: Geometry) -> None:
-    _write(path, geometry, points(tree, geometry))
+    """The header holds the number of points, so they are counted first."""
+    number = sum(len(columns["x"]) for columns in points(tree, geometry))
+    with path.open("wb") as file:
+        for vertices in map(_vertices, points(tree, geometry)):
+            if not file.tell():
+                like = PlyElement.describe(np.broadcast_to(np.zeros((), vertices.dtype), number), "vertex")
+                file.write(f"{_ply(geometry, like).header}\n".encode())
+            vertices.tofile(file)
 
 
 def write_mesh(tree: xr.DataTree, path: Path, geometry: Geometry) -> None:
@@ -50,16 +62,33 @@ def write_mesh(tree: xr.DataTree, path: Path, geometry: Geometry) -> None:
     triangles = triangles[step <= max(_TEAR_STEPS * usual, maps["depth_confidence"].attrs["radius_bin"] / 2)]
     faces = np.empty(len(triangles), [("vertex_indices", "i4", 3)])
     faces["vertex_indices"] = (np.cumsum(detected) - 1)[triangles]
-    _write(path, geometry, _columns(maps, maps["detected"], geometry), PlyElement.describe(faces, "face"))
+    shades = scale(maps["signal"].values[detected])
+    vertices = _vertices(_columns(maps, maps["detected"], geometry, detected.shape, shades))
+    _ply(geometry, PlyElement.describe(vertices, "vertex"), PlyElement.describe(faces, "face")).write(
+        str(path)
+    )
 
 
-def _write(path: Path, geometry: Geometry, columns: dict[str, np.ndarray], *more: PlyElement) -> None:
-    vertices = np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[call-overload]
-    comment = f"{_AXES[geometry.in_metres]}: {LOOKING}"
-    PlyData([PlyElement.describe(vertices, "vertex"), *more], comments=[comment]).write(str(path))
+def _by_return(tree: xr.DataTree) -> xr.Dataset:
+    maps = tree["maps"].to_dataset()
+    return maps.assign({name: maps[source] for name, source in _OF_EACH_RETURN.items() if source in maps})
 
 
-def _columns(maps: xr.Dataset, chosen: xr.DataArray, geometry: Geometry) -> dict[str, np.ndarray]:
+def _found(maps: xr.Dataset) -> xr.DataArray:
+    return maps["detected"] & maps["depth_bin"].notnull()
+
+
+def _ply(geometry: Geometry, *elements: PlyElement) -> PlyData:
+    return PlyData(elements, comments=[f"{_AXES[geometry.in_metres]}: {LOOKING}"])
+
+
+def _vertices(columns: dict[str, np.ndarray]) -> np.ndarray:
+    return np.rec.fromarrays(list(columns.values()), names=list(columns))  # type: ignore[call-overload]
+
+
+def _columns(
+    maps: xr.Dataset, chosen: xr.DataArray, geometry: Geometry, size: tuple[int, ...], shades: Normalize
+) -> dict[str, np.ndarray]:
     """Coloured by class or main material if there is one, or else by signal."""
 
     def of(name: str) -> np.ndarray:
@@ -67,13 +96,13 @@ def _columns(maps: xr.Dataset, chosen: xr.DataArray, geometry: Geometry) -> dict
 
     # Doubles, since float32 steps by 2 mm at 20 km.
     row, col, depth, range_m = (of(name).astype(float) for name in ("row", "col", "depth_bin", "range_m"))
-    range_m, size = range_m + geometry.range_offset, (maps.sizes["row"], maps.sizes["col"])
+    range_m = range_m + geometry.range_offset
     place = geometry.place(row, col, range_m, size) if geometry.in_metres else (col, -row, -depth)
     columns: dict[str, Any] = dict(zip("xyz", place, strict=True)) | {"range_m": range_m}
     columns |= {
         name: np.float32(of(name)) for name in ("range_sd_m", "depth_confidence", "signal", "presence")
     }
-    colour = colormaps["viridis"](scale(columns["signal"])(columns["signal"]), bytes=True)
+    colour = colormaps["viridis"](shades(columns["signal"]), bytes=True)
     if "abundance" in maps:
         columns["material"] = np.int32(maps["abundance"].values.argmax(-1)[chosen.values])
         colour = (255 * palette(maps["material"].values.tolist())).astype(np.uint8)[columns["material"]]

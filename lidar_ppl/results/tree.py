@@ -50,7 +50,7 @@ def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, An
     names: dict[str, Any] = (
         {} if scan.wavelengths is None else {"wavelength": ("band", scan.wavelengths, _NM)}
     )
-    names["bin"] = scan.start + scan.stride * np.arange(scan.bins)
+    names["bin"] = scan.input_bins()
     names |= {axis: list(labels) for axis, labels in posterior.axes.items()}
     groups = {
         "/": xr.Dataset(attrs=attributes),

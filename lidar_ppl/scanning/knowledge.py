@@ -7,12 +7,12 @@ from scipy import ndimage, optimize, special
 
 from lidar_ppl.errors import InputError, unknown
 from lidar_ppl.inference.photon_means import best_log_odds, detectable_signal, rough_background
+from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.evidence import Map
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.histograms import from_cells
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Classification
-from lidar_ppl.models.base import Run
 from lidar_ppl.models.classification import ByClass
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.scanning import interest

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-Position = dict[str, Array]
+Position = dict[str, Any]
 GammaLaw = tuple[ArrayLike, ArrayLike]  # shape and rate
 
 LogExcess = Callable[[Array], Array]  # log(a prior's density / that of the gamma law that stands in for it)

@@ -11,7 +11,8 @@ from jaxtyping import Array, PRNGKeyArray
 from lidar_ppl.draws import draw_uniform
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import AcceptanceInfo, Kernel, State, algorithm, init
-from lidar_ppl.likelihood.photons import Image, Photons, add_layers
+from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.xla import add_layers
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm

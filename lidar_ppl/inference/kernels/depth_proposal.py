@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lidar_ppl.draws import draw_uniform
-from lidar_ppl.fusion import unfused
 from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.xla import unfused
 
 _UNIFORM = 0.1  # share of proposals that ignore the photons
 LEVELS = 5
@@ -18,7 +18,7 @@ def draw(key: PRNGKeyArray, photons: Photons) -> Image:
 def from_levels(levels: Float[Array, "level row col"], photons: Photons, uniform: float = _UNIFORM) -> Image:
     """The proposal that these uniform draws stand for."""
     pulse, (kind, which, delay, jitter, more) = photons.pulse, levels
-    column = jnp.searchsorted(pulse.before[0, 1:], delay, "right", method="scan_unrolled")
+    column = jnp.searchsorted(pulse.before[0, 1:], delay, "right")
     # The sum of two uniforms is the triangle of the response's linear interpolation.
     guided = unfused(photons.pick(which) - (column - pulse.peak)) + (jitter - more)
     return jnp.where((kind < uniform) | (photons.total == 0), which * pulse.bins - 0.5, guided)

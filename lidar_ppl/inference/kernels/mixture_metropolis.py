@@ -14,8 +14,9 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from lidar_ppl.draws import draw_gamma, draw_uniform
 from lidar_ppl.inference.kernels.base import AcceptanceInfo, GammaLaw, Kernel, State, algorithm, init
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture
-from lidar_ppl.likelihood.photons import Image, add_layers
+from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.likelihood.poisson import log_poisson
+from lidar_ppl.xla import add_layers, unfused
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -41,10 +42,10 @@ def build_kernel() -> Kernel:
     ) -> tuple[State, AcceptanceInfo]:
         ((name, old),), keys = state.position.items(), jax.random.split(rng_key)
         abundance, back = jax.vjp(link.abundance, old)
-        rate = prior[1] + back(mixture.by_material(mixture.seen))[0]
+        rate = unfused(prior[1] + back(mixture.by_material(mixture.seen))[0])
 
         def shape(values: Array, expected: Array) -> Array:
-            return prior[0] + values * back(mixture.by_material(mixture.counts / expected))[0]
+            return unfused(prior[0] + values * back(mixture.by_material(mixture.counts / expected))[0])
 
         def log_proposal(values: Array, shape: Array) -> Array:
             """Of log(values), in a form that float32 holds at millions of photons."""

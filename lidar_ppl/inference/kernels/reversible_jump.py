@@ -6,7 +6,7 @@ The state caches what the returns send to each photon's bin, so a move costs onl
 
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,12 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.draws import as_normal, draw_uniform
-from lidar_ppl.fusion import unfused
 from lidar_ppl.inference.kernels import depth_proposal, return_moves
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.kernels.return_moves import Levels, Move, Target
 from lidar_ppl.inference.kernels.returns import Flags, Returns
-from lidar_ppl.likelihood.photons import ByPhoton, Image, Photons
+from lidar_ppl.likelihood.photons import ByPhoton, Chunk, Image, Photons, Slots
+from lidar_ppl.xla import unfused
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -35,24 +35,30 @@ JUMPS = {
 
 
 class JumpState(NamedTuple):
-    """`position` holds the fields of `Returns`, and `background`. `sent` is Σ signal · h(t − depth)."""
+    """`position` holds the fields of `Returns`, and `background`.
+
+    Σ signal · h(t − depth) is `sent`, plus `change` in the pixels that `accepted` the last move. Adding that at the
+    next move saves a pass over the photons.
+    """
 
     position: Position
     sent: ByPhoton
+    change: ByPhoton
+    accepted: Image
 
 
 JumpInfo = dict[str, Float[Array, "2 row col"]]  # for each kind of move, how often it was tried, and accepted
 
 
 def init(position: Position, photons: Photons) -> JumpState:
-    def add(slot: Array, sent: ByPhoton) -> ByPhoton:
-        (more,) = photons.each(
-            lambda h, signal: (h * signal,), (position["depth"][slot],), position["signal"][slot]
-        )
-        return jax.tree.map(jnp.add, sent, more)
+    def more(chunk: Chunk) -> tuple[tuple[()], tuple[Slots]]:
+        return (), (unfused(chunk.stored[0] + jnp.multiply(*chunk.values)),)
 
-    nothing = photons.spread(jnp.zeros_like(photons.total))
-    return JumpState(position, lax.fori_loop(0, position["number"].max(), add, nothing))
+    def add(slot: Array, sent: tuple[ByPhoton, ...]) -> tuple[ByPhoton, ...]:
+        return photons.visit(more, (position["depth"][slot],), (position["signal"][slot],), sent)[1]
+
+    (sent,) = lax.fori_loop(0, position["number"].max(), add, (photons.zeros(),))
+    return JumpState(position, sent, photons.zeros(), jnp.zeros_like(photons.total))
 
 
 def build_kernel(
@@ -111,19 +117,15 @@ def _try(
 
     depths, signals = unfused((depths, signals))
 
-    def terms(*values: Array) -> tuple[Array, ...]:
-        heights = values[: len(depths)]
-        return reduce(jnp.add, map(jnp.multiply, heights, values[len(depths) :])), *heights[
-            : len(move.guided)
-        ]
+    def change(values: list[Array]) -> tuple[Slots, list[Slots]]:
+        heights, strengths = values[: len(depths)], values[len(depths) :]
+        return reduce(jnp.add, map(jnp.multiply, heights, strengths)), heights[: len(move.guided)]
 
-    change, *heights = photons.each(terms, depths, *signals)
+    state, gain, *heights = _propose_change(photons, state, change, depths, signals)
     expected = sum(signal * photons.seen(depth) for depth, signal in zip(depths, signals, strict=True))
-    log_ratio = move.log_ratio + target.power * (_log_gain(photons, state, change) - expected)
+    log_ratio = move.log_ratio + target.power * (gain - expected)
     for sign, depth, height in zip(move.guided, depths, heights, strict=False):
-        log_ratio += sign * depth_proposal.log_weight(
-            photons, depth, photons.add_up(height), return_moves.UNIFORM
-        )
+        log_ratio += sign * depth_proposal.log_weight(photons, depth, height, return_moves.UNIFORM)
 
     if excess := target.depth_excess:  # bounded, so that a chain can leave a start that the prior rules out
         log_ratio += sum(
@@ -131,14 +133,8 @@ def _try(
         )
     accept = unfused(possible & (jnp.log(levels[0]) < log_ratio))  # or once for every slot
     returns = jax.tree.map(partial(jnp.where, accept), move.returns, now)
-    sent = jax.tree.map(
-        lambda old, more, kept: jnp.maximum(old + more * kept, 0),
-        state.sent,
-        change,
-        photons.spread(1.0 * accept),
-    )
     info = {name: _counts(tried, accept) for name, tried in move.tried.items()}
-    return JumpState(state.position | returns._asdict(), sent), info
+    return state._replace(position=state.position | returns._asdict(), accepted=1.0 * accept), info
 
 
 def _move_background(levels: Levels, state: JumpState, target: Target) -> tuple[JumpState, Array]:
@@ -155,21 +151,36 @@ def _move_background(levels: Levels, state: JumpState, target: Target) -> tuple[
     log_ratio = (
         prior.log_prob(new) - prior.log_prob(old) + jnp.log(ratio * new / old) + (1 - ratio**2) * noise**2 / 2
     )
-    gain = _log_gain(photons, state, photons.spread((new - old) / photons.pulse.bins))
+    state, gain = _propose_change(
+        photons, state, lambda x: (x[0], []), (), ((new - old) / photons.pulse.bins,)
+    )
     accept = jnp.log(levels[0]) < log_ratio + target.power * (gain - (new - old) * photons.dwell)
     position = state.position | {"background": jnp.where(accept, new, old)}
     return state._replace(position=position), _counts(jnp.ones_like(accept), accept)
 
 
-def _log_gain(photons: Photons, state: JumpState, change: ByPhoton) -> Image:
-    """Σ log(new rate / old rate) over each pixel's photons."""
+def _propose_change(
+    photons: Photons,
+    state: JumpState,
+    change: Callable[[list[Array]], tuple[Slots, list[Slots]]],
+    depths: tuple[Image, ...],
+    images: tuple[Image, ...],
+) -> tuple[Any, ...]:
+    """The state with this change in the rates pending, each pixel's Σ log(new rate / old rate), and further sums.
 
-    def term(sent: Array, level: Array, change: Array) -> Array:
+    `change` takes `Chunk.values`, and gives the change and the terms of those sums.
+    """
+
+    def visit(chunk: Chunk) -> tuple[tuple[Slots, ...], tuple[Slots, Slots]]:
+        *values, accepted, level = chunk.values
         # Rounding may take away a little more than a return had sent.
-        return jnp.log(jnp.maximum(1 + change / (sent + level + 1e-30), 1e-12))
+        sent, (more, terms) = jnp.maximum(chunk.stored[0] + accepted * chunk.stored[1], 0), change(values)
+        sent, more = unfused((sent, jnp.where(chunk.held, more, 0)))
+        return (jnp.log(jnp.maximum(1 + more / (sent + level + 1e-30), 1e-12)), *terms), (sent, more)
 
-    level = photons.spread(state.position["background"] / photons.pulse.bins)
-    return photons.add_up(jax.tree.map(term, state.sent, level, change))
+    level = state.position["background"] / photons.pulse.bins
+    sums, stored = photons.visit(visit, depths, (*images, state.accepted, level), (state.sent, state.change))
+    return JumpState(state.position, stored[0], stored[1], jnp.zeros_like(level)), *sums
 
 
 def _counts(tried: Flags, accept: Flags) -> Float[Array, "2 row col"]:

@@ -58,7 +58,7 @@ def _show_section(axes: Axes, maps: Maps) -> None:
     """Every return along the middle row, or along the only column."""
     rows, cols = maps["n_returns"].shape
     line, title = (
-        (np.s_[rows // 2], f"All returns in row {rows // 2}") if cols > 1 else (np.s_[:, 0], "All returns")
+        (np.s_[rows // 2], "All returns in the middle row") if cols > 1 else (np.s_[:, 0], "All returns")
     )
     metres, signal = maps["return_range_m"][line], maps["return_signal"][line]
     place, layer = np.nonzero(np.isfinite(metres))

@@ -1,0 +1,16 @@
+"""How one fit is carried out, apart from the model."""
+
+from typing import NamedTuple
+
+from jaxtyping import PRNGKeyArray
+
+from lidar_ppl.inference.checkpoint import Checkpoint
+
+
+class Run(NamedTuple):
+    """`shared` names the options that were not given, but learned from another part of the same recording."""
+
+    key: PRNGKeyArray
+    progress: bool = False
+    checkpoint: Checkpoint | None = None
+    shared: frozenset[str] = frozenset()

@@ -1,0 +1,152 @@
+"""From a large file, or a folder of frames, to result files."""
+
+import inspect
+import json
+import os
+from collections.abc import Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lidar_ppl import checks, defaults
+from lidar_ppl.errors import InputError, unknown
+from lidar_ppl.files import check_writable
+from lidar_ppl.fitting import identity, resolve
+from lidar_ppl.io.folder import FILES, save, write_folder
+from lidar_ppl.io.reading import read
+from lidar_ppl.models import Model
+from lidar_ppl.progress import progress_bar
+from lidar_ppl.results.geometry import Geometry, Length
+from lidar_ppl.tiling import sources, tasks, tiles
+from lidar_ppl.tiling.cluster import Runner, runner
+from lidar_ppl.tiling.sources import Flags, Loader
+from lidar_ppl.tiling.stitching import stitch
+from lidar_ppl.tiling.store import SAMPLE, Store, run_of
+
+UNFINISHED = "unfinished"  # the folder, within the output's, that holds the finished pieces until all are
+
+
+def fit_large(
+    path: str | os.PathLike[str],
+    folder: str | os.PathLike[str],
+    model: str | Model = defaults.MODEL,
+    *,
+    reading: Mapping[str, Any] | None = None,
+    tile: int = defaults.TILE,
+    workers: int | None = None,
+    scheduler: Any = None,
+    seed: int = 0,
+    progress: bool = True,
+    pixel_pitch: Length = None,
+    field_of_view: Length = None,
+    range_offset: Length = None,
+    **options: Any,
+) -> list[Path]:
+    """Fit a file tile by tile, or a folder frame by frame, with hyperparameters that are learned once.
+
+    It writes what `save` writes into `folder`, or for each frame into a folder within it. After an interruption, the
+    same call fits only what is left. The other keywords are those of `fit` and `save`.
+
+    Args:
+        reading: Keywords of `read`.
+        tile: The side of a tile in pixels, at most, with its halo. It sets the memory that a worker needs.
+        workers: Start a Dask cluster of so many processes on this machine.
+        scheduler: Or use this one: its address, or a `distributed.Client`. With neither, this process does the work.
+
+    Returns:
+        The paths of the result files, which `load` opens.
+    """
+    path, folder, flags = Path(path).expanduser().resolve(), Path(folder), sources.anchored(reading or {})
+    chosen, seed = resolve(model, options), checks.whole(0)("the seed", seed)
+    tile, workers = (
+        checks.whole(3 * tiles.HALO)("tile", tile),
+        checks.optional(checks.whole(1))("workers", workers),
+    )
+    if workers and scheduler is not None:
+        raise InputError("--workers starts a cluster and --scheduler uses yours; drop one")
+    keywords = list(inspect.signature(read).parameters)[1:]
+    if strange := [flag for flag in flags if flag not in keywords]:
+        raise unknown("keyword of read", strange[0], keywords)
+    check_writable(folder, *FILES)
+    job = _Job(folder, flags, chosen, seed, progress, Geometry.of(pixel_pitch, field_of_view, range_offset))
+
+    if sources.is_folder_of_frames(path):
+        frames, notes = sources.list_frames(path, flags)
+        with runner(workers, scheduler) as run:
+            return job.fit_frames(frames, notes, run)
+    image = sources.open_image(path, flags)
+    job.check_tiled(image.size)
+    with runner(workers, scheduler) as run:
+        return [job.fit_tiles(path, image, tile, run)]
+
+
+class _Job(NamedTuple):
+    folder: Path
+    flags: Flags
+    model: Model
+    seed: int
+    progress: bool
+    geometry: Geometry
+
+    def check_tiled(self, size: tuple[int, int]) -> None:
+        settings = self.model.settings()
+        self.model.check_maps(size)
+        if settings.get("labelled") is not None:
+            raise InputError(
+                "tiles cannot share labelled pixels; fit the class priors first, and give --classes FILE"
+            )
+        if settings.get("draws") and "chains" not in settings:
+            raise InputError("a tiled result holds maps and no draws; drop draws")
+
+    def fit_tiles(self, path: Path, image: sources.Image, side: int, run: Runner) -> Path:
+        store = Store(self.folder / UNFINISHED, self._identity(path) | {"tile": side})
+        if not store.has(SAMPLE):
+            window = tiles.sample(image.size)
+            learn = partial(tasks.learn, image.loader(window), tasks.on_window(self.model, window), self.seed)
+            store.put(*next(run({SAMPLE: learn})))
+        shared = tasks.Shared.of(store.get(SAMPLE))
+        every, left = dict(enumerate(tiles.cut(image.size, side), 1)), {}
+        for number, tile in every.items():
+            if not store.has(number):
+                own = image.loader(tile.window), tasks.on_window(self.model, tile.window)
+                left[number] = partial(tasks.fit_tile, *own, shared, self.seed, number, tile)
+        with progress_bar(f"Fitting {len(left)} of {len(every)} tiles", len(left), self.progress) as advance:
+            for number, tree in run(left):
+                store.put(number, tree)
+                advance(1)
+        whole = partial(stitch, store.get(SAMPLE), list(map(store.path, every)), image.size)
+        written = write_folder(self.folder, whole, self.geometry)
+        store.remove(*every, SAMPLE)
+        return written[0]
+
+    def fit_frames(self, frames: dict[Path, Loader], notes: list[str], run: Runner) -> list[Path]:
+        first, results = next(iter(frames)), {frame: self.folder / frame.stem / FILES[0] for frame in frames}
+        common, notes = self._identity(first), [*notes, f"the hyperparameters were learned from {first.name}"]
+        # Nothing is kept of the learning: it costs one frame, and lets a folder grow between runs.
+        ((_, sample),) = run({SAMPLE: partial(tasks.learn, frames[first], self.model, self.seed)})
+        shared = tasks.Shared.of(sample)
+        runs = {x: {**common, "frame": sources.fingerprint(x, {}), "geometry": self.geometry} for x in frames}
+        left = {
+            frame: partial(tasks.fit_frame, load, self.model, shared, self.seed, number, frame.name)
+            for number, (frame, load) in enumerate(frames.items(), 1)
+            if not _is_of(results[frame], runs[frame])
+        }
+        with progress_bar(
+            f"Fitting {len(left)} of {len(frames)} frames", len(left), self.progress
+        ) as advance:
+            for frame, tree in run(left):
+                own = json.loads(tree.attrs["notes"])
+                tree.attrs.update(run=json.dumps(runs[frame]), notes=json.dumps([*own, *notes]))
+                save(tree, results[frame].parent, **self.geometry._asdict())
+                advance(1)
+        return list(results.values())
+
+    def _identity(self, path: Path) -> dict[str, Any]:
+        return {"data": sources.fingerprint(path, self.flags), **identity(self.model, self.seed)}
+
+
+def _is_of(result: Path, run: dict[str, Any]) -> bool:
+    with suppress(InputError):  # there is none, or it is damaged
+        return run_of(result) == json.loads(json.dumps(run))
+    return False

@@ -1,0 +1,145 @@
+"""Where the pieces' photons come from. A loader holds paths and not open files, so that it can go to a worker."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.inference.checkpoint import digest
+from lidar_ppl.io.cropping import Croppable
+from lidar_ppl.io.formats import format_of, open_file, split_address
+from lidar_ppl.io.reading import named_within, read, word_or_array
+from lidar_ppl.io.recordings import Choice
+from lidar_ppl.io.variables import fits_in_memory, is_zarr, some_of
+from lidar_ppl.measurement.corrections import masked_pixels, opened_at, without_pixels
+from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.window import Window
+
+Flags = Mapping[str, Any]  # the keywords of `read`
+_MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilobytes with each
+_FILE_FLAGS = "irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"
+
+
+class Settled(NamedTuple):
+    """What `read` takes from all the photons, and so must take from the sample for every piece."""
+
+    response: Response | None
+    start: int
+
+
+Loader = Callable[[Settled | None], Scan]
+
+
+class Image(NamedTuple):
+    size: tuple[int, int]
+    loader: Callable[[Window], Loader]
+
+
+def is_folder_of_frames(path: Path) -> bool:
+    return path.is_dir() and not is_zarr(path)
+
+
+def is_large(path: Path, flags: Flags) -> bool:
+    """Whether it can be read by tile, and had better be."""
+    found = _croppable(path, flags)
+    return found is not None and (
+        found.size[0] * found.size[1] > _MOST_PIXELS or not fits_in_memory(found.bytes(open_file(path)))
+    )
+
+
+def open_image(path: Path, flags: Flags) -> Image:
+    """A file that cannot be read by tile is read whole, once."""
+    if (found := _croppable(path, flags)) is None:
+        scan = read(path, **flags)
+        return Image((scan.rows, scan.cols), lambda window: partial(_given, scan.crop(window)))
+    mask = flags.get("mask")
+    mask = word_or_array(open_file(path).get("mask") if mask is None else mask, "mask", 2, "none")
+    if isinstance(mask, str | None):
+        return Image(found.size, lambda window: partial(_read_window, path, flags, found, window, None))
+    left_out, unmasked = masked_pixels(mask, found.size), {**flags, "mask": "none"}
+    return Image(found.size, lambda x: partial(_read_window, path, unmasked, found, x, x.of(left_out)))
+
+
+def list_frames(folder: Path, flags: Flags) -> tuple[dict[Path, Loader], list[str]]:
+    """The files with the commonest ending, in the order of their numbers; and a note on any others."""
+    named = {file for file, _ in _files_named(flags).values()}
+    files = [
+        x for x in folder.iterdir() if (x.is_file() or is_zarr(x)) and x.name[0] != "." and x not in named
+    ]
+    if not files:
+        raise InputError(f"{folder} is a folder with no frames in it; give a file, or a folder of files")
+    files.sort(key=lambda x: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", x.name)])
+    ((ending, _),) = Counter(file.suffix for file in files).most_common(1)
+    others = [file.name for file in files if file.suffix != ending]
+    frames: dict[Path, Loader] = {x: partial(_read_frame, x, flags) for x in files if x.suffix == ending}
+    return frames, [f"the frames end in {ending}; left out {some_of(others)}"] * bool(others)
+
+
+def anchored(flags: Flags) -> Flags:
+    """With whole paths, since a worker may run in another folder."""
+    files = _files_named(flags)
+    return {
+        **flags,
+        **{flag: f"{file}:{name}" if name else str(file) for flag, (file, name) in files.items()},
+    }
+
+
+def fingerprint(path: Path, flags: Flags) -> str:
+    """Of the flags, and of the names, sizes and dates of all the files that are read."""
+    files = _files_named(flags)
+    roots = path, *(file for file, _ in files.values())
+    every = (file for root in roots for file in (sorted(root.rglob("*")) if root.is_dir() else [root]))
+    facts = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in every if file.is_file()]
+    given = {flag: files[flag][1] if flag in files else value for flag, value in flags.items()}
+    return digest((repr(facts), sorted(given), given))
+
+
+def _files_named(flags: Flags) -> dict[str, tuple[Path, str | None]]:
+    addresses = {
+        x: split_address(flags[x]) for x in _FILE_FLAGS if isinstance(flags.get(x), str | os.PathLike)
+    }
+    paths = {flag: (Path(file).expanduser().resolve(), name) for flag, (file, name) in addresses.items()}
+    return {flag: address for flag, address in paths.items() if address[0].exists()}
+
+
+def _croppable(path: Path, flags: Flags) -> Croppable | None:
+    if format_of(path) not in ("hdf5", "zarr"):
+        return None
+    contents, choice = open_file(path), Choice(*map(flags.get, Choice._fields))
+    return Croppable.of(contents, choice, named_within(contents, *map(flags.get, _FILE_FLAGS)))
+
+
+def _given(scan: Scan, _: Settled | None) -> Scan:
+    return scan
+
+
+def _read_frame(path: Path, flags: Flags, settled: Settled | None) -> Scan:
+    try:
+        return _read(path, flags, settled)
+    except InputError as error:
+        raise InputError(f"in the frame {path.name}: {error}") from error
+
+
+def _read_window(
+    path: Path, flags: Flags, found: Croppable, window: Window, left_out: Any, settled: Settled | None
+) -> Scan:
+    scan = _read(found.crop(open_file(path), window), {**flags, **found.flags}, settled).noting(*found.notes)
+    return scan if left_out is None else without_pixels(scan, left_out)
+
+
+def _read(source: os.PathLike[str], flags: Flags, settled: Settled | None) -> Scan:
+    if settled is None:
+        return read(source, **flags)
+    estimated = isinstance(flags.get("irf"), str) and flags["irf"] == "auto"
+    later: Flags = {"periodic": False, "rebin": 1} if flags.get("periodic") else {}
+    own: Flags = {**flags, **later, "irf": None if estimated else flags.get("irf")}
+    scan = read(source, **own)
+    if later:
+        scan = opened_at(scan, settled.start)
+        scan = scan if flags.get("rebin", 1) == 1 else scan.rebin(flags["rebin"])
+    return scan.replace(response=settled.response) if estimated else scan

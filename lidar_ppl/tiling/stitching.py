@@ -1,0 +1,87 @@
+"""Joins the tiles' files into one result file, with no more than a tile in memory."""
+
+import json
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import xarray as xr
+
+from lidar_ppl.io.result_file import open_result
+from lidar_ppl.results.maps import PIXEL
+from lidar_ppl.tiling.tasks import STITCHED
+
+
+def stitch(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int], path: Path) -> None:
+    _without_images(sample, tiles, size).to_netcdf(path, engine="h5netcdf")
+    with h5netcdf.File(path, "a") as whole:
+        for tile in tiles:
+            with h5netcdf.File(tile) as part:
+                for group in STITCHED:
+                    _copy_images(part[group], whole[group])
+
+
+def _copy_images(part: Any, whole: Any) -> None:
+    place = tuple(slice(part[axis][0], part[axis][-1] + 1) for axis in PIXEL)
+    for name, image in part.variables.items():
+        if image.dimensions[:2] != PIXEL:
+            continue
+        if name not in whole.variables:
+            attributes = dict(image.attrs)
+            blank = attributes.pop("_FillValue", None)
+            whole.create_variable(name, image.dimensions, image.dtype, fillvalue=blank).attrs.update(
+                attributes
+            )
+        whole[name][place] = image[...]
+
+
+def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
+    """The sample says how the hyperparameters were learned, and the tile with the most surfaces gives the example."""
+    photons, left_out, surfaces, warnings = 0, 0, [], defaultdict(list)
+    for tile in tiles:
+        with open_result(tile) as tree:
+            photons += int(tree.attrs["photons"])
+            left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
+            surfaces.append(int(np.sum(tree["maps"].to_dataset()["detected"].values)))
+            for warning in json.loads(tree.attrs["warnings"]):
+                warnings[re.sub(r"[\d.,]+", "", warning)].append(warning)
+
+    with open_result(tiles[int(np.argmax(surfaces))]) as tree:
+        groups = {
+            name: node.to_dataset() for name, node in (*sample.children.items(), *tree.children.items())
+        }
+        for name in STITCHED:
+            axes = {axis: np.arange(length) for axis, length in zip(PIXEL, size, strict=True)}
+            groups[name] = groups[name].drop_dims(PIXEL).assign_coords(axes)
+        groups = {name: group.load() for name, group in groups.items()}
+
+    own, (learned_from, axes_in_words) = json.loads(sample.attrs["warnings"]), _parts(sample.attrs["scan"])
+    own += [
+        f"in {len(same)} of {len(tiles)} tiles: {same[0]}" for same in warnings.values() if same[0] not in own
+    ]
+    line = f"{len(tiles)}, with hyperparameters from a sample of {learned_from} pixels"
+    line += f"; {left_out:,} pixels are left out" * (left_out > 0)
+    notes = json.loads(sample.attrs["notes"])
+    if notes and learned_from != f"{size[0]} x {size[1]}":
+        notes.append(f"any numbers of pixels or photons above are those of a sample of {learned_from} pixels")
+    attributes = {
+        **sample.attrs,
+        "scan": f"{size[0]} x {size[1]} pixels{axes_in_words}, {photons:,} photons",
+        "notes": json.dumps(notes),
+        "warnings": json.dumps(own),
+        "diagnostics": json.dumps({"Tiles": line, **json.loads(sample.attrs["diagnostics"])}),
+    }
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+
+
+def _parts(scan: str) -> tuple[str, str]:
+    """
+    >>> _parts("2 x 3 pixels, 4 bands, 90 bins of 2 ps, 1,000 photons")
+    ('2 x 3', ', 4 bands, 90 bins of 2 ps')
+    """
+    size, _, rest = scan.partition(" pixels")
+    return size, rest.rpartition(", ")[0]

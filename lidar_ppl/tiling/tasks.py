@@ -1,0 +1,81 @@
+"""What a worker does: learn from the sample, or fit one piece with what was learned."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float, Int
+
+from lidar_ppl.errors import InputError
+from lidar_ppl.fitting import fit_tree
+from lidar_ppl.measurement.response import Response
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.window import Window
+from lidar_ppl.models import Model
+from lidar_ppl.results.maps import PIXEL
+from lidar_ppl.results.tree import learned
+from lidar_ppl.tiling.sources import Loader, Settled
+from lidar_ppl.tiling.tiles import Tile
+
+STITCHED = "maps", "constant_data"  # the groups that hold images
+
+
+class Shared(NamedTuple):
+    """All that the sample's result passes on to the pieces. `bins` are on the input's axis."""
+
+    options: dict[str, float]
+    background_shape: Float[np.ndarray, "bin"] | None
+    bins: Int[np.ndarray, "bin"]
+    settled: Settled
+
+    @classmethod
+    def of(cls, sample: xr.DataTree) -> Self:
+        known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
+        values, peak = known["response"].values, int(np.sum(known["lag"].values < 0))
+        shape = known["background_shape"].values if "background_shape" in known else None
+        return cls(learned(sample), shape, bins, Settled(Response(values, peak), int(bins[0])))
+
+    def fit(self, scan: Scan, model: Model, seed: int, number: int) -> xr.DataTree:
+        settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
+        scan = scan.replace(background_shape=self.background_shape, settled=settled)
+        return fit_tree(scan, model, seed, False, shared=self.options, piece=number)
+
+
+def on_window(model: Model, window: Window) -> Model:
+    """With the options that are maps cut to it."""
+    maps = {name: value for name, value in model.settings().items() if np.ndim(value) == 2}
+    return model.with_options(**{name: window.of(value) for name, value in maps.items()})
+
+
+def learn(load: Loader, model: Model, seed: int) -> xr.DataTree:
+    """The sample's result, without its draws."""
+    tree = fit_tree(load(None), model, seed, False)
+    return tree.drop_nodes(set(tree.children) - {"constant_data", "example", "mmle"})
+
+
+def fit_frame(load: Loader, model: Model, shared: Shared, seed: int, number: int, name: str) -> xr.DataTree:
+    scan = load(shared.settled)
+    if not np.array_equal(own := scan.input_bins(), shared.bins):
+        raise InputError(
+            f"{name} has {own.size} bins from {own[0]}, but the first frame has {shared.bins.size} from "
+            f"{shared.bins[0]}; give all the same with --gate A:B, or fit them one by one"
+        )
+    return shared.fit(scan, model, seed, number)
+
+
+def fit_tile(load: Loader, model: Model, shared: Shared, seed: int, number: int, tile: Tile) -> xr.DataTree:
+    """The images of the tile's core, on the whole image's rows and columns, and its example."""
+    scan = load(shared.settled)
+    tree = shared.fit(scan, model, seed, number)
+    inner = tuple(
+        slice(x.start - first, x.stop - first) for x, first in zip(tile.core, tile.origin, strict=True)
+    )
+    place = {axis: np.r_[core] for axis, core in zip(PIXEL, tile.core, strict=True)}
+    groups = {x: tree[x].to_dataset().isel(row=inner[0], col=inner[1]).assign_coords(place) for x in STITCHED}
+    example = tree["example"].to_dataset()
+    example.attrs = {
+        axis: example.attrs[axis] + first for axis, first in zip(PIXEL, tile.origin, strict=True)
+    }
+    photons = scan.pixel_photons()[inner][groups["constant_data"]["dwell"].values > 0].sum()
+    root = xr.Dataset(attrs={**tree.attrs, "photons": photons})
+    return xr.DataTree.from_dict({"/": root, **groups, "example": example})

@@ -1,0 +1,50 @@
+"""Array operations in the forms that XLA's CPU backend runs fastest."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+Tree = TypeVar("Tree")
+
+
+def unfused(arrays: Tree) -> Tree:
+    """The same arrays, computed once and stored. It has no gradient.
+
+    Fused, a pixel's value is computed again for each of its photons, and a look-up keeps the logarithms after it from
+    being vectorised. XLA drops `optimization_barrier` before it fuses, but cannot see through a loop that never runs.
+    """
+
+    def stored(arrays: Any) -> Any:
+        never = lax.optimization_barrier(jnp.array(False))
+        return lax.while_loop(lambda x: x[0], lambda x: jax.tree.map(jnp.zeros_like, x), (never, arrays))[1]
+
+    return lax.platform_dependent(arrays, cpu=stored, default=lambda same: same)
+
+
+def look_up(table: Array, index: Int[Array, "..."]) -> Array:
+    """Entries of the flattened table. The indices are not checked."""
+    return jnp.ravel(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """To a millionth of itself, in a third of the time."""
+    series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
+    return jnp.where(abs(x) < 1 / 16, series, jnp.log(1 + x))
+
+
+def mix(matrix: Float[Array, "*new old"], images: Float[Array, "old *pixel"]) -> Float[Array, "..."]:
+    return jnp.tensordot(matrix, images, 1, precision="highest")
+
+
+def add_layers(images: Float[Array, "layer *pixel"]) -> Float[Array, "*pixel"]:
+    """As a product, which is several times faster than a sum."""
+    return mix(jnp.ones(len(images)), images)
+
+
+def first_maximum(values: Float[Array, "pixel cell"]) -> Int[Array, "pixel"]:
+    """`argmax` along the last axis, as two plain reductions, which are vectorised."""
+    index = jnp.arange(values.shape[-1], dtype=values.dtype)
+    return jnp.where(values == values.max(-1, keepdims=True), index, index[-1]).min(-1).astype(jnp.int32)

@@ -1,0 +1,144 @@
+"""What is compiled and imported, for which platforms, and how often."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import lidar_ppl as lp
+from lidar_ppl.models import BY_NAME
+from tests.reference import BAND_IRFS, INSTRUMENT, band_histograms, histograms
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
+BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
+
+
+def fit(name, seed=0, light=1):
+    rng, model, size = np.random.default_rng(seed), BY_NAME[name](), (24, 26)
+    if model.takes_bands:
+        counts = band_histograms(
+            rng, light * SPECTRA[np.indices(size)[1] // 13], np.full(size, 40), np.ones(3)
+        )
+    else:
+        counts = histograms(rng, np.full(size, 9 * light), 40, 10 * light)
+    scan = lp.Scan.from_counts(counts, **INSTRUMENT | (BANDS if model.takes_bands else {}))
+    return lp.fit(
+        scan, model, progress=False, **({"warmup": 20, "draws": 20} if "warmup" in model.options else {})
+    )
+
+
+@pytest.fixture
+def lowered():
+    """The names of the functions that are compiled from here on."""
+    names = []
+
+    def listen(event, seconds, **facts):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            names.append(facts["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_NAME)
+def test_other_photons_compile_nothing_new(name, lowered):
+    jax.clear_caches()
+    fit(name)
+    assert lowered
+    lowered.clear()
+    fit(name, seed=1, light=3)
+    assert lowered == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BY_NAME)
+def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
+    """That is no proof that it runs there."""
+    jitted, calls = type(jax.jit(abs)), {}
+
+    class Recording:
+        def __init__(self, function):
+            self.function = function
+
+        def note(self, arguments):
+            if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
+                calls[self.function] = arguments
+            return self.function
+
+        def __call__(self, *arguments):
+            return self.note(arguments)(*arguments)
+
+        def lower(self, *arguments):
+            return self.note(arguments).lower(*arguments)
+
+    for module in [x for key, x in sys.modules.items() if key.startswith("lidar_ppl.")]:
+        for key, value in list(vars(module).items()):
+            if isinstance(value, jitted):
+                monkeypatch.setattr(module, key, Recording(value))
+    fit(name)
+    monkeypatch.undo()
+
+    names = {function.__name__ for function in calls}
+    assert "advance" in names if "warmup" in BY_NAME[name].options else "_on_devices" in names
+    assert ("propagate" in names) == (name == "surface")
+    for function, arguments in calls.items():
+        exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
+        assert exported.platforms == ("cuda", "tpu")
+        assert "xf64>" not in exported.mlir_module()
+
+
+_ON_DEVICES = """
+import sys, warnings, jax, numpy as np
+from lidar_ppl.inference import chains
+from lidar_ppl.likelihood import blocks
+from tests.test_compiling import fit
+
+warnings.simplefilter("ignore")
+used, advance, sharded = set(), chains._advance, blocks.sharded
+
+def noted(*arguments):
+    state = advance(*arguments)
+    used.update(("chain", device.id) for chain in state.chains for device in chain.position["depth"].devices())
+    return state
+
+chains._advance = noted
+blocks.sharded = lambda function, over: used.update(("block", x.id) for x in over) or sharded(function, over)
+np.savez(sys.argv[1], **{name: x.values for name, x in fit("spatial-detection")["maps"].data_vars.items()})
+print(sorted(used))
+"""
+
+
+@pytest.mark.slow
+def test_three_virtual_devices_give_the_same_maps_as_one(tmp_path):
+    flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
+    command = sys.executable, "-c", _ON_DEVICES, tmp_path / "maps.npz"
+    used = subprocess.check_output(command, env=os.environ | {"XLA_FLAGS": flags}, text=True)
+    assert used.strip() == str([("block", 0), ("block", 1), ("block", 2), ("chain", 0), ("chain", 1)])
+    with np.load(tmp_path / "maps.npz") as spread:
+        for name, alone in fit("spatial-detection")["maps"].data_vars.items():
+            np.testing.assert_allclose(spread[name], alone, rtol=1e-5, err_msg=name)
+
+
+@pytest.mark.parametrize(
+    ("command", "unused"),
+    [
+        ("--help", "jax numpy"),
+        ("info scene.npz", "xarray matplotlib h5py"),
+        ("convert scene.npz -o copy.npz", "xarray matplotlib"),
+        ("models", "matplotlib"),
+        ("fit scene.npz --model matched-filter -o out", ""),
+    ],
+)
+def test_a_command_imports_only_what_it_needs(command, unused, tmp_path):
+    np.savez(tmp_path / "scene.npz", counts=histograms(np.random.default_rng(0), 50, 30, 5), **INSTRUMENT)
+    code = "import atexit, sys, lidar_ppl.cli as c; atexit.register(lambda: print(*sys.modules)); c.main()"
+    loaded = subprocess.check_output([sys.executable, "-c", code, *command.split()], cwd=tmp_path, text=True)
+    never = "arviz numpyro blackjax optax distributed scipy.stats"
+    assert "lidar_ppl.cli" in loaded.split()
+    assert not set(loaded.splitlines()[-1].split()) & set(f"{unused} {never}".split())

@@ -1,0 +1,75 @@
+"""Against real Dask clusters, of processes on 127.0.0.1."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+
+import distributed
+import numpy as np
+import psutil
+import pytest
+
+import lidar_ppl as lp
+from lidar_ppl.tiling import cluster
+from tests.tiling.scene import COUNTS, SCAN, TILE, assert_pixelwise_equal
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+FIT = "fit", "scene.zarr", "--model", "fast-detection", "--tile", TILE, "-o", "out"
+
+
+@pytest.fixture(autouse=True)
+def scene(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lp.write(SCAN, "scene.zarr")
+
+
+def test_workers_give_the_same_maps(run):
+    assert run(*FIT, "--workers", 2)[0] == 0
+    assert_pixelwise_equal(lp.load("out"), lp.fit(SCAN, "fast-detection", progress=False))
+    assert not [child for child in psutil.Process().children() if "spawn_main" in " ".join(child.cmdline())]
+
+
+@pytest.mark.slow
+def test_a_killed_worker_loses_only_its_tile(run, tmp_path):
+    with cluster.local_cluster(distributed, 1) as local, distributed.Client(local) as client:
+        (worker,), killed = client.run(os.getpid).values(), []
+        processes = psutil.Process(), psutil.Process(worker)
+        listening = [x.laddr.ip for own in processes for x in own.net_connections() if x.status == "LISTEN"]
+        assert set(listening) == {"127.0.0.1"}
+
+        def kill_after_a_tile():
+            while not list(tmp_path.glob("out/unfinished/[0-9].nc")):
+                time.sleep(0.005)
+            os.kill(worker, signal.SIGKILL)
+            killed.append(len(list(tmp_path.glob("out/unfinished/[0-9].nc"))))
+
+        threading.Thread(target=kill_after_a_tile, daemon=True).start()
+        assert run(*FIT, "--scheduler", local.scheduler_address)[0] == 0
+        (executed,) = client.run(lambda dask_worker: dask_worker.state.executed_count).values()
+        assert 0 < executed <= 6 - killed[0]
+    assert_pixelwise_equal(lp.load("out"), lp.fit(SCAN, "fast-detection", progress=False))
+
+
+@pytest.mark.slow
+def test_bad_input_on_a_worker_is_one_line(run):
+    os.mkdir("frames")
+    np.savez("frames/a.npz", counts=-1.0 * COUNTS)
+    code, _, error = run("fit", "frames", "--workers", 1, "-o", "out")
+    assert (code, error.count("\n"), "a.npz" in error, "negative" in error) == (2, 1, True, True)
+
+
+def test_a_silent_scheduler_is_named(run, monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_SECONDS", 0.3)
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        code, _, error = run(*FIT, "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+    assert (code, "no Dask scheduler answers" in error) == (2, True)
+
+
+def test_a_missing_extra_names_its_install_command(run, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    code, _, error = run(*FIT, "--workers", 1)
+    assert (code, "pip install '.[cluster]'" in error) == (2, True)
