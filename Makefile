@@ -10,8 +10,8 @@ demo: install  ## simulate a daylight scene, fit it, and write out/demo/overview
 test: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
 
-test-slow: install  ## the long statistical and end-to-end tests
-	$(BIN)/python -m pytest -n 2 -m slow
+test-slow: install  ## the long statistical and end-to-end tests; SLOW may name some files
+	$(BIN)/python -m pytest -n 2 -m slow $(SLOW)
 
 test-notebooks: install
 	XLA_FLAGS=--xla_backend_optimization_level=0 $(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 900 -W default notebooks

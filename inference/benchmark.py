@@ -1,54 +1,118 @@
-"""Time and memory of each model on a simulated scan, and the time to plan a round of scanning.
+"""Each model against a cross-correlation, our sampler against NUTS, and the time to plan a round of scanning.
 
-    python inference/benchmark.py [MODEL ...]
+    python inference/benchmark.py [MODEL ... | nuts | planning]
 
-Times are in yardsticks: one float32 SciPy FFT cross-correlation of that cube on all cores, timed in the same run.
+The measured head is used if it is in $LIDAR_PPL_DATA/data. Times are in yardsticks, each timed right after its row.
 """
 
-import multiprocessing
-import resource
+import os
 import sys
 import timeit
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
-from scipy import fft
+from measuring import alone, heading, peak_gigabytes, row, timed, yardstick
 
 import lidar_ppl as lp
-from lidar_ppl.scenes import bust, fence, palette, toys
+from lidar_ppl.results.arviz_adapter import rhat_and_ess
+from lidar_ppl.scenes.daylight import measured_head
 
-SCENES = {"multi-return": fence, "unmixing": partial(palette, 190), "classification": partial(toys, 200)}
+HEAD = Path(os.environ.get("LIDAR_PPL_DATA", "../shared"), "data", "hw_head_1ms.mat")
+SCENES = {
+    "bust": lp.scenes.bust,
+    "head": partial(measured_head, HEAD),
+    "fence": lp.scenes.fence,
+    "palette": partial(lp.scenes.palette, 190),
+    "toys": partial(lp.scenes.toys, 200),
+}
+SCENES_OF = {"multi-return": ["fence"], "unmixing": ["palette"], "classification": ["toys"]}
+OPTIONS = {"spatial-detection": {"chains": 1}}
 MEASURING = 1024 * (300e-6 + 150e-6)  # seconds for a round of the scanner in Belmekki et al. (2022)
+SIGNAL, BACKGROUND = lp.priors.Gamma(2, 10), lp.priors.Gamma(1, 20)
 
 
-def yardstick() -> float:
-    scan, _ = bust()
-    counts, kernel = scan.counts(), fft.rfft(np.float32(scan.require_response().values[0]), scan.bins).conj()
+def measure(model: str, scene: str) -> tuple[float, float, float, float, float | None]:
+    """The last is the median effective sample size of the scene's summaries."""
+    scan, _ = SCENES[scene]()
+    *times, result = timed(lambda: lp.fit(scan, model, progress=False, **OPTIONS.get(model, {})))
+    sizes = None
+    if "posterior" in result:
+        draws = {name: x.values for name, x in result["posterior"].data_vars.items() if np.ptp(x.values)}
+        sizes = float(np.median(list(rhat_and_ess(draws)[1].values())))
+    return *times, peak_gigabytes(), sizes
 
-    def correlate() -> None:
-        for rows in np.split(counts, 50):
-            fft.irfft(fft.rfft(np.float32(rows), workers=-1) * kernel, workers=-1).argmax(-1)
 
-    return min(timeit.repeat(correlate, number=1, repeat=5))
+def models(names: list[str]) -> None:
+    heading("model", "scan", "fit", "compiling", "cores busy", "peak memory", "effective draws a second")
+    units = []
+    for name in names:
+        for scene in SCENES_OF.get(name, ["bust", "head"] if HEAD.exists() else ["bust"]):
+            (first, compiled, cores, memory, size), unit = alone(measure, name, scene), alone(yardstick)
+            times = f"{compiled / unit:.3g}", f"{(first - compiled) / unit:.0f}", f"{cores:.1f}"
+            row(f"`{name}`", scene, *times, f"{memory:.1f} GB", f"{size / compiled:.2g}" if size else "")
+            units.append(unit)
+    print(f"\nA yardstick was {min(units):.2f} to {max(units):.2f} s.\n")
 
 
-def measure(model: str) -> tuple[float, float, float]:
-    """Seconds for the first fit and for a compiled one, and the process's peak memory in GB."""
-    warnings.simplefilter("ignore", lp.FitWarning)
-    scan, _ = SCENES.get(model, bust)()
-    options = {"chains": 1} if model == "spatial-detection" else {}
-    first, compiled = timeit.repeat(
-        lambda: lp.fit(scan, model, progress=False, **options), number=1, repeat=2
+def nuts(scan: lp.Scan) -> Any:
+    """On the model of `fast-detection`, with presence and depth summed out."""
+    import numpyro
+    import numpyro.distributions as dist
+
+    def program() -> None:
+        signal, background = (
+            numpyro.sample(name, dist.Gamma(*prior.law()).expand(scan.shape[:2]))
+            for name, prior in (("signal", SIGNAL), ("background", BACKGROUND))
+        )
+        numpyro.sample("counts", lp.distributions.MarginalCounts(signal, background, scan), obs=scan.counts())
+
+    chain = numpyro.infer.MCMC(
+        numpyro.infer.NUTS(program), num_warmup=150, num_samples=350, progress_bar=False
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return first, compiled, peak / (1e9 if sys.platform == "darwin" else 1e6)
+
+    def run() -> np.ndarray:
+        chain.run(jax.random.key(0))
+        return np.asarray(chain.get_samples(group_by_chain=True)["background"])
+
+    return run
+
+
+def peer(engine: str) -> tuple[float, float, float]:
+    """Seconds, the median effective sample size of the pixels' backgrounds, and the error of their means."""
+    like = lp.Scan.blank((8, 8, 256), irf=lp.scenes.spad_response(1.5), bin_width="50ps")
+    exact = lp.models.FastDetection(SIGNAL, BACKGROUND)
+    _, scan = exact.simulate(jax.random.key(0), like)
+    sampling = lp.models.Sampling(chains=1, warmup=150, draws=350)
+    ours = {
+        "`spatial-detection`, uncoupled": lp.models.SpatialDetection(
+            lp.priors.Ising(0), SIGNAL, BACKGROUND, sampling
+        ),
+        "`fast-detection`, with draws": exact.with_options(draws=350),
+    }
+
+    def fit() -> np.ndarray:
+        return lp.fit(scan, ours[engine], progress=False)["posterior_fields"]["background"].values
+
+    _, seconds, _, draws = timed(fit if engine in ours else nuts(scan), seconds=2)
+    sizes = rhat_and_ess(dict(enumerate(np.moveaxis(draws.reshape(1, 350, -1), -1, 0))))[1]
+    error = (draws.mean((0, 1)) - lp.fit(scan, exact)["maps"]["background"].values) / draws.std((0, 1))
+    return seconds, float(np.median(list(sizes.values()))), np.sqrt(np.mean(error**2))
+
+
+def peers() -> None:
+    heading("engine", "time", "effective draws a second", "error, in posterior deviations")
+    for engine in ("NumPyro's NUTS", "`spatial-detection`, uncoupled", "`fast-detection`, with draws"):
+        (seconds, size, error), unit = alone(peer, engine), alone(yardstick)
+        row(engine, f"{seconds / unit:.3g}", f"{size / seconds:.0f}", f"{error:.2f}")
+    print()
 
 
 def planning() -> float:
     """The median seconds from a round's 1024 histograms of four bands to the next plan."""
-    scan, _ = toys(200, 400)
+    scan, _ = lp.scenes.toys(200, 400)
     loop, replay, seconds = lp.scanning.Scanning(scan, 0.02), lp.scanning.Replay(scan), []
     for _ in range(8):
         photons, start = replay.measure(loop.ask()), timeit.default_timer()
@@ -59,14 +123,10 @@ def planning() -> float:
 
 
 if __name__ == "__main__":
-    print("| model | compiled fit | first fit, with compiling | peak memory |\n|---|---|---|---|")
-    for name in sys.argv[1:] or lp.models.BY_NAME:
-        # A process for each, so that memory and compiled code are its own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-            first, compiled, memory = pool.submit(measure, name).result()
-            unit = pool.submit(yardstick).result()
-            if name == "classification":
-                share = pool.submit(planning).result() / MEASURING
-                print(f"Planning a round takes {share:.2f} of the time to measure it.", file=sys.stderr)
-        print(f"| `{name}` | {compiled / unit:.1f} | {first / unit:.0f} | {memory:.1f} GB |", flush=True)
-    print(f"\nA yardstick was {unit:.2f} s.")
+    wanted = sys.argv[1:] or [*lp.models.BY_NAME, "nuts", "planning"]
+    if names := [name for name in wanted if name not in ("nuts", "planning")]:
+        models(names)
+    if "nuts" in wanted:
+        peers()
+    if "planning" in wanted:
+        print(f"Planning a round takes {alone(planning) / MEASURING:.2f} of the time to measure it.")

@@ -19,7 +19,12 @@ from lidar_ppl.scenes import spad_response
 
 SIZE, BINS, KEPT = (3, 3), 64, 19
 LIGHT = {"signal_photons": 4, "background_photons": 4}
-ANOMALIES = {"anomaly_photons": 2, "anomaly_coupling": 0.2, "band_coupling": 0.3, "anomaly_rarity": 0.9}
+ANOMALIES = {
+    "anomaly_photons": 2,
+    "anomaly_coupling": 0.2,
+    "anomaly_band_coupling": 0.3,
+    "anomaly_rarity": 0.9,
+}
 SPECTRA = np.array([[0.3, 0.7, 1.5], [1.5, 0.7, 0.3]])
 # The options, and for each field that is ranked, its true value from the model's `params`.
 CASES = {
@@ -27,7 +32,7 @@ CASES = {
         {
             **LIGHT,
             "signal_photons": 1,
-            "least_signal_photons": 1,
+            "min_signal_photons": 1,
             "coupling": 0.1,
             "background_smoothness": 5,
         },

@@ -12,8 +12,8 @@ from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import draw_uniform_depth
 from lidar_ppl.models.fast_detection import FastDetection
+from lidar_ppl.priors.window_depths import draw_uniform_depth
 
 __all__ = ["Experiment", "Rates", "photons_needed"]
 

@@ -129,9 +129,9 @@ def test_three_virtual_devices_give_the_same_maps_as_one(tmp_path):
     ("command", "unused"),
     [
         ("--help", "jax numpy"),
-        ("info scene.npz", "xarray matplotlib h5py"),
+        ("info scene.npz", "xarray matplotlib h5py distributed"),
         ("convert scene.npz -o copy.npz", "xarray matplotlib"),
-        ("models", "matplotlib"),
+        ("models", "matplotlib distributed"),
         ("fit scene.npz --model matched-filter -o out", ""),
     ],
 )
@@ -139,6 +139,6 @@ def test_a_command_imports_only_what_it_needs(command, unused, tmp_path):
     np.savez(tmp_path / "scene.npz", counts=histograms(np.random.default_rng(0), 50, 30, 5), **INSTRUMENT)
     code = "import atexit, sys, lidar_ppl.cli as c; atexit.register(lambda: print(*sys.modules)); c.main()"
     loaded = subprocess.check_output([sys.executable, "-c", code, *command.split()], cwd=tmp_path, text=True)
-    never = "arviz numpyro blackjax optax distributed scipy.stats"
+    never = "arviz numpyro blackjax optax scipy.stats"
     assert "lidar_ppl.cli" in loaded.split()
     assert not set(loaded.splitlines()[-1].split()) & set(f"{unused} {never}".split())

@@ -14,7 +14,7 @@ from scipy import ndimage, special
 from lidar_ppl.measurement.scan import Scan
 
 Counts = Float[np.ndarray, "patch row col cell"]
-Profile = Float[np.ndarray, "cell"]
+ByCell = Float[np.ndarray, "cell"]
 
 FEWEST_PIXELS = 16  # in fewer, fog cannot be told from a thick target
 _SIDE, _PATCHES, _MOST_CELLS = 8, 64, 1024
@@ -32,7 +32,7 @@ class _Sample(NamedTuple):
 
     counts: Counts
     dwell: Float[np.ndarray, "patch row col 1"]
-    recorded: Profile
+    recorded: ByCell
     pulse: Float[np.ndarray, "lag"]
     width: float
     step: int
@@ -108,7 +108,7 @@ def _pooled(values: Counts, size: int) -> Counts:
 
 
 def _sums(
-    sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: Profile
+    sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell
 ) -> tuple[np.ndarray, ...]:
     """Each patch's unmasked photons by cell, what a flat background would give, and its level in a bin."""
     photons, watched = (sample.counts * free).sum((1, 2)), (sample.dwell * free).sum((1, 2)) * sample.recorded
@@ -117,10 +117,10 @@ def _sums(
     return photons, level[:, None] * watched, level[:, None, None, None]
 
 
-def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> tuple[Profile, float]:
+def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> tuple[ByCell, float]:
     """Their ratio, smoothed as widely as lets each half of the patches predict the other best; and by how much."""
 
-    def ratio(photons: Profile, exposure: Profile, width: float) -> Profile:
+    def ratio(photons: ByCell, exposure: ByCell, width: float) -> ByCell:
         seen = exposure > 0.02 * np.median(exposure[exposure > 0]) if exposure.any() else exposure == 0
         top, bottom = (
             ndimage.gaussian_filter1d(x * seen * 1.0, width, mode="constant") for x in (photons, exposure)
@@ -144,7 +144,7 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
     return shape / shape.mean(), best
 
 
-def _bridged(shape: Profile, seen: Bool[np.ndarray, "cell"], weight: Profile) -> Profile:
+def _bridged(shape: ByCell, seen: Bool[np.ndarray, "cell"], weight: ByCell) -> ByCell:
     """Each gap gets a line between the means on its two sides, taken over more cells the longer it is."""
     shape, known = shape.copy(), np.flatnonzero(seen)
     for (gap,) in ndimage.find_objects(ndimage.label(~seen)[0]):
@@ -172,7 +172,7 @@ def _piles(
     return found
 
 
-def _walls(photons: Profile, exposure: Profile, sample: _Sample) -> Bool[np.ndarray, "cell"]:
+def _walls(photons: ByCell, exposure: ByCell, sample: _Sample) -> Bool[np.ndarray, "cell"]:
     """Narrow peaks of the pooled histogram, but for those of a ripple, which come in numbers."""
     from scipy.signal import find_peaks, peak_widths  # late, since it is slow to import
 

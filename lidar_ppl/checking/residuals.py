@@ -17,7 +17,7 @@ _SIGMAS, _SHARE = 5.0, 0.1  # a misfit counts if it is beyond chance, and this s
 _CHANCE = 1e-3  # of a pile of background photons in one pixel
 
 
-class Profile(NamedTuple):
+class Counted(NamedTuple):
     place: Float[np.ndarray, "part"]
     counts: Float[np.ndarray, "part"]
     expected: Float[np.ndarray, "part"]
@@ -29,7 +29,8 @@ class Profile(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """
+    """What `residuals` gives.
+
     Attributes:
         findings: What seems wrong, and what to do. Empty if nothing does.
         by_time: The photons away from the returns, in the input's bins.
@@ -38,8 +39,8 @@ class Residuals(NamedTuple):
     """
 
     findings: tuple[str, ...]
-    by_time: Profile
-    by_lag: Profile
+    by_time: Counted
+    by_lag: Counted
     surprise: Float[np.ndarray, "row col"]
 
     def plot(self) -> Figure:
@@ -91,7 +92,7 @@ def residuals(result: Any, scan: Scan) -> Residuals:
     weight = free * relative[: cells * width].reshape(cells, -1).mean(1)
     flat = weight * ((free * counts).sum(1) / weight.sum(1).clip(1e-9))[:, None]
     starts = np.arange(0, cells, -(-cells // _PARTS))
-    by_time = Profile(
+    by_time = Counted(
         scan.to_input_bins(np.add.reduceat(middles, starts) / np.diff(np.r_[starts, cells])),
         *(np.add.reduceat(x.sum(0), starts) for x in (free * counts, flat)),
     )
@@ -107,7 +108,7 @@ def residuals(result: Any, scan: Scan) -> Residuals:
     smeared = signal.convolve(shape, [1 / 8, 3 / 4, 1 / 8], "same", "direct")  # by rounding the depths
     expected = strength[used].sum() * np.interp(span, lags, smeared, 0, 0)
     expected += level[used] @ relative[np.round(place[used]).astype(int)[:, None] + span]
-    by_lag = Profile(
+    by_lag = Counted(
         scan.stride * span.reshape(9, -1).mean(1),
         *(x.reshape(9, -1).sum(1) for x in (np.bincount(lag[near], photons[near], span.size), expected)),
     )

@@ -4,8 +4,7 @@ from typing import Annotated, Any
 
 from lidar_ppl.cli.cache import keep_compiled_code
 from lidar_ppl.cli.console import describe, say
-from lidar_ppl.cli.fit import Input
-from lidar_ppl.cli.options import Seed, option, parse_settings, reads_scan
+from lidar_ppl.cli.options import Input, Seed, option, parse_settings, reads_scan
 
 
 @reads_scan

@@ -4,8 +4,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from lidar_ppl.cli.console import describe, say
-from lidar_ppl.cli.fit import Input
-from lidar_ppl.cli.options import FieldOfView, PixelPitch, RangeOffset, option, reads_scan
+from lidar_ppl.cli.options import FieldOfView, Input, PixelPitch, RangeOffset, option, reads_scan
 from lidar_ppl.errors import InputError
 from lidar_ppl.files import check_writable
 

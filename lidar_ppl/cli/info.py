@@ -6,8 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from lidar_ppl.cli.console import describe, say
-from lidar_ppl.cli.fit import Input
-from lidar_ppl.cli.options import reads_scan
+from lidar_ppl.cli.options import Input, reads_scan
 
 
 @reads_scan

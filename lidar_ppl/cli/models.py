@@ -15,5 +15,5 @@ def models() -> None:
         for option, value in kind().settings().items():
             _, meaning, learned = kind.options[option]
             shown = "learned" if learned and value is None else str(value).lower()
-            print(f"    {option:<20}{shown:<10}{meaning}")
+            print(f"    {option:<24}{shown:<10}{meaning}")
         print()

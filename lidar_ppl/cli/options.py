@@ -16,6 +16,9 @@ def option(name: str, metavar: str, help: str, *short: str) -> Any:
     return typer.Option(name, *short, metavar=metavar, help=help)
 
 
+Input = Annotated[
+    Path, typer.Argument(metavar="INPUT", help="A file of photons; see docs/formats.md.", readable=False)
+]
 Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, overview.png and points.ply.", "-o")]
 ModelName = Annotated[str, option("--model", "NAME", "See `lidar-ppl models`.")]
 Settings = Annotated[

@@ -3,8 +3,8 @@
 from typing import Annotated, Any
 
 from lidar_ppl.cli.console import describe
-from lidar_ppl.cli.fit import Input, prepare_folder, report
-from lidar_ppl.cli.options import Folder, Seed, Settings, option, parse_settings, reads_scan
+from lidar_ppl.cli.options import Folder, Input, Seed, Settings, option, parse_settings, reads_scan
+from lidar_ppl.cli.running import prepare_folder, report
 
 
 @reads_scan

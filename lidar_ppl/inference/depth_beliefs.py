@@ -1,4 +1,4 @@
-"""Belief propagation for a `DepthField`, with all that it learns between rounds."""
+"""Belief propagation for a `DepthField`, with the depths that jumps land on."""
 
 from typing import NamedTuple, Self
 
@@ -7,23 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.special import logit
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
 from lidar_ppl.inference import belief_propagation as bp
-from lidar_ppl.inference import mmle
 from lidar_ppl.inference.belief_propagation import Volume
 from lidar_ppl.likelihood.depth_states import DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import ByState, depth_grid
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.depth_field import DepthField, directions
-from lidar_ppl.xla import first_maximum
 
 # These settle how the loops are handled, not what the scene is like; models/surface/README.md gives their reasons.
 _POWERS = bp.Powers(across=0.175, belief=0.7)
 _SLACK = 0.17  # of the response's full width, added to the mean step
 _LEAST_PRESENCE = 0.7  # a pixel that its neighbours take for empty still passes on most of what it hears
-_POOLED_PIXELS, _POOLED_POWER = 2.0, 0.5
+POOLED_PIXELS, _POOLED_POWER = 2.0, 0.5
 _SHARPENINGS = (0.75, 1.0, 1.33, 1.75, 2.5)
 _SHARPENING_PIXELS, _SHARPENING_GAIN = 6000, 15.0  # the sample, and the nats by which it must favour a change
 
@@ -31,13 +29,7 @@ _SHARPENING_PIXELS, _SHARPENING_GAIN = 6000, 15.0  # the sample, and the nats by
 _NEARBY_PIXELS = 4.0
 _NEARBY_SHARE = 0.9
 _ANY_SHARE = 0.02
-_FAIR_PIXELS = 40  # in one state; chance makes no patch this large
-_PATCH_CHANCE = 0.1  # of one false patch in a scan, at most
 _BLUR = 0.6  # of the response's width
-
-# Hyperparameters are learned from short runs of pixels, and lean toward their starts where those say little.
-_RUNS, _RUN_PIXELS, _STEPS = 256, 20, 40
-_LEANING = 2.0  # one over the variance of their logarithms
 
 
 class Beliefs(NamedTuple):
@@ -89,7 +81,7 @@ class Beliefs(NamedTuple):
         return self._replace(cavity=bp.crossing_cavities(self._whole_grid(field, None)))
 
     def _whole_grid(self, field: DepthField, by_neighbours: Image | None) -> bp.Grid:
-        grid = _grid(self, field, jnp.ones_like(self.level) if by_neighbours is None else by_neighbours)
+        grid = bare_grid(self, field, jnp.ones_like(self.level) if by_neighbours is None else by_neighbours)
         return grid._replace(relative=self.relative, prior=self.landing)
 
     def log_odds(self) -> Image:
@@ -99,26 +91,6 @@ class Beliefs(NamedTuple):
     def with_landing(self, presence: Image, nearby: bool) -> Self:
         """Learn where jumps land from the present beliefs: a step of EM."""
         return self._replace(landing=_landing(self, presence, _NEARBY_SHARE * nearby))
-
-    def learn(self, field: DepthField, by_neighbours: Image) -> mmle.Values:
-        """The paths of the field's unknown hyperparameters, in logarithms.
-
-        They maximise the likelihood of rows and columns taken as separate chains. That is exact, whereas loopy
-        beliefs are too smooth, and would teach the field to be smoother still.
-        """
-        rng, runs, weight = np.random.default_rng(0), [], np.asarray(by_neighbours, float) + 1e-3
-        for lines in (weight, weight.T):
-            length = min(_RUN_PIXELS, len(lines))
-            pieces = np.minimum(np.arange(0, len(lines), length), len(lines) - length)[:, None] + np.arange(
-                length
-            )
-            chance = lines[pieces].sum(1)
-            picked = rng.choice(
-                chance.size, min(chance.size, _RUNS // 2), replace=False, p=chance.ravel() / chance.sum()
-            )
-            piece, line = np.divmod(picked, lines.shape[1])
-            runs.append((pieces[piece].T, line[None]))
-        return _learn(self, field, by_neighbours, (runs[0], runs[1][::-1]))
 
     def best_power(self, presence: Image) -> float:
         """Under which the messages best predict each pixel's own photons.
@@ -134,14 +106,6 @@ class Beliefs(NamedTuple):
         """The cavities. A depth outside the states is no likelier than the least likely state."""
         return DepthPrior(states, np.asarray(_leave_room(self.cavity, states.cells / states.size, presence)))
 
-    def occupied(self, presence: Image) -> Bool[np.ndarray, "state"]:
-        """The states that hold a fair share of the surfaces, or a small object that is beyond chance."""
-        return np.asarray(_occupied(self, presence))
-
-    def clear_patches(self) -> tuple[Bool[np.ndarray, "row col"], Bool[np.ndarray, "state"]]:
-        """The middles of 3 × 3 pixels whose own photons show one depth beyond chance, and those depths."""
-        return jax.device_get(_clear_patches(self))
-
 
 def _contrasts(scan: Scan) -> tuple[np.ndarray, ...]:
     """Given their sum, two pixels' counts are binomial if they are equally bright."""
@@ -156,7 +120,7 @@ def _contrasts(scan: Scan) -> tuple[np.ndarray, ...]:
 
 
 @jax.jit
-def _grid(beliefs: Beliefs, field: DepthField, by_neighbours: Image) -> bp.Grid:
+def bare_grid(beliefs: Beliefs, field: DepthField, by_neighbours: Image) -> bp.Grid:
     """All but the two volumes, which `jit` would copy."""
     jumps = field.jump(beliefs.contrasts[0]), field.jump(beliefs.contrasts[1])
     log_odds = jnp.minimum(logit(jnp.clip(by_neighbours, _LEAST_PRESENCE, 1)), 30)
@@ -168,13 +132,13 @@ def _gaussian(places: Array, deviation: Array | float) -> Array:
     return jnp.where(abs(distance) < 4, jnp.exp(-0.5 * distance**2), 0)
 
 
-def _around(volume: Volume, pixels: float) -> Volume:
+def around(volume: Volume, pixels: float) -> Volume:
     """The Gaussian-weighted sum over each pixel's surroundings, without the pixel itself."""
     down, across = (_gaussian(jnp.arange(length) * 1.0, pixels) for length in volume.shape[:2])
     return across @ jnp.tensordot(down, volume, 1) - volume
 
 
-def _log_bayes_factors(beliefs: Beliefs) -> Volume:
+def log_bayes_factors(beliefs: Beliefs) -> Volume:
     """Bounded both ways, so that no single pixel decides for its surroundings."""
     return jnp.log(0.95 * beliefs.relative * jnp.exp(jnp.minimum(beliefs.level, 8))[..., None] + 0.05)
 
@@ -185,12 +149,12 @@ def _pooled(beliefs: Beliefs) -> Volume:
 
     Without it the rows, swept first, would vote down every faint upright pole before a column could find it.
     """
-    pooled = _around(_log_bayes_factors(beliefs), _POOLED_PIXELS)
+    pooled = around(log_bayes_factors(beliefs), POOLED_PIXELS)
     guess = jnp.exp(pooled - pooled.max(-1, keepdims=True))
     return (guess / (guess * beliefs.landing).sum(-1, keepdims=True) + 0.01) ** _POOLED_POWER
 
 
-def _posterior(beliefs: Beliefs, presence: Image) -> Volume:
+def state_posterior(beliefs: Beliefs, presence: Image) -> Volume:
     """Of a surface in each state."""
     joint = beliefs.cavity * beliefs.relative
     return joint * (presence / (joint.sum(-1) + 1e-30))[..., None]
@@ -229,60 +193,11 @@ def _leave_room(cavity: Volume, window: float, presence: Image) -> Volume:
 
 
 @jax.jit
-def _occupied(beliefs: Beliefs, presence: Image) -> Bool[Array, "state"]:
-    def by_state(volume: Volume) -> Array:
-        return jnp.ones(presence.size) @ volume.reshape(presence.size, -1)
-
-    posterior, own = _posterior(beliefs, presence), _log_bayes_factors(beliefs)
-    mass = by_state(posterior)
-    # Somewhere among all pixels and states, background alone reaches a pooled evidence of half their logarithm.
-    clear = own + _around(own, _POOLED_PIXELS) > 0.7 * np.log(own.size)
-    return (mass > jnp.maximum(0.3 * mass.mean(), _FAIR_PIXELS)) | (by_state(clear & (posterior > 0.25)) > 0)
-
-
-@jax.jit
-def _clear_patches(beliefs: Beliefs) -> tuple[Bool[Array, "row col"], Bool[Array, "state"]]:
-    rows, cols, states = beliefs.relative.shape
-    own = jnp.pad(_log_bayes_factors(beliefs), ((1, 1), (1, 1), (0, 0)))
-    down = own[:rows] + own[1:-1] + own[2:]
-    pooled = (down[:, :cols] + down[:, 1:-1] + down[:, 2:]).reshape(-1, states)
-    # A Bayes factor has a mean of one under background alone, which bounds the chance of so large a product.
-    clear = pooled.max(1) > np.log(pooled.size / _PATCH_CHANCE)
-    return clear.reshape(rows, cols), jnp.zeros(states).at[first_maximum(pooled)].add(clear) > 0
-
-
-@jax.jit
 def _landing(beliefs: Beliefs, presence: Image, nearby_share: float) -> Volume:
     blur = _gaussian(beliefs.places, _BLUR / beliefs.width)
-    own = (_posterior(beliefs, presence) + 1e-12) @ (blur / blur.sum(1, keepdims=True))
+    own = (state_posterior(beliefs, presence) + 1e-12) @ (blur / blur.sum(1, keepdims=True))
     scene = jnp.ones(presence.size) @ own.reshape(presence.size, -1) + 1 / len(blur)
     scene = (1 - _ANY_SHARE) * scene / scene.sum() + _ANY_SHARE / len(blur)
     # A pixel is left out of its own surroundings, and two pixels' worth of the scene fills an empty one's.
-    nearby = jnp.maximum(_around(own, _NEARBY_PIXELS), 0) + 2 * scene
+    nearby = jnp.maximum(around(own, _NEARBY_PIXELS), 0) + 2 * scene
     return nearby_share * nearby / nearby.sum(-1, keepdims=True) + (1 - nearby_share) * scene
-
-
-@jax.jit
-def _learn(
-    beliefs: Beliefs, field: DepthField, by_neighbours: Image, runs: tuple[tuple[Int[Array, "..."], ...], ...]
-) -> mmle.Values:
-    priors, optimiser = {"depths": field}, mmle.default_optimiser(0.35, half_life=18)
-    volumes = [(beliefs.relative[run], beliefs.landing[run]) for run in runs]
-
-    def objective(filled: mmle.Priors) -> Array:
-        grid, total = _grid(beliefs, filled["depths"], by_neighbours), jnp.zeros(())
-        for axis, (run, (relative, landing)) in enumerate(zip(runs, volumes, strict=True)):
-            jumps = (grid.jumps[axis][run],) * 2
-            total += bp.line_log_likelihood(
-                bp.Grid(grid.level[run], relative, landing, grid.steps, jumps, grid.log_odds[run])
-            )
-        for name, limits in field.ranges.items():
-            if getattr(field, name) is None:
-                total -= _LEANING / 2 * jnp.log(getattr(filled["depths"], name) / limits.start) ** 2
-        return total / (_RUNS * _RUN_PIXELS)
-
-    def step(state: mmle.State, _: None) -> tuple[mmle.State, mmle.Values]:
-        state = mmle.step(state, priors, objective, optimiser)
-        return state, state.log_values
-
-    return lax.scan(step, mmle.init(priors, optimiser), length=_STEPS)[1]

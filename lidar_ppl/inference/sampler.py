@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 
 class Sampling(Struct):
-    """
+    """How a sampled model's chains are run.
+
     Attributes:
         warmup, draws: Sweeps of each chain. Hyperparameters are learned during the first, then frozen.
         field_megabytes: Whole images are kept at as many evenly spaced draws as fit in this.

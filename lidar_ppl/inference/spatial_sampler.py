@@ -115,7 +115,7 @@ class SpatialSampler(Struct):
         if isinstance(field, GammaField):
             position["corners"] = field.draw_corners(keys[2], position["background"])
         if isinstance(self.laws["signal"], HierarchicalGamma):
-            signal = jnp.maximum(signal, 1.1 * jnp.asarray(self.laws["signal"].least))
+            signal = jnp.maximum(signal, 1.1 * jnp.asarray(self.laws["signal"].min_mean))
             position |= {"signal_shape": 4 * factor, "signal_scale": signal / (4 * factor)}
         return position
 

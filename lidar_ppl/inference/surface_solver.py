@@ -16,7 +16,9 @@ from scipy.special import expit
 
 from lidar_ppl.inference import mmle, presence_field
 from lidar_ppl.inference.depth_beliefs import Beliefs
+from lidar_ppl.inference.depth_learning import learn_field
 from lidar_ppl.inference.local_means import Smooth, smooth
+from lidar_ppl.inference.occupancy import clear_patches, occupied
 from lidar_ppl.inference.photon_means import PhotonMeans, learn_photon_means
 from lidar_ppl.likelihood.depth_states import MOST_STATES, DepthPrior, DepthStates
 from lidar_ppl.likelihood.evidence import Evidence, Map, Weighed, depth_grid, evidence
@@ -74,7 +76,7 @@ class SurfaceSolver:
         field = self._field_at({path: limits.start for path, limits in mmle.unknowns(priors).items()})
         states = DepthStates.covering(np.ones(self._cells, bool), min(_COARSE_STATES, self._most))
         beliefs = self._first_look(states, field)
-        self._patches, clear = beliefs.clear_patches()
+        self._patches, clear = jax.device_get(clear_patches(beliefs))
         self._clear_cells = states.members()[:, : states.number] @ clear > 0
         yield
 
@@ -84,7 +86,7 @@ class SurfaceSolver:
                 beliefs, chain = self._round(beliefs, field, chain, nearby=False)
             assert chain
             depths, before = beliefs.as_prior(states, chain.probability), states
-            states = self._zoom(states, beliefs.occupied(chain.probability))
+            states = self._zoom(states, np.asarray(occupied(beliefs, chain.probability)))
             found, beliefs = self._look(depths, states)
             # States that are still wide are worth another zoom, while each halves them.
             if states.size <= 2 or 2 * states.size > before.size:
@@ -100,7 +102,7 @@ class SurfaceSolver:
 
         beliefs, chain = self._round(beliefs, field, chain, nearby=False)
         if mmle.unknowns(priors):
-            self.log_paths |= jax.device_get(beliefs.learn(self.field, chain.by_neighbours))
+            self.log_paths |= jax.device_get(learn_field(beliefs, self.field, chain.by_neighbours))
             field = self._field_at({path: np.exp(mmle.late_mean(x)) for path, x in self.log_paths.items()})
         for _ in range(_FINE_ROUNDS - 1):
             beliefs, chain = self._round(beliefs, field, chain, nearby=True)
@@ -174,9 +176,9 @@ class SurfaceSolver:
             by_neighbours=jnp.asarray(np.where(small, 0.9, chain.by_neighbours), jnp.float32),
         )
 
-    def _zoom(self, states: DepthStates, occupied: np.ndarray) -> DepthStates:
+    def _zoom(self, states: DepthStates, held: np.ndarray) -> DepthStates:
         wanted = ndimage.binary_dilation(
-            (states.members()[:, : states.number] @ occupied > 0) | self._clear_cells, iterations=states.size
+            (states.members()[:, : states.number] @ held > 0) | self._clear_cells, iterations=states.size
         )
         return DepthStates.covering(wanted, self._most) if wanted.any() else states
 

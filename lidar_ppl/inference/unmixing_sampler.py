@@ -46,7 +46,7 @@ class UnmixingSampler(Struct):
 
     Attributes:
         guide: The photons of all bands merged.
-        priors: The fields "regions", "texture", "anomalies" and perhaps "depths", and the mean "glow".
+        priors: The fields "regions", "texture", "anomalies" and perhaps "depths", and the mean "anomaly_signal".
         laws: The priors of "profile" and, if there is any background, of "sunlight" and "sun_spectrum".
         first: The start's depth, region, profile and anomalous excess.
         unit: Of the depth field, in bins.
@@ -73,7 +73,7 @@ class UnmixingSampler(Struct):
             "texture": factor * texture,
             "corners": factor * corners,
             "anomaly": excess > 0,
-            "anomaly_signal": jnp.where(excess > 0, excess, given["glow"].mean),
+            "anomaly_signal": jnp.where(excess > 0, excess, given["anomaly_signal"].mean),
         }
         if "sunlight" in self.laws:
             position["sunlight"] = jnp.ones(shape[1:])
@@ -113,7 +113,7 @@ class UnmixingSampler(Struct):
             "regions": position["region"],
             "texture": GammaFieldState(position["texture"], position["corners"]),
             "anomalies": flag,
-            "glow": jnp.stack([flag.sum(), jnp.sum(flag * position["anomaly_signal"])]),
+            "anomaly_signal": jnp.stack([flag.sum(), jnp.sum(flag * position["anomaly_signal"])]),
             "depths": (position["depth"] + 0.5) / self.unit,
         }
 
@@ -158,7 +158,9 @@ class UnmixingSampler(Struct):
 
         def flags(x: Position) -> Any:
             mixed = mix(self.endmembers, abundance_of(x))
-            return anomalies.as_top_level_api(counts, seen, mixed, priors["anomalies"], priors["glow"].mean)
+            return anomalies.as_top_level_api(
+                counts, seen, mixed, priors["anomalies"], priors["anomaly_signal"].mean
+            )
 
         def texture(x: Position) -> Any:
             weight, law = x["profile"][:, x["region"]], field.conditional(x["corners"])

@@ -65,7 +65,7 @@ def from_ticks(
         notes.append(
             f"left out {np.sum(~inside if photons is None else photons[~inside]):,} photons outside the gate"
         )
-    histograms = stacks.from_cells(cell, weights, math.prod(size), stop - start)
+    histograms = stacks.from_flat(cell, weights, math.prod(size), stop - start)
     return Scan(histograms, size[0], size[1], start=start, notes=tuple(notes), settled=("window",))
 
 

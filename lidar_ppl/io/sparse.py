@@ -29,7 +29,7 @@ def from_sparse(matrix: Any, axes: Any, pixels: Any, order: Literal["C", "F"]) -
             "photons were shared between bins, as by a timing correction; rounded each back to one bin"
         )
     check_whole(values, "counts", "give raw photon counts, before any scaling or background subtraction")
-    histograms = stacks.from_cells(cell, values.astype(np.int64), number, bins)
+    histograms = stacks.from_flat(cell, values.astype(np.int64), number, bins)
     return Scan(histograms, *index.shape[:2]).noting(
         f"axes taken as {', '.join(names)} (--axes changes that)", *notes
     )

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from lidar_ppl.likelihood import peak
-from lidar_ppl.likelihood.blocks import Block
+from lidar_ppl.likelihood.blocks import PixelBlock
 from lidar_ppl.likelihood.correlation import DepthGrid
 from lidar_ppl.likelihood.quadrature import Rates, Shapes
 from lidar_ppl.likelihood.survey import Survey, survey
@@ -23,7 +23,7 @@ class Bands(NamedTuple):
     A `rest` that is returned is the bands' mean, each weighed by its n + αr + αb.
     """
 
-    block: Block
+    block: PixelBlock
     rates: Rates
     shapes: Shapes
     grid: DepthGrid
@@ -46,7 +46,7 @@ class Bands(NamedTuple):
         return Rates(*rates), self.shapes._replace(signal=shapes[0].sum(), background=shapes[1].sum())
 
     def survey(self) -> Survey:
-        def one(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid, weight: Array) -> Survey:
+        def one(block: PixelBlock, rates: Rates, shapes: Shapes, grid: DepthGrid, weight: Array) -> Survey:
             found = survey(block, rates, shapes, grid)
             return found._replace(rest=weight[:, None] * found.rest)
 
@@ -57,7 +57,7 @@ class Bands(NamedTuple):
     ) -> peak.Peak:
         """`peak.evaluate`, with no depth outside the window and no work on pixels that are not active."""
 
-        def one(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid, weight: Array) -> peak.Peak:
+        def one(block: PixelBlock, rates: Rates, shapes: Shapes, grid: DepthGrid, weight: Array) -> peak.Peak:
             block = block._replace(
                 stop=jnp.where(active, block.stop, block.first), total=block.total * active
             )

@@ -29,7 +29,7 @@ _FLOATS_PER_BLOCK = 2**19  # about what a core's cache holds
 _UNROLLED = 8
 
 
-class Block(NamedTuple):
+class PixelBlock(NamedTuple):
     """Some pixels' photons. Pixel p owns the entries from `first[p]` up to `stop[p]`, sorted by bin."""
 
     owner: Int[Array, "entry"]
@@ -39,13 +39,13 @@ class Block(NamedTuple):
     stop: Int[Array, "pixel"]
     total: Float[Array, "pixel"]
 
-    def band(self, index: Any) -> "Block":
+    def band(self, index: Any) -> "PixelBlock":
         return self._replace(first=self.first[index], stop=self.stop[index], total=self.total[index])
 
-    def take(self, pixels: Int[Array, "chosen"]) -> "Block":
-        return Block(*self[:3], *(values[..., pixels] for values in self[3:]))
+    def take(self, pixels: Int[Array, "chosen"]) -> "PixelBlock":
+        return PixelBlock(*self[:3], *(values[..., pixels] for values in self[3:]))
 
-    def within(self, low: Int[Array, "pixel"], high: Int[Array, "pixel"]) -> "Block":
+    def within(self, low: Int[Array, "pixel"], high: Int[Array, "pixel"]) -> "PixelBlock":
         """Only the entries with low <= bin < high. `total` still counts all photons."""
         target = jnp.stack([low, high])
 
@@ -73,7 +73,7 @@ class Block(NamedTuple):
 
 
 def map_pixels(
-    function: Callable[[Block, Any, Any], Output],
+    function: Callable[[PixelBlock, Any, Any], Output],
     scan: Scan,
     by_pixel: Any,
     shared: Any,
@@ -100,14 +100,14 @@ def map_pixels(
     by_pixel, over = jax.tree.map(partial(_by_pixel, scan), by_pixel), devices()
     shared = jax.device_put(shared)
 
-    def gather(histograms: np.ndarray) -> Block:
+    def gather(histograms: np.ndarray) -> PixelBlock:
         owner, time, photons = scan.histograms.entries(histograms)
         starts = np.searchsorted(owner, np.arange(capacity + 1)).astype(np.int32)
         flat = [np.zeros(entry_capacity + SPARE_ENTRIES, kind) for kind in (np.int32, np.int32, np.float32)]
         for buffer, values in zip(flat, (owner % size, time, photons), strict=True):
             buffer[: owner.size] = values
         total = np.bincount(owner, photons, capacity).astype(np.float32)
-        return Block(*flat, starts[:-1], starts[1:], total)  # type: ignore[call-arg, arg-type]
+        return PixelBlock(*flat, starts[:-1], starts[1:], total)  # type: ignore[call-arg, arg-type]
 
     def prepare(first: int, stop: int) -> tuple[Any, ...]:
         bands = [gather(np.arange(first, stop) * scan.bands + band) for band in range(scan.bands)]
@@ -140,10 +140,10 @@ def map_pixels(
     return jax.tree.map(lambda x: x.reshape(scan.rows, scan.cols, *x.shape[1:]), outputs)
 
 
-def _joined(bands: list[Block]) -> Block:
+def _joined(bands: list[PixelBlock]) -> PixelBlock:
     *entries, first, stop, total = (np.stack(parts) for parts in zip(*bands, strict=True))
     before = np.arange(len(bands), dtype=np.int32)[:, None] * bands[0].bin.size
-    return Block(*map(np.ravel, entries), first + before, stop + before, total)  # type: ignore[call-arg, arg-type]
+    return PixelBlock(*map(np.ravel, entries), first + before, stop + before, total)  # type: ignore[call-arg, arg-type]
 
 
 def _by_pixel(scan: Scan, values: Any) -> np.ndarray:
@@ -156,7 +156,9 @@ def _on_devices(function: Callable[..., Any], size: int, over: tuple[Any, ...], 
     return sharded(partial(_in_blocks, function, size), over)(own, shared)
 
 
-def _in_blocks(function: Callable[..., Any], size: int, own: tuple[Block, Any, Array], shared: Any) -> Any:
+def _in_blocks(
+    function: Callable[..., Any], size: int, own: tuple[PixelBlock, Any, Array], shared: Any
+) -> Any:
     photons, by_pixel, blocks = own
     traced_once = jax.jit(function)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl.likelihood.blocks import SPARE_ENTRIES, Block
+from lidar_ppl.likelihood.blocks import SPARE_ENTRIES, PixelBlock
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.struct import Struct, static
 from lidar_ppl.xla import log1p
@@ -60,7 +60,7 @@ class DepthGrid(Struct):
 
 
 def correlate(
-    block: Block, grid: DepthGrid, gain: Float[Array, "pixel node"]
+    block: PixelBlock, grid: DepthGrid, gain: Float[Array, "pixel node"]
 ) -> Float[Array, "pixel cell node"]:
     """Σ log(1 + gain · h(t − depth)) over each pixel's photons, for several gains.
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 
 from lidar_ppl.likelihood import peak
 from lidar_ppl.likelihood.bands import Bands
-from lidar_ppl.likelihood.blocks import Block, map_pixels
+from lidar_ppl.likelihood.blocks import PixelBlock, map_pixels
 from lidar_ppl.likelihood.correlation import DepthGrid
 from lidar_ppl.likelihood.depth_posterior import DepthPosterior, DepthSummary
 from lidar_ppl.likelihood.depth_states import MOST_STATES, DepthPrior, DepthStates
@@ -194,7 +194,7 @@ def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
 
 
 def _over_depths(
-    block: Block, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
+    block: PixelBlock, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
 ) -> tuple[Evidence, DepthSummary, ByState | None, Array | None]:
     (rates, weights, levels), grid = by_pixel, setup.grid
     block = block if block.total.ndim == 2 else block.band(np.newaxis)
@@ -246,7 +246,9 @@ def _under_prior(
     return cells._replace(log_mass=cells.log_mass + jnp.log(ratio)), profile
 
 
-def _at_depth(block: Block, by_pixel: tuple[Rates, Array, Array], shared: tuple[Shapes, Pulse]) -> Evidence:
+def _at_depth(
+    block: PixelBlock, by_pixel: tuple[Rates, Array, Array], shared: tuple[Shapes, Pulse]
+) -> Evidence:
     (rates, whole, rest), (shapes, pulse) = by_pixel, shared
     found = peak.evaluate(block, rates, shapes, pulse, whole, rest, rest[None])
     signal = (1 - found.rest[0]) / (1 - pulse.missed(whole, rest) + rates.signal)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 from lidar_ppl.likelihood import peak
-from lidar_ppl.likelihood.blocks import Block, map_pixels
+from lidar_ppl.likelihood.blocks import PixelBlock, map_pixels
 from lidar_ppl.likelihood.correlation import DepthGrid, correlate
 from lidar_ppl.likelihood.evidence import Depth, Map
 from lidar_ppl.likelihood.pulse import Pulse
@@ -48,7 +48,7 @@ def matched_filter(
     return found._replace(depth=np.asarray(whole, float) + found.depth)
 
 
-def _estimate(block: Block, by_pixel: tuple[Array, Array], grid: DepthGrid) -> tuple[Array, Estimate]:
+def _estimate(block: PixelBlock, by_pixel: tuple[Array, Array], grid: DepthGrid) -> tuple[Array, Estimate]:
     (expected, gain), pulse = by_pixel, grid.pulse
     score = correlate(block, grid, gain[:, None])[..., 0] + expected[:, None] * pulse.missed(grid.depths)
     whole = jnp.where(block.total > 0, first_maximum(score), pulse.bins // 2)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from lidar_ppl.likelihood.blocks import Block
+from lidar_ppl.likelihood.blocks import PixelBlock
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.quadrature import (
     PEAK_NODES,
@@ -39,7 +39,7 @@ class Peak(NamedTuple):
 
 
 def evaluate(
-    block: Block,
+    block: PixelBlock,
     rates: Rates,
     shapes: Shapes,
     pulse: Pulse,
@@ -83,14 +83,14 @@ def evaluate(
     return Peak(level + log_constant(block.total, rates, shapes), top + jnp.log(total), rest)
 
 
-def near_return(block: Block, pulse: Pulse, whole: Array, low: ArrayLike, high: ArrayLike) -> Block:
+def near_return(block: PixelBlock, pulse: Pulse, whole: Array, low: ArrayLike, high: ArrayLike) -> PixelBlock:
     """The photons that a return between `whole + low` and `whole + high` could have sent."""
     first, last = (whole - pulse.peak + jnp.floor(rest).astype(jnp.int32) for rest in (low, high))
     return block.within(first, last + pulse.width)
 
 
 def share_mode(
-    near: Block,
+    near: PixelBlock,
     pulse: Pulse,
     whole: Int[Array, "pixel"],
     rest: Float[Array, "pixel"],

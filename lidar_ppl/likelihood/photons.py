@@ -40,7 +40,7 @@ class Chunk(NamedTuple):
 
 
 class Photons(Struct):
-    """Depths are in the scan's own bins.
+    """A scan as kernels take it. Depths are in the scan's own bins.
 
     With several bands, `total` and all sums are on (band, row, col), and each histogram counts as a pixel. The
     images that are passed in may be so too, or the same for all bands.

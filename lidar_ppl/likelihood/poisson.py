@@ -39,7 +39,7 @@ class Scene(Struct):
         depth: ArrayLike,
         background: Float[ArrayLike, "band row col"],
     ) -> "Scene":
-        """One return."""
+        """One return, in several bands."""
         signal, background = (jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(signal, background))
         return cls(signal[..., None], jnp.asarray(depth)[..., None], background)
 

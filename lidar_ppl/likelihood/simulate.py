@@ -49,4 +49,4 @@ def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.His
         arrival = rng.choice(like.bins, stray.size, p=level / level.sum())
         inside &= level.take(whole, mode="clip") > 0
     cell = np.r_[stray * like.bins + arrival, (owner * like.bins + whole)[inside]]
-    return stacks.from_cells(cell, None, number, like.bins)
+    return stacks.from_flat(cell, None, number, like.bins)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lidar_ppl.likelihood.blocks import Block
+from lidar_ppl.likelihood.blocks import PixelBlock
 from lidar_ppl.likelihood.correlation import DepthGrid, correlate
 from lidar_ppl.likelihood.quadrature import Rates, Rule, Shapes, log_constant, log_prior_weight, log_rest
 from lidar_ppl.xla import log1p
@@ -31,7 +31,7 @@ class Survey(NamedTuple):
     strain: Float[Array, "pixel cell"]
 
 
-def survey(block: Block, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Survey:
+def survey(block: PixelBlock, rates: Rates, shapes: Shapes, grid: DepthGrid) -> Survey:
     pulse, photons = grid.pulse, block.total[:, None]
     rule = _choose_rule(block.total, rates, shapes, grid)
     terms = correlate(block, grid, rule.share / rule.rest * rates.contrast(pulse.bins)[:, None])

@@ -106,10 +106,10 @@ def from_array(counts: Shaped[np.ndarray, "*histogram bin"]) -> Histograms:
         photons.append(flat[found].astype(np.int64))
         where = np.unravel_index(found + first * walked[0].size, walked.shape)
         cells.append(np.ravel_multi_index(where[::-1] if backwards else where, counts.shape))
-    return from_cells(np.concatenate(cells), np.concatenate(photons), counts.size // bins, bins)
+    return from_flat(np.concatenate(cells), np.concatenate(photons), counts.size // bins, bins)
 
 
-def from_cells(cell: Indices, photons: Indices | None, histograms: int, bins: int) -> Histograms:
+def from_flat(cell: Indices, photons: Indices | None, histograms: int, bins: int) -> Histograms:
     """Store photons by flat index, `histogram * bins + bin`, in any order and with repeats."""
     if photons is None:
         cell, photons = np.unique(cell, return_counts=True)
@@ -145,7 +145,7 @@ def concatenate(parts: list[Histograms]) -> Histograms:
         cells.append((first + entries.histogram) * bins + entries.bin)
         photons.append(entries.photons)
         first += len(part)
-    return from_cells(np.concatenate(cells), np.concatenate(photons), first, bins)
+    return from_flat(np.concatenate(cells), np.concatenate(photons), first, bins)
 
 
 def runs(sizes: Int[np.ndarray, "item"], most_size: int, most_items: int) -> Iterator[tuple[int, int]]:

@@ -15,8 +15,15 @@ from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
+from lidar_ppl.measurement.instrument import (
+    classes_for,
+    dwell_for,
+    endmembers_for,
+    response_for,
+    wavelengths_for,
+)
 from lidar_ppl.measurement.response import Response
-from lidar_ppl.measurement.shapes import amounts, check_indices, full_shape
+from lidar_ppl.measurement.shapes import check_indices, full_shape
 from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.struct import Struct, static
@@ -108,7 +115,7 @@ class Scan(Struct):
                     f"'{name}' lists {index.size} photons but 'bin' lists {cell.size}; give one value a photon"
                 )
             cell = cell * size + index
-        histograms = stacks.from_cells(cell, None, math.prod(full[:3]), full[3])
+        histograms = stacks.from_flat(cell, None, math.prod(full[:3]), full[3])
         return cls(histograms, *full[:2]).with_instrument(**instrument)
 
     @classmethod
@@ -140,52 +147,15 @@ class Scan(Struct):
             endmembers: Photons from unit abundance, on (bands, materials) or as a dictionary of named spectra.
             classes: From `Classes.of` or `lidar_ppl.fit_classes`.
         """
-        width = self.bin_width if bin_width is None else parse_width(bin_width, "the bin width")
-        if irf_fit and (irf is None or isinstance(irf, Response)):
-            raise InputError("--irf-fit needs a calibration histogram to fit; give one with --irf FILE[:VAR]")
-        if irf_fwhm is not None:
-            if irf is not None:
-                raise InputError("both a response and its width were given; drop --irf or --irf-fwhm")
-            if width is None:
-                raise InputError("--irf-fwhm needs the width of a bin; add it, as in --bin-width 2ps")
-            irf = Response.gaussian(parse_width(irf_fwhm, "the response's width") / width)
-        scan = self.replace(bin_width=width)
-        if irf is not None:
-            response = irf if isinstance(irf, Response) else Response.from_histogram(irf, irf_fit)
-            if response.bands not in (1, self.bands):
-                raise InputError(
-                    f"the response has {response.bands} bands but the scan has {self.bands}; "
-                    "pass one response, or one for each band"
-                )
-            if response.pixels and (*response.pixels, response.bands) != (self.rows, self.cols, self.bands):
-                raise InputError(
-                    f"the responses have shape {response.shaped.shape} but the scan has {self.shape}; pass one for "
-                    "each pixel and band"
-                )
-            scan = scan.replace(response=response)
-        if dwell is not None:
-            exposure = amounts(dwell, "dwell", (self.rows, self.cols))
-            if self.pixel_photons()[exposure == 0].any():
-                raise InputError("a pixel with no dwell holds photons; give it the time it was exposed for")
-            scan = scan.replace(dwell=exposure)
-        if wavelengths is not None:
-            scan = scan.replace(wavelengths=amounts(np.ravel(wavelengths), "wavelengths", (self.bands,)))
-        if endmembers is not None:
-            spectra = endmembers if isinstance(endmembers, Endmembers) else Endmembers.of(endmembers)
-            if len(spectra.values) != self.bands:
-                raise InputError(
-                    f"the endmembers have {len(spectra.values)} bands but the scan has {self.bands}; give them on "
-                    "(bands, materials), or as a table with wavelengths, with --endmembers FILE.csv"
-                )
-            scan = scan.replace(endmembers=spectra)
-        if classes is not None:
-            if not isinstance(classes, Classes) or classes.shape.shape[1] != self.bands:
-                raise InputError(
-                    f"the class priors do not fit the scan's {self.bands} bands; give class_shape and class_rate on "
-                    "(classes, bands) (in Python, as lp.Classes.of(shape, rate))"
-                )
-            scan = scan.replace(classes=classes)
-        return scan
+        scan = self if bin_width is None else self.replace(bin_width=parse_width(bin_width, "the bin width"))
+        known = {
+            "response": response_for(scan, irf, irf_fwhm, irf_fit),
+            "dwell": None if dwell is None else dwell_for(scan, dwell),
+            "wavelengths": None if wavelengths is None else wavelengths_for(scan, wavelengths),
+            "endmembers": None if endmembers is None else endmembers_for(scan, endmembers),
+            "classes": None if classes is None else classes_for(scan, classes),
+        }
+        return scan.replace(**{name: value for name, value in known.items() if value is not None})
 
     @property
     def bands(self) -> int:
@@ -324,7 +294,7 @@ class Scan(Struct):
         keep, cell = (time >= 0) & (time < self.bins), histogram // self.bands * self.bins + time
         keep &= self.relative_background().take(time, mode="clip") > 0
         return self.replace(
-            histograms=stacks.from_cells(cell[keep], photons[keep], self.rows * self.cols, self.bins),
+            histograms=stacks.from_flat(cell[keep], photons[keep], self.rows * self.cols, self.bins),
             response=response,
             wavelengths=None,
             endmembers=None,
@@ -375,9 +345,7 @@ class Scan(Struct):
         for first, size, entries in stacks.in_parts(self.histograms):
             time, photons = change(entries._replace(histogram=entries.histogram + first))
             keep = (time >= 0) & (time < bins)
-            parts.append(
-                stacks.from_cells((entries.histogram * bins + time)[keep], photons[keep], size, bins)
-            )
+            parts.append(stacks.from_flat((entries.histogram * bins + time)[keep], photons[keep], size, bins))
         return self.replace(histograms=stacks.concatenate(parts))
 
     def input_bins(self) -> Int[np.ndarray, "bin"]:

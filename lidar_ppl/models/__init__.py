@@ -1,5 +1,6 @@
 """The model zoo. Each class is an immutable pytree whose fields are priors and settings."""
 
+from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.classification import Classification
 from lidar_ppl.models.fast_detection import FastDetection
@@ -15,6 +16,7 @@ __all__ = [
     "MatchedFilter",
     "Model",
     "MultiReturn",
+    "Sampling",
     "SpatialDetection",
     "Surface",
     "Unmixing",

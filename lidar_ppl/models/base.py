@@ -3,7 +3,7 @@
 import dataclasses
 from contextlib import suppress
 from operator import attrgetter
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,12 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.poisson import Scene, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.priors import PairField
 from lidar_ppl.priors.general import General
+from lidar_ppl.priors.window_depths import check_depths
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.struct import Struct
 
 Params = dict[str, Any]
-Pairs = TypeVar("Pairs", bound=PairField)
-Depths = PairField | General | None  # None is uniform
 
 # The options that have no use while a switch is off.
 _SWITCHES = {
@@ -131,14 +129,7 @@ class Model(Struct):
                 f"{self.name} takes one band but the scan has {scan.bands}; choose one with --channel 0 "
                 "(in Python, scan.band(0) or scan.merge_bands())"
             )
-        if isinstance(depths := getattr(self, "depths", None), General) and isinstance(depths.mean, float):
-            with jax.ensure_compile_time_eval():
-                drawn = scan.from_input_bins(np.asarray(depths.sample(jax.random.key(0), (10_000,))))
-            if (outside := np.mean((drawn < -0.5) | (drawn > scan.bins - 0.5))) > 0.002:
-                raise InputError(
-                    f"depths puts {outside:.1%} of its probability outside the window; give it in the input's bins, "
-                    f"truncated to {scan.to_input_bins(-0.5):g} and {scan.to_input_bins(scan.bins - 0.5):g}"
-                )
+        check_depths(getattr(self, "depths", None), scan)
         settings = self.settings()
         for switch, unused in _SWITCHES.items():
             if settings.get(switch) is False and (
@@ -168,45 +159,6 @@ class Model(Struct):
                 f"{self.name} has no value for {', '.join(unset)}; give them with --set, or in Python with "
                 "with_options(), by hand or from lidar_ppl.learned(result)"
             )
-
-
-def log_uniform_depth(depth_bin: Float[Array, "row col"], scan: Scan) -> Float[Array, ""]:
-    """Depths anywhere in the scan's window, as a density on the input's bins."""
-    depth = scan.from_input_bins(depth_bin)
-    return jnp.where(
-        (depth >= -0.5) & (depth <= scan.bins - 0.5), -np.log(scan.bins * scan.stride), -jnp.inf
-    ).sum()
-
-
-def draw_uniform_depth(key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Array, "row col *layer"]:
-    return like.to_input_bins(
-        jax.random.uniform(key, (like.rows, like.cols, *layers), minval=-0.5, maxval=like.bins - 0.5)
-    )
-
-
-def on_window(field: Pairs, scan: Scan) -> tuple[Pairs, float]:
-    """The field on this scan's window, and its unit in the scan's bins."""
-    unit = scan.require_response().equivalent_width
-    return field.replace(window=scan.bins / unit), unit
-
-
-def log_depth_prior(field: Depths, depth_bin: Float[Array, "row col"], scan: Scan) -> Float[Array, ""]:
-    if field is None:
-        return log_uniform_depth(depth_bin, scan)
-    if isinstance(field, General):
-        inside = jnp.isfinite(log_uniform_depth(depth_bin, scan))
-        return jnp.where(inside, field.log_density(depth_bin), -jnp.inf)
-    field, unit = on_window(field, scan)
-    return field.log_density((scan.from_input_bins(jnp.asarray(depth_bin)) + 0.5) / unit)
-
-
-def draw_depths(field: Depths, key: PRNGKeyArray, like: Scan, *layers: int) -> Float[Array, "row col *layer"]:
-    if field is None:
-        return draw_uniform_depth(key, like, *layers)
-    if isinstance(field, General):
-        return field.sample(key, (like.rows, like.cols, *layers))
-    field, unit = on_window(field, like)
-    return like.to_input_bins(field.sample(key, (like.rows, like.cols)) * unit - 0.5)
 
 
 def _set(record: Any, path: list[str], name: str, value: Any) -> Any:

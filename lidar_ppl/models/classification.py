@@ -22,9 +22,10 @@ from lidar_ppl.likelihood.evidence import Depth, Evidence, Map, evidence
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.classes import EMPTY, Classes
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, draw_uniform_depth, log_uniform_depth
+from lidar_ppl.models.base import Model, Option, Params
 from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma, Potts
+from lidar_ppl.priors.window_depths import draw_uniform_depth, log_uniform_depth
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
@@ -62,7 +63,7 @@ class Classification(Model):
     )
     labelled: Map | None = checked(checks.optional(checks.number(0, maps=True)), default=None)
     spatial: bool = static(checks.flag, default=True)
-    depth: str = static(checks.choice("shared", "per-band"), default="shared")
+    shared_depth: bool = static(checks.flag, default=True)
     sampling: Sampling = checked(checks.instance(Sampling), default=Sampling(warmup=50, draws=60))
 
     name: ClassVar = "classification"
@@ -71,7 +72,9 @@ class Classification(Model):
         "background_photons": PHOTON_OPTIONS["background_photons"],
         "class_probabilities": Option("class_probabilities", "prior weights of empty and each class; a list"),
         "labelled": Option("labelled", "a map of classes from 1, and 0 for unknown, to fit the priors to"),
-        "depth": Option("depth", "shared by the bands, or the paper's per-band in deciding the class"),
+        "shared_depth": Option(
+            "shared_depth", "false decides the class with a depth for each band, as the paper"
+        ),
         "spatial": Option("spatial", "false decides pixel by pixel, with no chains"),
         **LABEL_OPTIONS,
         **SAMPLING_OPTIONS,
@@ -129,14 +132,14 @@ class Classification(Model):
             self.log_class_probabilities(scan)[1:] - self.log_class_probabilities(scan)[0]
         )
         best = score.max(-1, keepdims=True).clip(0)
-        hopeful = (score > 0.9 * best - _HOPELESS) | (self.depth == "per-band")
+        hopeful = (score > 0.9 * best - _HOPELESS) | (not self.shared_depth)
         for index, law in enumerate(laws * (not rough)):
             if (pixels := np.flatnonzero(hopeful[..., index])).size:
                 background = self.background.replace(mean=means.ravel()[pixels][None])
                 exact = ByClass(*evidence(scan.take(pixels), law, background, progress)[:2])
                 for whole, part in zip(*map(jax.tree.leaves, (found, exact)), strict=True):
                     whole[hopeful[..., index], index] = part[0]
-            if self.depth == "per-band":
+            if not self.shared_depth:
                 alone = (
                     evidence(scan.band(band), x, self.background, progress) for band, x in enumerate(law)
                 )

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from lidar_ppl import checks
 from lidar_ppl.errors import InputError
@@ -18,11 +18,12 @@ from lidar_ppl.inference.total_variation import denoise
 from lidar_ppl.likelihood.evidence import Depth, Map, Weighed, evidence_at
 from lidar_ppl.likelihood.maximum import matched_filter
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Option, Params, log_uniform_depth
+from lidar_ppl.models.base import Option, Params
 from lidar_ppl.models.independent_pixels import IndependentPixels
 from lidar_ppl.models.options import DRAW_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.general import General, or_distribution
+from lidar_ppl.priors.window_depths import log_uniform_depth
 from lidar_ppl.results.diagnostics import from_draws
 from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
@@ -32,8 +33,14 @@ from lidar_ppl.struct import checked, static
 class FastDetection(IndependentPixels):
     """Each pixel's exact probability of a surface, with a total-variation clean-up of the decision.
 
-    The priors are those of `IndependentPixels`. Signal, background and depth are integrated out, which leaves
-    a map y of log-odds. A surface is detected where v > 0, for
+        presence   ~ Bernoulli(presence_probability)   z
+        depth      ~ Uniform(window)                   t₀
+        signal     ~ Gamma(shape 2)                    r
+        background ~ Gamma(shape 1)                    b · T
+        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
+
+    Signal, background and depth are integrated out, which leaves a map y of log-odds. A surface is
+    detected where v > 0, for
 
         v = argmin ‖v − y‖² + smoothness · TV(v)           smoothness is the paper's τ
 
@@ -56,9 +63,13 @@ class FastDetection(IndependentPixels):
     known_depth: Map | float | None = checked(checks.optional(checks.number(maps=True)), default=None)
     draws: int = static(checks.whole(0, 100_000), default=0)
     depths: General | None = checked(or_distribution(NoneType, positive=False), default=None)
+    presence_probability: Map | float = checked(checks.number(1e-6, 1 - 1e-6, maps=True), default=0.5)
 
     name: ClassVar = "fast-detection"
     options: ClassVar = PHOTON_OPTIONS | {
+        "presence_probability": Option(
+            "presence_probability", "prior probability of a surface; a number or a map"
+        ),
         "signal_prior_shape": Option("signal.shape", "gamma shape of the signal's prior"),
         "background_prior_shape": Option("background.shape", "gamma shape of the background's prior"),
         "smoothness": Option(
@@ -102,8 +113,9 @@ class FastDetection(IndependentPixels):
         model, warnings = self._learn(scan)
         keys = jax.random.split(run.key)
         found, depth, _, drawn = model._weigh(scan, uniform_levels(keys[0], scan, self.draws), run.progress)
-        presence = expit(found.log_bayes_factor)
-        smoothed = np.asarray(denoise(found.log_bayes_factor, self.smoothness))
+        prior_odds = np.float32(logit(self.presence_probability))
+        log_odds = found.log_bayes_factor + prior_odds
+        presence, smoothed = expit(log_odds), np.asarray(denoise(log_odds, self.smoothness))
         maps = {
             "presence": presence,
             "detected": (smoothed > 0) & (scan.photons > 0),
@@ -118,9 +130,8 @@ class FastDetection(IndependentPixels):
             return posterior
         priors = model.signal, model.background
         draws = draw_surfaces(keys[1], scan, presence, drawn, found, priors, run.progress)
-        return with_log_likelihood(
-            from_draws(posterior, draws), scan, model.background, found.log_bayes_factor
-        )
+        posterior, log_prior = from_draws(posterior, draws), np.stack([0 * prior_odds, prior_odds], -1)
+        return with_log_likelihood(posterior, scan, model.background, found.log_bayes_factor, None, log_prior)
 
     def _weigh(self, scan: Scan, levels: np.ndarray | None, progress: bool) -> Weighed:
         if self.known_depth is not None:

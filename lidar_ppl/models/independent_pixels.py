@@ -3,15 +3,17 @@
 from typing import ClassVar, Self
 
 import jax
-import numpy as np
+from jax.scipy.stats import bernoulli
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl import checks
 from lidar_ppl.inference.photon_means import learn_photon_means
+from lidar_ppl.likelihood.evidence import Map
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Params, draw_depths, log_depth_prior
+from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import PHOTON_OPTIONS
 from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl.priors.window_depths import draw_depths, log_depth_prior
 from lidar_ppl.struct import checked
 
 _FAINT = (
@@ -21,25 +23,20 @@ _FAINT = (
 
 
 class IndependentPixels(Model):
-    """In each pixel, by itself,
-
-        presence   ~ Bernoulli(1/2)                    z
-        depth      ~ Uniform(window)                   t₀
-        signal     ~ Gamma(shape 2)                    r
-        background ~ Gamma(shape 1)                    b · T
-        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
-
-    The symbols on the right are those of Tachella et al. (2019).
-    """
+    """Its equations are in `FastDetection`."""
 
     signal: Gamma = checked(checks.instance(Gamma), default=Gamma(2.0))
     background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
 
     options: ClassVar = PHOTON_OPTIONS
 
+    @property
+    def chance(self) -> float | Map:
+        return getattr(self, "presence_probability", 0.5)
+
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
         return (
-            scan.rows * scan.cols * np.log(0.5)
+            bernoulli.logpmf(1.0 * params["presence"], self.chance).sum()
             + log_depth_prior(getattr(self, "depths", None), params["depth_bin"], scan)
             + self.signal.log_density(params["signal"])
             + self.background.log_density(params["background"])
@@ -48,7 +45,7 @@ class IndependentPixels(Model):
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
         keys, size = jax.random.split(key, 4), (like.rows, like.cols)
         return {
-            "presence": jax.random.bernoulli(keys[0], 0.5, size),
+            "presence": jax.random.bernoulli(keys[0], self.chance, size),
             "depth_bin": draw_depths(getattr(self, "depths", None), keys[1], like),
             "signal": self.signal.sample(keys[2], size),
             "background": self.background.sample(keys[3], size),

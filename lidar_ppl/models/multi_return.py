@@ -17,13 +17,13 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.sampler import Sampling
 from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior
+from lidar_ppl.models.base import Model, Option, Params
 from lidar_ppl.models.options import AMBIENT_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.general import General, or_distribution
 from lidar_ppl.priors.uniform import Uniform
 from lidar_ppl.priors.unknown_mean import UnknownMean
-from lidar_ppl.priors.window_depths import WindowDepths
+from lidar_ppl.priors.window_depths import WindowDepths, draw_depths, log_depth_prior
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.layers import layer_fields, layer_maps
 from lidar_ppl.results.posterior import Posterior

@@ -15,16 +15,17 @@ from numpyro import sample
 from lidar_ppl.distributions import Counts, FieldPrior
 from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Depths, Model, on_window
+from lidar_ppl.models.base import Model
 from lidar_ppl.priors import GammaField, HierarchicalGamma, PairField
 from lidar_ppl.priors.general import General
 from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE
 from lidar_ppl.priors.uniform import Uniform
+from lidar_ppl.priors.window_depths import Depths, on_window
 
 
 def independent_pixels(model: Any, scan: Scan) -> None:
     size, known = scan.shape[:2], getattr(model, "known_depth", None)
-    presence = _each("presence", dist.Bernoulli(0.5), size)
+    presence = _each("presence", dist.Bernoulli(model.chance), size)
     depth = _depths(getattr(model, "depths", None), scan) if known is None else jnp.broadcast_to(known, size)
     signal = _photons("signal", model.signal, size)
     background = _photons("background", model.background, size)
@@ -58,7 +59,7 @@ def unmixing(model: Any, scan: Scan) -> None:
         ),
         "texture": _photons("texture", fields["texture"], size),
         "anomaly": sample("anomaly", FieldPrior(model.anomalies, (scan.bands, *size))),
-        "anomaly_signal": _photons("anomaly_signal", model.glow, (scan.bands, *size)),
+        "anomaly_signal": _photons("anomaly_signal", model.anomaly_signal, (scan.bands, *size)),
         "depth_bin": _depths(fields.get("depths"), scan),
     }
     if model.ambient:
@@ -103,7 +104,7 @@ def _photons(name: str, prior: Any, size: tuple[int, ...], layered: bool = False
     if isinstance(prior, HierarchicalGamma):
         shape = sample("signal_shape", dist.Gamma(SHAPE_OF_SHAPE))
         scale = sample("signal_scale", dist.InverseGamma(1.0, prior.mean))
-        numpyro.factor("least_signal", jnp.where(shape * scale >= prior.least, 0, -jnp.inf))
+        numpyro.factor("least_signal", jnp.where(shape * scale >= prior.min_mean, 0, -jnp.inf))
         return _each(name, dist.Gamma(shape, 1 / scale), size)
     if isinstance(prior, General):
         return _each(name, prior.distribution, size)

@@ -19,12 +19,12 @@ from lidar_ppl.inference.spatial_sampler import SpatialSampler
 from lidar_ppl.likelihood.evidence import evidence
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Depths, Model, Option, Params, draw_depths, log_depth_prior, on_window
+from lidar_ppl.models.base import Model, Option, Params
 from lidar_ppl.models.options import LABEL_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
 from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising, PairField
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from lidar_ppl.priors.general import General, or_distribution
-from lidar_ppl.priors.window_depths import WindowDepths
+from lidar_ppl.priors.window_depths import Depths, WindowDepths, draw_depths, log_depth_prior, on_window
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.drawn_depths import summarise_depths
 from lidar_ppl.results.pointwise import with_log_likelihood
@@ -61,8 +61,8 @@ class SpatialDetection(Model):
     name: ClassVar = "spatial-detection"
     options: ClassVar = {
         **PHOTON_OPTIONS,
-        "least_signal_photons": Option(
-            "signal.least", "the least mean signal; 0 gives the paper's prior", True
+        "min_signal_photons": Option(
+            "signal.min_mean", "the least mean signal; 0 gives the paper's prior", True
         ),
         **LABEL_OPTIONS,
         "background_smoothness": Option(
@@ -105,10 +105,10 @@ class SpatialDetection(Model):
         means = learn_photon_means(scan, Gamma(2.0, self.signal.mean), Gamma(1.0, self.background.mean))
         found_means = {"signal_photons": means.signal.mean, "background_photons": means.background.mean}
         model = self.with_options(**{name: x for name, x in found_means.items() if name in self.settings()})
-        if isinstance(model.signal, HierarchicalGamma) and model.signal.least is None:
+        if isinstance(model.signal, HierarchicalGamma) and model.signal.min_mean is None:
             detectable = detectable_signal(scan, float(np.mean(means.background.known_mean)))
             model = model.with_options(
-                least_signal_photons=min(detectable, model.settings()["signal_photons"]) / 2
+                min_signal_photons=min(detectable, model.settings()["signal_photons"]) / 2
             )
         tied, first = isinstance(self.depths, PairField), None
         if tied:

@@ -12,9 +12,10 @@ from lidar_ppl.inference.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.surface_solver import SurfaceSolver
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior
+from lidar_ppl.models.base import Model, Option, Params
 from lidar_ppl.models.options import DEPTH_OPTIONS, DRAW_OPTIONS, LABEL_OPTIONS, PHOTON_OPTIONS
 from lidar_ppl.priors import DepthField, Gamma, Ising
+from lidar_ppl.priors.window_depths import draw_depths, log_depth_prior
 from lidar_ppl.progress import progress_bar
 from lidar_ppl.results.diagnostics import from_draws, from_mmle
 from lidar_ppl.results.pointwise import with_log_likelihood

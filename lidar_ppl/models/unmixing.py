@@ -1,4 +1,4 @@
-"""Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Wallace (2017)."""
+"""Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Hero (2017)."""
 
 from typing import Any, ClassVar
 
@@ -19,11 +19,18 @@ from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.base import Model, Option, Params, draw_depths, log_depth_prior, on_window
-from lidar_ppl.models.options import AMBIENT_OPTIONS, DEPTH_OPTIONS, PHOTON_OPTIONS, SAMPLING_OPTIONS
+from lidar_ppl.models.base import Model, Option, Params
+from lidar_ppl.models.options import (
+    AMBIENT_OPTIONS,
+    DEPTH_OPTIONS,
+    LABEL_OPTIONS,
+    PHOTON_OPTIONS,
+    SAMPLING_OPTIONS,
+)
 from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Potts
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from lidar_ppl.priors.unknown_mean import UnknownMean
+from lidar_ppl.priors.window_depths import draw_depths, log_depth_prior, on_window
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.materials import material_maps
 from lidar_ppl.results.posterior import Posterior
@@ -53,7 +60,7 @@ class Unmixing(Model):
     Its `params` are the names drawn above, with `depth_bin` and the fields' `corners`. Bands and materials are
     their first axis.
 
-    Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Wallace, "Robust spectral
+    Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Hero, "Robust spectral
     unmixing of sparse multispectral lidar waveforms using gamma Markov random fields", IEEE Transactions on
     Computational Imaging 3 (2017).
     """
@@ -61,7 +68,7 @@ class Unmixing(Model):
     labels: Potts = checked(checks.instance(Potts), default=Potts())
     texture: GammaField = checked(checks.instance(GammaField), default=GammaField())
     anomalies: AnomalyField = checked(checks.instance(AnomalyField), default=AnomalyField())
-    glow: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
+    anomaly_signal: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
     depths: DepthField = checked(checks.instance(DepthField), default=DepthField())
     background: Gamma = checked(checks.instance(Gamma), default=Gamma(1.0))
     gain: float | None = checked(checks.optional(checks.number(0, above=True)), default=None)
@@ -76,12 +83,16 @@ class Unmixing(Model):
     takes_pixel_responses: ClassVar = True
     options: ClassVar = {
         "gain": Option("gain", "photons for a unit of the endmembers; 1 if they are in photons", True),
-        "regions": Option("regions", f"kinds of region; unset, the materials + {_MIXTURES}; the paper has 1"),
-        "coupling": Option("labels.coupling", "how strongly neighbours agree on their region", True),
+        "regions": Option(
+            "regions", f"kinds of region; unset, the materials + {_MIXTURES}; 1 is like the paper"
+        ),
+        **LABEL_OPTIONS,
         "abundance_smoothness": Option("texture.smoothness", "within a region; a number or a list", True),
-        "anomaly_photons": Option("glow.mean", "prior mean of an anomaly's photons in a band", True),
+        "anomaly_photons": Option(
+            "anomaly_signal.mean", "prior mean of an anomaly's photons in a band", True
+        ),
         "anomaly_coupling": Option("anomalies.coupling", "how strongly anomalies cluster in space", True),
-        "band_coupling": Option("anomalies.band_coupling", "and across bands", True),
+        "anomaly_band_coupling": Option("anomalies.band_coupling", "and across bands", True),
         "anomaly_rarity": Option("anomalies.rarity", "from 0 to 1; above a half, anomalies are rare", True),
         "smooth_depth": Option("smooth_depth", "false leaves neighbours' depths untied: the paper's R-PSU"),
         **DEPTH_OPTIONS,
@@ -92,7 +103,7 @@ class Unmixing(Model):
     }
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        fields, laws = self.fields(scan), self.laws(scan) | {"anomaly_signal": self.glow}
+        fields, laws = self.fields(scan), self.laws(scan) | {"anomaly_signal": self.anomaly_signal}
         return (
             fields["regions"].log_density(params["region"])
             + fields["texture"].log_density(GammaFieldState(params["texture"], params["corners"]))
@@ -102,7 +113,7 @@ class Unmixing(Model):
         )
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
-        fields, laws = self.fields(like), self.laws(like) | {"anomaly_signal": self.glow}
+        fields, laws = self.fields(like), self.laws(like) | {"anomaly_signal": self.anomaly_signal}
         keys, size = iter(jax.random.split(key, 8)), (like.rows, like.cols)
         sizes = {
             "profile": (fields["texture"].layers, fields["regions"].classes),
@@ -133,8 +144,11 @@ class Unmixing(Model):
             raise InputError(
                 f"abundance_smoothness is a list of the wrong length; give 1 or {materials} values"
             )
-        if self.glow.shape != 1 or np.ndim(self.glow.mean) or np.ndim(self.background.mean):  # type: ignore[arg-type]
-            raise InputError("unmixing takes one number for each photon mean, and a shape of 1 for glow")
+        means: tuple[Any, ...] = self.anomaly_signal.mean, self.background.mean
+        if self.anomaly_signal.shape != 1 or any(map(np.ndim, means)):
+            raise InputError(
+                "unmixing takes one number for each photon mean, and a shape of 1 for anomaly_signal"
+            )
 
     def infer(self, scan: Scan, run: Run) -> Posterior:
         model, sampler = self.sampler(scan)
@@ -144,7 +158,7 @@ class Unmixing(Model):
             labels=found["regions"],
             texture=found["texture"],
             anomalies=found["anomalies"],
-            glow=self.glow.replace(mean=found["glow"].mean),
+            anomaly_signal=self.anomaly_signal.replace(mean=found["anomaly_signal"].mean),
             depths=found.get("depths", self.depths),
         )
         endmembers, spectra = _endmembers(scan), np.asarray(sampler.endmembers)
@@ -173,7 +187,8 @@ class Unmixing(Model):
         first = first_regions(sighting, spectra, fields["regions"].classes) | {"depth": sighting.depth}
         signal, excess = (sighting.counts.sum() + 1) / (sighting.seen.sum() + 1), first["excess"]
         guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
-        priors = fields | {"glow": UnknownMean(_FAINTEST * signal, guess, mean=self.glow.mean)}  # type: ignore[arg-type]
+        mean: Any = self.anomaly_signal.mean
+        priors = fields | {"anomaly_signal": UnknownMean(_FAINTEST * signal, guess, mean=mean)}
         unit = on_window(self.depths, scan)[1]
         return model, UnmixingSampler(
             photons,

@@ -22,16 +22,16 @@ class HierarchicalGamma(Struct):
         scale   ~ InverseGamma(1, scale = mean)         β
         photons ~ Gamma(shape, rate = 1 / scale)        r, in each pixel
 
-    kept to shape · scale ≥ `least`.
+    kept to shape · scale ≥ `min_mean`.
 
     Attributes:
         mean: The photons expected of a return. It only sets the unit: the data soon outweigh it.
-        least: The least mean signal. The paper has none, and then explains an empty sky just as well by returns
+        min_mean: The least mean signal. The paper has none, and then explains an empty sky just as well by returns
             too faint to see, anywhere.
     """
 
     mean: float | None = checked(checks.optional(checks.number(0, 1e12, above=True)), default=None)
-    least: float | None = checked(checks.optional(checks.number(0, 1e12)), default=None)
+    min_mean: float | None = checked(checks.optional(checks.number(0, 1e12)), default=None)
 
     def log_density(
         self, photons: Float[Array, "row col"], shape: ArrayLike, scale: ArrayLike
@@ -40,7 +40,9 @@ class HierarchicalGamma(Struct):
         hyperpriors = (
             stats.gamma.logpdf(shape, SHAPE_OF_SHAPE) + jnp.log(unit) - 2 * jnp.log(scale) - unit / scale
         )
-        hyperpriors = jnp.where(jnp.multiply(shape, scale) >= jnp.asarray(self.least), hyperpriors, -jnp.inf)
+        hyperpriors = jnp.where(
+            jnp.multiply(shape, scale) >= jnp.asarray(self.min_mean), hyperpriors, -jnp.inf
+        )
         return hyperpriors + stats.gamma.logpdf(photons, shape, scale=scale).sum()
 
     def sample(
@@ -57,6 +59,6 @@ def _sample(prior: HierarchicalGamma, key: PRNGKeyArray, size: tuple[int, int]) 
         return onward, draw_gamma(for_shape, SHAPE_OF_SHAPE, 1.0), 1 / draw_gamma(for_scale, 1.0, prior.mean)
 
     key, shape, scale = lax.while_loop(
-        lambda state: state[1] * state[2] < jnp.asarray(prior.least), attempt, attempt((key,))
+        lambda state: state[1] * state[2] < jnp.asarray(prior.min_mean), attempt, attempt((key,))
     )
     return draw_gamma(key, jnp.full(size, shape), 1 / scale), shape, scale

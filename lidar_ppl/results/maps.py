@@ -14,7 +14,7 @@ _MOST_SHOWN = 1024  # pixels along a side
 MAPS: dict[str, tuple[str, ...]] = {
     "presence": ("probability of a surface", "1"),
     "detected": ("a surface is detected", "1"),
-    "log_bayes_factor": ("log Bayes factor of a surface, from the pixel's own photons", "1"),
+    "log_bayes_factor": ("log Bayes factor of a surface in this pixel", "1"),
     "smoothed_log_odds": ("log-odds of a surface after the clean-up", "1"),
     "depth_bin": ("depth, given a surface", "bin"),
     "depth_sd_bin": ("standard deviation of the depth", "bin"),
@@ -55,7 +55,7 @@ def axes_of(name: str) -> tuple[str, ...]:
     return (*PIXEL, *MAPS[name][2:])
 
 
-def describe(found: Mapping[str, np.ndarray], scan: Scan) -> xr.Dataset:
+def to_dataset(found: Mapping[str, np.ndarray], scan: Scan) -> xr.Dataset:
     """The maps with their axes and units, and with depths in metres too."""
     bin_metres = scan.require_bin_width() / scan.stride * METRES_PER_SECOND
     metres = np.where(found["detected"], bin_metres, np.nan)

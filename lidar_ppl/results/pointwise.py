@@ -24,7 +24,7 @@ def with_log_likelihood(
     background: Gamma | General,
     log_bayes_factor: Float[np.ndarray, "row col *class"],
     labels: Potts | None = None,
-    log_prior: Float[np.ndarray, "label"] | float = 0.0,
+    log_prior: Float[np.ndarray, "*pixel label"] | float = 0.0,
 ) -> Posterior:
     """At each draw of the fields, under the pixel's prior given its neighbours' labels. With no draws, nothing."""
     if not (fields := posterior.groups.get("posterior_fields")):
@@ -34,7 +34,7 @@ def with_log_likelihood(
     alone = logsumexp([np.log(weight) + log_background_alone(scan, law) for weight, law in mixture], 0)
     own = np.moveaxis(np.pad(np.atleast_3d(log_bayes_factor), ((0, 0), (0, 0), (1, 0))), -1, 0)
     best, values = own.max(0), np.empty(drawn.shape)
-    given = jax.device_put((np.float32(own - best), np.reshape(log_prior, (-1, 1, 1)), labels))
+    given = jax.device_put((np.float32(own - best), np.moveaxis(np.array(log_prior, ndmin=3), -1, 0), labels))
     for draw in np.ndindex(drawn.shape[:2]):
         values[draw] = alone + best + np.asarray(_over_labels(*given, drawn[draw]))
     nudge = _TIE_BREAK * np.random.default_rng(0).random((*drawn.shape[:2], 1, 1))

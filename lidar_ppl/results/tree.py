@@ -11,7 +11,7 @@ import xarray as xr
 
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.example import example
-from lidar_ppl.results.maps import PIXEL, describe
+from lidar_ppl.results.maps import PIXEL, to_dataset
 from lidar_ppl.results.posterior import Posterior
 
 FORMAT_VERSION = 1
@@ -20,7 +20,7 @@ _NM = {"units": "nm"}
 
 def build(posterior: Posterior, scan: Scan, model: str, options: Mapping[str, Any], seed: int) -> xr.DataTree:
     """`options` are the model's as they were given: None for those left to be learned."""
-    response, maps = scan.require_response(), describe(_within_period(posterior.maps, scan), scan)
+    response, maps = scan.require_response(), to_dataset(_within_period(posterior.maps, scan), scan)
     learned = {
         name: value for name, value in posterior.settings.items() if options.get(name) is None is not value
     }

@@ -8,12 +8,14 @@ import numpy as np
 from lidar_ppl.errors import InputError
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.simulate import draw_photons
-from lidar_ppl.measurement.histograms import Sparse, from_cells
+from lidar_ppl.measurement.histograms import Sparse, from_flat
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.scanning.scanner import Plan
 
 
 class Instrument(Protocol):
+    """What `Scanning.run` drives."""
+
     def measure(self, plan: Plan) -> Scan | np.ndarray:
         """The plan's pixels in order: as a scan of one row, or as counts on (pixel, [band,] bin)."""
 
@@ -44,11 +46,11 @@ class Replay:
     def measure(self, plan: Plan) -> Scan:
         like, left, pixels = self._like, self.left[plan.row, plan.col], plan.row * self._like.cols + plan.col
         if (plan.dwell > left + 1e-9).any() or np.unique(pixels).size < pixels.size:
-            raise InputError("the plan asks more of a pixel than the recording has left; lower most_dwell")
+            raise InputError("the plan asks more of a pixel than the recording has left; lower max_dwell")
         which = (pixels[:, None] * like.bands + np.arange(like.bands)).ravel()
         owner, time, photons = self._undealt.entries(which)
         dealt = self._rng.binomial(photons, np.minimum(plan.dwell / (left + 1e-300), 1)[owner // like.bands])
         place = self._undealt.starts[which][owner] + np.arange(owner.size) - np.searchsorted(owner, owner)
         self._undealt.photons[place] -= dealt
         self.left[plan.row, plan.col] = (left - plan.dwell).clip(0)
-        return Scan(from_cells(owner * like.bins + time, dealt, which.size, like.bins), 1, pixels.size)
+        return Scan(from_flat(owner * like.bins + time, dealt, which.size, like.bins), 1, pixels.size)

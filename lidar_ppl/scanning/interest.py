@@ -62,7 +62,7 @@ def look_ahead(
     return Outlook(posterior[targets].sum(0), (posterior * (1 - right))[targets].sum(0), unknown * (1 - seen))
 
 
-def even_order(size: tuple[int, int]) -> Map:
+def even_order(size: tuple[int, ...]) -> Map:
     """Priorities in (0, 1] such that the pixels above any level lie evenly: a Bayer matrix."""
     row, col = np.indices(size)
     digits = (2 * ((row ^ col) >> bit & 1) + (row >> bit & 1) for bit in range(max(size).bit_length()))

@@ -10,7 +10,7 @@ from lidar_ppl.inference.photon_means import best_log_odds, detectable_signal, r
 from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.evidence import Map
 from lidar_ppl.measurement.classes import Classes
-from lidar_ppl.measurement.histograms import from_cells
+from lidar_ppl.measurement.histograms import from_flat
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Classification
 from lidar_ppl.models.classification import ByClass
@@ -56,7 +56,7 @@ class Knowledge:
         place = pixels[more.histogram // like.bands] * like.bands + more.histogram % like.bands
         cells = np.r_[old.histogram * like.bins + old.bin, place * like.bins + more.bin]
         self.dwell[plan.row, plan.col] += plan.dwell
-        photons = from_cells(cells, np.r_[old.photons, more.photons], len(like.histograms), like.bins)
+        photons = from_flat(cells, np.r_[old.photons, more.photons], len(like.histograms), like.bins)
         self._scan = self._scan.replace(histograms=photons)
         if like.classes is None:
             self._scan = self._scan.replace(classes=self._one_class(self._learn_signal()))

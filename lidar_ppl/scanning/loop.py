@@ -20,11 +20,7 @@ from lidar_ppl.scanning.instruments import Instrument
 from lidar_ppl.scanning.knowledge import Knowledge
 from lidar_ppl.scanning.policy import Policy
 from lidar_ppl.scanning.scanner import Plan, Scanner
-
-_FEWEST_ROUNDS = 16  # in which the budget is spent, so that later ones can use what earlier ones found
-_FIRST_ROUNDS = 3  # rounds' worth of pixels that the first, even look takes
-_GREED = 4.0  # the power of the interest in the weighted draw
-_LEAST_RISK = 2e-3
+from lidar_ppl.scanning.strategy import Strategy
 
 
 class Scanning:
@@ -55,10 +51,9 @@ class Scanning:
         self._known = Knowledge(like, model)
         self._targets = self._known.targets(self.policy.target)
         self._limit = np.minimum(
-            np.inf if like.dwell is None else like.dwell, self.policy.most_dwell or np.inf
+            np.inf if like.dwell is None else like.dwell, self.policy.max_dwell or np.inf
         )
-        self._order, self._rng = interest.even_order((like.rows, like.cols)), np.random.default_rng(seed)
-        self._step = self.policy.step or self.policy.budget
+        self._strategy = Strategy(self.policy, self._known, self._seed)
         self._plan: Plan | None = None
         self._outlook: interest.Outlook | None = None
         self.stopped: str | None = None
@@ -86,7 +81,7 @@ class Scanning:
         before = known.filled()[1]
         known.add(plan, new)
         self._plan = None
-        self._adapt_step(new)
+        self._strategy.adapt_step(new)
         self._outlook = known.outlook(self._targets, self.policy.task)
         self.rounds.append(self._account(plan, before))
         self.stopped = self._reason_to_stop()
@@ -124,16 +119,16 @@ class Scanning:
     def _next_plan(self) -> Plan | None:
         policy, spent = self.policy, self.dwell
         total, room = policy.budget * spent.size, (self._limit - spent).clip(0)
-        priority, dwell, pixels = self._adaptive() if policy.strategy == "adaptive" else self._baseline()
-        if policy.most_points:
-            pixels = min(pixels, policy.most_points - self._so_far("points"))
+        priority, dwell, pixels = self._strategy.wishes(self._outlook)
+        if policy.max_points:
+            pixels = min(pixels, policy.max_points - self._so_far("points"))
         priority = priority * (room > 1e-6 * dwell)
         rank, zoom = self.scanner.aim(priority, min(pixels, policy.round_pixels), spread=not self.rounds)
         row, col = np.nonzero(rank >= 0)
         if not row.size:
             self.stopped = "stopped since every pixel is settled, or at its limit of dwell"
             return None
-        order = np.argsort(rank[row, col], kind="stable")[: policy.most_points and max(pixels, 1)]
+        order = np.argsort(rank[row, col], kind="stable")[: policy.max_points and max(pixels, 1)]
         row, col = row[order], col[order]
         shot = rank[row, col]
         asked = np.minimum(
@@ -141,43 +136,6 @@ class Scanning:
         )
         asked = np.minimum(asked, (total - spent.sum()) * (1 - 1e-12) - (asked.cumsum() - asked))
         return Plan(row[asked > 0], col[asked > 0], asked[asked > 0], shot[asked > 0], zoom)
-
-    def _adaptive(self) -> tuple[Map, Map, int]:
-        """Each pixel's priority and dwell, and the number of pixels to take."""
-        total, outlook = self.policy.budget * self.dwell.size, self._outlook
-        if outlook is None:
-            self._step = self.policy.step or self._known.detection_dwell() or self._step
-        pixels = max(1, int(total / _FEWEST_ROUNDS / self._step))
-        if outlook is None:
-            # With no class priors, nothing is known of the light: a small round finds that out.
-            share = _FIRST_ROUNDS if self._known.like.classes else 0.25
-            return self._order, np.full_like(self.dwell, self._step), max(1, int(share * pixels))
-        worth = outlook.interest * (outlook.risk > _LEAST_RISK)
-        # The largest of weight / Exponential are a weighted draw without replacement.
-        priority = worth * self._rng.exponential(size=worth.shape) ** (-1 / _GREED)
-        dwell = self._step * (1 + (self.policy.longest_step - 1) * outlook.wanted)
-        return priority, dwell, max(1, int(pixels / self.policy.longest_step**0.5))
-
-    def _baseline(self) -> tuple[Map, Map, int]:
-        """Each pixel is visited once at most, and all for equally long."""
-        policy, fresh = self.policy, self.dwell == 0
-        visits = max(1, round(fresh.size * (1 if policy.strategy == "uniform" else policy.coverage)))
-        priority = self._order
-        if policy.strategy == "random":
-            priority = self._rng.random(fresh.shape)
-        elif policy.strategy == "gradient" and np.sum(~fresh) >= visits / 2:
-            steep = interest.depth_gradient(self._known.filled()[1], self._known.radius)
-            priority = steep / self._rng.exponential(size=fresh.shape)
-        dwell = np.full(fresh.shape, policy.budget * fresh.size / visits)
-        return priority * fresh, dwell, -(-visits // _FEWEST_ROUNDS)
-
-    def _adapt_step(self, new: Scan) -> None:
-        if self.policy.step:
-            return
-        if self.policy.step_rule == "evidence":
-            self._step = self._known.detection_dwell() or 4 * self._step
-        elif not 0.7 <= (lit := np.mean(new.pixel_photons() > 0)) <= 0.9:
-            self._step *= np.clip(np.log(0.2) / np.log(np.clip(1 - lit, 1e-9, 1 - 1e-9)), 0.5, 2)
 
     def _account(self, plan: Plan, before: Map) -> dict[str, float]:
         assert self._outlook
@@ -211,8 +169,8 @@ class Scanning:
         rules = {
             "the budget is spent": self.dwell.mean() >= policy.budget * (1 - 1e-6),
             "the depths no longer change": self._so_far("depth_change") < policy.tolerance,
-            "most_points is reached": self._so_far("points") >= (policy.most_points or np.inf),
-            "most_rounds is reached": len(self.rounds) >= policy.most_rounds,
+            "max_points is reached": self._so_far("points") >= (policy.max_points or np.inf),
+            "max_rounds is reached": len(self.rounds) >= policy.max_rounds,
         }
         return next((f"stopped since {reason}" for reason, holds in rules.items() if holds), None)
 

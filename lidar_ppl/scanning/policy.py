@@ -17,8 +17,8 @@ class Policy(Struct):
         step: The shortest dwell of a visit, t₀. By default it follows `step_rule`.
         step_rule: "evidence" makes a visit just long enough to detect a surface. "photons" is the paper's rule: 70 to
             90% of the visits are to see a photon.
-        longest_step: The pixels of most interest get this many times `step`.
-        most_dwell, most_points, most_rounds: Limits for one pixel, on all visits, and on rounds.
+        max_step_ratio: The pixels of most interest get this many times `step`.
+        max_dwell, max_points, max_rounds: Limits for one pixel, on all visits, and on rounds.
         tolerance: Stop when a round changes the depths by less than this root mean square, in the input's bins.
     """
 
@@ -30,8 +30,8 @@ class Policy(Struct):
     round_pixels: int = static(checks.whole(1), default=1024)
     step: float | None = static(checks.optional(checks.number(0, above=True)), default=None)
     step_rule: str = static(checks.choice("evidence", "photons"), default="evidence")
-    longest_step: float = static(checks.number(1, 1e6), default=2.0)
-    most_dwell: float | None = static(checks.optional(checks.number(0, above=True)), default=None)
-    most_points: int | None = static(checks.optional(checks.whole(1)), default=None)
-    most_rounds: int = static(checks.whole(1), default=10_000)
+    max_step_ratio: float = static(checks.number(1, 1e6), default=2.0)
+    max_dwell: float | None = static(checks.optional(checks.number(0, above=True)), default=None)
+    max_points: int | None = static(checks.optional(checks.whole(1)), default=None)
+    max_rounds: int = static(checks.whole(1), default=10_000)
     tolerance: float = static(checks.number(0), default=0.0)

@@ -12,7 +12,7 @@ from lidar_ppl.scenes.parts import Truth, grid, spad_response
 
 
 def histograms(
-    like: Scan, depth: ArrayLike, signal: ArrayLike, background: float, seed: int = 0
+    like: Scan, depth: ArrayLike, signal: ArrayLike, background: ArrayLike, seed: int = 0
 ) -> tuple[Scan, Truth]:
     """Returns whose `depth` and `signal` broadcast to (row, col, layer). A signal of zero is no return."""
     size = like.rows, like.cols

@@ -19,6 +19,7 @@ class Score(NamedTuple):
 
 
 def score(maps: Any, truth: Truth) -> Score:
+    """A result's maps against the truth of `courtyard`, `bust` or `toys`."""
     there, detected = truth["presence"], maps["detected"].values
     error = abs(maps["depth_bin"].values - truth.get("depth_bin", np.nan))
     close = error < maps["depth_confidence"].attrs["radius_bin"]

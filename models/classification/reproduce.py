@@ -12,7 +12,9 @@ import numpy as np
 
 import lidar_ppl as lp
 from lidar_ppl.scanning import Replay, Scanning
-from lidar_ppl.scenes import Truth, measured_head, toys
+from lidar_ppl.scenes import toys
+from lidar_ppl.scenes.daylight import measured_head
+from lidar_ppl.scenes.parts import Truth
 
 GOOD = 0.8  # the share of the target's pixels that must be right
 GOOD_HEAD = 0.6  # pixel by pixel, its whole recording gets only 80% right

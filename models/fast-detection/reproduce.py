@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import lidar_ppl as lp
 from lidar_ppl.measurement.response import FWHM_PER_SIGMA
 from lidar_ppl.planning import Experiment
-from lidar_ppl.scenes import bust, measured_head, score
+from lidar_ppl.scenes import bust, score
+from lidar_ppl.scenes.daylight import measured_head
 
 BINS = 1000
 PHOTONS = np.geomspace(4, 500, 12)

@@ -8,7 +8,9 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import lidar_ppl as lp
-from lidar_ppl.scenes import Truth, bust, measured_head, score
+from lidar_ppl.scenes import bust, score
+from lidar_ppl.scenes.daylight import measured_head
+from lidar_ppl.scenes.parts import Truth
 
 DWELLS = {"3 ms": 1.0, "1 ms": 1 / 3, "0.3 ms": 0.1}
 # Photons a pixel at 3 ms; then, for each dwell, the paper's cross-correlation and its own method.

@@ -13,7 +13,8 @@ import lidar_ppl as lp
 from lidar_ppl.measurement.response import FWHM_PER_SIGMA
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.results.pictures.panels import scale, show_map
-from lidar_ppl.scenes import courtyard, illuminate, measured_head, score
+from lidar_ppl.scenes import courtyard, score
+from lidar_ppl.scenes.daylight import illuminate, measured_head
 
 LEVELS = ((10, 2), (2, 10), (2, 50), (1, 100))  # signal and background photons
 PUBLISHED = {  # on Art, from the comparison figure of Peng et al. (2020)

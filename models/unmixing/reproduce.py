@@ -12,8 +12,9 @@ from scipy.io import loadmat
 
 import lidar_ppl as lp
 from lidar_ppl.inference.spectrum_fit import fit_abundance
-from lidar_ppl.scenes import Truth, palette
+from lidar_ppl.scenes import palette
 from lidar_ppl.scenes.multispectral import PALETTE_NM
+from lidar_ppl.scenes.parts import Truth
 
 PAPER = {1: "3.66 / 1.91 / 0.92", 3: "1.09 / 1.05 / 0.64", 10: "0.65 / 0.65 / 0.50"}
 MM = 0.3  # in a bin

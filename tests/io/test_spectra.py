@@ -39,3 +39,12 @@ def test_spectra_are_resampled_with_their_names(tmp_path, text, encoding):
 def test_bad_spectra_are_refused(tmp_path, text, message):
     with pytest.raises(lp.InputError, match=message):
         read(tmp_path, text)
+
+
+def test_reflectances_stay_reflectances_when_converted(tmp_path):
+    (tmp_path / "spectra.csv").write_text("nm,clay,leaf\n500,0.2,0.6\n800,0.5,0.1\n")
+    np.save(tmp_path / "a.npy", np.ones((2, 2, 3, 20), int))
+    scan = lp.read(tmp_path / "a.npy", wavelengths="500:800", endmembers=tmp_path / "spectra.csv")
+    again = lp.read(lp.write(scan, tmp_path / "b.npz")).endmembers
+    assert (again.in_photons, again.names) == (False, ("clay", "leaf"))
+    assert np.array_equal(again.values, scan.endmembers.values)

@@ -52,7 +52,7 @@ def test_probabilities_are_exact_at_any_dwell():
 @pytest.mark.slow
 def test_the_papers_form_gives_each_band_its_own_depth():
     counts = draw((1, 12))
-    options = {"background_photons": 4, "spatial": False, "depth": "per-band"}
+    options = {"background_photons": 4, "spatial": False, "shared_depth": False}
     maps = lp.fit(lp.Scan.from_counts(counts, **BANDS), "classification", **options)["maps"]
     exact = [softmax(np.r_[0, (logsumexp(by_depth(y), 2) - np.log(BINS)).sum(1)]) for y in counts[0]]
     np.testing.assert_allclose(maps["label_probability"][0], exact, atol=0.01)

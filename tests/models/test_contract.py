@@ -13,12 +13,17 @@ from tests.reference import BAND_IRFS, BINS, INSTRUMENT
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")]
 LIGHT = {"signal_photons": 20, "background_photons": 5}
 DEPTHS = {"depth_smoothness": 3, "jump_odds": 0.1}
-ANOMALIES = {"anomaly_photons": 3, "anomaly_coupling": 0.2, "band_coupling": 0.3, "anomaly_rarity": 0.9}
+ANOMALIES = {
+    "anomaly_photons": 3,
+    "anomaly_coupling": 0.2,
+    "anomaly_band_coupling": 0.3,
+    "anomaly_rarity": 0.9,
+}
 KNOWN = {
     "surface": {**LIGHT, **DEPTHS, "coupling": 0.1, "edge_weight": 0.5},
     "fast-detection": LIGHT,
     "matched-filter": LIGHT,
-    "spatial-detection": {**LIGHT, "least_signal_photons": 10, "coupling": 0.1, "background_smoothness": 5},
+    "spatial-detection": {**LIGHT, "min_signal_photons": 10, "coupling": 0.1, "background_smoothness": 5},
     "multi-return": {**LIGHT, "max_returns": 2},
     "unmixing": DEPTHS
     | ANOMALIES

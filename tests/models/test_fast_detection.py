@@ -22,9 +22,11 @@ def test_log_density_is_the_generative_story():
     assert MODEL.log_density(params, scan) == pytest.approx(expected, rel=1e-5)
 
 
-def test_presence_is_calibrated_on_draws_from_the_model():
-    params, scan = MODEL.simulate(jax.random.key(1), lp.Scan.blank((80, 100, BINS), **INSTRUMENT))
-    stated = lp.fit(scan, MODEL)["maps"]["presence"].values
+@pytest.mark.parametrize("prior", [0.5, np.linspace(0.02, 0.4, 8000).reshape(80, 100)])
+def test_presence_is_calibrated_on_draws_from_the_model(prior):
+    model = MODEL.with_options(presence_probability=prior)
+    params, scan = model.simulate(jax.random.key(1), lp.Scan.blank((80, 100, BINS), **INSTRUMENT))
+    stated = lp.fit(scan, model)["maps"]["presence"].values
     for group in (np.floor(5 * stated).clip(max=4) == fifth for fifth in range(5)):
         error = (np.asarray(params["presence"])[group] - stated[group]).sum()
         assert abs(error) < 4 * np.sqrt((stated * (1 - stated))[group].sum())

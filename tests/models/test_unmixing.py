@@ -72,7 +72,7 @@ def test_geweke_on_the_whole_sweep(kernel):
     draws = jax.device_get(jax.jit(jax.vmap(lambda key: model.draw_prior(key, like)))(keys[0]))
     draws["depth"] = draws.pop("depth_bin")
     spectra, unit = np.float32(model._in_photons(like)), like.response.equivalent_width
-    priors, laws = model.fields(like) | {"glow": UnknownMean(0, 0, mean=1.5)}, model.laws(like)
+    priors, laws = model.fields(like) | {"anomaly_signal": UnknownMean(0, 0, mean=1.5)}, model.laws(like)
     light = jax.jit(lambda x: (signal_of(x, spectra), background_of(x), abundance_of(x)))
 
     @jax.jit

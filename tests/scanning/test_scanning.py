@@ -81,17 +81,17 @@ def test_an_empty_scene_ends_cleanly(background):
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
-        ({"most_rounds": 2}, "most_rounds"),
-        ({"most_points": 300, "array": 4}, "most_points"),
-        ({"most_dwell": 0.01, "step": 0.01}, "limit of dwell"),
+        ({"max_rounds": 2}, "max_rounds"),
+        ({"max_points": 300, "array": 4}, "max_points"),
+        ({"max_dwell": 0.01, "step": 0.01}, "limit of dwell"),
         ({"tolerance": 0.3, "budget": 0.3, "task": "depth", "step": 0.05}, "no longer change"),
     ],
 )
 def test_each_rule_stops_the_scan(options, reason):
     loop, _ = scanned(**options)
     assert reason in loop.stopped
-    assert loop.dwell.max() <= options.get("most_dwell", np.inf)
-    assert loop.rounds[-1]["points"] <= options.get("most_points", np.inf)
+    assert loop.dwell.max() <= options.get("max_dwell", np.inf)
+    assert loop.rounds[-1]["points"] <= options.get("max_points", np.inf)
 
 
 def test_the_papers_rule_finds_a_dwell_at_which_most_visits_see_a_photon(recording):

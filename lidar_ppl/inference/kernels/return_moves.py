@@ -32,7 +32,7 @@ class PhotonPrior(Protocol):
 
 
 class Target(NamedTuple):
-    """The posterior. The number of returns is uniform from `fewest` to the number of slots.
+    """The posterior. The number of returns is uniform from `min_returns` to the number of slots.
 
     Attributes:
         background: None keeps it as it is.
@@ -43,7 +43,7 @@ class Target(NamedTuple):
     photons: Photons
     signal: PhotonPrior
     background: PhotonPrior | None
-    fewest: int = 0
+    min_returns: int = 0
     power: ArrayLike = 1.0
     depth_excess: LogExcess | None = None
 
@@ -100,7 +100,7 @@ def birth_or_death(levels: Levels, now: Returns, background: Image, target: Targ
     depth, signal = (jnp.where(birth, new, old) for new, old in zip(born, now.at(slot), strict=True))
     sign = jnp.where(birth, 1, -1)
     return Move(
-        {"birth": birth & (now.number < len(now.depth)), "death": ~birth & (now.number > target.fewest)},
+        {"birth": birth & (now.number < len(now.depth)), "death": ~birth & (now.number > target.min_returns)},
         now.without(slot, ~birth).plus(depth, signal, birth),
         (depth,),
         (sign * signal,),
@@ -143,7 +143,7 @@ def split_or_merge(levels: Levels, now: Returns, background: Image, target: Targ
     between, sign = count((rest.depth >= near) & (rest.depth <= far)) > 0, jnp.where(split, 1, -1)
     tried = {
         "split": split & (now.number > 0) & (now.number < len(now.depth)),
-        "merge": ~split & (pairs > 0) & (now.number > target.fewest),
+        "merge": ~split & (pairs > 0) & (now.number > target.min_returns),
     }
     signals = -sign * signal, sign * parts[0], sign * parts[1]
     return Move(tried, returns, (depth, near, far), signals, jnp.where(between, -jnp.inf, sign * log_ratio))

@@ -55,7 +55,7 @@ def build_kernel(steps: int = 10) -> Kernel:
         shape, accepted = lax.scan(step, state.position["signal_shape"], noise)
         scale = total / draw_gamma(keys[2], 1 + number * shape, 1.0)
         allowed, moved = (
-            shape * scale >= jnp.asarray(prior.least),
+            shape * scale >= jnp.asarray(prior.min_mean),
             {"signal_shape": shape, "signal_scale": scale},
         )
         position = {name: jnp.where(allowed, value, state.position[name]) for name, value in moved.items()}
