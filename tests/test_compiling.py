@@ -132,7 +132,7 @@ def test_three_virtual_devices_give_the_same_maps_as_one(tmp_path):
         ("info scene.npz", "xarray matplotlib h5py distributed"),
         ("convert scene.npz -o copy.npz", "xarray matplotlib"),
         ("models", "matplotlib distributed"),
-        ("fit scene.npz --model matched-filter -o out", ""),
+        pytest.param("fit scene.npz --model matched-filter -o out", "", marks=pytest.mark.slow),
     ],
 )
 def test_a_command_imports_only_what_it_needs(command, unused, tmp_path):

@@ -20,7 +20,7 @@ PHOTONS = Photons.of(Scan.from_counts(np.broadcast_to(COUNTS, (*COPIES, BINS)), 
 BOTH = ("birth-death", "split-merge")
 
 
-def finish(jumps, power, min_returns=0, most=MOST, signal=Gamma(2, 6)):  # noqa: B008
+def finish(jumps, power, fewest=0, most=MOST, signal=Gamma(2, 6)):  # noqa: B008
     target = reversible_jump.Target(PHOTONS, signal, Gamma(1, 2), fewest, power)
     start = Returns.none(most, COPIES).plus(jnp.full(COPIES, 60.0), jnp.ones(COPIES))
     if jumps == ("split-merge",):  # returns that lie far apart are slow to meet, so start from the prior
@@ -38,7 +38,7 @@ def finish(jumps, power, min_returns=0, most=MOST, signal=Gamma(2, 6)):  # noqa:
     return {name: np.asarray(x)[..., 0, :] for name, x in state.position.items()}
 
 
-def assert_prior(found, min_returns=0):
+def assert_prior(found, fewest=0):
     numbers = np.arange(fewest, MOST + 1)
     assert_mean(found["number"][:, None] == numbers, 1 / len(numbers))
     used = np.arange(MOST)[:, None] < found["number"]
@@ -71,7 +71,7 @@ def test_one_return_that_relocates_matches_its_exact_posterior():
     depths = np.arange(-0.375, BINS - 0.5, 0.25)
     log_weight, signal, background = log_evidence(COUNTS, (2, 6), (1, 2), depths)
     exact = np.average([depths, depths < 10, signal, background], 1, np.exp(log_weight))
-    found = finish(("relocate",), 1.0, min_returns=1, most=1)
+    found = finish(("relocate",), 1.0, fewest=1, most=1)
     assert_mean(
         np.c_[found["depth"][0], found["depth"][0] < 10, found["signal"][0], found["background"]], exact
     )
