@@ -50,8 +50,8 @@ def alone(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def yardstick() -> float:
     """Seconds for one float32 FFT cross-correlation of a 200 × 200 × 2700 cube, on all cores."""
-    counts = np.random.default_rng(0).integers(0, 2, (200, 200, 2700), np.uint8)
-    kernel = fft.rfft(np.float32(lp.scenes.spad_response(11)), counts.shape[-1]).conj()
+    scan, _ = lp.scenes.bust()
+    counts, kernel = scan.counts(), fft.rfft(np.float32(scan.response.values[0]), scan.bins).conj()
 
     def correlate() -> None:
         for rows in np.split(counts, 50):

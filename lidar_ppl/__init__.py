@@ -57,7 +57,9 @@ def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("lidar-ppl")
     if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+        home = import_module(f"{__name__}.{_HOMES[name]}")
+        import_module(f"{__name__}.struct").register_pytrees()  # the caller may pass a scan to JAX
+        return getattr(home, name)
     if name in __all__:
         return import_module(f"{__name__}.{'inference.' * (name == 'kernels')}{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,10 +1,10 @@
 """Checks of the values that users give to options. Each takes a name and a value, and returns it tidied."""
 
 import numbers
+import sys
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from lidar_ppl.errors import InputError, unknown
@@ -20,7 +20,7 @@ def number(low: float = -np.inf, high: float = np.inf, *, above: bool = False, m
     wanted = f"a number{limits}" + ", or a (rows, cols) array of them" * maps
 
     def check(name: str, value: Any) -> Any:
-        if isinstance(value, jax.core.Tracer):
+        if _is_traced(value):
             return value
         try:
             array = np.asarray(value)
@@ -42,9 +42,7 @@ def numbers_or_one(low: float, high: float) -> Check:
     one = number(low, high)
 
     def check(name: str, value: Any) -> Any:
-        listed = isinstance(value, list | tuple) or (
-            np.ndim(value) == 1 and not isinstance(value, jax.core.Tracer)
-        )
+        listed = isinstance(value, list | tuple) or (np.ndim(value) == 1 and not _is_traced(value))
         return np.array([one(name, item) for item in value]) if listed else one(name, value)
 
     return check
@@ -92,3 +90,8 @@ def instance(*kinds: type) -> Check:
         return value
 
     return check
+
+
+def _is_traced(value: Any) -> bool:
+    """Without importing JAX, which whoever has a tracer has done."""
+    return "jax" in sys.modules and isinstance(value, sys.modules["jax"].core.Tracer)

@@ -1,10 +1,11 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
+import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
-import jax
+_unregistered: list[type["Struct"]] = []
 
 
 def static(check: Callable[[str, Any], Any] | None = None, **keywords: Any) -> Any:
@@ -28,27 +29,40 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False)
-        fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
-        traced = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
-
-        def flatten(record: Self) -> tuple[list[Any], tuple[Any, ...]]:
-            leaves = [(jax.tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
-            return leaves, tuple(getattr(record, name) for name in fixed)
-
-        def unflatten(structure: tuple[Any, ...], leaves: Any) -> "Struct":
-            record = object.__new__(cls)
-            vars(record).update(zip([*fixed, *traced], [*structure, *leaves], strict=True))
-            return record
-
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        _unregistered.append(cls)
+        if "jax" in sys.modules:  # commands that only read a file never import it
+            register_pytrees()
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             if check := field.metadata.get("check"):
-                vars(self)[field.name] = check(
-                    f"{type(self).__name__}.{field.name}", getattr(self, field.name)
-                )
+                name = f"{type(self).__name__}.{field.name}"
+                vars(self)[field.name] = check(name, getattr(self, field.name))
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed."""
         return dataclasses.replace(self, **changes)
+
+
+def register_pytrees() -> None:
+    """Tell JAX of the records that were defined before it was imported."""
+    while _unregistered:
+        _register(_unregistered.pop())
+
+
+def _register(kind: type[Struct]) -> None:
+    from jax import tree_util
+
+    fixed = [field.name for field in dataclasses.fields(kind) if field.metadata.get("static")]
+    traced = [field.name for field in dataclasses.fields(kind) if field.name not in fixed]
+
+    def flatten(record: Struct) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(tree_util.GetAttrKey(name), getattr(record, name)) for name in traced]
+        return leaves, tuple(getattr(record, name) for name in fixed)
+
+    def unflatten(structure: tuple[Any, ...], leaves: Any) -> Struct:
+        record = object.__new__(kind)
+        vars(record).update(zip([*fixed, *traced], [*structure, *leaves], strict=True))
+        return record
+
+    tree_util.register_pytree_with_keys(kind, flatten, unflatten)

@@ -129,8 +129,8 @@ def test_three_virtual_devices_give_the_same_maps_as_one(tmp_path):
     ("command", "unused"),
     [
         ("--help", "jax numpy"),
-        ("info scene.npz", "xarray matplotlib h5py distributed"),
-        ("convert scene.npz -o copy.npz", "xarray matplotlib"),
+        ("info scene.npz", "jax xarray matplotlib h5py distributed"),
+        ("convert scene.npz -o copy.npz", "jax xarray matplotlib"),
         ("models", "matplotlib distributed"),
         pytest.param("fit scene.npz --model matched-filter -o out", "", marks=pytest.mark.slow),
     ],
@@ -142,3 +142,8 @@ def test_a_command_imports_only_what_it_needs(command, unused, tmp_path):
     never = "arviz numpyro blackjax optax scipy.stats"
     assert "lidar_ppl.cli" in loaded.split()
     assert not set(loaded.splitlines()[-1].split()) & set(f"{unused} {never}".split())
+
+
+def test_a_scan_is_a_pytree_whichever_is_imported_first():
+    code = "import lidar_ppl as lp; s = lp.Scan.from_counts([1, 2]); import jax; print(jax.tree.leaves(s))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).startswith("[array([[1, 2]]")

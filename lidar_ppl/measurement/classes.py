@@ -47,3 +47,6 @@ class Classes(Struct):
     @property
     def mean(self) -> Float[np.ndarray, "class band"]:
         return self.shape / self.rate
+
+    def band(self, index: int) -> Self:
+        return self.replace(shape=self.shape[:, index : index + 1], rate=self.rate[:, index : index + 1])

@@ -3,9 +3,8 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
@@ -28,8 +27,11 @@ from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.struct import Struct, static
 
+if TYPE_CHECKING:
+    import jax
+
 _FAR = 2**16  # bins; from here on, float32 steps by about a hundredth of one
-Depth = TypeVar("Depth", np.ndarray, jax.Array, float)
+Depth = TypeVar("Depth", np.ndarray, "jax.Array", float)
 
 
 class Scan(Struct):
@@ -283,7 +285,7 @@ class Scan(Struct):
             response=self.response and self.response.band(index),
             wavelengths=None if self.wavelengths is None else self.wavelengths[index : index + 1],
             endmembers=None,
-            classes=jax.tree.map(lambda values: values[:, index : index + 1], self.classes),
+            classes=self.classes and self.classes.band(index),
         )
 
     def merge_bands(self) -> Self:

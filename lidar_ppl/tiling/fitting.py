@@ -25,6 +25,7 @@ from lidar_ppl.tiling.stitching import stitch
 from lidar_ppl.tiling.store import SAMPLE, Store, run_of
 
 UNFINISHED = "unfinished"  # the folder, within the output's, that holds the finished pieces until all are
+_MOST_PIXELS = 2**32
 
 
 def fit_large(
@@ -92,6 +93,11 @@ class _Job(NamedTuple):
     def check_tiled(self, size: tuple[int, int]) -> None:
         settings = self.model.settings()
         self.model.check_maps(size)
+        if size[0] * size[1] > _MOST_PIXELS:
+            raise InputError(
+                f"the scan claims {size[0]:,} x {size[1]:,} pixels, over the limit of {_MOST_PIXELS:,}; if it is not "
+                "damaged, cut it into parts"
+            )
         if settings.get("labelled") is not None:
             raise InputError(
                 "tiles cannot share labelled pixels; fit the class priors first, and give --classes FILE"

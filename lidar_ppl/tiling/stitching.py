@@ -40,17 +40,18 @@ def _copy_images(part: Any, whole: Any) -> None:
 
 
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
-    """The sample says how the hyperparameters were learned, and the tile with the most surfaces gives the example."""
-    photons, left_out, surfaces, warnings = 0, 0, [], defaultdict(list)
+    """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
+    photons, left_out, returned, warnings = 0, 0, [], defaultdict(list)
     for tile in tiles:
         with open_result(tile) as tree:
             photons += int(tree.attrs["photons"])
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
-            surfaces.append(int(np.sum(tree["maps"].to_dataset()["detected"].values)))
+            maps = tree["maps"].to_dataset()
+            returned.append(float(maps["signal"].where(maps["detected"]).sum()))
             for warning in json.loads(tree.attrs["warnings"]):
                 warnings[re.sub(r"[\d.,]+", "", warning)].append(warning)
 
-    with open_result(tiles[int(np.argmax(surfaces))]) as tree:
+    with open_result(tiles[int(np.argmax(returned))]) as tree:
         groups = {
             name: node.to_dataset() for name, node in (*sample.children.items(), *tree.children.items())
         }

@@ -119,6 +119,13 @@ def test_surface_has_no_seams():
 
 
 @pytest.mark.slow
+def test_surface_takes_a_tile_with_no_dwell():
+    found = maps(tiled(model="surface", reading={"mask": (ROW < 48) & (COL < 50)}))
+    assert all(np.isfinite(found[name]).all() for name in ("presence", "depth_bin", "signal", "background"))
+    assert found["detected"].values[COL > 52].all()
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["spatial-detection", "multi-return", "unmixing", "classification", "matched-filter"]
 )
@@ -228,3 +235,10 @@ def test_bad_input_leaves_nothing(keywords, cause):
     with pytest.raises(lp.InputError, match=cause):
         tiled(**keywords)
     assert os.listdir() == ["scene.h5"]
+
+
+def test_an_absurd_header_is_refused_at_once(run):
+    with h5py.File("scene.h5", "w") as file:
+        file.create_dataset("counts", (10**7, 10**7, 100), "u1", chunks=(8, 8, 100))
+    code, _, error = run("fit", "scene.h5", "-o", "out")
+    assert (code, "if it is not damaged" in error) == (2, True)
