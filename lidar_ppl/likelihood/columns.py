@@ -1,7 +1,7 @@
 """A list of photons in arrays of a fixed size, of which only the part in use is ever visited.
 
-A pixel's photons fill as many short columns as they need, so a bright pixel costs only its own. Columns come in chunks.
- The room follows from the scan's shape, so other photons compile nothing new.
+A pixel's photons fill as many short columns as they need, so a bright pixel costs only its own. Columns are visited
+in chunks. The room follows from the scan's shape, so other photons compile nothing new.
 """
 
 from typing import Self
