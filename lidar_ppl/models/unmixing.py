@@ -199,7 +199,7 @@ class Unmixing(Model):
             first,
             unit,
             self.kernel,
-            2 if level < 4 else 1,
+            4 if level < 4 else 1,
         )
 
     def fields(self, scan: Scan) -> dict[str, Any]:
