@@ -40,6 +40,8 @@ _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
 _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
 _MIXTURES = 6  # regions beyond one for each material
+# Not learned: at likelier odds an edge of a width or so counts as a jump, and its rim is pulled to one side only.
+_JUMP_ODDS = 1e-8
 _SUMMARY_DRAWS = 100
 
 
@@ -96,6 +98,7 @@ class Unmixing(Model):
         "anomaly_rarity": Option("anomalies.rarity", "from 0 to 1; above a half, anomalies are rare", True),
         "smooth_depth": Option("smooth_depth", "false leaves neighbours' depths untied: the paper's R-PSU"),
         **DEPTH_OPTIONS,
+        "jump_odds": Option("depths.jump_odds", f"odds of a jump in depth; unset, {_JUMP_ODDS:g}"),
         "background_photons": PHOTON_OPTIONS["background_photons"],
         **AMBIENT_OPTIONS,
         "kernel": Option("kernel", "for abundances: gamma proposals, or hmc"),
@@ -212,9 +215,10 @@ class Unmixing(Model):
             "texture": self.texture.replace(mean=1.0, layers=materials),
             "anomalies": self.anomalies,
         }
-        return fields | (
-            {"depths": on_window(self.depths.replace(edge_weight=0), scan)[0]} if self.smooth_depth else {}
-        )
+        if self.smooth_depth:
+            odds = _JUMP_ODDS if self.depths.jump_odds is None else self.depths.jump_odds
+            fields["depths"] = on_window(self.depths.replace(jump_odds=odds, edge_weight=0), scan)[0]
+        return fields
 
     def laws(self, scan: Scan) -> dict[str, Gamma]:
         laws = {"profile": Gamma(_SPARSITY, 1 / len(_endmembers(scan).names))}

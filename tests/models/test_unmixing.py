@@ -149,6 +149,21 @@ def test_two_paints_in_daylight_with_a_response_for_each_pixel(run, tmp_path):
         assert maps["anomaly"].max() < 0.5
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+def test_a_pole_keeps_its_depth_and_the_wall_behind_it_stays_smooth():
+    pole = np.broadcast_to(np.arange(20) == 9, (20, 20))
+    depth, time = np.where(pole, 100.0, 500.0), np.arange(600)
+    rate = np.exp(-0.5 * ((time - depth[..., None, None]) / 5) ** 2) / (5 * np.sqrt(2 * np.pi))
+    counts = np.random.default_rng(0).poisson(rate * np.array([[4], [6], [8]]))
+    irf = np.exp(-0.5 * (np.arange(-25, 26) / 5) ** 2)
+    scan = lp.Scan.from_counts(counts, irf=irf, bin_width=1e-11, endmembers={"paint": [4, 6, 8]})
+    error = lp.fit(scan, "unmixing", progress=False)["maps"]["depth_bin"].values - depth
+    alone = 5 / np.sqrt(18)  # of a pixel by itself
+    assert abs(error[pole]).max() < 3 * alone
+    assert np.sqrt(np.mean(error[~pole] ** 2)) < alone / 2
+
+
 @pytest.mark.parametrize(
     ("instrument", "message"),
     [
