@@ -24,7 +24,7 @@ def draw(tree: xr.DataTree) -> Figure:
     chance = maps["label_probability"].max(-1)
     show_map(axes[3], chance, "Probability of that class", "probability", "cividis", Normalize(0, 1))
     ncd, signal = (np.where(maps["detected"], maps[name], np.nan) for name in ("ncd", "signal"))
-    show_map(axes[4], ncd, "Doubt in the depth", "NCD", "magma", Normalize(0, 3))
+    show_map(axes[4], ncd, "Doubt in the depth", "−log confidence (NCD)", "magma", Normalize(0, 3))
     if "rounds" in tree:
         dwell = np.where(maps["dwell"] > 0, maps["dwell"], np.nan)
         show_map(axes[2], dwell, "Where the time went (grey: nowhere)", "dwell", "viridis", scale(dwell))

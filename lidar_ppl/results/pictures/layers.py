@@ -25,7 +25,7 @@ def _histogram(tree: xr.DataTree) -> Figure:
     fit.set_title(f"Counts, and the fit with the likeliest number of returns: {maps['n_returns'].item()}")
     chance = maps["n_returns_probability"].ravel()
     number.bar(range(len(chance)), chance, color="navy")
-    number.set(title="Number of returns", xlabel="k", ylabel="probability", ylim=(0, 1))
+    number.set(title="Number of returns", xlabel="returns", ylabel="probability", ylim=(0, 1))
     number.xaxis.set_major_locator(MaxNLocator(integer=True))
     return figure
 

@@ -60,4 +60,5 @@ def _show_anomaly_spectrum(axes: Axes, tree: xr.DataTree, maps: Maps) -> None:
         explained = maps["band_signal"][odd].mean(0) - excess
         axes.plot(band[order], explained[order], ".-", color="0.5", label="endmembers")
         axes.plot(band[order], excess[order], ".-", color="crimson", label="anomaly")
-        axes.legend(frameon=False)
+        axes.set_ylim(top=1.2 * axes.get_ylim()[1])
+        axes.legend(frameon=False, loc="upper center", ncols=2)
