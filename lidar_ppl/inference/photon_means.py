@@ -102,7 +102,7 @@ def detectable_signal(scan: Scan, background: float) -> float:
     """
     response = scan.require_response()
     pulse, level = response.values[0], background / scan.bins
-    price = np.log(max(scan.bins / response.fwhm, np.e))
+    price = max(np.log(scan.bins / response.fwhm), 1.0)
 
     def surplus(log_signal: float) -> float:
         rate = np.exp(log_signal) * pulse
