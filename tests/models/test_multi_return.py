@@ -86,7 +86,7 @@ def test_thirteen_returns_a_hundred_times_apart_are_resolved_or_the_limit_is_nam
     np.testing.assert_allclose(result["maps"]["return_bin"][0, 0, :13], depth, atol=1)
     np.testing.assert_allclose(result["maps"]["return_signal"][0, 0, :13], signal, rtol=0.4)
     assert sum("photons (" in text for _, text in findings(to_tree(result))) == 13
-    assert [axes.get_xlabel() for axes in lp.overview(result).axes] == ["time (bins)", "k"]
+    assert [axes.get_xlabel() for axes in lp.overview(result).axes] == ["time (bins)", "returns"]
     with pytest.warns(lp.FitWarning, match="max_returns = 5 was reached"):
         fit(scan, max_returns=5, law="uniform", min_returns=1)
 
