@@ -97,7 +97,7 @@ class Unmixing(Model):
         "anomaly_band_coupling": Option("anomalies.band_coupling", "and across bands", True),
         "anomaly_rarity": Option("anomalies.rarity", "from 0 to 1; above a half, anomalies are rare", True),
         "smooth_depth": Option("smooth_depth", "false leaves neighbours' depths untied: the paper's R-PSU"),
-        **DEPTH_OPTIONS,
+        "depth_smoothness": DEPTH_OPTIONS["depth_smoothness"],
         "jump_odds": Option("depths.jump_odds", f"odds of a jump in depth; unset, {_JUMP_ODDS:g}"),
         "background_photons": PHOTON_OPTIONS["background_photons"],
         **AMBIENT_OPTIONS,
