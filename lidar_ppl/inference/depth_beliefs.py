@@ -103,8 +103,8 @@ class Beliefs(NamedTuple):
         return self._replace(cavity=_raised(self.cavity, self.landing, power))
 
     def as_prior(self, states: DepthStates, presence: Image) -> DepthPrior:
-        """The cavities. A depth outside the states is no likelier than the least likely state."""
-        return DepthPrior(states, np.asarray(_leave_room(self.cavity, states.cells / states.size, presence)))
+        """The cavities, with room for a depth outside the states."""
+        return DepthPrior(states, np.asarray(_leave_room(self.cavity, presence)))
 
 
 def _contrasts(scan: Scan) -> tuple[np.ndarray, ...]:
@@ -187,9 +187,13 @@ def _power_scores(beliefs: Beliefs, presence: Image) -> Float[Array, "power"]:
 
 
 @jax.jit
-def _leave_room(cavity: Volume, window: float, presence: Image) -> Volume:
-    """`window` is in states. Nor can the outside hold more than one of the surfaces, since none was seen there."""
-    return cavity * (1 - jnp.minimum(window * cavity.min(-1, keepdims=True), 1 / (presence.sum() + 2)))
+def _leave_room(cavity: Volume, presence: Image) -> Volume:
+    """What lies evenly over the states stands for a jump to any depth, so the window as a whole gets that much.
+
+    Nor can the outside hold more than one of the surfaces, since none was seen there.
+    """
+    even = cavity.shape[-1] * cavity.min(-1, keepdims=True)
+    return cavity * (1 - jnp.minimum(even, 1 / (presence.sum() + 2)))
 
 
 @jax.jit

@@ -46,6 +46,16 @@ def test_poles_edges_and_a_small_far_object_are_kept():
         assert covered(maps, depth)[wall].mean() > 0.85
 
 
+def test_a_lone_bright_return_far_from_the_scene_is_kept():
+    rng = np.random.default_rng(0)
+    counts = np.concatenate(
+        [histograms(rng, 2.0, 30 + 0.3 * ROW, 1), rng.poisson(1 / BINS, (*SIZE, 928))], -1
+    )
+    counts[24, 24, 800] += 12
+    maps = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False)["maps"]
+    assert maps["depth_bin"].values[24, 24] == pytest.approx(800, abs=2)
+
+
 def test_intervals_are_calibrated_on_a_rough_surface():
     depth = 30 + 0.3 * ROW + 20 * (COL > 25) + np.random.default_rng(1).normal(0, 0.8, SIZE)
     assert 0.85 < covered(fitted(3.0, depth, 8), depth).mean() < 0.96
