@@ -47,10 +47,7 @@ def test_poles_edges_and_a_small_far_object_are_kept():
 
 
 def test_a_lone_bright_return_far_from_the_scene_is_kept():
-    rng = np.random.default_rng(0)
-    counts = np.concatenate(
-        [histograms(rng, 2.0, 30 + 0.3 * ROW, 1), rng.poisson(1 / BINS, (*SIZE, 928))], -1
-    )
+    counts = histograms(np.random.default_rng(0), 2.0, 30 + 0.3 * ROW, 1024 / BINS, bins=1024)
     counts[24, 24, 800] += 12
     maps = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False)["maps"]
     assert maps["depth_bin"].values[24, 24] == pytest.approx(800, abs=2)
