@@ -56,6 +56,15 @@ def test_a_wall_that_the_window_cuts_is_no_fog(depth):
     assert seen(scan_of(counts_of(10, depth))).background_shape is None
 
 
+@pytest.mark.parametrize(("signal", "background"), [(0.1, 0.02), (0.5, 3), (2, 20)])
+def test_a_faint_rough_wall_is_no_fog_but_fog_of_its_shape_is(signal, background):
+    depth = np.random.default_rng(1).normal(200, 15, ROW.shape)
+    assert seen(scan_of(counts_of(signal, depth, background=background))).background_shape is None
+    shape = background / 400 + signal * pulse(TIME - depth[..., None]).mean((0, 1))
+    fog = counts_of(0, 0, shape, 10 * (signal + background))
+    assert seen(scan_of(fog)).background_shape is not None
+
+
 def test_a_given_background_is_flat_unless_a_shape_is_asked_for():
     scan = scan_of(counts_of(0, 0, FOG))
     assert seen(scan, background_photons=30).background_shape is None

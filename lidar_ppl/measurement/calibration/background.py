@@ -3,6 +3,8 @@
 Background is what all pixels share and no return explains. In a sample of small patches, each pile of photons that
 stands above the current shape is masked, whether in one pixel or in several neighbours, and the shape is fitted again
 to the rest. A pile that all patches share is masked too if it is about as narrow as the response: that is a wall.
+A rough or slanted wall that is too faint to pile up still differs from fog: it returns all of a pixel's photons from
+one depth. So the shape is kept only if it predicts the pixels better than such surfaces on a flat background do.
 """
 
 from typing import NamedTuple
@@ -18,11 +20,16 @@ ByCell = Float[np.ndarray, "cell"]
 
 FEWEST_PIXELS = 16  # in fewer, fog cannot be told from a thick target
 _SIDE, _PATCHES, _MOST_CELLS = 8, 64, 1024
-_PILE = 7.0  # log-likelihood ratio of a pile of photons
+_PILE, _CLEAR_PILE = (
+    7.0,
+    16.0,
+)  # log-likelihood ratios of a pile of photons, and of one that is surely a return
 _WALL = 2.5  # response widths, at most
 _SPILL = 0.05  # of the background: a return is masked as far as it adds more
 _ROUNDS, _QUICK_ROUNDS = 9, 3  # the quick ones look for piles in whole patches only
 _LEAST_IMPROVEMENT = 12.0  # nats by which a shape must predict other patches better than a flat line does
+_LEAST_ODDS = 4.0  # nats by which it must predict single pixels better than surfaces do
+_FLOOR_QUANTILE = 0.4  # of the shape, that is the flat background under those surfaces
 _UNEVEN = 0.05  # a shape that varies less matters only in bright pixels
 _LEAST_SHARE = 0.02  # of the photons; a smaller background cannot be told from the returns' wings
 
@@ -61,6 +68,10 @@ def learn_background_shape(scan: Scan) -> Float[np.ndarray, "bin"] | None:
             return None
         sizes = [side] if turn + 1 < _QUICK_ROUNDS else 2 ** np.arange(side.bit_length())
         free = ~_piles(whole if len(sizes) == 1 else sample, level * shape * sample.recorded, sizes)
+    if not _is_fog(
+        sample, ~_piles(sample, level * shape * sample.recorded, sizes, _CLEAR_PILE) & ~walls, shape
+    ):
+        return None
     middles = np.minimum(np.arange(walls.size) * sample.step + (sample.step - 1) / 2, scan.bins - 1)
     fine = np.interp(np.arange(scan.bins), middles, shape)
     return fine / fine.mean()
@@ -144,6 +155,28 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
     return shape / shape.mean(), best
 
 
+def _is_fog(sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell) -> bool:
+    """Rather than a surface in each pixel, whose depths make up the shape's excess, with the same mean histogram."""
+    floor = np.quantile(shape[sample.recorded > 0], _FLOOR_QUANTILE)
+    excess, lag = (shape - floor).clip(0) * sample.recorded + 1e-9, np.arange(shape.size)
+    place = np.subtract.outer(lag, lag) + sample.pulse.size // 2
+    returned = sample.pulse.take(place, mode="clip") * ((place >= 0) & (place < sample.pulse.size))
+    depths = excess / excess.sum()
+    returned, stray = returned * excess.sum(), np.minimum(shape, floor) * sample.recorded + 1e-9
+
+    watched = np.broadcast_to(free, sample.counts.shape) * sample.dwell * _sums(sample, free, shape)[2]
+    counts, watched = (np.float32(x).reshape(-1, shape.size) for x in (sample.counts * free, watched))
+
+    def log_odds(counts: np.ndarray) -> float:
+        surface = counts @ np.float32(np.log1p(returned / stray[:, None])) - watched @ np.float32(returned)
+        fog = counts @ np.log1p(returned @ depths / stray) - watched @ (returned @ depths)
+        return float(np.sum(fog - special.logsumexp(surface + np.log(depths), 1)))
+
+    # Masking the piles took away the surfaces' best evidence, so the odds must also be near those of true fog.
+    true_fog = np.float32(np.random.default_rng(0).poisson(watched * (stray + returned @ depths)))
+    return log_odds(counts) > max(_LEAST_ODDS, log_odds(true_fog) / 2)  # type: ignore[arg-type]
+
+
 def _bridged(shape: ByCell, seen: Bool[np.ndarray, "cell"], weight: ByCell) -> ByCell:
     """Each gap gets a line between the means on its two sides, taken over more cells the longer it is."""
     shape, known = shape.copy(), np.flatnonzero(seen)
@@ -156,7 +189,7 @@ def _bridged(shape: ByCell, seen: Bool[np.ndarray, "cell"], weight: ByCell) -> B
 
 
 def _piles(
-    sample: _Sample, level: Counts, sizes: list[int] | np.ndarray
+    sample: _Sample, level: Counts, sizes: list[int] | np.ndarray, least: float = _PILE
 ) -> Bool[np.ndarray, "patch row col cell"]:
     """Where a pixel, or a square of them, holds a return. `level` is the background at unit dwell."""
     found, window = np.zeros(sample.counts.shape, bool), np.ones(round(1.3 * sample.width) | 1, np.float32)
@@ -164,7 +197,7 @@ def _piles(
         counts, expected = _pooled(sample.counts, size), _pooled(sample.dwell, size) * np.float32(level)
         near, usual = (ndimage.convolve1d(x, window, mode="constant") for x in (counts, expected))
         pile = near > 1.1 * usual
-        pile[pile] = special.kl_div(near[pile], usual[pile]) > _PILE
+        pile[pile] = special.kl_div(near[pile], usual[pile]) > least
         masked = _reached(pile, pile * (counts - expected), expected, sample)
         for axis in (1, 2):
             masked = masked.repeat(found.shape[axis] // masked.shape[axis], axis)
