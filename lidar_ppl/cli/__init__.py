@@ -1,5 +1,7 @@
 """The command line. Its modules import the library inside their commands, so that `--help` is instant."""
 
+import atexit
+import gc
 import sys
 from typing import Annotated
 
@@ -43,6 +45,10 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 on success, 2 on bad input and 1 otherwise."""
+    if arguments is None:
+        # The process is ours. Collecting the libraries' objects, as they load and at exit, costs over a second.
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
     try:
         app(arguments, prog_name="lidar-ppl")
     except InputError as error:
