@@ -10,9 +10,11 @@ import pytest
 
 import lidar_ppl as lp
 from lidar_ppl.models import BY_NAME
-from tests.reference import BAND_IRFS, INSTRUMENT, band_histograms, histograms
+from lidar_ppl.models.surface import solver
+from tests.reference import BAND_IRFS, BINS, INSTRUMENT, IRF, band_histograms, histograms
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+OTHERS = [name for name in BY_NAME if name != "surface"]
 SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
 BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
 
@@ -46,7 +48,7 @@ def lowered():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BY_NAME)
+@pytest.mark.parametrize("name", OTHERS)
 def test_other_photons_compile_nothing_new(name, lowered):
     jax.clear_caches()
     fit(name)
@@ -57,7 +59,29 @@ def test_other_photons_compile_nothing_new(name, lowered):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", BY_NAME)
+def test_surface_is_one_program_that_serves_nearby_sizes_and_lowers_for_cuda_and_tpu(lowered):
+    def scan_of(rows, cols, bins, irf):
+        counts = histograms(np.random.default_rng(0), np.full((rows, cols), 9), 40, 10, irf, bins)
+        return lp.Scan.from_counts(counts, irf=irf, bin_width=1e-10)
+
+    jax.clear_caches()
+    scan = scan_of(24, 26, BINS, IRF)
+    lp.fit(scan, progress=False)
+    assert lowered.count("jit(solve_surface)") == 1
+    lowered.clear()
+    lp.fit(scan_of(19, 31, 111, IRF[:-7]), progress=False)
+    assert set(lowered) <= {"jit(_expected)", "jit(stage)"}  # for the picture of one pixel's histogram
+
+    whole = jax.jit(solver.solve_surface, static_argnums=4)
+    exported = jax.export.export(whole, platforms=["cuda", "tpu"])(
+        *solver.arguments(BY_NAME["surface"](), scan)
+    )
+    assert exported.platforms == ("cuda", "tpu")
+    assert "xf64>" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHERS)
 def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
     """That is no proof that it runs there."""
     jitted, calls = type(jax.jit(abs)), {}
@@ -86,7 +110,6 @@ def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
 
     names = {function.__name__ for function in calls}
     assert "advance" in names if "warmup" in BY_NAME[name].options else "_on_devices" in names
-    assert ("propagate" in names) == (name == "surface")
     for function, arguments in calls.items():
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
         assert exported.platforms == ("cuda", "tpu")

@@ -1,5 +1,8 @@
 """Array operations in the forms that XLA's CPU backend runs fastest."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 import jax
@@ -48,3 +51,34 @@ def first_maximum(values: Float[Array, "pixel cell"]) -> Int[Array, "pixel"]:
     """`argmax` along the last axis, as two plain reductions, which are vectorised."""
     index = jnp.arange(values.shape[-1], dtype=values.dtype)
     return jnp.where(values == values.max(-1, keepdims=True), index, index[-1]).min(-1).astype(jnp.int32)
+
+
+def top_index(values: Float[Array, "*pixel state"]) -> Int[Array, "*pixel"]:
+    """`argmax` of positive numbers in one reduction: the index takes the place of their last bits."""
+    mask = (1 << (values.shape[-1] - 1).bit_length()) - 1
+    tagged = lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32) & ~mask
+    tagged |= jnp.arange(values.shape[-1], dtype=jnp.int32)
+    return lax.bitcast_convert_type(lax.bitcast_convert_type(tagged, jnp.float32).max(-1), jnp.int32) & mask
+
+
+def window_around(values: Float[Array, "*pixel state"], index: Int[Array, "*pixel"], reach: int) -> Array:
+    """Each pixel's states within `reach` of its index, with zeros beyond the ends."""
+    near = index[..., None] + jnp.arange(-reach, reach + 1)
+    found = jnp.take_along_axis(values, near, -1, mode="clip")
+    return jnp.where((near >= 0) & (near < values.shape[-1]), found, 0)
+
+
+# The library of reductions takes in the operations before them, and runs those slowly. The older emitters compile in
+# two thirds of the time.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+
+
+@cache
+def tuned_jit(function: Callable[..., Any], *static: int) -> Any:
+    """`jax.jit` for a large program, with those of the CPU's options that this XLA knows. It cannot be nested."""
+    known = {}
+    for name, value in _CPU_OPTIONS.items():
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+            known[name] = value
+    return jax.jit(function, static_argnums=static, compiler_options=known)

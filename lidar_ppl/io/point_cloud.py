@@ -14,6 +14,7 @@ from plyfile import PlyData, PlyElement
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.measurement.pixel_grid import PixelGrid
+from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.plotting.panels import palette, scale
 from lidar_ppl.results.distances import first_bin_distance
@@ -126,9 +127,16 @@ def _columns(
     # Doubles, since float32 steps by 2 mm at 20 km.
     row, col, depth, range_m = (of(name).astype(float) for name in ("row", "col", "depth_bin", "range_m"))
     grid, summary, distance = _grid(tree), summary_of(tree), range_m + first_bin_distance(tree.attrs)
-    row, col = grid.rows.centres(row), grid.cols.centres(col)
-    place = geometry.place(row, col, distance, grid.input_size) if geometry.in_metres else (col, -row, -depth)
-    columns: dict[str, Any] = dict(zip("xyz", place, strict=True))
+    bin_metres = tree.attrs["bin_width_s"] * METRES_PER_SECOND
+
+    def placed(down: float, across: float, further: Any) -> np.ndarray:
+        """The points, or those so many pixels aside and bins further."""
+        y, x = grid.rows.centres(row + down), grid.cols.centres(col + across)
+        if geometry.in_metres:
+            return np.stack(geometry.place(y, x, distance + further * bin_metres, grid.input_size))
+        return np.stack([x, -y, -depth - further])
+
+    columns: dict[str, Any] = dict(zip("xyz", placed(0, 0, 0), strict=True))
     columns["range_m"] = range_m + tree.attrs.get("range_offset_m", 0.0)
     columns |= {
         name: np.float32(of(name)) for name in ("range_sd_m", "depth_confidence", "signal", "presence")
@@ -138,4 +146,14 @@ def _columns(
         columns[kinds.column] = np.int32(kinds.values[chosen.values])
         colour = (255 * palette(kinds.names)).astype(np.uint8)[columns[kinds.column] - kinds.first]
     columns |= dict(zip(("red", "green", "blue"), colour.T, strict=False))
-    return columns | {"distance_m": distance}
+    columns["distance_m"] = distance
+    if "row_slope_bin" in maps:
+        down, across = (of(f"{axis}_slope_bin") / 2 for axis in PIXEL)
+        tangents = (
+            placed(0.5, 0, down) - placed(-0.5, 0, -down),
+            placed(0, 0.5, across) - placed(0, -0.5, -across),
+        )
+        normal = np.cross(*tangents, axis=0)
+        normal = (normal / np.linalg.norm(normal, axis=0)).astype(np.float32)
+        columns |= dict(zip(("nx", "ny", "nz"), normal, strict=True))
+    return columns

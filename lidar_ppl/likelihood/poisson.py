@@ -94,6 +94,16 @@ def histogram_terms(
     return total.reshape(*size, -1).sum(-1)
 
 
+def photon_totals(stored: Histograms) -> Float[Array, "histogram"]:
+    """As `stored.totals()`, under `jit` too."""
+    if isinstance(stored, Dense):
+        return jnp.asarray(stored.counts, float).sum(-1)
+    owner = jnp.searchsorted(jnp.asarray(stored.starts), jnp.arange(stored.bin.size), "right") - 1
+    return jax.ops.segment_sum(
+        jnp.asarray(stored.photons, float), owner, len(stored), indices_are_sorted=True
+    )
+
+
 def log_poisson(count: Int[ArrayLike, "..."], rate: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
     """The Poisson log-probability as a deviance, which float32 holds at 1e7 counts; the usual form errs by 16.
 
@@ -117,3 +127,15 @@ def log_poisson_ratio(count: Int[ArrayLike, "..."], rate: Float[ArrayLike, "..."
     z = x / (2 + x)
     series = z * (2 * z**2 * (1 / 3 + z**2 * (1 / 5 + z**2 * (1 / 7 + z**2 / 9))) - x)
     return jnp.where(some, y * jnp.where(near, series, jnp.log(mean / y) - excess), -jnp.asarray(rate))
+
+
+def log_negative_binomial(count: ArrayLike, mean: ArrayLike, shape: ArrayLike) -> Float[Array, "..."]:
+    """Of a Poisson count whose rate is gamma, with this mean and shape. The count need not be whole."""
+    count, mean, shape = map(jnp.asarray, (count, mean, shape))
+    # log Γ(count + shape) − log Γ(count + 1), whose two terms float32 cannot subtract at high counts
+    rising = jnp.where(
+        count > 30 * shape + 1000,
+        (shape - 1) * jnp.log(count + shape / 2),
+        gammaln(count + shape) - gammaln(count + 1),
+    )
+    return rising - gammaln(shape) - shape * jnp.log1p(mean / shape) - count * jnp.log1p(shape / mean)

@@ -146,7 +146,7 @@ class Model(Struct):
     def require_hyperparameters(self, scan: Scan) -> None:
         """A program begins with this."""
         self.check(scan)
-        if unset := self.unset_options():
+        if unset := [name for name in self.unset_options() if self.options[name].left_out is None]:
             raise InputError(
                 f"{self.name} has no value for {', '.join(unset)}; give them with --set, or in Python with "
                 "with_options(), by hand or from lidar_ppl.learned(result)"

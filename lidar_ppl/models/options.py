@@ -14,6 +14,7 @@ class Option(NamedTuple):
         learned: Whether None means that it is learned from the photons.
         switch: The flag without which it has no use.
         neutral: If it steers the tuned solver and is no part of the program, the values at which it changes nothing.
+        left_out: The value that the program takes if it is unset, at which it has no effect.
     """
 
     path: str
@@ -21,6 +22,7 @@ class Option(NamedTuple):
     learned: bool = False
     switch: str | None = None
     neutral: tuple[Any, ...] | None = None
+    left_out: float | None = None
 
 
 def setting(check: Check, default: Any, help: str, *, static: bool = False, **facts: Any) -> Any:

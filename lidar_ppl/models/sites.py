@@ -7,24 +7,40 @@ NAME_field, of its values and corners; a depth field is `depth_field`, in its ow
 from functools import partial, singledispatch
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 
 from lidar_ppl.inference.program.trace import observe
+from lidar_ppl.likelihood.poisson import photon_totals
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, PairField
+from lidar_ppl.priors import DepthField, Gamma, GammaField, HierarchicalGamma, PairField
 from lidar_ppl.priors.capabilities import overridden
 from lidar_ppl.priors.distributions import FieldPrior, ImagePrior, QuickGamma
 from lidar_ppl.priors.field import Field
 from lidar_ppl.priors.gamma_field import GammaFieldState
+from lidar_ppl.priors.guided_field import GuidedField, count_contrasts
 from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
+from lidar_ppl.priors.smooth_image import smoothed
 from lidar_ppl.priors.uniform import Uniform
 from lidar_ppl.priors.window_depths import Depths, on_window
 
-__all__ = ["QuickGamma", "depths", "dist", "each", "field", "fixed", "observe", "photons"]
+__all__ = [
+    "QuickGamma",
+    "depths",
+    "dist",
+    "each",
+    "field",
+    "fixed",
+    "guided",
+    "is_on",
+    "observe",
+    "photons",
+    "smooth_image",
+]
 
 Shape = tuple[int, ...]
 
@@ -43,19 +59,43 @@ def fixed(name: str, value: Any, shape: Shape) -> Array:
     return numpyro.deterministic(name, jnp.broadcast_to(value, shape))
 
 
+def is_on(strength: Any) -> bool:
+    """Whether a part of a prior with this strength may have any effect."""
+    return strength is not None and (isinstance(strength, jax.core.Tracer) or bool(strength))
+
+
+def smooth_image(name: str, shape: Shape) -> Array:
+    """Standard normal in each pixel. The site holds the white noise that it is made from."""
+    return smoothed(each(name, dist.Normal(), shape))
+
+
+def guided(prior: PairField, relief: Array | None, scan: Scan, counts: Array | None = None) -> PairField:
+    """The field about this relief. With an `edge_weight`, its jumps follow `counts`, by default the scan's."""
+    size, contrasts = scan.shape[:2], None
+    if isinstance(prior, DepthField) and prior.edge_weight is None:
+        prior = prior.replace(edge_weight=0.0)
+    if is_on(getattr(prior, "edge_weight", None)) and isinstance(prior, DepthField):
+        counts = photon_totals(scan.histograms).reshape(size) if counts is None else counts
+        contrasts = count_contrasts(counts, jnp.asarray(scan.exposure()))
+    if relief is None and contrasts is None:
+        return prior
+    return GuidedField(on_window(prior, scan)[0], jnp.zeros(size) if relief is None else relief, contrasts)
+
+
 def photons(name: str, prior: Any, shape: Shape, axis: int | None = 0) -> Any:
     """A positive array under any of our priors on photons, or a NumPyro distribution."""
     return _photons(prior, name, shape, axis)
 
 
-def depths(prior: Depths, scan: Scan, *layers: int) -> Array:
-    """`depth_bin`. With no prior it is uniform over the window."""
+def depths(prior: Depths, scan: Scan, *layers: int, shifted_by: tuple[str, ...] = ()) -> Array:
+    """`depth_bin`. With no prior it is uniform over the window. A field may be `shifted_by` other sites."""
     low, high = scan.to_input_bins(-0.5), scan.to_input_bins(scan.bins - 0.5)
     if isinstance(prior, PairField):
         placed, unit = on_window(prior, scan)
         infer = {
             "from_params": partial(_in_widths, scan, unit),
             "restated": True,
+            "shifted_by": shifted_by,
             "depth_scale": (0.5 / unit, 1 / unit),
         }
         depth = field("depth_field", placed, scan.shape[:2], **infer)

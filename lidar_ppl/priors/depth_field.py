@@ -25,7 +25,7 @@ class DepthField(PairField):
         smoothness: ε.
         jump_odds: jump / (1 − jump), between two pixels that are equally bright.
         edge_weight: Given a guide image, the odds grow by (1 + z²) to this power, where its two pixels differ by
-            z standard deviations. `log_density` and `sweep` have no guide.
+            z standard deviations. `surface` takes the pixels' photon counts as its guide; a field by itself has none.
     """
 
     smoothness: float | None = checked(checks.optional(checks.number(1e-3, 1e4)), default=None)
@@ -33,44 +33,33 @@ class DepthField(PairField):
     edge_weight: float | None = checked(checks.optional(checks.number(0, 10)), default=None)
 
     capabilities: ClassVar[Capabilities] = {
-        LAPLACE_STEPS: ("log_density", "log_conditional", "log_pair", "jump", "steps")
+        LAPLACE_STEPS: ("log_density", "log_conditional", "log_pair", "jump", "log_pair_at")
     }
 
     @property
     def ranges(self) -> dict[str, Range]:
         return {
             "smoothness": Range(0.1, 4.0, 50.0),
-            "jump_odds": Range(1e-4, 0.06, 3.0, when_low=""),
-            "edge_weight": Range(0.02, 0.7, 4.0),
+            "jump_odds": Range(1e-4, 0.12, 3.0, when_low=""),
+            "edge_weight": Range(0.02, 1.0, 4.0),
         }
 
     def jump(self, contrast: Float[ArrayLike, "..."] = 0.0) -> Float[Array, "..."]:
         """The probability of a jump, where `contrast` is log(1 + z²)."""
-        odds = jnp.asarray(self.jump_odds) * jnp.exp(jnp.asarray(self.edge_weight) * contrast)
+        odds = jnp.asarray(self.jump_odds) * jnp.exp(
+            jnp.asarray(0 if self.edge_weight is None else self.edge_weight) * contrast
+        )
         return odds / (1 + odds)
-
-    def steps(self, places: Float[ArrayLike, "state"], width: ArrayLike) -> Float[Array, "state state"]:
-        """The probability that a Laplace step, from anywhere in one cell, ends in another.
-
-        Args:
-            places: The cells' positions, in whole cells.
-            width: Of a cell, in the unit of depth.
-        """
-        rate, lag = jnp.asarray(self.smoothness) * width, abs(jnp.subtract.outer(places, places))
-        leave = -jnp.expm1(-rate)
-        away = leave**2 / (2 * rate) * jnp.exp(-jnp.minimum(rate * jnp.maximum(lag - 1, 0), 30))
-        return jnp.where(lag == 0, 1 - leave / rate, away)
 
     @property
     def stride(self) -> Array:
         return 1 / jnp.asarray(self.smoothness)
 
     def log_pair(self, first: Image, second: Image, axis: int) -> Image:
-        rate, jump = jnp.asarray(self.smoothness), self.jump()
+        return self.log_pair_at(0.0, first, second, axis)
+
+    def log_pair_at(self, contrast: ArrayLike, first: Image, second: Image, axis: int) -> Image:
+        """`log_pair` between pixels of this `contrast`, as `jump` takes it."""
+        rate, jump = jnp.asarray(self.smoothness), self.jump(contrast)
         stepped = jnp.log((1 - jump) * rate / 2) - rate * abs(first - second)
         return jnp.logaddexp(stepped, jnp.log(jump / self.window)) / (2 if first.shape[1 - axis] > 1 else 1)
-
-
-def directions(shape: tuple[int, ...]) -> int:
-    """Two for an image, and one for a line."""
-    return 2 if min(shape[:2]) > 1 else 1

@@ -124,19 +124,23 @@ def from_mmle(
         for path, (value, status, advice) in outcomes.items()
         if status == "low" and advice
     ]
-    steps = max(map(len, paths.values()))
-    padded = {
-        names[path].replace("/", "."): (
-            ("step", *([listed] * (x.ndim - 1) if listed else _numbered(names[path], x.ndim - 1))),
-            np.r_[x, np.full((steps - len(x), *x.shape[1:]), np.nan)],
-        )
-        for path, x in paths.items()
-    }
+    posterior = with_paths(posterior, {names[path]: x for path, x in paths.items()}, listed)
     return posterior._replace(
-        groups={**posterior.groups, "mmle": padded},
         diagnostics=(*posterior.diagnostics, ("MMLE", line)),
         warnings=(*posterior.warnings, *warnings),
     )
+
+
+def with_paths(posterior: Posterior, paths: Mapping[str, np.ndarray], listed: str | None = None) -> Posterior:
+    """Add the group `mmle`, from each learned option's values at every step."""
+    group = {
+        name.replace("/", "."): (
+            ("step", *([listed] * (x.ndim - 1) if listed else _numbered(name, x.ndim - 1))),
+            x,
+        )
+        for name, x in paths.items()
+    }
+    return posterior._replace(groups={**posterior.groups, "mmle": group}) if group else posterior
 
 
 def _acceptance(statistics: Mapping[str, np.ndarray]) -> str:

@@ -140,7 +140,7 @@ class Knowledge:
         measured, own = self.dwell > 0, self._found.evidence.log_bayes_factor
         area = 1 / ndimage.gaussian_filter(1.0 * measured, 3)[measured]  # that each pixel stands for
         classes = own.shape[-1]
-        log_odds, _ = best_log_odds(special.logsumexp(own[measured], -1) - np.log(classes), area)
+        log_odds = best_log_odds(special.logsumexp(own[measured], -1) - np.log(classes), area)
         return np.r_[1, np.full(classes, np.exp(np.clip(log_odds, -3, 3)) / classes)]
 
     def _learn_signal(self) -> np.ndarray:

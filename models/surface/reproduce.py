@@ -1,4 +1,4 @@
-"""The surface model against the Middlebury benchmark, and against the other models as photons grow scarce.
+"""The surface model on random scenes, on the Middlebury benchmark, and against the other models as photons grow scarce.
 
 python models/surface/reproduce.py [--middlebury DIR] [--head hw_head_1ms.mat] [-o DIR]
 """
@@ -13,7 +13,7 @@ import lidar_ppl as lp
 from lidar_ppl.measurement.response import FWHM_PER_SIGMA
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.plotting.panels import scale, show_map
-from lidar_ppl.scenes import courtyard, score
+from lidar_ppl.scenes import courtyard, random_scene, score
 from lidar_ppl.scenes.daylight import illuminate, measured_head
 
 LEVELS = ((10, 2), (2, 10), (2, 50), (1, 100))  # signal and background photons
@@ -47,6 +47,35 @@ def table(folder: Path, seeds: int) -> None:
         print(
             f"| `surface`, {path.stem} |", " | ".join(f"{a:.3f} ({b:.0%})" for a, b in means), "|", flush=True
         )
+
+
+def held_out(scenes: int) -> None:
+    """Random scenes from seeds that no constant was tuned on."""
+    print(
+        "| signal photons | right | sure and wrong | 90% interval covers | signal's error |\n"
+        + "|---" * 5
+        + "|"
+    )
+    for step, signal in enumerate((0.05, 0.3, 1, 3, 10, 100, 1000), 1):
+        rows = []
+        for seed in range(10_000 * step, 10_000 * step + scenes):
+            scan, truth = random_scene(seed, signal=signal)
+            maps = {
+                name: x.values
+                for name, x in lp.fit(scan, estimate="peak", progress=False)["maps"].data_vars.items()
+            }
+            there, depth, presence = truth["presence"], truth["depth_bin"], maps["presence"]
+            close, found = (
+                there & (abs(maps["depth_bin"] - depth) < scan.response.fwhm),
+                there & maps["detected"],
+            )
+            right = np.where(there, found & close, ~maps["detected"])
+            wrong = (there & (presence < 0.1)) | (~close & (presence * maps["depth_confidence"] > 0.9))
+            covered = found & (maps["depth_low_bin"] <= depth) & (depth <= maps["depth_high_bin"])
+            error = abs(maps["signal"] - truth["signal"])[there].mean() / signal
+            rows.append([right.mean(), wrong.mean(), covered.sum(), found.sum(), error])
+        right, wrong, covered, found, error = np.mean(rows, 0)
+        print(f"| {signal:g} | {right:.0%} | {wrong:.1%} | {covered / found:.0%} | {error:.0%} |", flush=True)
 
 
 def against_photons() -> Figure:
@@ -96,5 +125,6 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     side_by_side(arguments.head).savefig(arguments.out / "comparison.png", dpi=90)
     against_photons().savefig(arguments.out / "against_photons.png", dpi=90)
+    held_out(8 * arguments.seeds)
     if arguments.middlebury:
         table(arguments.middlebury, arguments.seeds)

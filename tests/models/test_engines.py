@@ -118,6 +118,16 @@ class Ramp(DepthField):
         return -20 * (second - first - 0.3) ** 2
 
 
+class Loose(DepthField):
+    def log_pair(self, first, second, axis):
+        return -0.01 * (second - first) ** 2
+
+
+class Tapering(DepthField):
+    def log_pair(self, first, second, axis):
+        return -first * abs(second - first)
+
+
 class Rare(Ising):
     def log_density(self, state):
         return super().log_density(state) - 50.0 * state.sum()
@@ -161,7 +171,9 @@ class Tilted(FastDetection):
 @pytest.mark.parametrize(
     ("model", "reason"),
     [
-        (Surface(depths=Ramp()), "Ramp, given as depths, overrides log_pair"),
+        (Surface(depths=Ramp()), None),
+        (Surface(depths=Loose()), "Loose, given as depths, often takes steps of more than"),
+        (Surface(depths=Tapering()), "Tapering, given as depths, differs from place to place"),
         (Surface(labels=Rare()), "Rare, given as labels, overrides log_density"),
         (MultiReturn(background=Narrow(1)), "Narrow, given as background, overrides log_density"),
         (Unmixing(labels=Biased()), "Biased, given as labels"),
@@ -192,7 +204,8 @@ def test_the_engine_follows_from_what_the_priors_offer(model, reason):
         (Unmixing(depths=Ramp(), smooth_depth=False), {}, "no use for the prior of depths"),
         (Unmixing(depths=DepthField(edge_weight=1)), {}, "edge_weight"),
         (Unmixing(texture=GammaField(layers=5)), {}, "5 layers"),
-        (Surface(depths=Ramp()), {"message_power": 2}, "message_power=2.0 steers the tuned solver"),
+        (Surface(depths=Loose()), {"message_power": 2}, "message_power=2.0 steers the tuned solver"),
+        (Surface(depths=Ramp()), {"edge_weight": 1}, "no jumps for edge_weight to raise"),
         ("fast-detection", {"engine": "general", "depth": "plug-in"}, "depth=plug-in steers"),
         ("surface", {"engine": "fastest"}, "unknown engine"),
         (lp.models.Model(), {}, "states no model"),

@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from plyfile import PlyData
 
 import lidar_ppl as lp
 from lidar_ppl.results.arviz_adapter import _arviz
@@ -20,11 +21,11 @@ SIZE = (48, 48)
 ROW, COL = np.indices(SIZE)
 
 
-def fitted(signal, depth, background, seed=0):
+def fitted(signal, depth, background, seed=0, **options):
     scan = lp.Scan.from_counts(
         histograms(np.random.default_rng(seed), signal, depth, background), **INSTRUMENT
     )
-    return lp.fit(scan, progress=False)["maps"]
+    return lp.fit(scan, progress=False, **options)["maps"]
 
 
 def covered(maps, depth):
@@ -42,8 +43,83 @@ def test_poles_edges_and_a_small_far_object_are_kept():
     for maps, own in zip(fits, right, strict=True):
         assert own[far].mean() > 0.6
         assert maps["detected"].values[~wall & ~far].mean() < 0.05
-        # A plane is known to far less than a bin, the narrowest interval that neighbours give: only the floor holds.
         assert covered(maps, depth)[wall].mean() > 0.85
+
+
+BOX, WALL = (abs(ROW - 20) < 9) & (abs(COL - 26) < 9), 70 + 0.2 * COL
+WIRE = abs(COL - 5 - 0.8 * ROW) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("signal", "depth", "part"),
+    [
+        (np.where(BOX, 1, 30), np.where(BOX, 30, WALL), BOX),
+        (np.where(COL > 24, 0.5, 15), WALL, COL > 24),
+        (6, np.where(WIRE, 20, WALL), WIRE),
+        (3, 85 - 8 * (ROW - 38).clip(0), ROW > 38),
+        (0.2, WALL, ROW >= 0),
+    ],
+    ids=["dark box", "dim half", "slanted wire", "steep floor", "faint wall"],
+)
+def test_awkward_parts_are_found_or_else_doubted(signal, depth, part):
+    maps = fitted(signal * np.ones(SIZE), depth, np.minimum(3, np.max(signal)), estimate="peak")
+    close, presence = abs(maps["depth_bin"].values - depth) < 4, maps["presence"].values
+    assert (close & (presence > 0.5))[part].mean() > 0.85
+    assert ((presence < 0.1) | (~close & (presence * maps["depth_confidence"].values > 0.9)))[
+        part
+    ].mean() < 0.08
+
+
+def test_a_smooth_surface_is_found_to_a_fraction_of_a_bin_with_its_normals(tmp_path):
+    depth = 30 + 0.4 * ROW - 0.25 * COL + 12
+    scan = lp.Scan.from_counts(histograms(np.random.default_rng(0), 5.0, depth, 8), **INSTRUMENT)
+    result = lp.fit(scan, progress=False)
+    assert np.std(result["maps"]["depth_bin"].values - depth) < 0.25  # a pixel by itself errs by 1.2
+    lp.write(result, tmp_path / "cloud.ply")
+    cloud, normal = PlyData.read(tmp_path / "cloud.ply")["vertex"], np.array([-0.25, -0.4, 1])
+    found = [np.median(cloud[name]) for name in ("nx", "ny", "nz")]
+    np.testing.assert_allclose(found, normal / np.linalg.norm(normal), atol=0.02)
+
+
+def test_the_signal_keeps_its_edges_and_knows_its_error():
+    signal = np.where(BOX, 3, 12) * np.random.default_rng(2).gamma(12, 1 / 12, SIZE)
+    maps = fitted(signal, np.where(BOX, 30, WALL), 8)
+    error, rim = maps["signal"].values - signal, BOX & ((abs(ROW - 20) == 8) | (abs(COL - 26) == 8))
+    assert abs(error[rim].mean()) < 0.6
+    assert 0.8 < np.std(error / maps["signal_sd"].values) < 1.25
+
+
+def test_the_background_beside_a_bright_return_is_its_own():
+    maps = fitted(np.full(SIZE, 3000), WALL, np.where(COL > 20, 5, 50))
+    for part, true in ((COL < 19, 50), (COL > 22, 5)):
+        assert maps["background"].values[part].mean() == pytest.approx(true, rel=0.2)
+
+
+def test_fog_that_does_not_follow_the_daylight_is_no_wall():
+    fog = np.exp(-np.arange(BINS) / 15) / 15
+    counts = histograms(np.random.default_rng(0), 4.0 * BOX, 60, np.where(COL < 24, 30, 2))
+    counts += np.random.default_rng(1).poisson(15 * fog, counts.shape)
+    detected = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False)["maps"]["detected"].values
+    assert detected[BOX].mean() > 0.9
+    assert detected[~BOX].mean() < 0.02
+
+
+def test_a_hole_is_not_filled_and_a_dark_spot_is_no_hole():
+    hole, spots = (abs(ROW - 38.5) < 3) & (abs(COL - 10.5) < 3), (ROW % 6 == 3) & (COL % 6 == 3)
+    assert fitted(3.0 * ~hole, WALL, 2)["presence"].values[hole].mean() < 0.3
+    maps = fitted(np.where(spots, 10, 1000), np.where(spots, 30, WALL), 1)
+    assert maps["detected"].values[spots].mean() > 0.9
+    assert maps["signal"].values[spots].mean() == pytest.approx(10, rel=0.2)
+
+
+def test_random_scenes_are_seldom_wrong_with_confidence():
+    shares = []
+    for seed in range(1000, 1008):
+        scan, truth = lp.scenes.random_scene(seed, bins=256)
+        maps = lp.fit(scan, estimate="peak", progress=False)["maps"]
+        close = truth["presence"] & (abs(maps["depth_bin"].values - truth["depth_bin"]) < scan.response.fwhm)
+        shares.append(np.mean(~close & (maps["presence"] * maps["depth_confidence"] > 0.9).values))
+    assert np.mean(shares) < 0.02
 
 
 def test_a_lone_bright_return_far_from_the_scene_is_kept():

@@ -82,13 +82,16 @@ class DepthPosterior(NamedTuple):
             1, keepdims=True
         )
         within = self.fine.sum(1, keepdims=True)
-        position = _invert(self.coarse, levels - jnp.where(levels > before, within, 0))
+        position = invert_cumulative(self.coarse, levels - jnp.where(levels > before, within, 0))
         # The last cell may be narrow.
         end = (grid.cells - 1) * grid.step + (position - grid.cells + 1) * grid.widths[-1]
         coarse = (
             jnp.where(position > grid.cells - 1, end, position * grid.step) - 0.5 - profile.whole[:, None]
         )
-        fine = profile.offsets[:, :1] + (_invert(self.fine, levels - before) - 0.5) * self._spacing[:, None]
+        fine = (
+            profile.offsets[:, :1]
+            + (invert_cumulative(self.fine, levels - before) - 0.5) * self._spacing[:, None]
+        )
         return jnp.where((levels > before) & (levels <= before + within), fine, coarse)
 
     @property
@@ -97,7 +100,7 @@ class DepthPosterior(NamedTuple):
         return (offsets[:, -1] - offsets[:, 0]) / (offsets.shape[1] - 1)
 
 
-def _invert(
+def invert_cumulative(
     mass: Float[Array, "pixel cell"], levels: Float[Array, "pixel level"]
 ) -> Float[Array, "pixel level"]:
     """Where the cumulative mass reaches each level, in cells from the start of the first."""

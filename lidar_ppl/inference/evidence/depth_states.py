@@ -56,14 +56,6 @@ class DepthPrior(NamedTuple):
     states: DepthStates
     weights: Float[np.ndarray, "row col state"]
 
-    @classmethod
-    def even(cls, states: DepthStates, size: tuple[int, int]) -> Self:
-        return cls(states, np.zeros((*size, 0), np.float32))
-
-    def take(self, pixels: Int[np.ndarray, "pixel"]) -> Self:
-        """As `Scan.take`."""
-        return self._replace(weights=self.weights[np.divmod(pixels, self.weights.shape[1])][None])
-
 
 def _padded(matrix: np.ndarray) -> Float[np.ndarray, "cell most_states"]:
     return np.pad(matrix.astype(np.float32), ((0, 0), (0, MOST_STATES - matrix.shape[1])))

@@ -5,14 +5,12 @@ and only summaries leave a block of pixels: the volume of pixels × depths × no
 """
 
 from collections.abc import Sequence
-from functools import partial
 from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from lidar_ppl._compute.blocks import PixelBlock, map_pixels
 from lidar_ppl._compute.xla import unfused
@@ -21,7 +19,7 @@ from lidar_ppl.inference.evidence import peak
 from lidar_ppl.inference.evidence.bands import Bands
 from lidar_ppl.inference.evidence.correlation import DepthGrid
 from lidar_ppl.inference.evidence.depth_posterior import DepthPosterior, DepthSummary
-from lidar_ppl.inference.evidence.depth_states import MOST_STATES, DepthPrior, DepthStates
+from lidar_ppl.inference.evidence.depth_states import MOST_STATES, DepthPrior
 from lidar_ppl.inference.evidence.quadrature import COARSE_NODES, PEAK_NODES, Rates, Shapes, rules_for
 from lidar_ppl.inference.evidence.refine import Cells, Profile, refine
 from lidar_ppl.likelihood.pulse import Pulse
@@ -66,42 +64,12 @@ class Evidence(NamedTuple):
     background_alone: Map
 
 
-class ByState(NamedTuple):
-    """The Bayes factor of a surface within each depth state is exp(level) · relative."""
-
-    level: Map
-    relative: Float[np.ndarray, "row col state"]
-
-
 class PixelPosterior(NamedTuple):
-    """`by_state` and `quantiles` are None unless they were asked for."""
+    """`quantiles` are None unless they were asked for."""
 
     evidence: Evidence
     depth: Depth
-    by_state: ByState | None
     quantiles: Float[np.ndarray, "row col level"] | None
-
-
-class _States(NamedTuple):
-    """Between cells and states. The flags skip a product at run time, since a variant would compile anew."""
-
-    density: Float[np.ndarray, "state cell"]
-    average: Float[np.ndarray, "cell state"]
-    informed: bool
-    wanted: bool
-
-    @classmethod
-    def of(cls, depths: DepthPrior, onto: DepthStates | None, grid: DepthGrid) -> "_States":
-        spread, members = (
-            np.pad(x, ((0, grid.cells - len(x)), (0, 0)))
-            for x in (depths.states.spread(), (onto or depths.states).members())
-        )
-        widths = grid.widths.astype(np.float32)
-        density, average = (
-            (spread / np.maximum(widths @ spread, 1e-9)).T,
-            members / np.maximum(widths @ members, 1),
-        )
-        return cls(density, average, depths.weights.size > 0, onto is not None)
 
 
 class _Setup(Struct):
@@ -109,7 +77,7 @@ class _Setup(Struct):
     grid: DepthGrid
     radius: float
     overall: bool
-    states: _States | None
+    density: Float[np.ndarray, "state cell"] | None
     span: int = static()
     rough: bool = static()
 
@@ -130,7 +98,6 @@ def evidence(
     progress: bool = False,
     *,
     depths: DepthPrior | None = None,
-    onto: DepthStates | None = None,
     levels: Float[np.ndarray, "row col level"] | None = None,
     overall: bool = False,
     rough: bool = False,
@@ -140,7 +107,6 @@ def evidence(
     Args:
         signal: One prior for each band, if there are several. The photons that are returned are then their sums.
         depths: The depth's prior. By default it is uniform over the scan's whole bins.
-        onto: With `depths`, the states on which to give `by_state`, which knows no depth prior.
         levels: Probabilities at which to give each pixel's depth quantiles.
         overall: Estimate the depth by its overall mean, and not within its highest peak.
         rough: Use wider cells, and refine no peak. Strong ones are then under-estimated, and placed only to
@@ -151,16 +117,16 @@ def evidence(
     rules = (rules_for(float(prior.shape), float(background.shape)) for prior in by_band)
     shapes = jax.tree.map(lambda *x: np.stack(x), *rules)
     rates = jax.tree.map(lambda *x: np.stack(x, -1), *(_rates(scan, prior, background) for prior in by_band))
-    states = weights = None
+    density = weights = None
     if depths:
-        states, weights = _States.of(depths, onto, grid), np.zeros((1, 1, MOST_STATES), np.float32)
-        if states.informed:
-            weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.states.number)))
-    found, summary, by_state, quantiles = map_pixels(
+        spread = np.pad(spread := depths.states.spread(), ((0, grid.cells - len(spread)), (0, 0)))
+        density = (spread / np.maximum(grid.widths.astype(np.float32) @ spread, 1e-9)).T
+        weights = np.pad(depths.weights, ((0, 0), (0, 0), (0, MOST_STATES - depths.states.number)))
+    found, summary, quantiles = map_pixels(
         _over_depths,
         scan,
         (rates, weights, levels),
-        _Setup(shapes, grid, radius, overall, states, span, rough),
+        _Setup(shapes, grid, radius, overall, density, span, rough),
         floats_per_pixel=COARSE_NODES * (grid.cells + grid.reach + grid.pulse.width),
         label="Marginalising",
         progress=progress,
@@ -168,11 +134,9 @@ def evidence(
     whole = np.asarray(summary.whole, float)
     estimate, low, high = (whole + rest for rest in (summary.estimate, summary.low, summary.high))
     depth = Depth(estimate, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
-    by_state = by_state and onto and by_state._replace(relative=by_state.relative[..., : onto.number])
     return PixelPosterior(
         found,
         depth,
-        by_state,
         None if quantiles is None else (whole[..., None] + np.asarray(quantiles)).astype(np.float32),
     )
 
@@ -195,17 +159,13 @@ def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
 
 def _over_depths(
     block: PixelBlock, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
-) -> tuple[Evidence, DepthSummary, ByState | None, Array | None]:
+) -> tuple[Evidence, DepthSummary, Array | None]:
     (rates, weights, levels), grid = by_pixel, setup.grid
     block = block if block.total.ndim == 2 else block.band(np.newaxis)
     bands = Bands(block, Rates(*(rate.T for rate in rates)), setup.shapes, grid)
     (cells, profile), (rates, shapes) = refine(bands, setup.span, setup.rough), bands.pooled()
-    by_state = None
-    if (states := setup.states) and weights is not None:
-        blank = ByState(cells.level, jnp.zeros((len(cells.level), MOST_STATES)))  # type: ignore[arg-type]
-        by_state = lax.cond(states.wanted, lambda: _by_state(cells, states), lambda: blank)
-        reweight = partial(_under_prior, weights=weights, states=states, grid=grid)
-        cells, profile = lax.cond(states.informed, reweight, lambda *same: same, cells, profile)
+    if setup.density is not None and weights is not None:
+        cells, profile = _under_prior(cells, profile, weights, setup.density, grid)
     top = cells.log_mass.max(1)
     mass = unfused(jnp.exp(cells.log_mass - top[:, None]))
     total = mass.sum(1)
@@ -221,20 +181,14 @@ def _over_depths(
     signal += (1 - profile.rest) * (posterior.fine / seen_finely).sum(1)
     log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
     quantiles = None if levels is None else posterior.quantiles(levels)
-    return _evidence(bands.total, rates, shapes, log_bayes_factor, signal, rest), depth, by_state, quantiles
-
-
-def _by_state(cells: Cells, states: _States) -> ByState:
-    top = cells.log_mass.max(1)
-    relative = jnp.matmul(jnp.exp(cells.log_mass - top[:, None]), states.average, precision="highest")
-    return ByState(cells.level + top, relative)  # type: ignore[arg-type]
+    return _evidence(bands.total, rates, shapes, log_bayes_factor, signal, rest), depth, quantiles
 
 
 def _under_prior(
-    cells: Cells, profile: Profile, weights: Array, states: _States, grid: DepthGrid
+    cells: Cells, profile: Profile, weights: Array, by_state: Float[ArrayLike, "state cell"], grid: DepthGrid
 ) -> tuple[Cells, Profile]:
     """Weight each depth by its prior's density, relative to the uniform one."""
-    density = jnp.matmul(weights, states.density, precision="highest")
+    density = jnp.matmul(weights, by_state, precision="highest")
     ratio = grid.pulse.bins * density + jnp.maximum(1 - weights.sum(1, keepdims=True), 1e-7)
     place = (profile.whole[:, None] + profile.offsets - grid.step // 2) / grid.step
     below = jnp.floor(place).astype(jnp.int32)

@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import optimize, special
 
-from lidar_ppl.inference.evidence.depth_states import DepthPrior
 from lidar_ppl.inference.evidence.marginal import evidence
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.gamma import Gamma
@@ -21,9 +20,6 @@ from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 _SAMPLE = 600  # pixels; the means then err by a few per cent, which the evidence hardly feels
 _TOLERANCE = 0.04  # in the logarithms of the means
 _MOST_STEPS = 12
-# Where depths are nearly known, and surfaces raise the sample's log-likelihood by the clear amount, the mean may fall
-# to this share of the detectable signal.
-_WITH_DEPTHS, _CLEAR_IMPROVEMENT = 0.15, 20.0
 
 
 class PhotonMeans(NamedTuple):
@@ -34,20 +30,15 @@ class PhotonMeans(NamedTuple):
     faint: bool = False
 
 
-def learn_photon_means(
-    scan: Scan, signal: Gamma, background: Gamma, depths: DepthPrior | None = None
-) -> PhotonMeans:
-    """Fill in the means that are None. The result depends on the photons alone, not on a seed.
-
-    A prior for each pixel's depth, which must not come from its own photons, lets fainter returns be seen.
-    """
+def learn_photon_means(scan: Scan, signal: Gamma, background: Gamma) -> PhotonMeans:
+    """Fill in the means that are None. The result depends on the photons alone, not on a seed."""
     if signal.mean is not None and background.mean is not None:
         return PhotonMeans(signal, background)
     if any(
         isinstance(prior, NumPyroPrior) for prior in (signal, background)
     ):  # an exponential stands in for it
         known = [Gamma(1.0, x.mean) if isinstance(x, NumPyroPrior) else x for x in (signal, background)]
-        means = learn_photon_means(scan, known[0], known[1], depths)
+        means = learn_photon_means(scan, known[0], known[1])
         return (
             means._replace(signal=signal) if known[1] is background else means._replace(background=background)
         )
@@ -66,13 +57,11 @@ def learn_photon_means(
     def floor(noise: float) -> float:
         return detectable_signal(scan, noise if background.mean is None else float(np.mean(background.mean)))
 
-    lenience = _WITH_DEPTHS if depths and depths.weights.size else 1.0
-    depths, log_improvement = depths and depths.take(pixels), 0.0
     bright, noise, before = max(level / 2, floor(level)), level, None
     for _ in range(_MOST_STEPS * (pixels.size > 0)):
-        found = evidence(sample, prior(signal, bright), prior(background, noise), depths=depths).evidence
+        found = evidence(sample, prior(signal, bright), prior(background, noise)).evidence
         log_bayes_factor, returned, beside, alone = (part[0].astype(float) for part in found)
-        log_odds, log_improvement = best_log_odds(log_bayes_factor, weight)
+        log_odds = best_log_odds(log_bayes_factor, weight)
         present = special.expit(log_bayes_factor + log_odds)
         new_noise = max(np.average((present * beside + (1 - present) * alone) / dwell, weights=weight), least)
         move = np.log(np.average(returned / dwell, weights=weight * present + 1e-300) / bright)
@@ -81,14 +70,12 @@ def learn_photon_means(
         if before is not None and move != before[1]:
             stretch = float(np.clip((np.log(bright) - before[0]) / (before[1] - move), 1, 8))
         before = np.log(bright), move
-        new_bright = max(
-            bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), lenience * floor(new_noise)
-        )
+        new_bright = max(bright * np.exp(move + np.clip((stretch - 1) * move, -1, 1)), floor(new_noise))
         changes = [np.log(new_bright / bright) * (signal.mean is None), np.log(new_noise / noise)]
         bright, noise = float(new_bright), float(new_noise)
         if max(map(abs, changes)) < _TOLERANCE:
             break
-    lowest = floor(noise) * (1 if log_improvement * pixels.size < _CLEAR_IMPROVEMENT else lenience)
+    lowest = floor(noise)
     bright = max(bright, lowest)
     return PhotonMeans(
         signal.replace(mean=bright) if signal.mean is None else signal,
@@ -134,15 +121,12 @@ def _sample(scan: Scan) -> tuple[Int[np.ndarray, "pixel"], Float[np.ndarray, "pi
     return exposed[chosen], 1 / chance[chosen]
 
 
-def best_log_odds(
-    log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]
-) -> tuple[float, float]:
-    """logit(π), and the mean of log(1 − π + π · BF) there."""
+def best_log_odds(log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np.ndarray, "pixel"]) -> float:
+    """logit(π)."""
 
     def loss(log_odds: float) -> float:
         return weight @ (
             np.logaddexp(0, log_odds) - np.logaddexp(0, log_odds + log_bayes_factor.clip(max=50))
         )
 
-    best = optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded")
-    return best.x, -best.fun / weight.sum()
+    return float(optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded").x)

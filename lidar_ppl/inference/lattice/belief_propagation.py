@@ -1,144 +1,114 @@
 """Sum-product belief propagation on a grid of pixels, by whole rows and then whole columns.
 
-Each pixel has a state s, with a prior μ(s) and a likelihood. Between two neighbours,
+Each pixel has a state s, with a likelihood. Along a line the next state is a small step about a slope away, or is drawn
+afresh from a distribution μ:
 
-    ψ(s, s′) = (1 − jump) · steps[s, s′] / √(μ(s) μ′(s′)) + jump
+    p(s′ | s) = (1 − jump) · steps[s′ − s − shift] + jump · μ(s′)
 
-so that along a line the state takes a small step, or is drawn afresh from μ. One step of a sweep is one matrix
-product for all lines at once. With both powers at one this is plain belief propagation, and exact on a line.
+Each message is the likelihood of the pixels beyond, for a chain that starts where the message arrives. So it is one
+where they say nothing, whatever μ is. Any other normalisation favours common or rare states by a little in each pixel,
+which adds up to more than the photons of a faint surface say. On a line, with a uniform μ, the marginals are exact.
 """
 
 from functools import partial
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from lidar_ppl._compute.xla import unfused
 from lidar_ppl.likelihood.photons import Image
 
 Volume = Float[Array, "row col state"]
+Edges = Float[Array, "2 row col"]
 
+MOST_SHIFT = 8  # states
+_REACH = 5  # pixels either side of a line that may count with it
+_OUTLIER = 0.15  # added to their likelihood ratios, since they may lie on another surface
 _TINY = 1e-12  # keeps products of three factors clear of float32's subnormal numbers, which are slow
 
 
 class Grid(NamedTuple):
-    """
+    """Arrays on edges are, for each axis, between a pixel and the next. The last is unused.
+
     Attributes:
-        level, relative: The likelihood of a state, against that of the pixel's absence, is exp(level) · relative.
         prior: μ, which sums to one in each pixel.
-        jumps: For each axis, the probability of a jump between a pixel and the next. The last is unused.
-        log_odds: Prior log-odds of each pixel's presence. An absent pixel passes nothing on.
+        steps: For each axis, the probability of each step, from the longest back to the longest forward.
+        bonds: A line counts the log-likelihoods of the pixels beside it too, times the product of these on the way.
+            That pools faint pixels in two dimensions, and no pixel's own photons come back to it.
+        across: The power of the columns' messages when rows are swept, and the other way round. Loops count evidence
+            many times over, and a power below one makes up for it.
     """
 
-    level: Image
-    relative: Volume
+    likelihood: Volume
     prior: Volume
-    steps: Float[Array, "state state"]
-    jumps: tuple[Image, Image]
-    log_odds: Image
+    steps: Float[Array, "2 step"]
+    jumps: Edges
+    shifts: Int[Array, "2 row col"]
+    bonds: Edges
+    across: Image
 
 
-class Powers(NamedTuple):
-    """Loops count evidence many times over, and powers below one make up for it.
-
-    Attributes:
-        across: Of the columns' messages when rows are swept, and the other way round.
-        belief: Of all messages in a pixel's belief.
-    """
-
-    across: float = 1.0
-    belief: float = 1.0
-
-
-@partial(jax.jit, static_argnums=2)
-def propagate(grid: Grid, columns: Volume, powers: Powers) -> tuple[Volume, Volume]:
-    """One round.
-
-    Args:
-        columns: The product of each pixel's messages from above and below, to the power `across`. Ones at first.
+def propagate(grid: Grid, columns: Volume) -> tuple[Volume, Volume, Edges]:
+    """One round, from the log-product of each pixel's messages from above and below, which is zero at first.
 
     Returns:
-        The new `columns`, and each pixel's cavity: its state's distribution from all but its own likelihood.
+        The same for the messages from left and right; the new `columns`; and the posterior probabilities of `jumps`.
     """
-    rows = _sweep(grid, columns, 1, powers.across)
-    columns = _sweep(grid, rows, 0, powers.across)
-    ratio = round(powers.belief / powers.across, 9)
-    cavity = grid.prior * (rows * columns) ** (
-        ratio if ratio % 1 else int(ratio)
-    )  # a whole power is far quicker
-    return columns, cavity / cavity.sum(-1, keepdims=True)
-
-
-@jax.jit
-def crossing_cavities(grid: Grid) -> Volume:
-    """Cavities from each pixel's own row and column alone. They are weak, but hold no echo of the pixel itself."""
-    flat = jnp.ones_like(grid.prior)
-    cavity = grid.prior * _sweep(grid, flat, 1, 1.0) * _sweep(grid, flat, 0, 1.0)
-    return cavity / cavity.sum(-1, keepdims=True)
-
-
-def line_log_likelihood(grid: Grid) -> Float[Array, ""]:
-    """Of the columns as separate chains, with each pixel's likelihood scaled to one at its best. It has no loops."""
-
-    def step(carry: tuple[Array, Array], here: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
-        _, sent, likelihood = _pass_on(grid.steps, carry, 1.0, *here)
-        return sent, jnp.log(likelihood)
-
-    return lax.scan(step, _nothing(grid.relative[0]), _pixels(grid, grid.jumps[0]))[1].sum()
-
-
-def _sweep(grid: Grid, across: Volume, axis: int, power: float) -> Volume:
-    """The product of the messages from both sides along an axis, to a power."""
-    length = grid.relative.shape[axis]
-    forward, backward = (
-        _pixels(grid, jumps) for jumps in (grid.jumps[axis], jnp.roll(grid.jumps[axis], 1, axis))
+    mean = (grid.likelihood * grid.prior).sum(-1, keepdims=True)
+    logs = unfused(
+        jnp.pad(jnp.log(grid.likelihood / mean + _OUTLIER), ((_REACH,) * 2, (_REACH,) * 2, (0, 0)))
     )
+    rows, across = _sweep(grid, logs, columns, 1)
+    columns, down = _sweep(grid, logs, rows, 0)
+    return rows, columns, jnp.stack([down, across])
+
+
+def _sweep(grid: Grid, logs: Volume, crossing: Volume, axis: int) -> tuple[Volume, Image]:
+    """The log-product of the messages from both sides along an axis, and the probability of each jump."""
+    length, states, band = crossing.shape[axis], crossing.shape[2], grid.steps.shape[1] // 2
+    others = grid.across[..., None] * crossing + _beside(logs, grid.bonds[1 - axis], 1 - axis)
+    own = grid.likelihood * jnp.exp(jnp.minimum(others, 50))
 
     def line(array: Array, index: Array | int) -> Array:
         return lax.dynamic_index_in_dim(array, index, axis, keepdims=False)
 
-    def step(
-        turn: Array, carry: tuple[tuple[Array, Array], Volume], back: bool
-    ) -> tuple[tuple[Array, Array], Volume]:
-        index, (received, out) = (length - 1 - turn if back else turn), carry
-        here = (line(array, index) for array in (backward if back else forward))
-        message, sent, _ = _pass_on(grid.steps, received, line(across, index), *here)
-        if back:
-            message = (message * line(out, index) + _TINY) ** power
-        return sent, lax.dynamic_update_index_in_dim(out, message, index, axis)
+    def step(turn: Array, carry: tuple[Array, Volume], back: Array) -> tuple[Array, Volume]:
+        (message, products), index = carry, jnp.where(back, length - 1 - turn, turn)
+        belief, jump = line(own, index) * message, line(grid.jumps[axis], index - back)
+        scale = (1 - jump) / (belief * line(grid.prior, index)).sum(-1)
+        sent = jnp.pad(jnp.maximum(belief * scale[:, None], _TINY), ((0, 0), (MOST_SHIFT + band,) * 2))
+        moved = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=states + 2 * band))
+        sent = unfused(moved(sent, MOST_SHIFT + (2 * back - 1) * line(grid.shifts[axis], index - back)))
+        steps = jnp.where(back, grid.steps[axis], grid.steps[axis, ::-1])
+        stepped = sum((x * sent[:, lag : lag + states] for lag, x in enumerate(steps)), jump[:, None])
+        return stepped, lax.dynamic_update_index_in_dim(products, message, index, axis)
 
-    out, start = jnp.zeros_like(across), _nothing(line(across, 0))
-    for back in (False, True):
-        _, out = lax.fori_loop(0, length, partial(step, back=back), (start, out))
-    return out
+    def one_way(back: Array) -> Volume:
+        start = jnp.ones_like(line(own, 0)), jnp.zeros_like(own)
+        return lax.fori_loop(0, length, partial(step, back=back), start)[1]
 
-
-def _pixels(grid: Grid, jumps: Image) -> tuple[Array, ...]:
-    return grid.relative, grid.prior, grid.level + grid.log_odds, jumps
-
-
-def _nothing(like: Float[Array, "line state"]) -> tuple[Array, Array]:
-    return jnp.zeros_like(like), jnp.ones_like(like[:, :1])
+    forward, backward = one_way(jnp.int32(0)), one_way(jnp.int32(1))
+    before = grid.prior * own * forward
+    return jnp.log(forward * backward + _TINY), grid.jumps[axis] * before.sum(-1) / (before * backward).sum(
+        -1
+    )
 
 
-def _pass_on(
-    steps: Array,
-    received: tuple[Float[Array, "line state"], Float[Array, "line 1"]],
-    across: Array | float,
-    relative: Array,
-    prior: Array,
-    log_odds: Array,
-    jump: Array,
-) -> tuple[Array, tuple[Array, Array], Array]:
-    """The message that reaches these pixels, what they send on, and their likelihood given the pixels before."""
-    inverse_root = lax.rsqrt(prior)
-    message = received[0] * inverse_root + received[1]
-    expected = prior * message * across
-    belief = expected * (relative + _TINY)
-    total, present = belief.sum(-1, keepdims=True), jax.nn.sigmoid(log_odds)[:, None]
-    either = present * total + jax.nn.sigmoid(-log_odds)[:, None] * expected.sum(-1, keepdims=True)
-    tied = (1 - jump[:, None]) * present / either
-    stepped = jnp.matmul(jnp.maximum(belief * inverse_root * tied, _TINY), steps, precision="highest")
-    return message, (stepped, jnp.maximum(1 - tied * total, 0)), either
+def _beside(logs: Volume, bonds: Image, axis: int) -> Volume:
+    """`logs` has a margin of `_REACH` pixels."""
+    (rows, cols), length = bonds.shape, bonds.shape[axis]
+    wide = jnp.pad(bonds, [(_REACH * (x == axis),) * 2 for x in (0, 1)])
+    behind, ahead = (
+        accumulate((lax.slice_in_dim(wide, at, at + length, axis=axis) for at in places), jnp.multiply)
+        for places in (range(_REACH - 1, -1, -1), range(_REACH, 2 * _REACH))
+    )
+    weights, total = unfused(jnp.stack([*behind, *ahead])), jnp.zeros(())
+    for weight, lag in zip(weights, np.r_[-1 : -_REACH - 1 : -1, 1 : _REACH + 1], strict=True):
+        i, j = _REACH + lag * (1 - axis), _REACH + lag * axis
+        total += weight[..., None] * logs[i : i + rows, j : j + cols]
+    return total

@@ -1,65 +1,94 @@
-"""A smooth image from noisy counts, by empirical Bayes.
+"""A gamma prior for each pixel's rate, from the other pixels' counts, by empirical Bayes.
 
-Each pixel's rate has a gamma prior whose mean is a Gaussian average of its neighbours, the pixel itself left out.
-The Gaussian's width and the gamma's shape maximise the marginal likelihood, so texture that is real survives.
+Its mean mixes averages of several sizes, each also in proportion to a second image, by how well they predict the
+counts nearby. Beside an edge only the small ones do, so the edge is kept.
 """
 
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy import ndimage, optimize, special
+from jaxtyping import Array, Bool, Float
 
-from lidar_ppl.inference.evidence.marginal import Map
-from lidar_ppl.priors.gamma import Gamma
+from lidar_ppl._compute.xla import log1p, unfused
+from lidar_ppl.inference.evidence.plug_in import LocalGamma
+from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, neighbours, widening_sums
+from lidar_ppl.inference.lattice.planes import Surface
+from lidar_ppl.likelihood.photons import Image
+from lidar_ppl.likelihood.poisson import log_negative_binomial
 
-_WIDTHS = (0.7, 1.2, 2.0, 3.5, 6.0)  # pixels
-_SAMPLE = 5000  # pixels whose likelihood is counted
-_SHRINKAGE = 0.3  # neighbours' worth of the overall mean
+_LEVELS = 4
+_SIDES = 3, 6  # pixels at which the other side of an edge is looked for
+_DARKER, _DARKER_PRICE = 3.0, 2.5  # the least ratio of an edge, and the nats for which a pixel changes sides
+_SHRINKAGE = 0.3  # pixels' worth of a wider mean in each
+_SHAPES = 2 ** np.arange(-1, 9, dtype=np.float32)
+_SAMPLE = 3000  # pixels from which the shape is learned
+# As in `planes`; the predictions are scored under a gamma prior of a fixed shape.
+_NEARBY, _NEARBY_PIXELS, _OVERALL, _SCORING_SHAPE = 0.3, 2.5, 150.0, 20.0
+_MOST_LOSS, _MOST_OVERALL = 3.0, 4.0
 
 
-class Smooth(NamedTuple):
-    """`rate` is the posterior mean at unit exposure."""
+class Rates(NamedTuple):
+    """What is known of some images of rates.
 
-    prior: Gamma
-    rate: Map
-
-
-def smooth(counts: Map, exposure: Map, weight: Map | float, overall: Map | float) -> Smooth:
-    """
-    Args:
-        counts: Expected numbers of photons, which need not be whole.
+    Attributes:
+        counts: They need not be whole, and as unbiased estimates may be negative.
         weight: How far each pixel counts, from 0 to 1.
-        overall: The rate where no neighbour counts.
+        link: An image that the rate may follow.
+        overall: The rate where no pixel counts.
     """
-    counts, weight = np.maximum(counts, 0.0), np.broadcast_to(weight, counts.shape)
-    counted = np.flatnonzero(
-        weight * exposure > 0.5 * np.max(weight * exposure > 0) * weight.max() * exposure
+
+    counts: Stack
+    exposure: Stack
+    weight: Stack
+    link: Stack
+    overall: Float[Array, "layer 1 1"]
+
+
+def local_priors(rates: Rates, surface: Surface, gap: Image) -> LocalGamma:
+    """One for each layer. The first is not averaged across a `gap` in the surface's depth."""
+    counts, exposure, weight, link, overall = rates
+    own, total = (
+        weight * jnp.stack([counts, exposure, exposure * link]),
+        partial(jnp.sum, axis=(-2, -1), keepdims=True),
     )
-    chosen = np.random.default_rng(0).permutation(counted)[:_SAMPLE]
-    count, best = counts.ravel()[chosen].astype(float), None
+    first = (np.arange(3 * len(counts)) % len(counts) == 0)[:, None, None]
 
-    def around(image: Map, width: float) -> Map:
-        kernel = np.exp(-0.5 * (np.arange(-np.ceil(3 * width), np.ceil(3 * width) + 1) / width) ** 2)
-        summed = ndimage.correlate1d(np.float64(image), kernel, 0, mode="constant")
-        return (ndimage.correlate1d(summed, kernel, 1, mode="constant") - image).clip(0)
+    def carried(offset: Array, other: Stack, sums: Stack) -> Stack:
+        return sums * jnp.where(first, surface.affinity(offset, other, gap), 1)
 
-    for width in _WIDTHS:
-        shrinkage = _SHRINKAGE * max(exposure.mean(), 1e-12)
-        mean = (around(weight * counts, width) + shrinkage * overall) / (
-            around(weight * exposure, width) + shrinkage
-        )
-        expected = (mean * exposure).ravel()[chosen]
+    sums = widening_sums(own.reshape(-1, *gap.shape), _LEVELS, jnp.stack(surface), carried)
+    sums = jnp.concatenate([sums.reshape(-1, *own.shape), (total(own) - own)[None]]).clip(0)
+    spare = _SHRINKAGE * total(own[1]) / total(weight * (exposure > 0)).clip(1e-9) + 1e-12
+    wide = (sums[-2, 0] + spare * overall) / (sums[-2, 1] + spare)
+    links = jnp.stack([jnp.ones_like(link), link])
+    means = links * (sums[:, :1] + spare * wide) / (sums[:, 1:] + spare * links)
+    means = jnp.maximum(means, 1e-6 * overall).reshape(-1, *counts.shape)
 
-        def loss(log_shape: float, expected: np.ndarray = expected) -> float:
-            shape = np.exp(log_shape)
-            ways = special.gammaln(count + shape) - special.gammaln(shape)
-            return -np.sum(ways - shape * np.log1p(expected / shape) - count * np.log1p(shape / expected))
+    load = means * exposure / _SCORING_SHAPE + 1e-20
+    fit = unfused(-weight * (counts * log1p(1 / load) + _SCORING_SHAPE * log1p(load)))
+    fit = jnp.maximum(fit - fit.max(0), -_MOST_LOSS)
+    whole = _OVERALL * total(fit) / total(weight).clip(1)
+    score = _NEARBY * blur(fit, _NEARBY_PIXELS) + jnp.maximum(whole - whole.max(0), -_MOST_OVERALL)
+    mean = (jax.nn.softmax(score, 0) * means).sum(0)
 
-        found = optimize.minimize_scalar(
-            loss, bounds=np.log([0.5, 300]), method="bounded", options={"xatol": 0.1}
-        )
-        if best is None or found.fun < best[0]:
-            best = found.fun, float(np.exp(found.x)), mean
-    assert best
-    _, shape, mean = best
-    return Smooth(Gamma(shape, mean), (shape + counts) / (shape / mean + exposure))
+    every = max(1, round((gap.size / _SAMPLE) ** 0.5))
+    count, expected, counted = (
+        x[:, ::every, ::every] for x in (counts.clip(0), mean * exposure + 1e-9, weight**3)
+    )
+    shapes = _SHAPES[:, None, None, None]
+    fit = total(counted * log_negative_binomial(count, expected, shapes)) - 0.5 * np.log(shapes / 2) ** 2
+    return LocalGamma(jnp.exp((jax.nn.softmax(fit, 0) * np.log(shapes)).sum((0, 2, 3))), mean)
+
+
+def darker_side(mean: Image, counts: Image, exposure: Image, usable: Bool[Array, "row col"]) -> Image:
+    """Beside an edge the averages take in the brighter side. A pixel's counts may give it the darker one's mean."""
+    inverse = unfused(jnp.where(usable, 1 / mean, 0))
+    darkest = 1 / reduce(
+        jnp.maximum, (x for far in _SIDES for x in neighbours(inverse, distance=far)), 1 / mean
+    )
+    better = counts.clip(0) * jnp.log(darkest / mean) - (darkest - mean) * exposure
+    chance = (_DARKER * darkest < mean) * jax.nn.sigmoid(2 * (better - _DARKER_PRICE))
+    return mean + chance * (darkest - mean)

@@ -1,74 +1,88 @@
-"""The posterior of an Ising field whose pixels' own log-odds are known, with its coupling learned on the way."""
+"""The marginals of an Ising field whose pixels' own log-odds are known, and its coupling."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, PRNGKeyArray
-from scipy import ndimage
+from jaxtyping import Array, Bool
 
-from lidar_ppl.inference import mmle
+from lidar_ppl._compute.xla import unfused
+from lidar_ppl.inference.lattice.neighbourhoods import blur, local_mean, neighbour_sum
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.priors.potts import Ising
 
-_SWEEPS = 30
-_START_PIXELS, _START_ABOVE, _CAP = 2.0, 0.15, 3.0  # the last two in nats
+_STEPS, _DAMPING = 25, 0.3
+_NEAR, _WIDE = 2.5, 8.0  # pixels
+_CAP, _WIDE_CAP = 3.0, 0.2  # nats, that one pixel and one small patch may count for
+_SIGNIFICANT = 14.0  # nats in a Gaussian window
+_CLEAR_PATCH, _CLEAR_GAP = 12.0, 6.0  # nats in 3 × 3 pixels, for a surface and against one
+# An outline starts where the evidence is this share of that nearby, less so many nats.
+_OUTLINE, _LEEWAY = 0.72, 0.02
+_ALONE = 0.2  # the share of its surroundings with a surface, below which a clear patch is a small object
+_MOST_DOUBT = 0.4
+_COUPLINGS = np.array([0.02, 0.06, 0.12, 0.2, 0.3, 0.4, 0.6, 0.8, 1], np.float32)  # of the greatest
+_MOST_PIXELS = 100.0  # that the image counts for in learning the coupling, or any slight bias would decide it
 
 
 class Presence(NamedTuple):
     """
     Attributes:
-        labels, learning: Where the chain and MMLE stand. Only MMLE carries over to the next call.
-        probability: Of a surface.
-        by_neighbours: The same without the pixel's own log-odds.
-        log_path: The coupling's so far, if it is learned.
+        field: The log-odds without the pixel's own.
+        coupling: The one that the pixels suggest.
+        doubt: The least probability that a pixel should be given: that its whole surroundings hold a faint surface.
+            The marginals stay in one of the field's phases, and are sure of it even where the photons favour neither.
     """
 
-    labels: Bool[Array, "row col"]
-    learning: mmle.State
     probability: Image
-    by_neighbours: Image
-    log_path: mmle.Values
+    field: Image
+    coupling: Array
+    doubt: Image
 
 
-def gibbs_presence(
-    key: PRNGKeyArray, prior: Ising, log_odds: Image, before: Presence | None, rounds: int = 1
-) -> Presence:
-    """Gibbs sweeps, of which the first quarter is left out of the probabilities. MMLE goes on from `before`.
+def marginals(log_odds: Image, inside: Image, coupling: Array, greatest: float, neighbours: int) -> Presence:
+    """By belief propagation, with a pixel's marginal standing for its messages."""
+    around, bond = local_mean(log_odds.clip(-_CAP, _CAP), inside, _NEAR), jnp.tanh(coupling).clip(0, 1 - 1e-6)
 
-    The labels start afresh, present only where the surroundings' evidence is clearly positive. A sky that once
-    filled with faint ghosts would never empty again, since no single flip pays for the new outline.
+    def update(_: Array, last: tuple[Image, Image]) -> tuple[Image, Image]:
+        passed = bond * last[0] * inside
+        field = neighbour_sum(unfused(jnp.log((1 + passed) / (1 - passed))), neighbours)
+        return _DAMPING * last[0] + (1 - _DAMPING) * jnp.tanh((field + log_odds) / 2), field
+
+    clear, gap = _clear_patches(log_odds, inside)
+    start = _start(log_odds, around, inside) | (clear & (log_odds > 0))
+    spin, field = lax.fori_loop(0, _STEPS, update, (2.0 * start - 1, log_odds))
+    # A coupling that suits a large object charges 20 nats for the outline of a small one or a hole: it is waived.
+    field = jnp.where(clear & (local_mean(spin, inside, _NEAR) < 2 * _ALONE - 1), field.clip(0), field)
+    field = jnp.where(gap & (log_odds < 0), jnp.minimum(field, 0), field)
+    probability = jax.nn.sigmoid(field + log_odds) * inside
+
+    # The coupling is the one under which the neighbours best predict each pixel's photons.
+    agreement = neighbour_sum(2 * probability - inside, neighbours)
+    chance = jax.nn.sigmoid(2 * greatest * _COUPLINGS[:, None, None] * agreement)
+    fit = (inside * jnp.log(1.000001 - chance + chance * jnp.exp(log_odds.clip(-20, 20)))).sum((1, 2))
+    fit = fit * jnp.minimum(_MOST_PIXELS / inside.sum(), 1) - np.log(_COUPLINGS / 0.6) ** 2
+    doubt = _MOST_DOUBT * jax.nn.sigmoid(2 * np.pi * _NEAR**2 * around) * jnp.exp(jnp.minimum(log_odds, 0))
+    return Presence(probability, field, greatest * (jax.nn.softmax(fit) * _COUPLINGS).sum(), doubt)
+
+
+def _start(log_odds: Image, around: Image, inside: Image) -> Bool[Array, "row col"]:
+    """Present only where the surroundings' evidence is beyond chance.
+
+    A sky that once filled with faint ghosts would never empty again, since no single pixel pays for the new outline.
+    For the same reason an outline starts on its inner side: a surface has the evidence to push it out.
     """
-    learning = before.learning if before else mmle.init({"labels": prior}, mmle.default_optimiser())
-    labels = ndimage.gaussian_filter(np.clip(log_odds, -_CAP, _CAP), _START_PIXELS) > _START_ABOVE
-    found = _gibbs_presence(key, prior, log_odds, labels, learning, rounds * _SWEEPS)
-    earlier = [before.log_path] if before else []
-    return found._replace(
-        log_path=jax.tree.map(lambda *parts: np.concatenate(parts), *earlier, found.log_path)
-    )
+    wide, reached = blur(jnp.stack([jnp.minimum(around, _WIDE_CAP) * inside, inside]), _WIDE)
+    wide *= jnp.sqrt(2 * np.pi * _WIDE**2 / reached.clip(1))
+    significant = jnp.maximum(wide, 2 * np.pi * _NEAR**2 * around) > _SIGNIFICANT
+    within = around > _OUTLINE * local_mean(around.clip(0, 1), inside, _NEAR) - _LEEWAY
+    return significant & within
 
 
-@partial(jax.jit, static_argnums=5)
-def _gibbs_presence(
-    key: PRNGKeyArray, prior: Ising, log_odds: Image, labels: Array, learning: mmle.State, sweeps: int
-) -> Presence:
-    priors, skipped = {"labels": prior}, sweeps // 4
-
-    def sweep(state: Presence, turn: Array) -> tuple[Presence, mmle.Values]:
-        for_sweep, for_learning = jax.random.split(jax.random.fold_in(key, turn))
-        filled, learning = mmle.current(priors, state.learning.log_values), state.learning
-        labels = filled["labels"].sweep_with_odds(for_sweep, state.labels, log_odds)
-        if learning.log_values:
-            objective = mmle.contrast(for_learning, filled, {"labels": labels})
-            learning = mmle.step(learning, priors, objective, mmle.default_optimiser())
-        prior_odds, weight = filled["labels"].log_odds(labels), (turn >= skipped) / (sweeps - skipped)
-        probability = state.probability + weight * jax.nn.sigmoid(prior_odds + log_odds)
-        by_neighbours = state.by_neighbours + weight * jax.nn.sigmoid(prior_odds)
-        return Presence(labels, learning, probability, by_neighbours, {}), learning.log_values
-
-    zero = jnp.zeros(log_odds.shape)
-    state, log_path = lax.scan(sweep, Presence(labels, learning, zero, zero, {}), jnp.arange(sweeps))
-    return state._replace(probability=jnp.minimum(state.probability, 1), log_path=log_path)
+def _clear_patches(log_odds: Image, inside: Image) -> tuple[Bool[Array, "row col"], Bool[Array, "row col"]]:
+    """Whether a pixel is one of 3 × 3 that clearly hold a surface, and that clearly hold none."""
+    bounded = log_odds.clip(-2, 4) * inside
+    total = bounded + neighbour_sum(bounded)
+    clear = unfused(1.0 * jnp.stack([total > _CLEAR_PATCH, total < -_CLEAR_GAP], -1))
+    near = clear + neighbour_sum(clear) > 0
+    return near[..., 0], near[..., 1]

@@ -23,9 +23,7 @@ from lidar_ppl.results.posterior import Posterior, depth_maps
 def solve(model: FastDetection, scan: Scan, run: Run) -> Posterior:
     model, warnings = with_photon_means(model, scan)
     keys = jax.random.split(run.key)
-    found, depth, _, drawn = _marginalise(
-        model, scan, uniform_levels(keys[0], scan, model.draws), run.progress
-    )
+    found, depth, drawn = _marginalise(model, scan, uniform_levels(keys[0], scan, model.draws), run.progress)
     prior_odds = np.float32(logit(model.presence_probability))
     log_odds = found.log_bayes_factor + prior_odds
     presence = expit(log_odds)
@@ -59,9 +57,7 @@ def _marginalise(
     else:
         return mixture_evidence(scan, model.signal, model.background, model.depths, progress, levels)
     quantiles = None if levels is None else np.broadcast_to(depth.estimate[..., None], levels.shape)
-    return PixelPosterior(
-        evidence_at(scan, model.signal, model.background, depth.estimate), depth, None, quantiles
-    )
+    return PixelPosterior(evidence_at(scan, model.signal, model.background, depth.estimate), depth, quantiles)
 
 
 _PHOTONS = capabilities.GAMMA, capabilities.DENSITY

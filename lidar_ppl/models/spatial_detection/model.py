@@ -10,7 +10,6 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.options import Option, slot
-from lidar_ppl.models.tied_pixels import tied_pixels
 from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising, PairField
 from lidar_ppl.priors.numpyro_prior import or_distribution
 from lidar_ppl.priors.window_depths import Depths
@@ -55,7 +54,17 @@ class SpatialDetection(Model):
     takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
-        tied_pixels(self, scan)
+        from lidar_ppl.models import sites
+
+        self.require_hyperparameters(scan)
+        size = scan.shape[:2]
+        params = {
+            "presence": sites.field("presence", self.labels, size),
+            "depth_bin": sites.depths(self.depths, scan),
+            "signal": sites.photons("signal", self.signal, size),
+            "background": sites.photons("background", self.background, size),
+        }
+        sites.observe(self.scene(params, scan), scan)
 
     def check(self, scan: Scan) -> None:
         super().check(scan)

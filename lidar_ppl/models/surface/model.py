@@ -1,31 +1,46 @@
 """The surface model, which shares both presence and depth between neighbours."""
 
-from typing import ClassVar
+from functools import partial
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
 
 from lidar_ppl._util import checks
+from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
-from lidar_ppl.models.base import Model
+from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import Option, setting, slot
-from lidar_ppl.models.tied_pixels import tied_pixels
-from lidar_ppl.priors import DepthField, Gamma, Ising
+from lidar_ppl.priors import DepthField, Gamma, Ising, PairField
+from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers, overridden
+from lidar_ppl.priors.smooth_image import UNIT_SLOPE
+
+
+def _spread(help: str) -> Any:
+    return setting(checks.optional(checks.number(0, 100)), None, help, learned=True, left_out=0.0)
 
 
 class Surface(Model):
     """One surface a pixel, with neighbours sharing presence and depth. For a photon or two in daylight.
 
-        presence   ~ Ising(coupling)                           c
-        depth      ~ DepthField(depth_smoothness, jump_odds)   ε, in units of the response's width
-        signal     ~ Gamma(shape 2)
-        background ~ Gamma(shape 1)
+        presence   ~ Ising(coupling)                                          c
+        relief     ~ a smooth Gaussian image(slope_spread)
+        depth      ~ DepthField(depth_smoothness, jump_odds, edge_weight)     ε, about that relief
+        level      ~ a smooth log-normal image(signal_spread), and another for the background
+        signal     ~ Gamma(shape 2, mean signal_photons · level)
+        background ~ Gamma(shape 1, mean background_photons · level)
         counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
 
-    Its maps are approximate marginals. models/surface/README.md says how they are found, and how far they err.
+    The odds of a jump in depth follow the difference of two pixels' photon counts. A spread that is unset, or whose
+    site is missing from `params`, is zero in the program. Its maps are approximate marginals:
+    models/surface/README.md says how they are found, and how far they err.
     """
 
     labels: Ising = slot(checks.instance(Ising), Ising(), **options.LABELS)
-    depths: DepthField = slot(
-        checks.instance(DepthField),
+    depths: PairField = slot(
+        checks.instance(PairField),
         DepthField(),
         depth_smoothness=options.DEPTH_SMOOTHNESS,
         jump_odds=Option(
@@ -35,7 +50,7 @@ class Surface(Model):
             "edge_weight",
             "how much a change in brightness raises those odds",
             learned=True,
-            neutral=(0.0, None),
+            left_out=0.0,
         ),
     )
     signal: Gamma = slot(checks.instance(Gamma), Gamma(2.0), **options.SIGNAL)
@@ -50,13 +65,73 @@ class Surface(Model):
     message_power: float | None = setting(
         checks.optional(checks.number(0.1, 10)),
         None,
-        "trust in the neighbours' depths; unset, the best of five",
+        "trust in the neighbours' depths; unset, 1",
         neutral=(None, 1.0),
     )
+
+    signal_spread: float | None = _spread("standard deviation of the log of the local mean signal")
+    background_spread: float | None = _spread("the same for the background")
+    slope_spread: float | None = _spread("standard deviation of the slope, in response widths a pixel")
 
     name: ClassVar = "surface"
     takes_bands: ClassVar = False
     takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
-        tied_pixels(self, scan)
+        self._program(scan)
+
+    def _program(self, scan: Scan, counts: Array | None = None) -> None:
+        """`counts` stand in for the scan's totals, as the guide of the jumps."""
+        from lidar_ppl.models import sites
+
+        self.require_hyperparameters(scan)
+        size = scan.shape[:2]
+
+        def local(name: str, prior: Gamma, spread: float | None) -> Gamma:
+            if not sites.is_on(spread):
+                return prior
+            level = jnp.exp(spread * (sites.smooth_image(f"{name}_noise", size) - spread / 2))  # type: ignore[operator]
+            return prior.replace(mean=prior.known_mean * level)
+
+        relief = None
+        if sites.is_on(self.slope_spread):
+            relief = sites.smooth_image("slope_noise", size) * jnp.asarray(self.slope_spread) / UNIT_SLOPE
+        params = {
+            "presence": sites.field("presence", self.labels, size),
+            "depth_bin": sites.depths(
+                sites.guided(self.depths, relief, scan, counts), scan, shifted_by=("slope_noise",)
+            ),
+            "signal": sites.photons("signal", local("signal", self.signal, self.signal_spread), size),
+            "background": sites.photons(
+                "background", local("background", self.background, self.background_spread), size
+            ),
+        }
+        sites.observe(self.scene(params, scan), scan)
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        """The unknowns. Jumps in depth follow a draw of the pixels' counts, and not those of `like`."""
+        from lidar_ppl.inference.program.forward import draw_prior
+        from lidar_ppl.models.sites import is_on
+
+        params = Model.draw_prior(self, key, like)
+        if not is_on(getattr(self.depths, "edge_weight", None)) or overridden(self, Surface, ("program",)):
+            return params
+        # A pixel's count does not depend on its depth, and the same key draws all else the same again.
+        rate = (params["presence"] * params["signal"] + params["background"]) * like.exposure()
+        counts = 1.0 * jax.random.poisson(jax.random.split(key)[1], rate)
+        return draw_prior(partial(self._program, counts=counts), key, like)
+
+    def check(self, scan: Scan) -> None:
+        super().check(scan)
+        weight = getattr(self.depths, "edge_weight", None)
+        if isinstance(weight, float) and weight and not offers(self.depths, LAPLACE_STEPS):
+            raise InputError(
+                f"{type(self.depths).__name__} has a potential of its own, with no jumps for edge_weight to raise; "
+                "leave that unset"
+            )
+
+    def _sites(self, params: Params, scan: Scan) -> dict[str, Any]:
+        left_out = {
+            f"{x}_spread": None for x in ("signal", "background", "slope") if f"{x}_noise" not in params
+        }
+        return Model._sites(self.replace(**left_out), params, scan)

@@ -80,20 +80,16 @@ def test_a_prior_on_depth_weighs_the_same_evidence(signal):
     states = DepthStates.covering(abs(np.arange(BINS) - 45) < 20, 64)
     weights = 0.9 * softmax(-abs(states.first - 43.0) / 2)
     prior = np.bincount(states.first, weights, BINS) + 0.1 / BINS
-    found, depth, by_state, quantiles = evidence(
+    found, depth, quantiles = evidence(
         Scan.from_counts(counts, irf=IRF),
         Gamma(2, signal),
         Gamma(1, 10),
         depths=DepthPrior(states, np.float32(weights)[None, None]),
-        onto=states,
         levels=np.float32([[[0.05, 0.95]]]),
         overall=True,
     )
     assert found.log_bayes_factor.item() == pytest.approx(logsumexp(by_depth, b=prior), abs=0.05)
     assert depth.estimate.item() == pytest.approx(
         softmax(by_depth + np.log(prior)) @ np.arange(BINS), abs=0.15
-    )
-    np.testing.assert_allclose(
-        by_state.relative[0, 0], np.exp(by_depth - by_state.level[0])[states.first], atol=0.02
     )
     np.testing.assert_allclose(quantiles.ravel(), [depth.low.item(), depth.high.item()], atol=1e-3)

@@ -152,6 +152,8 @@ class Statement:
             raise InputError("the program has no latent site; give it an unknown to fit, with numpyro.sample")
         self.discrete = {name for name in self.latent if sites[name].support.is_discrete}
         self.fields = {name for name, site in sites.items() if site.is_field}
+        # A site that only shifts a field leaves its normalising constant as it is.
+        self._shifts = {name: sites[name].infer.get("shifted_by", ()) for name in self.fields}
         self.layouts = {name: Layout.of(x, self.size) for name, x in sites.items() if x.kind != "param"}
         params = {name: site for name, site in sites.items() if site.kind == "param"}
         self.searches |= {name: site.fn for name, site in params.items() if isinstance(site.fn, Range)}
@@ -168,7 +170,7 @@ class Statement:
             raise InputError(f"{twice.pop()!r} names both an option and a site; rename the site")
         self.reads, bounds = eval_provenance(outputs, **self.latent, **self.starts())
         for name in self.fields:
-            if others := self.reads[name] & set(self.latent) - {name}:
+            if others := self.reads[name] & set(self.latent) - {name, *self._shifts[name]}:
                 raise InputError(
                     f"the field {name!r} depends on the site {min(others)!r}, but its normalising constant is "
                     "unknown; leave that hyperparameter None, or make it a numpyro.param, and it is learned"

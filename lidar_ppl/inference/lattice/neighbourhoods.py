@@ -1,0 +1,74 @@
+"""Sums over each pixel's surroundings."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from lidar_ppl.likelihood.photons import Image
+
+OFFSETS = np.array(
+    [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
+)  # the nearest four first
+
+Stack = Float[Array, "layer row col"]
+
+
+def gaussian_weights(length: int, pixels: float) -> Float[np.ndarray, "pixel pixel"]:
+    """One on the diagonal."""
+    distance = np.subtract.outer(np.arange(length), np.arange(length)) / pixels
+    return np.where(abs(distance) < 4, np.exp(-0.5 * distance**2), 0).astype(np.float32)
+
+
+def blur(images: Float[Array, "*layer row col"], pixels: float) -> Float[Array, "*layer row col"]:
+    """The Gaussian-weighted sum, in which a pixel's own weight is one."""
+
+    def along(values: Array) -> Array:
+        reach, length = int(3 * pixels), values.shape[-1]
+        if length <= 32 * reach:
+            return jnp.matmul(values, gaussian_weights(length, pixels), precision="highest")
+        wide = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(reach, reach)])
+        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) / pixels) ** 2)
+        return sum((float(x) * wide[..., lag : lag + length] for lag, x in enumerate(weights)), jnp.zeros(()))
+
+    return along(along(images).swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def local_mean(images: Float[Array, "*layer row col"], inside: Image, pixels: float) -> Array:
+    return blur(images * inside, pixels) / blur(inside, pixels).clip(1e-9)
+
+
+def neighbours(image: Array, number: int = 8, distance: int = 1) -> list[Array]:
+    """The image as each of a pixel's neighbours has it, with zeros beyond the border."""
+    (rows, cols), wide = image.shape[:2], jnp.pad(image, [(distance,) * 2] * 2 + [(0, 0)] * (image.ndim - 2))
+    return [wide[i : i + rows, j : j + cols] for i, j in distance * (1 + OFFSETS[:number])]
+
+
+def neighbour_sum(image: Image, number: int = 8) -> Image:
+    return sum(neighbours(image, number), jnp.zeros(()))
+
+
+def widening_sums(
+    own: Stack, levels: int, guide: Stack, carried: Callable[[Array, Stack, Stack], Stack]
+) -> Float[Array, "level layer row col"]:
+    """Sums over the other pixels within 1, 3, 7, … pixels, by the à trous algorithm.
+
+    `carried(offset, its guide, its sums)` is what a pixel takes of another's sums so far. No path leads back to a
+    pixel, so its own part is known, and is taken off.
+    """
+    reach, layers = 2 ** (levels - 1), len(own)
+
+    def level(sums: Stack, power: Array) -> tuple[Stack, Stack]:
+        wide = jnp.pad(jnp.concatenate([sums, guide]), ((0, 0), (reach, reach), (reach, reach)))
+
+        def add(index: Array, total: Stack) -> Stack:
+            offset = jnp.asarray(OFFSETS)[index] * 2**power
+            other = lax.dynamic_slice(wide, (0, *(reach + offset)), (len(wide), *own.shape[1:]))
+            return total + jnp.where(index < 4, 0.5, 0.25) * carried(offset, other[layers:], other[:layers])
+
+        sums = lax.fori_loop(0, len(OFFSETS), add, sums)
+        return sums, sums
+
+    return lax.scan(level, own, jnp.arange(levels))[1] - own

@@ -1,0 +1,92 @@
+"""What the surface solver is given, and what it carries from pass to pass."""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float, Int
+
+from lidar_ppl._compute.photon_list import PhotonList
+from lidar_ppl.inference.evidence.depth_cells import DepthCells
+from lidar_ppl.inference.evidence.fisher_scoring import Instrument
+from lidar_ppl.inference.evidence.plug_in import Volume
+from lidar_ppl.inference.lattice import belief_propagation as bp
+from lidar_ppl.inference.lattice.presence_field import Presence
+from lidar_ppl.likelihood.photons import Image
+from lidar_ppl.models.surface import edges
+from lidar_ppl.models.surface.brightness import Brightness, Given
+from lidar_ppl.models.surface.depth_posterior import Peak
+from lidar_ppl.priors import PairField
+
+
+class Settings(NamedTuple):
+    """
+    Attributes:
+        field: On the scan's window, with each hyperparameter that is `free` at its start. So is `coupling`.
+        looseness: How far the priors of `depth_prior` add to the field, from 0 to 1.
+        slope_spread: In widths of the response. It may be infinite.
+        overall: Whether a depth is estimated by its overall mean.
+        nodes: Of the last pass's evidence.
+    """
+
+    coupling: Any
+    field: PairField
+    free: dict[str, Any]
+    signal: Given
+    background: Given
+    looseness: Any
+    slope_spread: Any
+    message_power: Any
+    overall: Any
+    nodes: Any
+
+
+class Variant(NamedTuple):
+    """What is compiled in.
+
+    Attributes:
+        planar: Whether depths are refined under local planes, and not under the field itself.
+        foggy: Whether the background's shape is learned for each pixel.
+    """
+
+    neighbours: int
+    planar: bool
+    foggy: bool
+
+
+class Problem(NamedTuple):
+    photons: PhotonList
+    instrument: Instrument
+    cells: DepthCells
+    settings: Settings
+
+    @property
+    def loopy(self) -> bool:
+        return min(self.photons.inside.shape) > 1
+
+    def field(self, known: dict[str, Array]) -> PairField:
+        return self.settings.field.replace(**{name: x for name, x in known.items() if name != "coupling"})
+
+    def edge_logits(self, known: dict[str, Array]) -> bp.Edges:
+        """What the change in brightness adds to the log-odds of each jump."""
+        return edges.contrasts(self.photons) * known.get("edge_weight", 0)
+
+
+class State(NamedTuple):
+    """
+    Attributes:
+        fog: Its share of each pixel's background.
+        known: The hyperparameters.
+        shifts: The slopes, in cells.
+        landing: The depths that jumps land on.
+        columns: Belief propagation's messages.
+    """
+
+    light: Brightness
+    fog: Image | None
+    presence: Presence
+    known: dict[str, Array]
+    shifts: Int[Array, "2 row col"]
+    landing: Float[Array, "block_row block_col cell"]
+    columns: Volume
+    posterior: Volume
+    log_bayes_factor: Image
+    peak: Peak
