@@ -15,6 +15,7 @@ from lidar_ppl.likelihood.photons import Image
 _STEPS, _DAMPING = 25, 0.3
 _NEAR, _WIDE = 2.5, 8.0  # pixels
 _CAP, _WIDE_CAP = 3.0, 0.2  # nats, that one pixel and one small patch may count for
+_BRIGHT = 0.8  # nats a pixel, from which a surface lends no significance to the faint pixels around
 _SIGNIFICANT = 14.0  # nats in a Gaussian window
 _CLEAR_PATCH, _CLEAR_GAP = 12.0, 6.0  # nats in 3 × 3 pixels, for a surface and against one
 # An outline starts where the evidence is this share of that nearby, less so many nats.
@@ -72,7 +73,8 @@ def _start(log_odds: Image, around: Image, inside: Image) -> Bool[Array, "row co
     A sky that once filled with faint ghosts would never empty again, since no single pixel pays for the new outline.
     For the same reason an outline starts on its inner side: a surface has the evidence to push it out.
     """
-    wide, reached = blur(jnp.stack([jnp.minimum(around, _WIDE_CAP) * inside, inside]), _WIDE)
+    faint = jnp.minimum(around, _WIDE_CAP) * (2 - 2 * around / _BRIGHT).clip(0, 1)
+    wide, reached = blur(jnp.stack([faint * inside, inside]), _WIDE)
     wide *= jnp.sqrt(2 * np.pi * _WIDE**2 / reached.clip(1))
     significant = jnp.maximum(wide, 2 * np.pi * _NEAR**2 * around) > _SIGNIFICANT
     within = around > _OUTLINE * local_mean(around.clip(0, 1), inside, _NEAR) - _LEEWAY
