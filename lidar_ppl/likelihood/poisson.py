@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from lidar_ppl._util.struct import Struct
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
-from lidar_ppl.measurement.histograms import Dense, Histograms
+from lidar_ppl.measurement.histograms import Dense, Histograms, Sparse
 from lidar_ppl.measurement.scan import Scan
 
 DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
@@ -81,7 +81,7 @@ def histogram_terms(
         rate = expected_counts(scene, pulse, jnp.arange(len(stored))[:, None], jnp.arange(pulse.bins))
         total = log_pmf(stored.counts, rate).sum(-1)
     else:
-        owner = jnp.searchsorted(jnp.asarray(stored.starts), jnp.arange(stored.bin.size), "right") - 1
+        owner = _owners(stored)
         rate = expected_counts(scene, pulse, owner, jnp.asarray(stored.bin, jnp.int32))
         occupied, covered = (
             jax.ops.segment_sum(terms, owner, len(stored), indices_are_sorted=True)
@@ -98,10 +98,14 @@ def photon_totals(stored: Histograms) -> Float[Array, "histogram"]:
     """As `stored.totals()`, under `jit` too."""
     if isinstance(stored, Dense):
         return jnp.asarray(stored.counts, float).sum(-1)
-    owner = jnp.searchsorted(jnp.asarray(stored.starts), jnp.arange(stored.bin.size), "right") - 1
+    owner = _owners(stored)
     return jax.ops.segment_sum(
         jnp.asarray(stored.photons, float), owner, len(stored), indices_are_sorted=True
     )
+
+
+def _owners(stored: Sparse) -> Int[Array, "entry"]:
+    return jnp.searchsorted(jnp.asarray(stored.starts), jnp.arange(stored.bin.size), "right") - 1
 
 
 def log_poisson(count: Int[ArrayLike, "..."], rate: Float[ArrayLike, "..."]) -> Float[Array, "..."]:

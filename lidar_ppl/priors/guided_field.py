@@ -10,12 +10,17 @@ from lidar_ppl.priors.pair_field import Image, PairField
 Edges = Float[Array, "2 row col"]
 
 
+def onward(image: Image) -> Edges:
+    """Each pixel's next one, down and across."""
+    return jnp.stack([jnp.roll(image, -1, axis) for axis in (0, 1)])
+
+
 def count_contrasts(counts: Image, dwell: Image) -> Edges:
     """log(1 + z²) of the difference from each pixel to the next, down and across.
 
     Given their sum, two counts are binomial if the pixels are equally bright.
     """
-    other, its_dwell = (jnp.stack([jnp.roll(x, -1, axis) for axis in (0, 1)]) for x in (counts, dwell))
+    other, its_dwell = onward(counts), onward(dwell)
     return jnp.log1p(
         (counts * its_dwell - other * dwell) ** 2 / ((counts + other + 1) * dwell * its_dwell + 1e-30)
     )

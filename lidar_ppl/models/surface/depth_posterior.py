@@ -21,7 +21,8 @@ from lidar_ppl.inference.lattice.planes import Surface, refine
 from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.surface.brightness import Brightness
-from lidar_ppl.models.surface.edges import onward, present
+from lidar_ppl.models.surface.edges import present
+from lidar_ppl.priors.guided_field import onward
 
 _REACH = 4  # cells either side of a peak, which hold a width of the response at least
 # A neighbour's weight in a doubtful mean, and the share of edge_weight that lowers it.

@@ -17,7 +17,7 @@ from lidar_ppl.inference.lattice.neighbourhoods import blur, neighbours
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors import PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
-from lidar_ppl.priors.guided_field import count_contrasts
+from lidar_ppl.priors.guided_field import count_contrasts, onward
 
 _BAND = 4  # cells; a longer step counts as a jump
 # Widths of the response that the band is taken to hold, and the share of a user's steps that may be longer.
@@ -27,11 +27,6 @@ _SLACK = 0.17  # of the response's width, added to the mean step, since the flat
 _NODES = np.sinh(np.linspace(-12, 12, 512)) / np.sinh(12) / 2
 _SLOPE_PIXELS, _SLOPE_MARGIN = 2.5, 3.0  # the second in nats, by which a slope must beat none
 _POOLING = 0.6  # nats that a pixel is worth where half a neighbour is pooled with it
-
-
-def onward(image: Image) -> Edges:
-    """Each pixel's next one."""
-    return jnp.stack([jnp.roll(image, -1, axis) for axis in (0, 1)])
 
 
 def present(inside: Image) -> Edges:

@@ -17,6 +17,7 @@ from lidar_ppl.models.surface.problem import Problem
 from lidar_ppl.models.surface.sharing import Shared
 from lidar_ppl.priors import DepthField, PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
+from lidar_ppl.priors.guided_field import onward
 
 _LONGEST_STEP = 2.0  # widths of the response
 _PRIOR_STEPS = 10.0  # that the starting smoothness counts for
@@ -36,17 +37,17 @@ def learn(
 ) -> dict[str, Array]:
     """From one pass, in which each pixel is `sure` to be on its surface by so much, and a depth was `drawn` for it."""
     (photons, instrument, _, settings), field = problem, problem.field(known)
-    weight = edges.present(photons.inside) * presence * edges.onward(presence)
+    weight = edges.present(photons.inside) * presence * onward(presence)
     expected = surface.depth + jnp.stack(surface[1:])
     if not offers(field, LAPLACE_STEPS):
         # Steps between two means are too short, and those between two draws too long.
-        steps = (edges.onward(drawn) - expected) / instrument.unit
+        steps = (onward(drawn) - expected) / instrument.unit
         free = {name: x for name, x in settings.free.items() if name != "coupling"}
         return _learn_any(field, free, steps, weight, problem.loopy) if free else {}
-    steps = (edges.onward(surface.depth) - expected) / instrument.unit
+    steps = (onward(surface.depth) - expected) / instrument.unit
     moving = jnp.array([settings.free["jump_odds"], settings.free["edge_weight"]]) & ~first
     odds, power = _learn_jumps(known, moving, shared.jumps, shared.jumped, edges.contrasts(photons), weight)
-    smoothness = _learn_smoothness(steps, weight * sure * edges.onward(sure))
+    smoothness = _learn_smoothness(steps, weight * sure * onward(sure))
     return {"smoothness": smoothness, "jump_odds": odds, "edge_weight": power}
 
 
