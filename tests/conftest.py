@@ -1,4 +1,6 @@
 import os
+import warnings
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -8,6 +10,12 @@ from lidar_ppl.cli import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
+
+
+def pytest_xdist_setupnodes():
+    """ArviZ 0.23 stamps the day in a file on import, which fails if two workers do so at once. So import it first."""
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        import_module("arviz")
 
 
 @pytest.fixture
