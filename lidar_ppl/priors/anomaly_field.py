@@ -33,7 +33,8 @@ class AnomalyField(Field):
     @property
     def ranges(self) -> dict[str, Range]:
         return {
-            "coupling": Range(0.01, 0.25, 1.0, when_low=""),
+            # A stronger field erodes a streak from its ends, however clear its photons are.
+            "coupling": Range(0.01, 0.25, 0.4, when_low=""),
             "band_coupling": Range(0.01, 0.6, 2.0, when_low=""),
             "rarity": Range(0.5, 0.8, 1.0, when_low=""),
         }
@@ -46,13 +47,29 @@ class AnomalyField(Field):
     def sweep(
         self, key: PRNGKeyArray, state: Flags, log_odds: Float[ArrayLike, "band row col"] = 0.0
     ) -> Flags:
-        """A Gibbs sweep of the prior, or of the posterior where each site's own data give these log-odds."""
-        level = draw_uniform(key, state.shape)
-        own = log_odds + jnp.log(level / (1 - level))
-        colour = sum(jnp.indices(state.shape, sparse=True)) & 1
+        """A Gibbs sweep of the prior, or of the posterior where each site's own data give these log-odds.
+
+        A pixel's bands are drawn at once, by forward filtering and backward sampling, on a chessboard of pixels.
+        """
+        level, strength = draw_uniform(key, state.shape), 2 * jnp.asarray(self.band_coupling)
+        noise, colour = jnp.log(level / (1 - level)), sum(jnp.indices(state.shape[1:], sparse=True)) & 1
+
+        def forward(earlier: Array, own: Array) -> tuple[Array, Array]:
+            """From a band's log-odds given those before it, what they say of the next."""
+            size = abs(filtered := earlier + own)
+            rounding = (1 + jnp.exp(-size - strength)) / (1 + jnp.exp(-abs(size - strength)))
+            return jnp.sign(filtered) * (jnp.minimum(size, strength) + jnp.log(rounding)), filtered
+
+        def backward(later: Array, own: Array) -> tuple[Array, Array]:
+            flag = own + later > 0
+            return jnp.where(flag, strength, -strength), flag
 
         def update(turn: Array, flags: Flags) -> Flags:
-            return jnp.where(colour == turn, own + self._log_odds(flags) > 0, flags)
+            nothing = jnp.zeros(state.shape[1:])
+            _, filtered = lax.scan(forward, nothing, log_odds + self._log_odds_in_band(flags))
+            return jnp.where(
+                colour == turn, lax.scan(backward, nothing, filtered + noise, reverse=True)[1], flags
+            )
 
         return lax.fori_loop(0, 2, update, state)
 
@@ -60,14 +77,15 @@ class AnomalyField(Field):
         return 0, 1
 
     def log_conditional(self, flags: Flags, state: Flags) -> Float[Array, "band row col"]:
-        return flags * self._log_odds(state)
+        spin = jnp.pad(2 * state.astype(jnp.int8) - 1, ((1, 1), (0, 0), (0, 0)))
+        return flags * (
+            self._log_odds_in_band(state) + 2 * jnp.asarray(self.band_coupling) * (spin[2:] + spin[:-2])
+        )
 
-    def _log_odds(self, flags: Flags) -> Float[Array, "band row col"]:
-        spin = jnp.pad(2 * flags.astype(jnp.int8) - 1, 1)
-        space = spin[1:-1, 2:, 1:-1] + spin[1:-1, :-2, 1:-1] + spin[1:-1, 1:-1, 2:] + spin[1:-1, 1:-1, :-2]
-        bands = spin[2:, 1:-1, 1:-1] + spin[:-2, 1:-1, 1:-1]
-        agreement = jnp.asarray(self.coupling) * space + jnp.asarray(self.band_coupling) * bands
-        return 1 - 2 * jnp.asarray(self.rarity) + 2 * agreement
+    def _log_odds_in_band(self, flags: Flags) -> Float[Array, "band row col"]:
+        spin = jnp.pad(2 * flags.astype(jnp.int8) - 1, ((0, 0), (1, 1), (1, 1)))
+        space = spin[:, 2:, 1:-1] + spin[:, :-2, 1:-1] + spin[:, 1:-1, 2:] + spin[:, 1:-1, :-2]
+        return 1 - 2 * jnp.asarray(self.rarity) + 2 * jnp.asarray(self.coupling) * space
 
     def start(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Flags:
         """`size` is (bands, rows, cols)."""

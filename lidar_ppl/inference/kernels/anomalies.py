@@ -1,4 +1,9 @@
-"""Moves each site's `anomaly_signal`, which has an exponential prior, and then its flag `anomaly` by Gibbs."""
+"""Moves each site's `anomaly_signal`, which has an exponential prior, and then its flag `anomaly` by Gibbs.
+
+The signal is proposed from a truncated logistic distribution that is close to its conditional given an anomaly. While
+the flags are drawn, a site with no anomaly holds such a proposal in place of a draw from the prior (the pseudo-prior
+of Carlin and Chib, 1995). A flag's odds are then nearly those with the signal integrated out.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -7,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_uniform
+from lidar_ppl._compute.xla import unfused
 from lidar_ppl.inference.kernels.base import Kernel, State, algorithm, init
 from lidar_ppl.inference.kernels.mixture import Spectra
 from lidar_ppl.priors.anomaly_field import AnomalyField
@@ -15,6 +21,9 @@ if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
 __all__ = ["as_top_level_api", "build_kernel", "init"]
+
+_FARTHEST = 4.0  # scales of the logistic below zero, beyond which its positive part is exponential anyway
+_LEAST = 1e-6  # of that scale, against rounding
 
 
 def build_kernel() -> Kernel:
@@ -30,15 +39,28 @@ def build_kernel() -> Kernel:
         flag, old, keys = (
             state.position["anomaly"],
             state.position["anomaly_signal"],
-            jax.random.split(rng_key),
+            jax.random.split(rng_key, 3),
         )
         move, test = draw_uniform(keys[0], (2, *old.shape))
         cost, log_test = seen + 1 / jnp.asarray(mean), jnp.log(test)
-        tried = abs(old + (4 * move - 2) * jnp.sqrt(counts + 1) / cost)
-        accept = log_test < counts * jnp.log((mixed + tried) / (mixed + old)) - cost * (tried - old)
-        new = jnp.where(flag, jnp.where(accept, tried, old), -log_test * mean)
-        flag = field.sweep(keys[1], flag, counts * jnp.log(1 + new / mixed) - seen * new)
-        return State({"anomaly": flag, "anomaly_signal": new}), None
+        scale = jnp.sqrt(1 + 0.4 * counts) / cost
+        middle = jnp.maximum(((counts + 0.5) / cost - mixed) / scale, -_FARTHEST)
+        positive = 1 / (1 + jnp.exp(-middle))
+        tried = scale * jnp.maximum(middle + jnp.log(1 / (move * positive) - 1), _LEAST)
+        tried, positive = unfused((tried, positive))
+
+        def log_odds(signal: Spectra) -> Spectra:
+            """log(likelihood ratio · prior / proposal)."""
+            away = abs(signal / scale - middle)
+            spread = (1 + jnp.exp(-away)) ** 2 * positive * scale / mean
+            return counts * jnp.log(1 + signal / mixed) - cost * signal + away + jnp.log(spread)
+
+        before, after = unfused((log_odds(old), log_odds(tried)))
+        keep = flag & (log_test > after - before)
+        signal, odds = unfused((jnp.where(keep, old, tried), jnp.where(keep, before, after)))
+        flag = field.sweep(keys[1], flag, odds)
+        unused = -jnp.log(draw_uniform(keys[2], old.shape)) * mean
+        return State({"anomaly": flag, "anomaly_signal": jnp.where(flag, signal, unused)}), None
 
     return kernel
 

@@ -1,5 +1,6 @@
 """Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Hero (2017)."""
 
+from types import NoneType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -18,9 +19,12 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import Option, setting, slot
-from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Potts
+from lidar_ppl.models.unmixing import slots
+from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Ising, PairField, Potts
+from lidar_ppl.priors.field import Field
+from lidar_ppl.priors.numpyro_prior import NumPyroPrior, or_distribution
 from lidar_ppl.priors.potts import with_labels
-from lidar_ppl.priors.window_depths import on_window
+from lidar_ppl.priors.window_depths import Depths, on_window
 
 _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
@@ -32,6 +36,7 @@ _JUMP_ODDS = 1e-8
 class Unmixing(Model):
     """Materials, anomalies and depth from many bands, down to one photon in each. It needs the scan's endmembers.
 
+        presence       ~ Ising(presence_coupling)                 with `sky`; else true everywhere
         region         ~ Potts(coupling)
         profile[m, k]  ~ Gamma(shape 0.1)                         region k's usual abundance of material m
         texture[m]     ~ GammaField(abundance_smoothness[m])      c
@@ -41,20 +46,37 @@ class Unmixing(Model):
         depth          ~ DepthField(depth_smoothness, jump_odds)  ε
         background[l]  = sunlight · sun_spectrum[l]               each gamma; one for a pixel, one for a band
         signal[l]      = gain · Σₘ endmembers[l, m] · abundance[m] + anomaly[l] · anomaly_signal[l]      λ
-        counts[l, t]   ~ Poisson(signal[l] · h[l](t − depth) + background[l] / T)
+        counts[l, t]   ~ Poisson(presence · signal[l] · h[l](t − depth) + background[l] / T)
 
     Its `params` are the names drawn above, with `depth_bin` and the fields' `corners`. Bands and materials are
-    their first axis.
+    their first axis. Without `sky`, `presence` may be left out.
+
+    Attributes:
+        labels: The regions' field: a `Potts`, or any field of whole numbers from 0.
+        texture: How the abundances vary within a region.
+        anomalies, anomaly_signal: Where there is light that no material explains, and its photons in a band.
+        depths: Any `PairField`, a NumPyro distribution of a depth in the input's bins, or None for a uniform one.
+        background: A `Gamma` is the prior of `sun_spectrum`; if its mean is a map, `sunlight` follows that. A
+            `GammaField` makes `sunlight` smooth. A NumPyro distribution is that of `background` itself, in photons at
+            unit dwell in each pixel and band.
+        sampling: How the chains are run.
+        abundances: In place of regions, profiles and texture, a prior on `abundance` itself: a `GammaField` as in
+            the paper, a `Gamma`, or a NumPyro distribution of one abundance or of a pixel's vector, such as a
+            `Dirichlet`. Its shape broadcasts to (rows, cols, materials), or is (rows, cols). An unset mean is
+            1 / materials.
+        surfaces: The field of `presence`, with `sky`.
+        gain, regions, smooth_depth, ambient, kernel, sky, thinning: Options, which `lidar-ppl models` describes.
 
     Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Hero, "Robust spectral
     unmixing of sparse multispectral lidar waveforms using gamma Markov random fields", IEEE Transactions on
     Computational Imaging 3 (2017).
     """
 
-    labels: Potts = slot(checks.instance(Potts), Potts(), **options.LABELS)
+    labels: Field = slot(checks.instance(Potts, Field), Potts(), "has_regions", **options.LABELS)
     texture: GammaField = slot(
         checks.instance(GammaField),
         GammaField(),
+        "has_regions",
         abundance_smoothness=Option("smoothness", "within a region; a number or a list", learned=True),
     )
     anomalies: AnomalyField = slot(
@@ -69,8 +91,8 @@ class Unmixing(Model):
         Gamma(1.0),
         anomaly_photons=Option("mean", "prior mean of an anomaly's photons in a band", learned=True),
     )
-    depths: DepthField = slot(
-        checks.instance(DepthField),
+    depths: Depths = slot(
+        or_distribution(NoneType, PairField, positive=False),
         DepthField(),
         "smooth_depth",
         depth_smoothness=options.DEPTH_SMOOTHNESS,
@@ -78,7 +100,9 @@ class Unmixing(Model):
             "jump_odds", f"odds of a jump in depth; unset, {_JUMP_ODDS:g}", switch="smooth_depth"
         ),
     )
-    background: Gamma = slot(checks.instance(Gamma), Gamma(1.0), "ambient", **options.BACKGROUND)
+    background: Gamma | GammaField | NumPyroPrior = slot(
+        slots.or_array_distribution(Gamma, GammaField), Gamma(1.0), "ambient", **options.BACKGROUND
+    )
     gain: float | None = setting(
         checks.optional(checks.number(0, above=True)),
         None,
@@ -102,9 +126,30 @@ class Unmixing(Model):
         static=True,
         neutral=("gamma",),
     )
-    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=100), **options.SAMPLING)
+    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=150), **options.SAMPLING)
+    abundances: Gamma | GammaField | NumPyroPrior | None = slot(
+        slots.or_array_distribution(NoneType, Gamma, GammaField), None
+    )
+    sky: bool = setting(checks.flag, False, "true lets single pixels hold no surface", static=True)
+    surfaces: Field = slot(
+        checks.instance(Ising),
+        Ising(),
+        "sky",
+        presence_coupling=Option("coupling", "how strongly neighbours agree on a surface", learned=True),
+    )
+    thinning: int | None = setting(
+        checks.optional(checks.whole(1, 1000)),
+        None,
+        "updates of every unknown in a sweep; unset, more in a smaller scan",
+        static=True,
+        neutral=(None,),
+    )
 
     name: ClassVar = "unmixing"
+
+    @property
+    def has_regions(self) -> bool:
+        return self.abundances is None
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites
@@ -112,47 +157,65 @@ class Unmixing(Model):
         self.require_hyperparameters(scan)
         fields, priors = self.fields(scan), self.gamma_priors(scan)
         size, by_band = scan.shape[:2], (scan.bands, *scan.shape[:2])
-        by_region = fields["texture"].layers, fields["regions"].classes
-        params = {
-            "region": sites.field("region", fields["regions"], size),
-            "profile": sites.photons("profile", priors["profile"], by_region, axis=None),
-            "texture": sites.photons("texture", fields["texture"], size),
-            "anomaly": sites.field("anomaly", self.anomalies, by_band),
-            "anomaly_signal": sites.photons("anomaly_signal", self.anomaly_signal, by_band, axis=1),
-            "depth_bin": sites.depths(fields.get("depths"), scan),
-        }
-        if self.ambient:
-            params["sunlight"] = sites.photons("sunlight", priors["sunlight"], size)
+        materials, params = len(endmembers_of(scan).names), dict[str, Any]()
+        if self.has_regions:
+            by_region = materials, slots.count_labels(fields["regions"])
+            params["region"] = sites.field("region", fields["regions"], size)
+            params["profile"] = sites.photons("profile", priors["profile"], by_region, axis=None)
+            params["texture"] = sites.photons("texture", fields["texture"], size)
+        else:
+            prior = fields.get("abundances", priors.get("abundance", self.abundances))
+            params["abundance"] = slots.layered_site("abundance", prior, (materials, *size))
+        params["anomaly"] = sites.field("anomaly", self.anomalies, by_band)
+        params["anomaly_signal"] = sites.photons("anomaly_signal", self.anomaly_signal, by_band, axis=1)
+        params["depth_bin"] = sites.depths(
+            fields.get("depths", self.depths if self.smooth_depth else None), scan
+        )
+        if isinstance(self.background, NumPyroPrior):
+            params["background"] = slots.layered_site("background", self.background, by_band)
+        elif self.ambient:
+            params["sunlight"] = (
+                sites.gamma_field("sunlight", fields["background"], size, "sunlight_corners")
+                if "background" in fields
+                else sites.photons("sunlight", priors["sunlight"], size)
+            )
             params["sun_spectrum"] = sites.photons(
                 "sun_spectrum", priors["sun_spectrum"], (scan.bands,), axis=None
             )
+        params["presence"] = (
+            sites.field("presence", self.surfaces, size) if self.sky else sites.fixed("presence", True, size)
+        )
         sites.observe(self.scene(params, scan), scan)
 
     def scene(self, params: Params, scan: Scan) -> Scene:
-        signal, depth = signal_of(params, self.in_photons(scan)), scan.from_input_bins(params["depth_bin"])
+        signal = params.get("presence", True) * signal_of(params, self.in_photons(scan))
+        depth = scan.from_input_bins(params["depth_bin"])
         return Scene.in_bands(signal * scan.exposure(), depth, background_of(params) * scan.exposure())
 
     def check(self, scan: Scan) -> None:
+        if not self.has_regions:
+            slots.refuse_regions(self.labels, self.texture, self.regions)
         super().check(scan)
         if scan.bands == 1:
             raise InputError(
                 "unmixing needs several bands but the scan has one; drop --channel, or use surface"
             )
         materials = len(endmembers_of(scan).names)
-        if np.shape(self.texture.smoothness) not in ((), (materials,)):  # type: ignore[arg-type]
+        slots.check_layers("texture", self.texture, materials, "abundance_smoothness")
+        slots.check_layers("abundances", self.abundances, materials, "the smoothness of abundances")
+        slots.check_shape("abundances", self.abundances, (*scan.shape[:2], materials), "materials")
+        slots.check_shape("background", self.background, scan.shape[:3], "bands")
+        if self.anomaly_signal.shape != 1 or np.ndim(self.anomaly_signal.mean):  # type: ignore[arg-type]
             raise InputError(
-                f"abundance_smoothness is a list of the wrong length; give 1 or {materials} values"
+                "unmixing takes one number for anomaly_photons, and a shape of 1 for anomaly_signal"
             )
-        means: tuple[Any, ...] = self.anomaly_signal.mean, self.background.mean
-        if self.anomaly_signal.shape != 1 or any(map(np.ndim, means)):
+        if isinstance(self.background, GammaField) and (
+            self.background.layers or np.ndim(self.background.smoothness)  # type: ignore[arg-type]
+        ):
             raise InputError(
-                "unmixing takes one number for each photon mean, and a shape of 1 for anomaly_signal"
+                "the sunlight is one image, so the GammaField of background has no layers; drop them"
             )
-        if self.texture.layers not in (0, materials):
-            raise InputError(
-                f"texture has {self.texture.layers} layers but there are {materials} materials; drop them"
-            )
-        if isinstance(self.depths.edge_weight, float) and self.depths.edge_weight:
+        if isinstance(weight := getattr(self.depths, "edge_weight", None), float) and weight:
             raise InputError(
                 "unmixing has no guide image, and so no use for the edge_weight of depths; drop it"
             )
@@ -161,29 +224,37 @@ class Unmixing(Model):
         return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
     def fields(self, scan: Scan) -> dict[str, Any]:
-        """The spatial priors, for this scan's materials and window."""
-        materials, stated = len(endmembers_of(scan).names), self.labels.classes
-        regions = with_labels(
-            self.labels, self.regions or (materials + MIXTURES if stated == 2 else stated), "regions"
-        )
-        if regions.classes == 1 and regions.coupling is None:  # it has nothing to do
-            regions = regions.replace(coupling=0.0)
-        mean = 1.0 if self.texture.mean is None else self.texture.mean
-        fields = {
-            "regions": regions,
-            "texture": self.texture.replace(mean=mean, layers=materials),
-            "anomalies": self.anomalies,
-        }
-        if self.smooth_depth:
-            odds = _JUMP_ODDS if self.depths.jump_odds is None else self.depths.jump_odds
-            fields["depths"] = on_window(self.depths.replace(jump_odds=odds, edge_weight=0), scan)[0]
-        return fields
+        """The spatial priors that are in use, for this scan's materials and window."""
+        materials, fields = len(endmembers_of(scan).names), dict[str, Any](anomalies=self.anomalies)
+        if self.has_regions:
+            mean = 1.0 if self.texture.mean is None else self.texture.mean
+            fields["regions"] = slots.region_field(self.labels, self.regions, materials + MIXTURES)
+            fields["texture"] = self.texture.replace(mean=mean, layers=materials)
+        elif isinstance(self.abundances, GammaField):
+            fields["abundances"] = slots.with_mean(self.abundances, 1 / materials).replace(layers=materials)
+        if self.smooth_depth and isinstance(depths := self.depths, PairField):
+            if isinstance(depths, DepthField):
+                odds = _JUMP_ODDS if depths.jump_odds is None else depths.jump_odds
+                depths = depths.replace(jump_odds=odds, edge_weight=0)
+            fields["depths"] = on_window(depths, scan)[0]
+        if self.ambient and isinstance(self.background, GammaField):
+            fields["background"] = self.background.replace(mean=1.0)
+        return fields | ({"surfaces": self.surfaces} if self.sky else {})
 
     def gamma_priors(self, scan: Scan) -> dict[str, Gamma]:
-        priors = {"profile": Gamma(_SPARSITY, 1 / len(endmembers_of(scan).names))}
-        return priors | (
-            {"sunlight": Gamma(2.0, 1.0), "sun_spectrum": self.background} if self.ambient else {}
-        )
+        """Of the unknowns that are independent."""
+        share, priors = 1 / len(endmembers_of(scan).names), {}
+        if self.has_regions:
+            priors["profile"] = Gamma(_SPARSITY, share)
+        elif isinstance(self.abundances, Gamma):
+            priors["abundance"] = slots.with_mean(self.abundances, share)
+        if self.ambient and isinstance(self.background, GammaField):
+            priors["sun_spectrum"] = Gamma(1.0, self.background.mean)
+        elif self.ambient and isinstance(self.background, Gamma):
+            mean: Any = self.background.mean
+            priors["sunlight"] = Gamma(2.0, mean / mean.mean() if np.ndim(mean) else 1.0)
+            priors["sun_spectrum"] = self.background.replace(mean=mean.mean() if np.ndim(mean) else mean)
+        return priors
 
     def in_photons(self, scan: Scan) -> Any:
         values = endmembers_of(scan).values
@@ -200,14 +271,16 @@ def endmembers_of(scan: Scan) -> Endmembers:
 
 
 def abundance_of(x: Position) -> Abundances:
-    return x["profile"][:, x["region"]] * x["texture"]
+    """Given a surface."""
+    return x["abundance"] if "abundance" in x else x["profile"][:, x["region"]] * x["texture"]
 
 
 def signal_of(x: Position, endmembers: Float[ArrayLike, "band material"]) -> Spectra:
+    """Given a surface."""
     return mix(jnp.asarray(endmembers), abundance_of(x)) + x["anomaly"] * x["anomaly_signal"]
 
 
 def background_of(x: Position) -> Spectra:
     if "sunlight" not in x:
-        return jnp.full(x["anomaly"].shape, DARK)
+        return x["background"] if "background" in x else jnp.full(x["anomaly"].shape, DARK)
     return x["sunlight"] * x["sun_spectrum"][:, None, None]

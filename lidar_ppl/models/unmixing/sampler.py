@@ -6,26 +6,35 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_gamma
+from lidar_ppl._compute.draws import draw_gamma, draw_uniform
 from lidar_ppl._compute.xla import add_layers, mix
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.kernels import anomalies, depth_metropolis, gibbs, mixture_hmc, mixture_metropolis
+from lidar_ppl.inference.kernels import anomalies, depth_metropolis, mixture_hmc, mixture_metropolis
 from lidar_ppl.inference.kernels.base import AcceptanceInfo, Position, State
-from lidar_ppl.inference.kernels.mixture import Mixture, Spectra
+from lidar_ppl.inference.kernels.mixture import Abundances, Mixture, Spectra
 from lidar_ppl.inference.kernels.mixture_metropolis import Link
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.models.unmixing import levels, profiles, regions
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
 from lidar_ppl.models.unmixing.summary import record_materials
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.gamma_field import GammaFieldState
 
+Rates = dict[str, Array]
+
 _JUMPS = 0.1  # of the depth's proposals; the start has found most peaks
-_RELABEL = 0.25  # of the sweeps, since scoring every region for every pixel costs as much as all the rest
+_RELABEL = 0.25  # of the updates, since scoring every region for every pixel costs as much as all the rest
+_EXCHANGE = 0.25  # of the updates, which also try to split and merge regions
+_POOLED_STEPS = 16  # for each material
 _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
+# In this share of warm-up every update tries to split and merge, and the labels' field is so much stronger. Lone pixels
+# then leave the spare labels free for splits.
+_SEARCH, _SEARCH_COUPLING = 0.4, 1.75
+_NO_SIGNAL = 1e-30  # under which a depth follows its prior; at zero it would stay
 
 
 class UnmixingSampler(Sampler):
@@ -33,11 +42,13 @@ class UnmixingSampler(Sampler):
 
     Attributes:
         guide: The photons of all bands merged.
-        priors: The fields "regions", "texture", "anomalies" and perhaps "depths", and the mean "anomaly_signal".
-        independent: The priors of "profile" and, if there is any background, of "sunlight" and "sun_spectrum".
-        first: The start's depth, region, profile and anomalous excess.
+        priors: The model's `fields`, and the mean "anomaly_signal".
+        independent: The model's `gamma_priors`.
+        first: The starts' depth, presence, region, profile and anomalous excess, each on (start, ...).
+        shares: A guess at each material's share of each pixel's photons. It affects mixing alone.
         unit: Of the depth field, in bins.
-        depth_steps: In a sweep. With few photons they are cheap, and neighbours slow the depths down.
+        depth_steps: In an update. With few photons they are cheap, and neighbours slow the depths down.
+        thinning: Updates of every unknown in a sweep.
     """
 
     photons: Photons
@@ -46,135 +57,206 @@ class UnmixingSampler(Sampler):
     priors: dict[str, Any]
     independent: dict[str, Gamma]
     first: dict[str, Any]
+    shares: Abundances
     unit: float
     kernel: str = static()
     depth_steps: int = 1
+    thinning: int = 1
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
-        """Chains share their first regions, and differ by up to a factor of two in abundance and background."""
+        """Chains differ in their regions, in the level of their depths, and twofold in abundance and background."""
         given: Any = priors
-        shape, factor = self.photons.total.shape, 2 ** (spread - 0.5)
-        texture, corners = given["texture"].start(key, shape[1:])
-        excess = self.first["excess"]
-        position = {name: self.first[name] for name in ("depth", "region")} | {
-            "profile": self.first["profile"] / given["texture"].mean,
-            "texture": factor * texture,
-            "corners": factor * corners,
+        first = {name: x[jnp.int32(spread * len(x))] for name, x in self.first.items()}
+        shape, factor, excess = self.photons.total.shape, 2 ** (spread - 0.5), first["excess"]
+        depth = first["depth"] + (spread - 0.5) * self.unit / jnp.sqrt(1 + self.guide.total)
+        position = {
+            "depth": depth.clip(-0.49, self.photons.pulse.bins - 0.51),
             "anomaly": excess > 0,
             "anomaly_signal": jnp.where(excess > 0, excess, given["anomaly_signal"].mean),
         }
-        if "sunlight" in self.independent:
+        if "regions" in given:
+            texture, corners = given["texture"].start(key, shape[1:])
+            position |= {"region": first["region"], "profile": first["profile"] / given["texture"].mean}
+            position |= {"texture": factor * texture, "corners": factor * corners}
+        else:
+            usual = first["profile"][:, first["region"]]
+            position["abundance"] = factor * (usual + 0.1 * usual.mean(0))
+            if "abundances" in given:
+                position["corners"] = given["abundances"].draw_corners(key, position["abundance"])
+        if "sun_spectrum" in self.independent:
             position["sunlight"] = jnp.ones(shape[1:])
             position["sun_spectrum"] = jnp.full(
                 shape[0], self.independent["sun_spectrum"].known_mean / factor
             )
-        return position
+        if "background" in given:
+            position["sunlight_corners"] = given["background"].start(key, shape[1:]).corners
+        return position | ({"presence": first["presence"]} if "surfaces" in given else {})
 
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
-    ) -> tuple[Position, dict[str, Array]]:
-        keys, photons, field = jax.random.split(key, 4), self.photons, priors.get("depths")
-        signal, background = signal_of(position, self.endmembers), background_of(position)
-        prior = None if field is None else partial(self._log_depth_prior, field)
-        step = depth_metropolis.as_top_level_api(photons, signal, background, self.guide, prior, _JUMPS).step
-        moved, depth_info = lax.fori_loop(
-            0,
-            self.depth_steps,
-            lambda turn, last: step(jax.random.fold_in(keys[0], turn), last[0]),
-            (State({"depth": position["depth"]}), AcceptanceInfo(jnp.zeros(()))),
-        )
-        position, counts = position | moved.position, photons.total
-        if "sunlight" in position:
-            counts = photons.assign(keys[1], position["depth"], signal * photons.pulse.bins / background)
-            position |= self._draw_background(keys[2], position, jnp.maximum(photons.total - counts, 0))
+    ) -> tuple[Position, Rates]:
+        def update(turn: Array, state: tuple[Position, Rates]) -> tuple[Position, Rates]:
+            moved, rates = self._update(jax.random.fold_in(key, turn), priors, state[0], warmed)
+            return moved, {name: x + rates[name] / self.thinning for name, x in state[1].items()}
 
-        blocks = self._spectral_blocks(
-            priors, counts, photons.seen(position["depth"]), jnp.asarray(warmed) > _LOOSE
+        names = ("depth", "texture", "profile") if "regions" in priors else ("depth", "abundance")
+        position, rates = lax.fori_loop(
+            0, self.thinning, update, (position, dict.fromkeys(names, jnp.zeros(())))
         )
-        state, info = gibbs.build_kernel()(keys[3], State(position), blocks)
-        infos = {"depth": depth_info, **info}
-        return state.position, {
-            f"{name}_acceptance_rate": x.acceptance_rate.mean() for name, x in infos.items() if x
-        }
+        return position, {f"{name}_acceptance_rate": x for name, x in rates.items()}
 
     def field_states(self, position: Position) -> dict[str, Any]:
-        flag = position["anomaly"]
+        flag, get = position["anomaly"], position.get
         return {
-            "regions": position["region"],
-            "texture": GammaFieldState(position["texture"], position["corners"]),
+            "regions": get("region"),
+            "texture": GammaFieldState(get("texture"), get("corners")),  # type: ignore[arg-type]
+            "abundances": GammaFieldState(get("abundance"), get("corners")),  # type: ignore[arg-type]
+            "background": GammaFieldState(get("sunlight"), get("sunlight_corners")),  # type: ignore[arg-type]
+            "surfaces": get("presence"),
             "anomalies": flag,
             "anomaly_signal": jnp.stack([flag.sum(), jnp.sum(flag * position["anomaly_signal"])]),
-            "depths": (position["depth"] + 0.5) / self.unit,
+            "depths": self._in_widths(position["depth"]),
         }
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
-        return record_materials(position)
+        return record_materials(position, self.endmembers, self.photons.dwell)
 
-    def _log_depth_prior(self, field: Any, depth: Image, others: Image) -> Image:
-        return field.log_conditional((depth + 0.5) / self.unit, (others + 0.5) / self.unit)
+    def _update(
+        self, key: PRNGKeyArray, priors: Any, x: Position, warmed: ArrayLike
+    ) -> tuple[Position, Rates]:
+        keys, photons = iter(jax.random.split(key, 9)), self.photons
+        signal, background = signal_of(x, self.endmembers), background_of(x)
+        if "surfaces" in priors:
+            x = x | {"presence": self._draw_presence(next(keys), priors["surfaces"], x, signal, background)}
+            signal = jnp.where(x["presence"], signal, _NO_SIGNAL)
+        depth, accepted = self._move_depths(next(keys), priors.get("depths"), x["depth"], signal, background)
+        x, rates, counts = x | {"depth": depth}, {"depth": accepted}, photons.total
+        # With no ambient light the photons of an empty pixel are still strays.
+        if "sunlight" in x or "surfaces" in priors:
+            counts = photons.assign(next(keys), depth, signal * photons.pulse.bins / background)
+        if "sunlight" in x:
+            x |= self._draw_background(next(keys), priors, x, jnp.maximum(photons.total - counts, 0))
 
-    def _draw_background(self, key: PRNGKeyArray, position: Position, stray: Spectra) -> Position:
-        keys, dwell = jax.random.split(key), self.photons.dwell
-        shape, rate = self.independent["sunlight"].shape_and_rate()
-        light = draw_gamma(keys[0], shape + add_layers(stray), rate + dwell * position["sun_spectrum"].sum())
+        seen = photons.seen(depth) * (x["presence"] if "surfaces" in priors else 1)
+        given = counts, seen, mix(self.endmembers, abundance_of(x)), priors["anomalies"]
+        kernel = anomalies.as_top_level_api(*given, priors["anomaly_signal"].mean)
+        x |= kernel.step(next(keys), State(x))[0].position
+        mixture = Mixture(self.endmembers, counts, seen, x["anomaly"] * x["anomaly_signal"])
+        name = "texture" if "regions" in priors else "abundance"
+        moved, rates[name] = self._move_pixels(next(keys), priors, mixture, x, jnp.asarray(warmed) > _LOOSE)
+        x |= moved
+        if "regions" in priors:
+            moved, rates["profile"] = self._move_regions(
+                next(keys), priors, mixture, x, jnp.asarray(warmed) < _SEARCH
+            )
+            x |= moved
+        return x, rates
+
+    def _in_widths(self, depth: Image) -> Image:
+        return (depth + 0.5) / self.unit
+
+    def _draw_presence(
+        self, key: PRNGKeyArray, field: Any, x: Position, signal: Spectra, background: Spectra
+    ) -> Array:
+        odds = signal * self.photons.pulse.bins / background
+        (logs,) = self.photons.sum(lambda height, odds: (jnp.log(1 + odds * height),), (x["depth"],), odds)
+        log_odds = add_layers(logs - signal * self.photons.seen(x["depth"]))
+        return field.sweep_with_odds(key, x["presence"], log_odds)
+
+    def _move_depths(
+        self, key: PRNGKeyArray, field: Any, depth: Image, *light: Spectra
+    ) -> tuple[Image, Float[Array, ""]]:
+        def conditional(depth: Image, others: Image) -> Image:
+            return field.log_conditional(self._in_widths(depth), self._in_widths(others))
+
+        prior, (for_pixels, for_level) = None if field is None else conditional, jax.random.split(key)
+        step = depth_metropolis.as_top_level_api(self.photons, *light, self.guide, prior, _JUMPS).step  # type: ignore[arg-type, call-arg]
+        moved, info = lax.fori_loop(
+            0,
+            self.depth_steps,
+            lambda turn, last: step(jax.random.fold_in(for_pixels, turn), last[0]),
+            (State({"depth": depth}), AcceptanceInfo(jnp.zeros(()))),
+        )
+        depth = levels.shift_depths(
+            for_level,
+            self.photons,
+            light,  # type: ignore[arg-type]
+            lambda x: jnp.zeros(()) if field is None else field.log_density(self._in_widths(x)),
+            moved.position["depth"],
+        )
+        return depth, info.acceptance_rate
+
+    def _draw_background(self, key: PRNGKeyArray, priors: Any, x: Position, stray: Spectra) -> Position:
+        keys, dwell, field = jax.random.split(key, 3), self.photons.dwell, priors.get("background")
+        shape, rate = (
+            field.conditional(x["sunlight_corners"])
+            if field
+            else self.independent["sunlight"].shape_and_rate()
+        )
+        light = draw_gamma(keys[0], shape + add_layers(stray), rate + dwell * x["sun_spectrum"].sum())
         shape, rate = self.independent["sun_spectrum"].shape_and_rate()
         spectrum = draw_gamma(keys[1], shape + stray.sum((1, 2)), rate + jnp.sum(dwell * light))
-        return {"sunlight": light, "sun_spectrum": spectrum}
+        corners = {"sunlight_corners": field.draw_corners(keys[2], light)} if field else {}
+        return {"sunlight": light, "sun_spectrum": spectrum} | corners
 
-    def _spectral_blocks(
-        self, priors: Any, counts: Spectra, seen: Spectra, exact: Array
-    ) -> dict[str, gibbs.Block]:
-        field, regions = priors["texture"], priors["regions"]
-
-        def mixture(x: Position) -> Mixture:
-            return Mixture(self.endmembers, counts, seen, x["anomaly"] * x["anomaly_signal"])
-
-        def flags(x: Position) -> Any:
-            mixed = mix(self.endmembers, abundance_of(x))
-            return anomalies.as_top_level_api(
-                counts, seen, mixed, priors["anomalies"], priors["anomaly_signal"].mean
-            )
-
-        def texture(x: Position) -> Any:
-            weight, prior = x["profile"][:, x["region"]], field.conditional(x["corners"])
-            if self.kernel == "hmc":
-                return mixture_hmc.as_top_level_api(mixture(x), weight, prior)
-            return mixture_metropolis.as_top_level_api(mixture(x), Link(lambda g: weight * g), prior, exact)
-
-        def profile(x: Position) -> Any:
-            members = 1.0 * (jnp.arange(regions.classes)[:, None, None] == x["region"])
-            link = Link(lambda p: mix(p, members) * x["texture"], lambda image: (members * image).sum((1, 2)))
-            return mixture_metropolis.as_top_level_api(
-                mixture(x), link, self.independent["profile"].shape_and_rate(), exact
-            )
-
-        def corners(x: Position) -> Any:
-            return gibbs.exact(lambda key: {"corners": field.draw_corners(key, x["texture"])})
-
-        def region(x: Position) -> Any:
-            return gibbs.exact(lambda key: {"region": _relabel(key, regions, mixture(x), x)})
-
-        return {
-            "anomaly": gibbs.Block(("anomaly", "anomaly_signal"), flags),
-            "texture": gibbs.Block(("texture",), texture),
-            "corners": gibbs.Block(("corners",), corners),
-            "profile": gibbs.Block(("profile",), profile),
-            "region": gibbs.Block(("region",), region),
-        }
-
-
-def _relabel(key: PRNGKeyArray, regions: Any, mixture: Mixture, x: Position) -> Int[Array, "row col"]:
-    for_coin, for_labels = jax.random.split(key)
-
-    def sweep() -> Array:
-        before, exposure = mixture.rate(abundance_of(x)), mixture.by_material(mixture.seen) * x["texture"]
-
-        def log_likelihood(profile: Array) -> Image:
-            rate = mix(mixture.endmembers * profile, x["texture"]) + mixture.excess
-            return add_layers(mixture.counts * jnp.log(rate / before)) - mix(profile, exposure)
-
-        return regions.sweep(
-            for_labels, x["region"], jnp.moveaxis(lax.map(log_likelihood, x["profile"].T), 0, -1)
+    def _move_pixels(
+        self, key: PRNGKeyArray, priors: Any, mixture: Mixture, x: Position, exact: Array
+    ) -> tuple[Position, Float[Array, ""]]:
+        """The texture, or with no regions the abundances themselves."""
+        name, field = (
+            ("texture", priors["texture"]) if "regions" in priors else ("abundance", priors.get("abundances"))
         )
+        weight = x["profile"][:, x["region"]] if "regions" in priors else jnp.ones(x[name].shape)
+        prior = field.conditional(x["corners"]) if field else self.independent[name].shape_and_rate()
+        if self.kernel == "hmc":
+            kernel = mixture_hmc.as_top_level_api(mixture, weight, prior)
+        else:
+            kernel = mixture_metropolis.as_top_level_api(
+                mixture, Link(partial(jnp.multiply, weight)), prior, exact
+            )
+        for_values, for_corners = jax.random.split(key)
+        state, info = kernel.step(for_values, State({"texture": x[name]}))
+        values = state.position["texture"]
+        corners = {"corners": field.draw_corners(for_corners, values)} if field else {}
+        return {name: values} | corners, info.acceptance_rate
 
-    return lax.cond(jax.random.uniform(for_coin) < _RELABEL, sweep, lambda: x["region"])
+    def _move_regions(
+        self, key: PRNGKeyArray, priors: Any, mixture: Mixture, x: Position, searching: Array
+    ) -> tuple[Position, Float[Array, ""]]:
+        keys, field, texture = jax.random.split(key, 4), priors["regions"], x["texture"]
+        prior, (materials, number) = self.independent["profile"].shape_and_rate(), x["profile"].shape
+        relabel, exchange = draw_uniform(keys[0], (2,)) < jnp.array([_RELABEL, _EXCHANGE])
+
+        stiffened = field.replace(coupling=field.coupling * jnp.where(searching, _SEARCH_COUPLING, 1))
+
+        def move(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """The last turn moves the profiles alone. One before it exchanges labels too, by the same compiled code."""
+            (profile, old, _), own = state, jax.random.split(jax.random.fold_in(keys[1], turn), 3)
+            partner, new = lax.cond(
+                turn == 0,
+                lambda: regions.propose_exchange(own[0], mixture, old, number),
+                lambda: (jnp.arange(number), old),
+            )
+            tried, log_ratio = profiles.propose(
+                own[1], mixture, texture, self.shares, prior, profile, (old, new), _POOLED_STEPS * materials
+            )
+            accept = lax.cond(
+                turn == 0,
+                lambda: regions.accept_exchange(own[2], field, (old, new), partner, log_ratio),
+                lambda: jnp.log(draw_uniform(own[2], (number,))) < log_ratio,
+            )
+            return jnp.where(accept, tried, profile), jnp.where(accept[old], new, old), accept[old].mean()
+
+        profile, region, accepted = lax.fori_loop(
+            jnp.int32(~(exchange | searching)), 2, move, (x["profile"], x["region"], jnp.zeros(()))
+        )
+        region = lax.cond(
+            relabel,
+            lambda: regions.relabel(keys[2], stiffened, mixture, texture, profile, region),
+            lambda: region,
+        )
+        state = GammaFieldState(texture, x["corners"])
+        (texture, corners), profile = levels.interweave(
+            keys[3], priors["texture"], prior, state, profile, region
+        )
+        return {"region": region, "profile": profile, "texture": texture, "corners": corners}, accepted

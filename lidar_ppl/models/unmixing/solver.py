@@ -1,4 +1,4 @@
-"""Gibbs and Metropolis sweeps, from regions that are found beforehand."""
+"""Gibbs and Metropolis sweeps, from regions that are found beforehand for each chain."""
 
 from typing import Any
 
@@ -13,32 +13,32 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.solver import Solver
 from lidar_ppl.models.unmixing.model import MIXTURES, Unmixing, endmembers_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
-from lidar_ppl.models.unmixing.start import InitialEstimate, first_regions, initial_estimate
+from lidar_ppl.models.unmixing.start import InitialEstimate, first_regions, from_nearest, initial_estimate
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
 from lidar_ppl.priors import capabilities
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.unknown_mean import UnknownMean
-from lidar_ppl.priors.window_depths import on_window
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.posterior import Posterior
 
 _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
 _SUMMARY_DRAWS = 100
+_SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
+_MOST_STARTS = 8  # clusterings; further chains share them
+_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**16, 8  # a smaller scan is updated several times in a sweep
 
 
 def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
-    if model.smooth_depth:
-        check_conditionals("depths", model.fields(scan)["depths"], scan.shape[:2])
+    for name, field in model.fields(scan).items():
+        if name in ("depths", "regions", "surfaces"):
+            check_conditionals(_SLOTS.get(name, name), field, scan.shape[:2])
     model, sampler = sampler_for(model, scan)
     chains, summary = run_chains(sampler, model.sampling, run, _SUMMARY_DRAWS), UnmixingSummary()
-    found = chains.learned.priors
-    model = model.replace(
-        labels=found["regions"],
-        texture=found["texture"],
-        anomalies=found["anomalies"],
-        anomaly_signal=model.anomaly_signal.replace(mean=found["anomaly_signal"].mean),
-        depths=found.get("depths", model.depths),
-    )
+    found = {_SLOTS.get(name, name): prior for name, prior in chains.learned.priors.items()}
+    found["anomaly_signal"] = model.anomaly_signal.replace(mean=found["anomaly_signal"].mean)
+    if "background" in found:  # the sunlight's own mean is one
+        found["background"] = found["background"].replace(mean=model.background.mean)
+    model = model.replace(**found)
     names = model.option_names() | {"regions.coupling": "coupling"}
     posterior, chains = summary.conclude(model, chains, scan)
     return from_chains(posterior, chains, names, *summary.compared, listed="material")
@@ -47,46 +47,55 @@ def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
 def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]:
     """The model with its gain and background filled in, and its sweep on this scan."""
     merged, level = scan.merge_bands(), scan.photons / len(scan.histograms)
-    photons = Photons.of(scan, height=2)
-    initial = initial_estimate(merged, photons)
+    photons, guide = Photons.of(scan, height=2), Photons.of(merged)
+    initial = initial_estimate(merged, guide, photons)
     model = model.replace(gain=model.gain or _gain(model, scan, initial))
     if model.ambient and model.background.mean is None:
         model = model.with_options(background_photons=rough_background(scan))
     fields, spectra = model.fields(scan), model.in_photons(scan)
-    first = first_regions(initial, spectra, fields["regions"].classes) | {"depth": initial.depth}
-    signal, excess = (initial.counts.sum() + 1) / (initial.seen.sum() + 1), first["excess"]
+    regions = fields["regions"].classes if model.has_regions else spectra.shape[1] + MIXTURES
+    starts = [
+        first_regions(initial, spectra, regions, seed)
+        | {"depth": initial.depth, "presence": initial.presence}
+        for seed in range(min(model.sampling.chains, _MOST_STARTS))
+    ]
+    for start in starts if model.sky else ():  # so that a surface can grow into the sky
+        start["region"] = from_nearest(start["region"], initial.presence)
+    signal, excess = (initial.counts.sum() + 1) / (initial.seen.sum() + 1), starts[0]["excess"]
     guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
+    returned = jnp.asarray(spectra.sum(0)[:, None] * starts[0]["profile"])[:, starts[0]["region"]]
     mean: Any = model.anomaly_signal.mean
-    priors = fields | {"anomaly_signal": UnknownMean(_FAINTEST * signal, guess, mean=mean)}
-    unit = on_window(model.depths, scan)[1]
     return model, UnmixingSampler(
         photons,
-        Photons.of(merged),
+        guide,
         jnp.asarray(spectra),
-        priors,
+        fields | {"anomaly_signal": UnknownMean(_FAINTEST * signal, guess, mean=mean)},
         model.gamma_priors(scan),
-        first,
-        unit,
+        {name: np.stack([x[name] for x in starts]) for name in starts[0]},
+        returned / returned.sum(0),
+        scan.require_response().equivalent_width,
         model.kernel,
-        4 if level < 4 else 1,
+        2 if level < 4 else 1,
+        model.thinning or int(np.clip(_HISTOGRAMS_A_SWEEP // len(scan.histograms), 1, _MOST_THINNING)),
     )
 
 
 def _gain(model: Unmixing, scan: Scan, initial: InitialEstimate) -> float:
-    """For reflectances, the gain at which the abundances of the mean pixel sum to one."""
-    if endmembers_of(scan).in_photons or not initial.counts.any():
+    """For reflectances, the gain at which the abundances of the mean surface sum to one."""
+    weights = scan.exposure() * initial.presence
+    if endmembers_of(scan).in_photons or not (initial.counts.any() and weights.any()):
         return 1.0
     spectra = model.replace(gain=1.0).in_photons(scan)
     first = first_regions(initial, spectra, spectra.shape[1] + MIXTURES)
-    return float(np.average(first["profile"].sum(0)[first["region"]], weights=scan.exposure()))
+    return float(np.average(first["profile"].sum(0)[first["region"]], weights=weights))
 
 
 def _with_gain(model: Unmixing, scan: Scan) -> tuple[Unmixing, Scan]:
     """The photons fix only its product with the abundances, so MMLE cannot learn it."""
     if model.gain is None:
-        model = model.replace(
-            gain=_gain(model, scan, initial_estimate(scan.merge_bands(), Photons.of(scan, height=2)))
-        )
+        merged = scan.merge_bands()
+        initial = initial_estimate(merged, Photons.of(merged), Photons.of(scan, height=2))
+        model = model.replace(gain=_gain(model, scan, initial))
     return model, scan
 
 
@@ -98,7 +107,9 @@ SOLVER = Solver(
         "anomalies": (capabilities.ANOMALY_CONDITIONAL,),
         "anomaly_signal": (capabilities.GAMMA,),
         "depths": (capabilities.PAIR_POTENTIAL,),
-        "background": (capabilities.GAMMA,),
+        "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
+        "abundances": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
+        "surfaces": (capabilities.LOG_ODDS,),
     },
     _with_gain,
 )

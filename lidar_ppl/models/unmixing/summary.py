@@ -5,19 +5,22 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from lidar_ppl._compute.xla import add_layers
+from lidar_ppl._compute.xla import add_layers, mix
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.mcmc.chains import Chains
+from lidar_ppl.inference.mcmc.independent_draws import on_input_axis
 from lidar_ppl.inference.mcmc.sampler import Record
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Params
 from lidar_ppl.models.summary import Kinds, Lines, Maps, Summary, arrays, scene_of, shares
 from lidar_ppl.models.unmixing.model import Unmixing, abundance_of, background_of, endmembers_of
-from lidar_ppl.results.drawn_depths import summarise_depths
+from lidar_ppl.results.drawn_depths import depths_given_presence
 from lidar_ppl.results.posterior import Posterior, depth_maps
+
+_FAINTEST = 1.0  # photons in all bands; a surface that returns fewer counts as none
 
 
 class UnmixingSummary(Summary):
@@ -50,7 +53,11 @@ class UnmixingSummary(Summary):
         return Kinds("material", maps["abundance"].values.argmax(-1), maps["material"].values.tolist())
 
     def record(self, model: Unmixing, params: Params, scan: Scan) -> Record:
-        return record_materials(params | {"depth": scan.from_input_bins(params["depth_bin"])})
+        return record_materials(
+            params | {"depth": scan.from_input_bins(params["depth_bin"])},
+            model.in_photons(scan),
+            scan.exposure(),
+        )
 
     def conclude(self, model: Unmixing, chains: Chains, scan: Scan) -> tuple[Posterior, Chains]:
         endmembers, spectra = endmembers_of(scan), np.asarray(model.in_photons(scan), np.float32)
@@ -65,23 +72,31 @@ class UnmixingSummary(Summary):
         return posterior, chains.within(model.sampling.field_megabytes)
 
 
-def record_materials(position: Position) -> Record:
-    abundance, flag = abundance_of(position), position["anomaly"]
+def record_materials(
+    position: Position, endmembers: Float[ArrayLike, "band material"], dwell: Float[ArrayLike, "row col"]
+) -> Record:
+    """A pixel has a main material, and counts for `mean_depth`, only while it holds a surface that can be seen."""
+    present = position.get("presence", True)
+    abundance, flag = present * abundance_of(position), position["anomaly"] & present
+    excess = flag * position["anomaly_signal"]
+    signal = mix(jnp.sum(endmembers, 0), abundance) + add_layers(excess)
+    presence = signal * dwell >= _FAINTEST
     maps = {
         "abundance": abundance,
         "abundance_squared": abundance**2,
-        "main": abundance == abundance.max(0),
+        "main": presence & (jnp.arange(len(abundance))[:, None, None] == abundance.argmax(0)),
         "anomaly": flag,
-        "anomaly_signal": flag * position["anomaly_signal"],
+        "anomaly_signal": excess,
         "band_background": background_of(position),
     }
     scalars = {
         "mean_abundance": add_layers(abundance).mean(),
         "anomaly_share": flag.mean(),
-        "mean_depth": position["depth"].mean(),
+        "mean_depth": jnp.average(position["depth"], weights=presence | ~presence.any()),
         "mean_background": add_layers(maps["band_background"]).mean(),
     }
-    return Record(scalars, maps, {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1)})
+    fields = {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1), "signal": signal}
+    return Record(scalars, maps, fields)
 
 
 def material_maps(
@@ -92,13 +107,16 @@ def material_maps(
     mean, dwell = {name: values.mean(0) for name, values in by_chain.items()}, scan.exposure()[..., None]
     signal = np.float32(dwell) * (mean["abundance"] @ endmembers.T + mean["anomaly_signal"])
     background = np.float32(dwell) * mean["band_background"]
-    depth = chains.fields["depth"]
-    detected = (signal.sum(-1) >= 1) & (scan.photons > 0)
+    depth, presence = chains.fields["depth"], mean["main"].sum(-1).clip(max=1)
+    drawn = np.concatenate(chains.fields["signal"]) * scan.exposure()
+    there = drawn >= _FAINTEST
+    given_surface = np.sum(drawn, 0, where=there) / there.sum(0).clip(1)
+    depths = depths_given_presence(np.concatenate(depth), there, scan.require_response().fwhm, False)
     maps = {
-        "presence": 1.0 * detected,
-        "detected": detected,
-        **depth_maps(summarise_depths(np.concatenate(depth), scan.require_response().fwhm), scan),
-        "signal": signal.sum(-1),
+        "presence": presence,
+        "detected": (presence > 0.5) & (scan.photons > 0),
+        **depth_maps(depths, scan),
+        "signal": np.where(there.all(0) | ~there.any(0), signal.sum(-1), given_surface),
         "background": background.sum(-1),
         "band_signal": signal,
         "band_background": background,
@@ -110,6 +128,6 @@ def material_maps(
     }
     return maps, chains._replace(
         maps=by_chain,
-        fields={"depth_bin": scan.to_input_bins(depth), "abundance": chains.fields["abundance"]},
+        fields=on_input_axis(chains.fields, scan),
         scalars=chains.scalars | {"mean_depth": scan.to_input_bins(chains.scalars["mean_depth"])},
     )
