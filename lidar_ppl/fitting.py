@@ -90,6 +90,7 @@ def fit_tree(
     checkpoint: Path | None = None,
     shared: Mapping[str, Any] = {},
     piece: int = 0,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> xr.DataTree:
     """A `piece` of a larger recording has its own random numbers, and takes the hyperparameters that are `shared`."""
     if not isinstance(scan, Scan):
@@ -106,7 +107,7 @@ def fit_tree(
         check_writable(checkpoint.parent, checkpoint.name)
         keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run, filled = Run(key, progress, keeper, frozenset(shared)), model.with_options(**shared)
+    run, filled = Run(key, progress, keeper, frozenset(shared), meanwhile), model.with_options(**shared)
     scan = scan.noting(*_notes(model))
     if isinstance(filled, OnGeneralEngine):
         from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import

@@ -19,15 +19,17 @@ SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
 BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
 
 
-def fit(name, seed=0, light=1):
-    rng, model, size = np.random.default_rng(seed), BY_NAME[name](), (24, 26)
+def fit(name, seed=0, light=1, size=(24, 26), cut=0):
+    """`cut` bins are taken off the window's end, and off a single band's response."""
+    rng, model = np.random.default_rng(seed), BY_NAME[name]()
     if model.takes_bands:
         counts = band_histograms(
             rng, light * SPECTRA[np.indices(size)[1] // 13], np.full(size, 40), np.ones(3)
         )
     else:
         counts = histograms(rng, np.full(size, 9 * light), 40, 10 * light)
-    scan = lp.Scan.from_counts(counts, **INSTRUMENT | (BANDS if model.takes_bands else {}))
+    own = BANDS if model.takes_bands else {"irf": IRF[: IRF.size - cut]}
+    scan = lp.Scan.from_counts(counts[..., : BINS - cut], **INSTRUMENT | own)
     return lp.fit(
         scan, model, progress=False, **({"warmup": 20, "draws": 20} if "warmup" in model.options else {})
     )
@@ -49,12 +51,12 @@ def lowered():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
-def test_other_photons_compile_nothing_new(name, lowered):
+def test_other_photons_and_a_nearby_window_and_response_compile_nothing_new(name, lowered):
     jax.clear_caches()
     fit(name)
     assert lowered
     lowered.clear()
-    fit(name, seed=1, light=3)
+    fit(name, seed=1, light=3, cut=1, size=(24, 26) if "warmup" in BY_NAME[name].options else (21, 25))
     assert lowered == []
 
 

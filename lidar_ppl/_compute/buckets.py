@@ -9,8 +9,17 @@ def image_side(pixels: int) -> int:
     >>> [image_side(x) for x in (1, 3, 64, 193, 200)]
     [1, 8, 64, 208, 208]
     """
-    step = max(8, 1 << max(pixels.bit_length() - 4, 0))
-    return pixels if pixels == 1 else -(-pixels // step) * step
+    return pixels if pixels == 1 else rounded_up(pixels, 8)
+
+
+def rounded_up(size: int, least_step: int) -> int:
+    """To a multiple of `spacing`."""
+    return size + -size % spacing(size, least_step)
+
+
+def spacing(size: int, least_step: int) -> int:
+    """Between the buckets near this size: a power of two that is at most an eighth of it, or else `least_step`."""
+    return max(least_step, 1 << max(size.bit_length() - 4, 0))
 
 
 def grown(size: int, least: int, factor: int = 4) -> int:

@@ -49,14 +49,14 @@ def fit_and_save(
     scan: "Scan", source: str, model: "Model", seed: int, out: Path, **geometry: Any
 ) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
-    from lidar_ppl.io.folder import save
+    from lidar_ppl.io.folder import import_writers, save
     from lidar_ppl.results.distances import with_range_offset
     from lidar_ppl.tiling.tasks import on_scan
 
     describe(scan, source)
     checkpoint = out / "checkpoint.npz"
     with resumable(checkpoint):
-        tree = fit_tree(scan, on_scan(model, scan), seed, progress=True, checkpoint=checkpoint)
+        tree = fit_tree(scan, on_scan(model, scan), seed, True, checkpoint, meanwhile=import_writers)
     for note in json.loads(tree.attrs["notes"]):
         if note not in (*scan.notes, *scan.require_response().notes):
             say("Assumed", note)

@@ -1,5 +1,6 @@
 """How one fit is carried out, apart from the model."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxtyping import PRNGKeyArray
@@ -8,9 +9,14 @@ from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
 
 
 class Run(NamedTuple):
-    """`shared` names the options that were not given, but learned from another part of the same recording."""
+    """
+    Attributes:
+        shared: The options that were not given, but learned from another part of the same recording.
+        meanwhile: Work of the caller's, which a solver may do while it waits for the compiler.
+    """
 
     key: PRNGKeyArray
     progress: bool = False
     checkpoint: Checkpoint | None = None
     shared: frozenset[str] = frozenset()
+    meanwhile: Callable[[], object] = lambda: None

@@ -2,16 +2,15 @@
 
 import os
 from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
-from lidar_ppl.io.point_cloud import LOOKING, has_points, write_mesh, write_ply
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.plotting.overview import overview
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances, with_range_offset
 
@@ -40,6 +39,8 @@ def save(
         range_offset: The range of the input's first bin, such as "20km", beyond the scan's acquisition offset. It
             goes into `distance_m` and the points, in place of any with which the result was saved before.
     """
+    from lidar_ppl.io.point_cloud import has_points
+
     tree, geometry = to_tree(result), Geometry.of(pixel_pitch, field_of_view, range_offset)
     if any(geometry) and not has_points(tree):
         raise InputError(
@@ -52,6 +53,9 @@ def save(
 
 def write_folder(folder: Path, write_result: Callable[[Path], object], geometry: Geometry) -> list[Path]:
     """The other files are made from the result's, which need not fit in memory."""
+    from lidar_ppl.io.point_cloud import has_points, write_mesh, write_ply
+    from lidar_ppl.plotting.overview import overview
+
     with whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
         write_result(netcdf)
         with open_result(netcdf) as tree:
@@ -67,7 +71,15 @@ def write_folder(folder: Path, write_result: Callable[[Path], object], geometry:
     return [folder / name for name in written]
 
 
+def import_writers() -> None:
+    """They take over a second, which is why this module imports them late."""
+    for name in ("lidar_ppl.io.point_cloud", "lidar_ppl.plotting.overview", "h5netcdf"):
+        import_module(name)
+
+
 def _is_ours(ply: Path) -> bool:
+    from lidar_ppl.io.point_cloud import LOOKING
+
     try:
         with ply.open("rb") as file:
             return LOOKING.encode() in file.read(200)

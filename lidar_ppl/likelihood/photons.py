@@ -14,7 +14,7 @@ from lidar_ppl._compute.columns import Columns
 from lidar_ppl._compute.draws import draw_uniform
 from lidar_ppl._compute.xla import add_layers, look_up, unfused
 from lidar_ppl._util.struct import Struct
-from lidar_ppl.likelihood.pulse import Pulse, split_depth
+from lidar_ppl.likelihood.pulse import PaddedPulse, Pulse, split_depth
 from lidar_ppl.measurement.scan import Scan
 
 Image = Float[Array, "row col"]
@@ -47,15 +47,15 @@ class Photons(Struct):
 
     Attributes:
         binned_counts: Where most photons lie in crowded bins, each of those is listed once, with its count.
-        missed: `Pulse.missed` at the depths from −1 to `bins`, unless each pixel has its own response.
+        missed: `Pulse.missed` at the depths from −1 on, unless each pixel has its own response.
     """
 
-    pulse: Pulse
+    pulse: PaddedPulse
     total: Image
     dwell: Image
     photon_list: Columns
     binned_counts: Columns | None
-    missed: Float[Array, "bin+2 band"] | None
+    missed: Float[Array, "room+2 band"] | None
 
     @classmethod
     def of(cls, scan: Scan, height: int = 8) -> Self:
@@ -70,7 +70,7 @@ class Photons(Struct):
         photon_list = Columns.of_photons(np.repeat(owner, count), np.repeat(time, count), pixels, height)
         totals = scan.histograms.totals()[by_band].reshape(shape)
         total, dwell = (np.float32(image) for image in (totals, scan.exposure()))
-        pulse = Pulse.in_window(scan)
+        pulse = Pulse.in_window(scan).padded()
         missed = None if scan.require_response().pixels else _tabulate_missed(pulse, np.arange(scan.bands))
         return jax.device_put(cls(pulse, total, dwell, photon_list, binned_counts, missed))  # type: ignore[arg-type]
 
@@ -163,7 +163,7 @@ class Photons(Struct):
                 return jnp.where(onward, middle + 1, bounds[0]), jnp.where(onward, bounds[1], middle)
 
             bounds = binned_counts.first, binned_counts.first + binned_counts.number - 1
-            _, found = lax.fori_loop(0, self.pulse.bins.bit_length(), halve, bounds)
+            _, found = lax.fori_loop(0, self.pulse.room.bit_length(), halve, bounds)
             time = jnp.where(rank < photon_list.number, time, binned_counts.time.ravel()[found])
         return time.reshape(level.shape)
 
@@ -210,8 +210,8 @@ class Photons(Struct):
 
 
 @jax.jit
-def _tabulate_missed(pulse: Pulse, bands: Int[Array, "band"]) -> Float[Array, "bin+2 band"]:
-    depths = jnp.arange(-1, pulse.bins + 1)[:, None]
+def _tabulate_missed(pulse: PaddedPulse, bands: Int[Array, "band"]) -> Float[Array, "room+2 band"]:
+    depths = jnp.arange(-1, pulse.room + 1)[:, None]
     return jnp.broadcast_to(pulse.missed(depths, 0.0, bands), (depths.size, bands.size))
 
 

@@ -1,5 +1,6 @@
 """The response as JAX sees it: values at any depth, and the share that the window cuts off."""
 
+import dataclasses
 from typing import Any, Self
 
 import jax
@@ -8,12 +9,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from lidar_ppl._compute.buckets import grown, rounded_up
 from lidar_ppl._compute.xla import look_up
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 
 _MOST_MISSED = 0.9999  # a return that is wholly hidden would have no likeliest signal
+_LEAST_ROOM = 4096  # bins
 
 
 class Pulse(Struct):
@@ -76,6 +79,24 @@ class Pulse(Struct):
     def width(self) -> int:
         return self.table.shape[1]
 
+    def padded(self) -> "PaddedPulse":
+        """The same pulse, in arrays whose shapes serve nearby windows and responses too."""
+        room, width = grown(self.bins, _LEAST_ROOM), rounded_up(self.width, 4)
+
+        def behind(values: Any, size: int, mode: Any = "constant") -> Any:
+            more = [(0, 0)] * (np.ndim(values) - 1) + [(0, size - np.shape(values)[-1])]
+            return np.pad(values, more, mode)
+
+        return PaddedPulse(
+            *(behind(x, width) for x in (self.table, self.slope)),
+            *(behind(x, width, "edge") for x in (self.before, self.after)),
+            self.peak,
+            self.bins,
+            None if self.shape is None else behind(self.shape, room),
+            None if self.lost is None else behind(self.lost, room + 2),
+            room,
+        )  # type: ignore[call-arg]
+
     def band(self, index: Any) -> Self:
         rows = {name: getattr(self, name) for name in ("table", "slope", "before", "after", "lost")}
         return self.replace(**jax.tree.map(lambda x: jnp.asarray(x)[index % len(x)][None], rows))
@@ -131,6 +152,14 @@ class Pulse(Struct):
 
     def _row(self, band: ArrayLike) -> Array | int:
         return lax.rem(jnp.int32(band), len(self.table)) * self.width if len(self.table) > 1 else 0
+
+
+class PaddedPulse(Pulse):
+    """Under `jit` its `peak` and `bins` are values, and no part of the compiled code. `room` is at least `bins`."""
+
+    peak: int = dataclasses.field()
+    bins: int = dataclasses.field()
+    room: int = static(default=_LEAST_ROOM)
 
 
 def split_depth(depth: Float[ArrayLike, "..."]) -> tuple[Int[Array, "..."], Float[Array, "..."]]:

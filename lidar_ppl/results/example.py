@@ -9,7 +9,7 @@ import xarray as xr
 from jaxtyping import Array, Bool, Float
 
 from lidar_ppl.likelihood.poisson import Scene, expected_counts
-from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.likelihood.pulse import PaddedPulse, Pulse
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.maps import PIXEL
 
@@ -30,7 +30,7 @@ def at(maps: Mapping[str, np.ndarray], place: Place) -> dict[str, np.ndarray]:
 
 def expected(scene: Scene, scan: Scan, place: Place) -> Float[np.ndarray, "bin"]:
     """From the scene of that one pixel. Bands are summed."""
-    return np.asarray(_expected(scene, Pulse.in_window(_alone(scan, place))))
+    return np.asarray(_expected(scene, Pulse.in_window(_alone(scan, place)).padded()))[: scan.bins]
 
 
 def dataset(scan: Scan, place: Place, curves: Mapping[str, np.ndarray]) -> xr.Dataset:
@@ -47,7 +47,7 @@ def _alone(scan: Scan, place: Place) -> Scan:
 
 
 @jax.jit
-def _expected(scene: Scene, pulse: Pulse) -> Float[Array, "bin"]:
+def _expected(scene: Scene, pulse: PaddedPulse) -> Float[Array, "bin"]:
     return expected_counts(
-        scene, pulse, jnp.arange(scene.signal.shape[2])[:, None], jnp.arange(pulse.bins)
+        scene, pulse, jnp.arange(scene.signal.shape[2])[:, None], jnp.arange(pulse.room)
     ).sum(0)

@@ -65,6 +65,18 @@ def test_a_faint_rough_wall_is_no_fog_but_fog_of_its_shape_is(signal, background
     assert seen(scan_of(fog)).background_shape is not None
 
 
+def test_a_small_faint_object_is_no_fog_but_fog_in_half_the_view_is():
+    """With so few photons in a pixel, only their places in the view tell the two apart."""
+    bump = np.exp(-0.5 * ((TIME - 200) / 15) ** 2)
+
+    def shape_of(lit):
+        rate = 0.1 / 400 + 0.4 * lit[..., None] * bump / bump.sum()
+        return seen(scan_of(np.random.default_rng(0).poisson(3 * rate))).background_shape
+
+    assert shape_of((ROW < 16) & (COL < 24)) is None
+    assert shape_of(ROW < 24) is not None
+
+
 def test_a_given_background_is_flat_unless_a_shape_is_asked_for():
     scan = scan_of(counts_of(0, 0, FOG))
     assert seen(scan, background_photons=30).background_shape is None

@@ -4,7 +4,6 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from lidar_ppl._compute.blocks import PixelBlock
@@ -66,8 +65,7 @@ def coarse_evidence(block: PixelBlock, rates: Rates, shapes: Shapes, grid: Depth
     if pulse.lost is not None:
         return part(0, grid.cells, True)
     # Only the cells near the ends of the window lose part of the response, and pay for the logarithm.
-    early = int(np.sum(grid.depths < pulse.peak))
-    late = max(early, int(np.sum(grid.depths + pulse.width - pulse.peak <= pulse.bins)))
+    early, late = grid.early, grid.late
     pieces = part(0, early, True), part(early, late, False), part(late, grid.cells, True)
     return CoarseEvidence(*(jnp.concatenate(same, 1) for same in zip(*pieces, strict=True)))
 

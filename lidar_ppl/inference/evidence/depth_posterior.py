@@ -84,10 +84,8 @@ class DepthPosterior(NamedTuple):
         within = self.fine.sum(1, keepdims=True)
         position = invert_cumulative(self.coarse, levels - jnp.where(levels > before, within, 0))
         # The last cell may be narrow.
-        end = (grid.cells - 1) * grid.step + (position - grid.cells + 1) * grid.widths[-1]
-        coarse = (
-            jnp.where(position > grid.cells - 1, end, position * grid.step) - 0.5 - profile.whole[:, None]
-        )
+        end = grid.last * grid.step + (position - grid.last) * (grid.pulse.bins - grid.last * grid.step)
+        coarse = jnp.where(position > grid.last, end, position * grid.step) - 0.5 - profile.whole[:, None]
         fine = (
             profile.offsets[:, :1]
             + (invert_cumulative(self.fine, levels - before) - 0.5) * self._spacing[:, None]

@@ -17,7 +17,7 @@ from lidar_ppl._compute.xla import unfused
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.inference.evidence import peak
 from lidar_ppl.inference.evidence.bands import Bands
-from lidar_ppl.inference.evidence.correlation import DepthGrid
+from lidar_ppl.inference.evidence.correlation import DepthGrid, coarsest_step
 from lidar_ppl.inference.evidence.depth_posterior import DepthPosterior, DepthSummary
 from lidar_ppl.inference.evidence.depth_states import MOST_STATES, DepthPrior
 from lidar_ppl.inference.evidence.quadrature import COARSE_NODES, PEAK_NODES, Rates, Shapes, rules_for
@@ -84,11 +84,11 @@ class _Setup(Struct):
 
 def depth_grid(scan: Scan, rough: bool = False) -> tuple[DepthGrid, int]:
     """The grid that the coarse evidence is computed on, and the number of its cells that are refined together."""
-    response = scan.require_response()
-    grid = DepthGrid.of(Pulse.in_window(scan), rough=rough)
+    pulse = Pulse.in_window(scan)
+    step = coarsest_step(pulse, rough)
     # A peak that needs refining is narrower than the response; the span is odd, to have a middle.
-    span = int(np.ceil(max(min(response.fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / grid.step)) | 1
-    return grid.replace(cells=max(grid.cells, span)), span
+    span = int(np.ceil(max(min(scan.require_response().fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / step)) | 1
+    return DepthGrid.of(pulse, step, span), span
 
 
 def evidence(
@@ -145,7 +145,7 @@ def evidence_at(scan: Scan, signal: GammaPrior, background: GammaPrior, depth: M
     """The evidence for a surface at a given depth, in the scan's own bins."""
     shared = (
         rules_for(float(signal.shape), float(background.shape)),
-        Pulse.in_window(scan),
+        Pulse.in_window(scan).padded(),
     )
     whole = np.round(depth)
     by_pixel = _rates(scan, signal, background), np.int32(whole), np.float32(depth - whole)
@@ -192,9 +192,7 @@ def _under_prior(
     ratio = grid.pulse.bins * density + jnp.maximum(1 - weights.sum(1, keepdims=True), 1e-7)
     place = (profile.whole[:, None] + profile.offsets - grid.step // 2) / grid.step
     below = jnp.floor(place).astype(jnp.int32)
-    left, right = (
-        jnp.take_along_axis(ratio, jnp.clip(below + side, 0, grid.cells - 1), 1) for side in (0, 1)
-    )
+    left, right = (jnp.take_along_axis(ratio, jnp.clip(below + side, 0, grid.last), 1) for side in (0, 1))
     mass = profile.mass * left * (right / left) ** (place - below)
     profile = profile._replace(mass=mass / jnp.maximum(mass.sum(1, keepdims=True), 1e-30))
     return cells._replace(log_mass=cells.log_mass + jnp.log(ratio)), profile

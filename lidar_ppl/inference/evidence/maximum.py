@@ -53,6 +53,7 @@ def _estimate(block: PixelBlock, by_pixel: tuple[Array, Array], grid: DepthGrid)
     score = correlate(block, grid, signal_odds[:, None])[..., 0] + expected[:, None] * pulse.missed(
         grid.depths
     )
+    score = jnp.where(grid.widths > 0, score, -jnp.inf)
     whole = jnp.where(block.total > 0, first_maximum(score), pulse.bins // 2)
     near = peak.near_return(block, pulse, whole, _OFFSETS[0], _OFFSETS[-1])
 

@@ -9,8 +9,9 @@ needed: this is EM on a sample of pixels, with π maximised outright and secant 
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float, Int
-from scipy import optimize, special
+from scipy import special
 
 from lidar_ppl.inference.evidence.marginal import evidence
 from lidar_ppl.measurement.scan import Scan
@@ -98,7 +99,7 @@ def detectable_signal(scan: Scan, background: float) -> float:
         rate = np.exp(log_signal) * pulse
         return np.sum((rate + level) * np.log1p(rate / level) - rate) - price
 
-    return max(1.0, float(np.exp(optimize.brentq(surplus, -20, 40)))) / dwell
+    return max(1.0, float(np.exp(scipy.optimize.brentq(surplus, -20, 40)))) / dwell
 
 
 def rough_background(scan: Scan) -> float:
@@ -129,4 +130,4 @@ def best_log_odds(log_bayes_factor: Float[np.ndarray, "pixel"], weight: Float[np
             np.logaddexp(0, log_odds) - np.logaddexp(0, log_odds + log_bayes_factor.clip(max=50))
         )
 
-    return float(optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded").x)
+    return float(scipy.optimize.minimize_scalar(loss, bounds=(-12, 12), method="bounded").x)

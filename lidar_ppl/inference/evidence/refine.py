@@ -137,7 +137,10 @@ class _Windows(NamedTuple):
 
         def move(state: tuple[Any, ...]) -> tuple[Any, ...]:
             turn, centre, found, moving = state
-            whole = jnp.clip(centre // step - self.span // 2, 0, self.grid.cells - self.span) * step
+            whole = (
+                jnp.clip(centre // step - self.span // 2, 0, jnp.maximum(self.grid.last + 1 - self.span, 0))
+                * step
+            )
             window = self.bands.evaluate(whole, (centre - whole).astype(offsets.dtype), offsets, moving)
             best = first_maximum(window.log_evidence.T)
             at_side = (best < size // 4) & (whole > 0) | (best >= size - size // 4) & (whole + size < bins)

@@ -2,24 +2,37 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
+
+from lidar_ppl._compute.buckets import image_side, padded
 
 _STEPS_PER_CHECK = 50
 _MOST_CHECKS = 40
 _TOLERANCE = 0.02  # the most that any pixel may have moved between checks
 
 
-@jax.jit
-def denoise(image: Float[ArrayLike, "row col"], weight: ArrayLike) -> Float[Array, "row col"]:
+def denoise(image: Float[np.ndarray, "row col"], weight: float) -> Float[np.ndarray, "row col"]:
     """argmin ‖v − image‖² + weight · TV(v), where TV sums the lengths of the forward-difference gradients."""
-    image = jnp.asarray(image, float)
+    rows, cols = np.shape(image)
+    image, inside = (
+        padded(np.asarray(x), image_side(rows), image_side(cols)) for x in (image, np.ones((rows, cols)))
+    )
+    return np.array(_denoise(image, inside, np.float32(weight)))[:rows, :cols]
+
+
+@jax.jit
+def _denoise(
+    image: Float[Array, "row col"], inside: Float[Array, "row col"], weight: ArrayLike
+) -> Float[Array, "row col"]:
+    linked = inside * (1 + _gradient(inside))
     radius = jnp.asarray(weight) / 2
     slope = _gradient(image)  # kept apart: added first, huge values would round the correction away
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         dual, ahead, pace = state
-        free = ahead + (slope + _gradient(_divergence(ahead))) / 8
+        free = ahead + linked * (slope + _gradient(_divergence(ahead))) / 8
         new = free * jnp.minimum(1, radius / jnp.sqrt(free[0] ** 2 + free[1] ** 2 + 1e-30))
         new_pace = (1 + jnp.sqrt(1 + 4 * pace**2)) / 2
         return new, new + (pace - 1) / new_pace * (new - dual), new_pace

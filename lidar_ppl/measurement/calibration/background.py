@@ -4,7 +4,8 @@ Background is what all pixels share and no return explains. In a sample of small
 stands above the current shape is masked, whether in one pixel or in several neighbours, and the shape is fitted again
 to the rest. A pile that all patches share is masked too if it is about as narrow as the response: that is a wall.
 A rough or slanted wall that is too faint to pile up still differs from fog: it returns all of a pixel's photons from
-one depth. So the shape is kept only if it predicts the pixels better than such surfaces on a flat background do.
+one depth. So the shape is kept only if it predicts the pixels better than such surfaces on a flat background do,
+and only if its excess is spread over the view, as that of a small, faint object is not.
 """
 
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
+from lidar_ppl.measurement.calibration.peaks import prominences_and_widths, summits
 from lidar_ppl.measurement.scan import Scan
 
 Counts = Float[np.ndarray, "patch row col cell"]
@@ -30,6 +32,7 @@ _ROUNDS, _QUICK_ROUNDS = 9, 3  # the quick ones look for piles in whole patches 
 _LEAST_IMPROVEMENT = 12.0  # nats by which a shape must predict other patches better than a flat line does
 _LEAST_ODDS = 4.0  # nats by which it must predict single pixels better than surfaces do
 _FLOOR_QUANTILE = 0.4  # of the shape, that is the flat background under those surfaces
+_LEAST_EXTENT = 0.45  # of the view, that the excess must fill; fog in half of it still counts
 _UNEVEN = 0.05  # a shape that varies less matters only in bright pixels
 _LEAST_SHARE = 0.02  # of the photons; a smaller background cannot be told from the returns' wings
 
@@ -68,6 +71,8 @@ def learn_background_shape(scan: Scan) -> Float[np.ndarray, "bin"] | None:
             return None
         sizes = [side] if turn + 1 < _QUICK_ROUNDS else 2 ** np.arange(side.bit_length())
         free = ~_piles(whole if len(sizes) == 1 else sample, level * shape * sample.recorded, sizes)
+    if _extent(sample, free & ~walls, shape) < _LEAST_EXTENT:
+        return None
     if not _is_fog(
         sample, ~_piles(sample, level * shape * sample.recorded, sizes, _CLEAR_PILE) & ~walls, shape
     ):
@@ -155,6 +160,24 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
     return shape / shape.mean(), best
 
 
+def _extent(sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell) -> float:
+    """An upper limit on the share of the patches that have the shape's excess: its mean squared over its mean square.
+
+    It may be in proportion to the dwell or to the rest of the background, so both are tried.
+    """
+    photons, exposure, level = _sums(sample, free, shape)
+    (inside, outside), (watched, elsewhere) = (
+        (x @ (shape > 1), x @ (shape <= 1)) for x in (photons, exposure / level[:, 0, 0])
+    )
+    flat = watched / elsewhere.clip(1e-9)
+    excess, noise = inside - flat * outside, inside + flat**2 * outside
+    shares = []
+    for size in (watched + 1e-9, flat * (outside + 1) + 1e-9):
+        square = np.sum((excess**2 - noise) / size) - 2 * np.sqrt(2 * np.sum((noise / size) ** 2))
+        shares.append(excess.sum() ** 2 / (size.sum() * square) if square > 0 else 1.0)
+    return max(shares)
+
+
 def _is_fog(sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell) -> bool:
     """Rather than a surface in each pixel, whose depths make up the shape's excess, with the same mean histogram."""
     floor = np.quantile(shape[sample.recorded > 0], _FLOOR_QUANTILE)
@@ -207,8 +230,6 @@ def _piles(
 
 def _walls(photons: ByCell, exposure: ByCell, sample: _Sample) -> Bool[np.ndarray, "cell"]:
     """Narrow peaks of the pooled histogram, but for those of a ripple, which come in numbers."""
-    from scipy.signal import find_peaks, peak_widths  # late, since it is slow to import
-
     seen, found = np.flatnonzero(exposure > 0), np.zeros(photons.size, bool)
     if seen.size < 3:
         return found
@@ -219,17 +240,18 @@ def _walls(photons: ByCell, exposure: ByCell, sample: _Sample) -> Bool[np.ndarra
     # Prominence is taken nearby, so that a wall on the slope of fog counts.
     reach, base = 2 * round(2 * _WALL * sample.width) + 1, np.median(smooth)
     padded = np.r_[min(base, smooth[0]), smooth, min(base, smooth[-1])]
-    at, about = find_peaks(padded, prominence=0, width=0, wlen=reach)
-    whole_widths, at, height = peak_widths(padded, at)[0], at - 1, about["prominences"]
+    at = summits(padded)
+    height, widths = prominences_and_widths(padded, at, reach // 2)
+    whole_widths, at = prominences_and_widths(padded, at, padded.size)[1], at - 1
     clear = height > 4 * np.sqrt(smooth[at] / weight[at] / sample.width)
     # At an end of the window only half a peak shows, and fog that fades from there looks narrow from nearby.
     halved = np.minimum(at, found.size - 1 - at) < sample.width / 2
-    narrow = clear & (np.where(halved, 1.5 * whole_widths, about["widths"]) < _WALL * sample.width)
+    narrow = clear & (np.where(halved, 1.5 * whole_widths, widths) < _WALL * sample.width)
     if narrow.sum() > 4:
         narrow &= (height > 3 * np.median(height[narrow])) | (height > 2 * (smooth[at] - height))
     found[at[narrow]] = True
     excess = np.zeros(found.size)
-    excess[at[narrow]] = (height * about["widths"])[narrow]
+    excess[at[narrow]] = (height * widths)[narrow]
     return _reached(found, excess, ndimage.minimum_filter1d(smooth, reach), sample)
 
 

@@ -15,7 +15,7 @@ from lidar_ppl.results.posterior import Posterior
 def decision(
     log_odds: Float[np.ndarray, "row col"], model: FastDetection, scan: Scan
 ) -> dict[str, np.ndarray]:
-    smoothed = np.asarray(denoise(log_odds, model.smoothness))
+    smoothed = denoise(log_odds, model.smoothness)
     return {"detected": (smoothed > 0) & (scan.photons > 0), "smoothed_log_odds": smoothed}
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lidar_ppl._compute.buckets import padded
+from lidar_ppl._compute.devices import threads
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._compute.xla import tuned_jit
 from lidar_ppl._util.progress import progress_bar
@@ -43,8 +44,11 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
             lambda x: x[: scan.rows, : scan.cols].copy() if x.ndim > 1 else x, jax.device_get(tree)
         )
 
-    with progress_bar("Finding surfaces", 1, run.progress) as advance:
-        solution, depths = tuned_jit(solve_surface, 4)(*arguments(model, scan, run.shared))
+    with progress_bar("Finding surfaces", 1, run.progress) as advance, threads(1) as pool:
+        *given, variant = arguments(model, scan, run.shared)
+        compiling = pool.submit(tuned_jit(solve_surface, 4).lower(*given, variant).compile)
+        run.meanwhile()
+        solution, depths = compiling.result()(*given)
         found, dwell = cropped(solution), scan.exposure()
         advance(1)
     maps = {

@@ -3,8 +3,9 @@
 from itertools import combinations
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
-from scipy import optimize, special
+from scipy import special
 
 Spectrum = Float[np.ndarray, "band"]
 Spectra = Float[np.ndarray, "band material"]
@@ -20,7 +21,7 @@ def fit_abundance(counts: Spectrum, spectra: Spectra, rounds: int = 4) -> Float[
     expected = np.full(counts.size, counts.mean())
     for _ in range(rounds):
         weight = (expected + 0.05 * counts.mean() + 1e-12) ** -0.5
-        found = optimize.nnls(spectra * weight[:, None], counts * weight, maxiter=100 * spectra.size)[0]
+        found = scipy.optimize.nnls(spectra * weight[:, None], counts * weight, maxiter=100 * spectra.size)[0]
         expected = spectra @ found
     return found
 
