@@ -35,6 +35,7 @@ __all__ = [
     "each",
     "field",
     "fixed",
+    "gamma_field",
     "guided",
     "is_on",
     "observe",
@@ -87,6 +88,16 @@ def photons(name: str, prior: Any, shape: Shape, axis: int | None = 0) -> Any:
     return _photons(prior, name, shape, axis)
 
 
+def gamma_field(name: str, prior: GammaField, shape: Shape, corners: str = "corners") -> Array:
+    """Its values. `corners` names its auxiliary variables among the `params`."""
+    joined = partial(_joined, prior, name, corners)
+    state = prior.unflatten_state(
+        field(f"{name}_field", prior, shape, from_params=joined, restated=True), shape
+    )
+    numpyro.deterministic(corners, state.corners)
+    return numpyro.deterministic(name, state.values)
+
+
 def depths(prior: Depths, scan: Scan, *layers: int, shifted_by: tuple[str, ...] = ()) -> Array:
     """`depth_bin`. With no prior it is uniform over the window. A field may be `shifted_by` other sites."""
     low, high = scan.to_input_bins(-0.5), scan.to_input_bins(scan.bins - 0.5)
@@ -136,12 +147,7 @@ def _(prior: NumPyroPrior, name: str, shape: Shape, axis: int | None) -> Any:
 
 @_photons.register
 def _(prior: GammaField, name: str, shape: Shape, axis: int | None) -> Any:
-    joined = partial(_joined, prior, name)
-    state = prior.unflatten_state(
-        field(f"{name}_field", prior, shape, from_params=joined, restated=True), shape
-    )
-    numpyro.deterministic("corners", state.corners)
-    return numpyro.deterministic(name, state.values)
+    return gamma_field(name, prior, shape)
 
 
 @_photons.register
@@ -170,8 +176,8 @@ def _in_window(scan: Scan, params: dict[str, Any]) -> Array:
     return depth if scan.period is None else scan.to_input_bins(scan.from_input_bins(depth))
 
 
-def _joined(prior: GammaField, name: str, params: dict[str, Any]) -> Array:
-    return prior.flatten_state(GammaFieldState(params[name], params["corners"]))
+def _joined(prior: GammaField, name: str, corners: str, params: dict[str, Any]) -> Array:
+    return prior.flatten_state(GammaFieldState(params[name], params[corners]))
 
 
 def _draw_one(name: str, distribution: dist.Distribution, key: PRNGKeyArray) -> dict[str, Any]:

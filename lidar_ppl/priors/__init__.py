@@ -6,8 +6,10 @@ from lidar_ppl.priors.field import Range
 from lidar_ppl.priors.gamma import Gamma
 from lidar_ppl.priors.gamma_field import GammaField
 from lidar_ppl.priors.hierarchical_gamma import HierarchicalGamma
+from lidar_ppl.priors.local_field import LocalField
 from lidar_ppl.priors.pair_field import PairField
 from lidar_ppl.priors.potts import Ising, Potts
+from lidar_ppl.priors.second_order_field import SecondOrderField
 
 __all__ = [
     "AnomalyField",
@@ -16,7 +18,9 @@ __all__ = [
     "GammaField",
     "HierarchicalGamma",
     "Ising",
+    "LocalField",
     "PairField",
     "Potts",
     "Range",
+    "SecondOrderField",
 ]

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from lidar_ppl._compute.draws import draw_gamma
@@ -83,6 +83,14 @@ class FieldPrior(dist.Distribution):
     def log_conditional(self, image: Array, value: Array) -> Float[Array, "*layer row col"]:
         """Of each pixel of `image`, given the rest of `value`."""
         return self.field.log_conditional(image, self.split(value)) + self._weights(image)
+
+    def log_change(
+        self, image: Array, value: Array, moved: Bool[Array, "row col"]
+    ) -> Float[Array, "*layer row col"]:
+        """As the field's."""
+        state = self.split(value)
+        weights = self._weights(image) - self._weights(self.field.pixel_values(state))
+        return self.field.log_change(image, state, moved) + weights
 
     @property
     def _given(self) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lidar_ppl._util.struct import Struct
 
@@ -57,6 +57,12 @@ class Field(Struct):
     def log_conditional(self, values: Array, state: Any) -> Float[Array, "*layer row col"]:
         """Of each of `values`, given the rest of `state`, up to a constant for each."""
         raise NotImplementedError
+
+    def log_change(
+        self, values: Array, state: Any, moved: Bool[Array, "row col"]
+    ) -> Float[Array, "*layer row col"]:
+        """What `log_density` gains if a pixel takes its value. Only the `moved` ones, of one colour, are asked for."""
+        return self.log_conditional(values, state) - self.log_conditional(self.pixel_values(state), state)
 
     def colour_classes(self, rows: int, cols: int) -> Int[np.ndarray, "row col"]:
         """Within a layer, the pixels of a colour are independent given the others. By default, a chessboard."""

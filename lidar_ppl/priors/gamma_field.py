@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_gamma
 from lidar_ppl._util import checks
@@ -63,6 +63,21 @@ class GammaField(Field):
     def draw_corners(self, key: PRNGKeyArray, values: Float[Array, "row col"]) -> Float[Array, "row+1 col+1"]:
         around = self._around_corners(values)
         return self._shape * around / draw_gamma(key, jnp.broadcast_to(self._shape, around.shape), 1.0)
+
+    def scale_conditional(
+        self, state: GammaFieldState, region: Int[Array, "row col"]
+    ) -> tuple[Bool[Array, "row+1 col+1"], Float[Array, "*layer row col"], Float[Array, "*layer row col"]]:
+        """For a factor on all values of a region and on its inner corners, which only the region's rim resists.
+
+        Returns:
+            The corners whose four pixels share a region; and two images, whose sums over a region are the gamma
+            shape and rate of its factor.
+        """
+        padded = jnp.pad(region, 1, constant_values=-1)
+        first, *others = padded[1:, 1:], padded[1:, :-1], padded[:-1, 1:], padded[:-1, :-1]
+        inner = (jnp.stack(others) == first).all(0) & (first >= 0)
+        rate = self._shape * state.values * _mean_of_four(~inner / state.corners)
+        return inner, jnp.broadcast_to(self._shape * _mean_of_four(1.0 * ~inner), rate.shape), rate
 
     def sweep(self, key: PRNGKeyArray, state: GammaFieldState) -> GammaFieldState:
         for_values, for_corners = jax.random.split(key)

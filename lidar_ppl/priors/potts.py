@@ -13,7 +13,7 @@ from lidar_ppl._compute.draws import draw_uniform
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import checked, static
-from lidar_ppl.priors.capabilities import LABEL_CONDITIONAL, LOG_ODDS, Capabilities
+from lidar_ppl.priors.capabilities import EQUAL_COUPLINGS, LABEL_CONDITIONAL, LOG_ODDS, Capabilities
 from lidar_ppl.priors.field import Field, Range
 
 _OFFSETS = ((0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
@@ -30,7 +30,8 @@ class Potts(Field):
     classes: int = static(checks.whole(1, 1000), default=2)
 
     capabilities: ClassVar[Capabilities] = {
-        LABEL_CONDITIONAL: ("log_density", "conditional_logits", "neighbour_sum")
+        LABEL_CONDITIONAL: ("log_density", "conditional_logits", "neighbour_sum"),
+        EQUAL_COUPLINGS: ("log_density", "conditional_logits", "neighbour_sum"),
     }
 
     @property

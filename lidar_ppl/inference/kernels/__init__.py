@@ -8,7 +8,9 @@ Depths are in the scan's own bins, and photon numbers at unit dwell.
 from lidar_ppl.inference.kernels import (
     anomalies,
     birth_death,
+    depth_lines,
     depth_metropolis,
+    depth_patches,
     gibbs,
     mixture_hmc,
     mixture_metropolis,
@@ -16,11 +18,13 @@ from lidar_ppl.inference.kernels import (
     reversible_jump,
     shape_metropolis,
 )
+from lidar_ppl.inference.kernels.depth_target import DepthTarget
 from lidar_ppl.inference.kernels.mixture import Mixture
 from lidar_ppl.inference.kernels.returns import Returns
 from lidar_ppl.likelihood.photons import Photons
 
 __all__ = [
-    "Mixture", "Photons", "Returns", "anomalies", "birth_death", "depth_metropolis", "gibbs", "mixture_hmc",
-    "mixture_metropolis", "photon_assignment", "reversible_jump", "shape_metropolis",
+    "DepthTarget", "Mixture", "Photons", "Returns", "anomalies", "birth_death", "depth_lines", "depth_metropolis",
+    "depth_patches", "gibbs", "mixture_hmc", "mixture_metropolis", "photon_assignment", "reversible_jump",
+    "shape_metropolis",
 ]  # fmt: skip

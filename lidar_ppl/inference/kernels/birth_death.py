@@ -2,7 +2,7 @@
 
 An empty pixel proposes a signal from its prior and a depth from `depth_proposal`. The map from these to the new
 unknowns is the identity, so the Jacobian is one. Jumps are accepted by Barker's rule, which makes them a Gibbs
-sweep of the labels: the likelihood is evaluated once, for all colours of the field.
+move of the labels: the likelihood is evaluated once, and whole lines and clusters are then born or die together.
 
 A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
 """
@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lidar_ppl._compute.draws import draw_gamma
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import Kernel, LogExcess, ShapeAndRate, State, algorithm, init
+from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.priors.potts import Ising
 
@@ -59,7 +60,9 @@ def build_kernel() -> Kernel:
         log_odds += sum(
             excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess
         )
-        now = labels.sweep_with_odds(keys[2], was, log_odds)
+        now = block_sweep(
+            keys[2], labels, was, jnp.stack([jnp.zeros_like(log_odds), log_odds.clip(-1e4, 1e4)], -1)
+        )
         info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
         return State({"presence": now, "depth": depth, "signal": signal}), info
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import ndimage
 
 from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.priors import Potts
 
@@ -34,7 +35,7 @@ class LabelSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: Any, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        label = priors["labels"].sweep(key, position["label"], self.log_likelihood)
+        label = block_sweep(key, priors["labels"], position["label"], self.log_likelihood)
         return {"label": label}, {"changed": jnp.mean(label != position["label"])}
 
     def field_states(self, position: Position) -> dict[str, Any]:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lidar_ppl.likelihood.photons import Image
 
@@ -48,6 +49,16 @@ def neighbours(image: Array, number: int = 8, distance: int = 1) -> list[Array]:
 
 def neighbour_sum(image: Image, number: int = 8) -> Image:
     return sum(neighbours(image, number), jnp.zeros(()))
+
+
+def random_squares(key: PRNGKeyArray, size: tuple[int, ...], least: int = 2) -> Int[Array, "row col"]:
+    """Numbers the squares of a grid with a random origin, and a random side from `least` to twice the image's."""
+    length, *origin = jax.random.uniform(key, (3,))
+    side = (least * max(2 * max(size) / least, 1) ** (length**1.5)).astype(jnp.int32)
+    row, col = (
+        (jnp.arange(x) + (y * side).astype(jnp.int32)) // side for x, y in zip(size, origin, strict=True)
+    )
+    return row[:, None] * size[1] + col
 
 
 def widening_sums(

@@ -147,7 +147,7 @@ def _by_colours(site: Site, tried: Array, margin: Image) -> Flags:
 
     def decide(colour: Array, accept: Flags) -> Flags:
         now = with_image(site, site.value, jnp.where(accept, new, old))
-        change = site.fn.log_conditional(new, now) - site.fn.log_conditional(old, now)
+        change = site.fn.log_change(new, now, colours == colour)
         change = jnp.where(new == old, 0, jnp.where(inside, change, -jnp.inf))
         return jnp.where(colours == colour, margin + change.sum(range(old.ndim - 2)) > 0, accept)
 
