@@ -7,11 +7,14 @@ if TYPE_CHECKING:
     from lidar_ppl import distributions, models, planning, priors, scanning, scenes
     from lidar_ppl._compute.compiled_code import keep_compiled_code
     from lidar_ppl._util.errors import FitWarning, InputError
+    from lidar_ppl.checking.arviz_groups import add_predictive
     from lidar_ppl.checking.comparison import compare
     from lidar_ppl.checking.predictive import replicate
     from lidar_ppl.checking.residuals import residuals
     from lidar_ppl.fitting import fit
     from lidar_ppl.inference import kernels
+    from lidar_ppl.inference.evidence.differentiable import log_bayes_factor
+    from lidar_ppl.inference.learning import mmle
     from lidar_ppl.io.exporting import write
     from lidar_ppl.io.folder import save
     from lidar_ppl.io.reading import read
@@ -26,9 +29,9 @@ if TYPE_CHECKING:
     from lidar_ppl.tiling.fitting import fit_large
 
 __all__ = [
-    "Classes", "FitWarning", "InputError", "Response", "Scan", "compare", "correct", "distributions", "fit",
-    "fit_classes", "fit_large", "keep_compiled_code", "kernels", "learned", "load", "models", "overview", "planning",
-    "priors", "read", "replicate", "residuals", "save", "scanning", "scenes", "write",
+    "Classes", "FitWarning", "InputError", "Response", "Scan", "add_predictive", "compare", "correct", "distributions",
+    "fit", "fit_classes", "fit_large", "keep_compiled_code", "kernels", "learned", "load", "log_bayes_factor", "mmle",
+    "models", "overview", "planning", "priors", "read", "replicate", "residuals", "save", "scanning", "scenes", "write",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
@@ -38,6 +41,7 @@ _HOMES = {
     "InputError": "_util.errors",
     "Response": "measurement.response",
     "Scan": "measurement.scan",
+    "add_predictive": "checking.arviz_groups",
     "compare": "checking.comparison",
     "correct": "measurement.corrections",
     "fit": "fitting",
@@ -46,6 +50,8 @@ _HOMES = {
     "keep_compiled_code": "_compute.compiled_code",
     "learned": "results.tree",
     "load": "io.result_file",
+    "log_bayes_factor": "inference.evidence.differentiable",
+    "mmle": "inference.learning",
     "overview": "plotting.overview",
     "read": "io.reading",
     "replicate": "checking.predictive",

@@ -17,6 +17,7 @@ from lidar_ppl._util import checks, defaults
 from lidar_ppl._util.errors import FitWarning, InputError, unknown
 from lidar_ppl._util.files import check_writable
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint, digest
+from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
@@ -26,7 +27,9 @@ from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
 from lidar_ppl.priors import Gamma, PairField
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
-from lidar_ppl.results.arviz_adapter import to_arviz
+from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
+from lidar_ppl.results.diagnostics import STARTED
+from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
 
 
@@ -38,6 +41,7 @@ def fit(
     progress: bool = True,
     checkpoint: str | os.PathLike[str] | None = None,
     engine: str = "auto",
+    init: Any = None,
     **options: Any,
 ) -> Any:
     """Fit a model to a scan.
@@ -51,15 +55,19 @@ def fit(
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
         engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else the
             general engine, with a note. "general" always takes that, which is slower and reads only the program.
+        init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
+            as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
         options: The model's options. A hyperparameter left unset is learned. The general engine also takes `chains`,
-            `warmup`, `draws` and `field_megabytes`, and a value for any hyperparameter that `learned` would name.
+            `warmup`, `draws`, `target_ess` and `field_megabytes`, and a value for any hyperparameter that
+            `learned` would name.
 
     Returns:
         A `DataTree` on ArviZ 1.x, an `InferenceData` on 0.23. The images are in `result["maps"]`. Any reason
-        to distrust them is raised as a `FitWarning`, and kept in `result.attrs["warnings"]`.
+        to distrust them is raised as a `FitWarning`, and kept in `result.attrs["warnings"]`. Those with a
+        fixed name, such as `not-converged`, are also listed in `result.attrs["findings"]`.
     """
     chosen = resolve(model, {"engine": engine, **options})
-    tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None)
+    tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None, init=init)
     for warning in json.loads(tree.attrs["warnings"]):
         warnings.warn(warning, FitWarning, stacklevel=2)
     return to_arviz(tree)
@@ -90,6 +98,7 @@ def fit_tree(
     checkpoint: Path | None = None,
     shared: Mapping[str, Any] = {},
     piece: int = 0,
+    init: Any = None,
 ) -> xr.DataTree:
     """A `piece` of a larger recording has its own random numbers, and takes the hyperparameters that are `shared`."""
     if not isinstance(scan, Scan):
@@ -101,12 +110,15 @@ def fit_tree(
     scan.require_bin_width()
     bound_compiled_code()
     scan = prepared(scan, model.settings())
-    keeper = None
+    if init is not None and "warmup" not in model.settings():
+        raise _without_chains(model, "init")
+    keeper, start = None, None if init is None else _starting_values(init, model, scan)
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
         keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
+        keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run, filled = Run(key, progress, keeper, frozenset(shared)), model.with_options(**shared)
+    run, filled = Run(key, progress, keeper, frozenset(shared), start), model.with_options(**shared)
     scan = scan.noting(*_notes(model))
     if isinstance(filled, OnGeneralEngine):
         from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import
@@ -117,6 +129,11 @@ def fit_tree(
         assert entry
         posterior = entry.solver.solve(filled, scan, run)
         example = entry.summary.example(posterior, scan)
+    # Some options leave a solver nothing to sample, which shows only now.
+    if start and STARTED not in dict(posterior.diagnostics):
+        raise _without_chains(model, "init")
+    if model.settings().get("target_ess") and "sample_stats" not in posterior.groups:
+        raise _without_chains(model, "target_ess")
     return build(
         posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
     )
@@ -143,6 +160,24 @@ def identity(model: Model, seed: int) -> dict[str, Any]:
         "texture": texture,
         **given,
     }
+
+
+def _starting_values(init: Any, model: Model, scan: Scan) -> Init:
+    if hasattr(init, "attrs") and "format_version" in init.attrs:
+        entry = model.family if isinstance(model, OnGeneralEngine) else entry_for(model)
+        return init_from(to_tree(init), scan, bool(entry and entry.summary.layered))
+    if not isinstance(init, Mapping):
+        raise InputError(
+            f"init is a {type(init).__name__}; give a result from lp.fit or lp.load, or a dictionary of values"
+        )
+    return Init.of_values(init, scan)
+
+
+def _without_chains(model: Model, name: str) -> InputError:
+    return InputError(
+        f"{model.name} is solved here without chains, and so has no use for {name}; drop it, or sample the model "
+        'with engine="general"'
+    )
 
 
 def _notes(model: Model) -> list[str]:

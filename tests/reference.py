@@ -108,6 +108,13 @@ def agreeing_pairs(images, neighbours):
     return total
 
 
+def split_rhat(halves):
+    """Of one value, from the draws of each half chain. It is one where they are all equal."""
+    within = np.mean([np.var(x, ddof=1) for x in halves])
+    pooled = np.mean([np.var(x) for x in halves]) + np.var([np.mean(x) for x in halves], ddof=1)
+    return np.sqrt(pooled / within) if pooled else 1.0
+
+
 def assert_mean(draws, expected, sigmas=4.5):
     """The mean over the first axis, whose entries are independent, is as expected within Monte Carlo error."""
     draws = np.asarray(draws, float)

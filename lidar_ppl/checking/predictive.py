@@ -1,7 +1,8 @@
 """From a result to draws of new photons, and to the probability of photons that the fit was not shown."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import cycle
 from typing import Any
 
 import jax
@@ -44,28 +45,42 @@ def replicate(
         seed: The same seed gives the same scans.
         model: The program that was fitted, if it is a user's own, since a result holds no code.
     """
-    keys = jax.random.split(
-        jax.random.key(checks.whole(0)("the seed", seed)), checks.whole(1)("number", number) + 1
-    )
+    key, number = jax.random.key(checks.whole(0)("the seed", seed)), checks.whole(1)("number", number)
     tree, scan = as_fitted(result, scan)
+    return list(replicas(key, tree, program_of(tree, model), scan, number))
+
+
+def program_of(tree: xr.DataTree, model: Model | Callable[[Scan], Any] | None) -> OnGeneralEngine | None:
+    """The user's program that the result is of, or None if it is of one of our models."""
     chosen = None if model is None else resolve(model, {})
-    if summary := summary_of(tree):
+    if summary_of(tree):
         if isinstance(chosen, OnGeneralEngine) and not chosen.family:
             raise InputError(f"the result is of {tree.attrs['model']}, and not of {chosen.name}; drop model")
-        scenes = [x.scaled(scan.exposure()) for x in summary.scenes(keys[0], tree, scan, number)]
-        return [draw_photons(key, scenes[turn % len(scenes)], scan) for turn, key in enumerate(keys[1:])]
+        return None
     if not isinstance(chosen, OnGeneralEngine):
         raise InputError(f"the result is of the program {tree.attrs['model']}; give that too, as model=")
+    return chosen
+
+
+def replicas(
+    key: PRNGKeyArray, tree: xr.DataTree, program: OnGeneralEngine | None, scan: Scan, number: int
+) -> Iterator[Scan]:
+    """One at a time. If the result has fewer draws than that `number`, they are taken again."""
+    keys = jax.random.split(key, number + 1)
+    if summary := summary_of(tree):
+        scenes = cycle(x.scaled(scan.exposure()) for x in summary.scenes(keys[0], tree, scan, number))
+        return (draw_photons(own, next(scenes), scan) for own in keys[1:])
     from lidar_ppl.inference.program.forward import draw_counts  # late, since NumPyro is slow to import
     from lidar_ppl.inference.program.trace import COUNTS
 
-    statement, draws = _program_draws(tree, chosen, scan, number)
-    sites = (statement.run(draws[turn % len(draws)], {})[COUNTS] for turn in range(number))
-    return [draw_counts(key, site, scan) for key, site in zip(keys[1:], sites, strict=True)]
+    assert program
+    statement, draws = _program_draws(tree, program, scan, number)
+    sites = (statement.run(values, {})[COUNTS] for values in cycle(draws))
+    return (draw_counts(own, next(sites), scan) for own in keys[1:])
 
 
 def held_out_scores(
-    key: PRNGKeyArray, tree: xr.DataTree, model: Model, shown: Scan, hidden: Scan, number: int
+    key: PRNGKeyArray, tree: xr.DataTree, model: Model | None, shown: Scan, hidden: Scan, number: int
 ) -> Float[np.ndarray, "draw row col"]:
     """Each pixel's log-likelihood of `hidden`, at up to so many draws from the fit to `shown`."""
     shown, hidden = with_shape_of(tree, shown), with_shape_of(tree, hidden)

@@ -15,6 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lidar_ppl._util.errors import InputError
+from lidar_ppl._util.findings import NOT_CONVERGED, finding
 from lidar_ppl.priors.field import Field, Range
 
 if TYPE_CHECKING:
@@ -25,7 +27,10 @@ Values = dict[str, Array]  # by "prior.hyperparameter"
 
 _AVERAGED = 0.25  # the last share of the path, whose mean is the estimate
 _DRIFT = 0.25  # in the logarithm, between that share and the one before
-_AT_BOUND = 0.1
+_AT_BOUND = 0.1  # in the logarithm
+_CLIPPED = (
+    0.25  # of the late steps; a noisy path that ends on a bound so often is held there, whatever its mean
+)
 
 
 class State(NamedTuple):
@@ -142,14 +147,33 @@ def contrast(key: PRNGKeyArray, priors: Priors, draws: Mapping[str, Any]) -> Cal
 
 
 class Outcome(NamedTuple):
-    """`status` is "settled", "moving", "low" or "high"; the last two mean that it reached that bound.
+    """Of a list of hyperparameters, `value` is a list, and it has not settled while any entry is at a bound.
 
-    Of a list of hyperparameters, `value` is a list, and `status` that of their geometric mean.
+    Attributes:
+        status: "settled", "moving", "low" or "high" at that bound, or "ample" beyond that value of its `Range`.
+        advice: What to do about the bound that it reached. It is empty where that does no harm.
     """
 
     value: Any
     status: str
-    when_low: str
+    advice: str
+
+    def in_words(self) -> str:
+        if self.status in ("low", "high"):
+            side, extreme = ("lower", np.min) if self.status == "low" else ("upper", np.max)
+            return f"reached its {side} bound, at {extreme(self.value):.2g}"
+        words = {"moving": "was still moving", "ample": "is so high that its value hardly matters"}
+        return words.get(self.status, self.status)
+
+
+def cautions(outcomes: Mapping[str, Outcome], remedy: str) -> list[str]:
+    """The warnings about hyperparameters of these names. `remedy` says how to give them more time."""
+    moving = [
+        finding(NOT_CONVERGED, f"{name} was still moving at {np.median(x.value):.3g}; {remedy}, or set it")
+        for name, x in outcomes.items()
+        if x.status == "moving"
+    ]
+    return moving + [f"{name} {x.in_words()}; {x.advice}" for name, x in outcomes.items() if x.advice]
 
 
 def late_mean(log_path: Float[Array | np.ndarray, "step"]) -> Any:
@@ -181,6 +205,24 @@ def conclude(priors: Priors, log_paths: Mapping[str, Any]) -> Learned:
     return Learned(filled, paths, outcomes)
 
 
+def check_optimiser(name: str, optimiser: Any) -> Any:
+    """Refuses what cannot step on gradients alone."""
+    if not all(callable(getattr(optimiser, part, None)) for part in ("init", "update")):
+        raise InputError(
+            f"{name} is a {type(optimiser).__name__}; give an optax optimiser, as in optax.adam(0.05)"
+        )
+    try:
+        jax.eval_shape(
+            lambda x: optimiser.update(x, optimiser.init(x), x), {"probe": np.ones((), np.float32)}
+        )
+    except TypeError as error:
+        raise InputError(
+            f"{name} needs more than gradients ({error}), but the marginal likelihood's value is unknown; give one "
+            "with no line search, as in optax.adam(0.05)"
+        ) from None
+    return optimiser
+
+
 def fingerprint(optimiser: "GradientTransformation") -> list[float]:
     """Its first steps on made-up gradients, since an optimiser is two functions and cannot be compared."""
     memory, steps = optimiser.init(values := {"probe": jnp.ones(())}), []
@@ -193,15 +235,25 @@ def fingerprint(optimiser: "GradientTransformation") -> list[float]:
 def _outcome(log_path: Float[np.ndarray, "step"], search: Search) -> Outcome:
     """The mean of the late iterates, and whether to trust it."""
     late, found = _late(log_path), late_mean(log_path)
-    if found.mean() < float(search.low) + _AT_BOUND:
-        status = "low"
-    elif found.mean() > min(float(search.high) - _AT_BOUND, float(search.ample)):
-        status = "high"
-    elif late <= 2:
-        status = "moving"
+    low, high, ample = float(search.low), float(search.high), float(search.ample)
+    at_low = (found < low + _AT_BOUND) | (np.mean(log_path[-late:] <= low, 0) > _CLIPPED)
+    at_high = (found > high - _AT_BOUND) | (np.mean(log_path[-late:] >= high, 0) > _CLIPPED)
+    if at_low.mean() > 0.5:
+        status, advice = "low", search.when_low
+    elif at_high.mean() > 0.5:
+        status, advice = "high", "set it, if a higher value may fit better" * (ample > high)
+    elif found.mean() > ample:
+        status, advice = "ample", ""
+    elif _is_moving(log_path, np.isfinite(high)):
+        status, advice = "moving", ""
     else:
-        drift = found - log_path[-2 * late : -late].mean(0)
-        # A bounded list is of like things. The entries of an unbounded array may be anything, and must not cancel.
-        size = abs(drift.mean()) if np.isfinite(search.high) else abs(drift).mean()
-        status = "settled" if size < _DRIFT else "moving"
-    return Outcome(np.asarray(search.constrain(found)).tolist(), status, search.when_low)
+        status, advice = "low" if at_low.any() else "high" if at_high.any() else "settled", ""
+    return Outcome(np.asarray(search.constrain(found)).tolist(), status, advice)
+
+
+def _is_moving(log_path: Float[np.ndarray, "step"], bounded: bool) -> bool:
+    if (late := _late(log_path)) <= 2:
+        return True
+    drift = late_mean(log_path) - log_path[-2 * late : -late].mean(0)
+    # A bounded list is of like things. The entries of an unbounded array may be anything, and must not cancel.
+    return not (abs(drift.mean()) if bounded else abs(drift).mean()) < _DRIFT

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
+from lidar_ppl.inference.mcmc.given_start import Init
 
 
 class Run(NamedTuple):
@@ -14,3 +15,4 @@ class Run(NamedTuple):
     progress: bool = False
     checkpoint: Checkpoint | None = None
     shared: frozenset[str] = frozenset()
+    init: Init | None = None

@@ -104,6 +104,14 @@ def photon_totals(stored: Histograms) -> Float[Array, "histogram"]:
     )
 
 
+def dense_counts(stored: Histograms) -> Float[Array, "histogram bin"]:
+    """Every bin, under `jit` too."""
+    if isinstance(stored, Dense):
+        return jnp.asarray(stored.counts, float)
+    place = _owners(stored), jnp.asarray(stored.bin, jnp.int32)
+    return jnp.zeros((len(stored), stored.bins)).at[place].set(jnp.asarray(stored.photons, float))
+
+
 def _owners(stored: Sparse) -> Int[Array, "entry"]:
     return jnp.searchsorted(jnp.asarray(stored.starts), jnp.arange(stored.bin.size), "right") - 1
 

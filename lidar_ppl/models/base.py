@@ -75,7 +75,10 @@ class Model(Struct):
         return draw_prior(self.program, key, like)
 
     def simulate(self, key: PRNGKeyArray, like: Scan) -> tuple[Params, Scan]:
-        """Draw the unknowns from the prior, and photons from them, for the shape and instrument of `like`."""
+        """Draw the unknowns from the prior, and photons from them, for the shape and instrument of `like`.
+
+        It runs under `jit` and `vmap` too. The scan then stores every bin, and a key gives other photons than outside.
+        """
         from lidar_ppl.inference.program.forward import draw_counts
         from lidar_ppl.inference.program.trace import counts_site
 

@@ -77,8 +77,8 @@ def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.
             f"the log-density has no finite gradient in {broken[0]!r}, so it cannot be learned; set it, or keep "
             "NaN out of both branches of any jnp.where"
         )
-    warnings, follows_dwell = site_summary.disagreements(chains), bool(family) or responds_to_dwell(statement)
-    warnings += _cautions(sampler, chains, follows_dwell)
+    follows_dwell = bool(family) or responds_to_dwell(statement)
+    warnings = _cautions(sampler, chains, follows_dwell)
     if family:
         model = chosen.with_options(**learned).model
         model = model.replace(sampling=plan) if hasattr(model, "sampling") else model

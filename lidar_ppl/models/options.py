@@ -70,6 +70,9 @@ SAMPLING = {
     "warmup": Option("warmup", "sweeps in which hyperparameters are learned"),
     "draws": Option("draws", "sweeps of each chain that count"),
     "field_megabytes": Option("field_megabytes", "memory for draws of whole images"),
+    "target_ess": Option(
+        "target_ess", "run on to this effective sample size, for at most 16 times the draws"
+    ),
 }
 DRAWS_HELP = "independent draws for ArviZ; each takes 13 bytes a pixel"
 AMBIENT_HELP = "false takes the scan to have no background light"

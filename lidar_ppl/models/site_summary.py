@@ -19,8 +19,7 @@ from lidar_ppl.results.drawn_depths import depths_given_presence
 from lidar_ppl.results.maps import MAPS
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
-_RESERVED = "chain", "draw", "row", "col", "step", "detected", "range_m", "range_sd_m", "distance_m"
-_POOR_RHAT, _POOR_SHARE = 1.2, 0.05
+_RESERVED = "chain", "draw", "row", "col", "step", "detected", "range_m", "range_sd_m", "distance_m", "rhat"
 
 
 def stored_name(site: str) -> str:
@@ -39,19 +38,22 @@ def check_names(statement: Statement) -> None:
 
 
 def record(sites: Sites, statement: Statement, place: example.Place) -> Record:
-    """The example's fit; and, where there is a presence, the signal's moments given it."""
-    maps, scan = {}, statement.scan
+    """The example's fit; and, where there is a presence, the signal's moments and the depth given it."""
+    maps, watched, scan = {}, {}, statement.scan
     try:
         mean = jnp.broadcast_to(sites[COUNTS].base.mean, scan.shape)[place]
         maps["example/expected"] = mean.reshape(-1, scan.bins).sum(0) * (scan.relative_background() > 0)
     except NotImplementedError:
         pass
-    if all(
-        name in sites and jnp.shape(sites[name].value) == statement.size for name in ("presence", "signal")
-    ):
-        there = sites["presence"].value > 0
-        maps |= {"given/share": there, "given/signal": there * sites["signal"].value}
-    return Record({}, maps, {})
+    usual = (sites[name] for name in ("presence", "signal", "depth_bin") if name in sites)
+    images = {site.name: site.value for site in usual if jnp.shape(site.value) == statement.size}
+    if "presence" in images:
+        there = images["presence"] > 0
+        if "signal" in images:
+            maps |= {"given/share": there, "given/signal": there * images["signal"]}
+        if "depth_bin" in images:
+            watched["depth_bin"] = jnp.where(there, images["depth_bin"], jnp.nan)
+    return Record({}, maps, {}, watched)
 
 
 def with_moments(chains: Chains) -> Chains:
@@ -62,18 +64,6 @@ def with_moments(chains: Chains) -> Chains:
         offset, square = (np.float64(chains.maps[f"{kind}/{name}"]) for kind in ("site", "square"))
         maps |= {f"mean/{name}": centre + offset, f"variance/{name}": (square - offset**2).clip(0)}
     return chains._replace(maps=maps)
-
-
-def disagreements(chains: Chains) -> list[str]:
-    """A warning for the sites on which the chains differ by more than each varies."""
-    shares = {}
-    for name in chains.positions[0]["values"] if len(chains.positions) > 1 else ():
-        between, within = chains.maps[f"mean/{name}"].var(0, ddof=1), chains.maps[f"variance/{name}"].mean(0)
-        shares[name] = np.mean(between > (_POOR_RHAT**2 - 1) * within)
-    poor = [f"{share:.0%} of {name}" for name, share in shares.items() if share > _POOR_SHARE]
-    return [
-        f"the chains have not mixed: R-hat is above {_POOR_RHAT} for {', '.join(poor)}; raise warmup and draws"
-    ] * bool(poor)
 
 
 def conclude(statement: Statement, chains: Chains, follows_dwell: bool) -> tuple[Posterior, Chains]:

@@ -81,7 +81,7 @@ class Summary:
         depth = scan.from_input_bins(params["depth_bin"])
         record = record_surfaces(params["presence"], depth, params["signal"], params["background"])
         shared = {name: x for name, x in params.items() if not np.ndim(x)}
-        return Record(record.scalars | shared, record.maps, record.fields | {"any_depth": depth})
+        return record._replace(scalars=record.scalars | shared, fields=record.fields | {"any_depth": depth})
 
     def conclude(self, model: Any, chains: Chains, scan: Scan) -> tuple[Posterior, Chains]:
         """The maps from the general engine's chains, and those chains as users get them."""

@@ -33,9 +33,9 @@ class AnomalyField(Field):
     @property
     def ranges(self) -> dict[str, Range]:
         return {
-            "coupling": Range(0.01, 0.25, 1.0, when_low=""),
-            "band_coupling": Range(0.01, 0.6, 2.0, when_low=""),
-            "rarity": Range(0.5, 0.8, 1.0, when_low=""),
+            "coupling": Range(0.01, 0.25, 1.0, ample=1.0, when_low=""),
+            "band_coupling": Range(0.01, 0.6, 2.0, ample=2.0, when_low=""),
+            "rarity": Range(0.5, 0.8, 1.0, ample=1.0, when_low=""),
         }
 
     def log_density(self, state: Flags) -> Float[Array, ""]:

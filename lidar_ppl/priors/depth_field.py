@@ -39,7 +39,7 @@ class DepthField(PairField):
     @property
     def ranges(self) -> dict[str, Range]:
         return {
-            "smoothness": Range(0.1, 4.0, 50.0),
+            "smoothness": Range(0.1, 4.0, 50.0, ample=50.0),
             "jump_odds": Range(1e-4, 0.12, 3.0, when_low=""),
             "edge_weight": Range(0.02, 1.0, 4.0),
         }

@@ -13,8 +13,8 @@ from lidar_ppl._util.struct import Struct
 class Range(NamedTuple):
     """Where a positive hyperparameter is looked for, and where the search starts.
 
-    Beyond `ample` its value hardly matters, and the data may not fix it. `when_low` says what to do if it
-    reaches `low`, and is empty where that does no harm.
+    Beyond `ample` its value hardly matters, and the data may not fix it. A fit warns if it reaches `high`
+    first. `when_low` says what to do if it reaches `low`, and is empty where that does no harm.
     """
 
     low: float

@@ -44,7 +44,7 @@ class GammaField(Field):
     @property
     def ranges(self) -> dict[str, Range]:
         if self.layers:  # materials, each of which says nothing about its smoothness where it is absent
-            return {"smoothness": Range(1.0, np.full(self.layers, 40.0), 300.0)}
+            return {"smoothness": Range(1.0, np.full(self.layers, 40.0), 300.0, ample=300.0)}
         return {"smoothness": Range(0.5, 10.0, 1000.0, ample=100.0)}
 
     def log_density(self, state: GammaFieldState) -> Float[Array, ""]:

@@ -4,12 +4,15 @@ import warnings
 from collections.abc import Mapping
 from functools import partial
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from jaxtyping import Float
+
+from lidar_ppl._util.arviz_import import import_arviz as _arviz
+
+_HOPELESS = 10.0  # nats behind a pixel's best model; lower densities hardly change the weights, but stall their search
 
 
 def to_arviz(tree: xr.DataTree) -> Any:
@@ -26,23 +29,14 @@ def to_tree(result: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **groups})
 
 
-def rhat_and_ess(
-    draws: Mapping[str, Float[np.ndarray, "chain draw"]],
-) -> tuple[dict[str, float], dict[str, float]]:
-    """Rank-normalised R-hat and bulk effective sample size. One chain counts as its two halves."""
-    halved = {name: x if len(x) > 1 else x[0, x.shape[1] % 2 :].reshape(2, -1) for name, x in draws.items()}
-    data = xr.Dataset({name: (("chain", "draw"), np.float64(x)) for name, x in halved.items()})
-    with np.errstate(all="ignore"):  # a summary that is nearly constant has no variance in some half
-        rhat, ess = _arviz().rhat(data), _arviz().ess(data)
-    return {name: float(rhat[name]) for name in draws}, {name: float(ess[name]) for name in draws}
-
-
 def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
     """`arviz.compare` on log predictive densities, with the same columns and signs on either line."""
     arviz, scores = _arviz(), {}
     old = arviz.__version__.startswith("0.")
+    # For the weights ArviZ exponentiates them, so a bright pixel's must be shifted, or they vanish under every model.
+    best = np.max(list(pointwise.values()), 0)
     for name, values in pointwise.items():
-        each = xr.DataArray(values.ravel(), dims="pixel")
+        each = xr.DataArray(np.maximum(values - best, -_HOPELESS).ravel(), dims="pixel")
         total, error = values.sum(), np.sqrt(values.size * values.var())
         common = {"se": error, "n_samples": 1, "n_data_points": values.size, "warning": False, "scale": "log"}
         if old:
@@ -56,14 +50,6 @@ def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
         warnings.filterwarnings("ignore", "The inplace keyword")  # 0.23, on recent pandas
         table = arviz.compare(scores, **({} if old else {"round_to": "none"}))
     table = table.rename(columns={"elpd_loo": "elpd"})
-    return table.assign(elpd_diff=abs(table["elpd_diff"]))[
-        ["rank", "elpd", "se", "elpd_diff", "dse", "weight"]
-    ]
-
-
-def _arviz() -> ModuleType:
-    """Imported late, since it takes seconds."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)  # 0.23 announces 1.x
-        import arviz
-    return arviz
+    behind = np.array([np.ravel(pointwise[table.index[0]] - pointwise[name]) for name in table.index])
+    table = table.assign(elpd_diff=behind.sum(1), dse=np.sqrt(best.size * behind.var(1)))
+    return table[["rank", "elpd", "se", "elpd_diff", "dse", "weight"]]

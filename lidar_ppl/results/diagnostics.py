@@ -1,24 +1,20 @@
 """Turns chains and MMLE paths into ArviZ's groups, and into words that say what to do."""
 
 from collections.abc import Mapping
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from lidar_ppl.inference.mcmc.chains import Chains
 from lidar_ppl.inference.mcmc.sampler import Record
-from lidar_ppl.inference.mmle import Learned
-from lidar_ppl.results.arviz_adapter import rhat_and_ess
+from lidar_ppl.inference.mmle import Learned, cautions
+from lidar_ppl.results import convergence
 from lidar_ppl.results.maps import MAPS, PIXEL
 from lidar_ppl.results.posterior import Group, Posterior
 
+STARTED = "Started"  # the label of the line that shows `init` to have been taken
 _DRAWS = ("chain", "draw")
 _RATE = "_acceptance_rate"
-_GOOD_RHAT = 1.05
-_GOOD_ESS = 100
-_MOST_ELEMENTS = 16  # of an array, that are diagnosed here
-_DISPUTED = 0.02  # share of pixels
 
 
 def from_chains(
@@ -42,20 +38,13 @@ def from_chains(
     }
     if chains.field_draws.size and chains.fields:
         groups["posterior_fields"] = _field_group(chains.fields, chains.field_draws, posterior.described)
-    lines, warnings = [("Chains", _mixing(chains.scalars))], []
+    lines, warnings = convergence.verdict(chains, chains.maps[chance] if chance else None, of)
     if accepted := _acceptance(chains.statistics):
         lines.append(("Accepted", accepted))
-    if chance and len(by_chain := chains.maps[chance]) > 1:
-        spread = np.ptp(by_chain, 0)
-        disputed = np.mean(spread.reshape(*spread.shape[:2], -1).max(-1) > 0.5)
-        lines.append(
-            ("Maps", f"the chains' probabilities of {of} differ by over 0.5 in {disputed:.1%} of the pixels")
-        )
-        if disputed > _DISPUTED:
-            warnings.append(
-                f"the chains disagree about {of} in {disputed:.0%} of the pixels; raise warmup and draws"
-            )
+    if chains.given:
+        lines.append((STARTED, f"from the values that init gave for {', '.join(chains.given)}"))
     posterior = posterior._replace(
+        maps={**posterior.maps, **({"rhat": convergence.worst_rhat(chains)} if chains.rhat else {})},
         groups={**posterior.groups, **groups},
         diagnostics=(*posterior.diagnostics, *lines),
         warnings=(*posterior.warnings, *warnings),
@@ -107,23 +96,8 @@ def from_mmle(
     undeclared = {path: outcome.value for path, outcome in outcomes.items() if path not in names}
     names = {path: path for path in undeclared} | dict(names)
     posterior = posterior._replace(settings={**posterior.settings, **undeclared})
-    words = {
-        "settled": "settled",
-        "moving": "was still moving",
-        "high": "is so high that its value hardly matters",
-        "low": "reached its lower bound",
-    }
-    line = "; ".join(f"{names[path]} {words[status]}" for path, (_, status, _) in outcomes.items())
-    warnings = [
-        f"{names[path]} was still moving at {np.median(value):.3g}; {remedy}, or set it"
-        for path, (value, status, _) in outcomes.items()
-        if status == "moving"
-    ]
-    warnings += [
-        f"{names[path]} reached its lower bound of {np.median(value):.2g}; {advice}"
-        for path, (value, status, advice) in outcomes.items()
-        if status == "low" and advice
-    ]
+    line = "; ".join(f"{names[path]} {outcome.in_words()}" for path, outcome in outcomes.items())
+    warnings = cautions({names[path]: outcome for path, outcome in outcomes.items()}, remedy)
     posterior = with_paths(posterior, {names[path]: x for path, x in paths.items()}, listed)
     return posterior._replace(
         diagnostics=(*posterior.diagnostics, ("MMLE", line)),
@@ -150,25 +124,4 @@ def _acceptance(statistics: Mapping[str, np.ndarray]) -> str:
     }
     return ", ".join(
         f"{name} {x.mean():.1%}" if x.size else f"{name} never tried" for name, x in rates.items()
-    )
-
-
-def _mixing(scalars: Mapping[str, np.ndarray]) -> str:
-    """A summary that has one value in all chains is certain. One that is constant in each, but differs, is stuck."""
-    elements = {
-        name + (str(list(index)) if index else ""): np.float64(values[:, :, *index])
-        for name, values in scalars.items()
-        for index in islice(np.ndindex(values.shape[2:]), _MOST_ELEMENTS)
-    }
-    varying: Any = {name: values for name, values in elements.items() if np.ptp(values) > 0}
-    if stuck := [name for name, values in varying.items() if not np.ptp(values, 1).any()]:
-        return f"stuck, each at its own {' and '.join(stuck)}; raise warmup, and compare with another model"
-    if not varying:
-        return "every summary is certain"
-    rhat, ess = rhat_and_ess(varying)
-    worst, fewest = max(rhat, key=rhat.__getitem__), min(ess, key=ess.__getitem__)
-    figures = f"R-hat at most {rhat[worst]:.2f} ({worst}), effective sample size at least {ess[fewest]:.0f} ({fewest})"
-    slow = [name for name in varying if not (rhat[name] <= _GOOD_RHAT and ess[name] >= _GOOD_ESS)]
-    return f"{figures}: " + (
-        f"raise draws before quoting an interval for {', '.join(slow)}" if slow else "well mixed"
     )

@@ -37,10 +37,14 @@ def with_log_likelihood(
     given = jax.device_put((np.float32(own - best), np.moveaxis(np.array(log_prior, ndmin=3), -1, 0), labels))
     for draw in np.ndindex(drawn.shape[:2]):
         values[draw] = alone + best + np.asarray(_over_labels(*given, drawn[draw]))
-    nudge = _TIE_BREAK * np.random.default_rng(0).random((*drawn.shape[:2], 1, 1))
-    np.subtract(values, nudge, out=values, where=values == values.min((0, 1)))
-    group = {"counts": (axes, values), "draw": fields["draw"]}
+    group = {"counts": (axes, without_ties(values)), "draw": fields["draw"]}
     return posterior._replace(groups={**posterior.groups, "log_likelihood": group})
+
+
+def without_ties(values: Float[np.ndarray, "chain draw row col"]) -> Float[np.ndarray, "chain draw row col"]:
+    """Each pixel's lowest values, moved apart in place."""
+    nudge = _TIE_BREAK * np.random.default_rng(0).random((*values.shape[:2], 1, 1))
+    return np.subtract(values, nudge, out=values, where=values == values.min((0, 1)))
 
 
 @jax.jit

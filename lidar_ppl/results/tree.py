@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lidar_ppl._util.findings import names_in
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.maps import PIXEL, to_dataset
@@ -57,7 +58,7 @@ def build(
         "range_offset_m": 0.0,
         **({"pixel_grid": scan.grid.to_json()} if scan.grid else {}),
         "notes": json.dumps([*scan.notes, *response.notes]),
-        "warnings": json.dumps([*scan.warnings, *posterior.warnings]),
+        **warning_attributes([*scan.warnings, *posterior.warnings]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),
     }
@@ -83,6 +84,11 @@ def build(
         "constant_data": _labelled(xr.Dataset(constants, {"lag": lag}), names),
     }
     return with_distances(xr.DataTree.from_dict(groups))
+
+
+def warning_attributes(warnings: list[str]) -> dict[str, str]:
+    """The root's `warnings`, and the names of the `findings` among them."""
+    return {"warnings": json.dumps(warnings), "findings": json.dumps(names_in(warnings))}
 
 
 def learned(result: Any) -> dict[str, Any]:

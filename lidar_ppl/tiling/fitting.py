@@ -14,6 +14,7 @@ from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl._util.files import check_writable
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, resolve
+from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.folder import FILES, save, write_folder
 from lidar_ppl.io.reading import read
 from lidar_ppl.measurement.geometry import Geometry, Length
@@ -169,5 +170,5 @@ class _Job(NamedTuple):
 
 def _is_of(result: Path, run: dict[str, Any]) -> bool:
     with suppress(InputError):  # there is none, or it is damaged
-        return run_of(result) == json.loads(json.dumps(run))
+        return not differences(run, run_of(result))
     return False

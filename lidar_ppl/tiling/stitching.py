@@ -11,10 +11,12 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
+from lidar_ppl._util.findings import finding, name_and_text
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
 from lidar_ppl.results.maps import MAPS, PIXEL
+from lidar_ppl.results.tree import warning_attributes
 from lidar_ppl.tiling.tasks import STITCHED
 
 
@@ -52,6 +54,17 @@ def _variable(group: Any, name: str, axes: tuple[str, ...], dtype: Any, attribut
     return group[name]
 
 
+def _kind(warning: str) -> str:
+    """What the tiles' warnings of one cause have in common."""
+    return name_and_text(warning)[0] or re.sub(r"[\d.,]+", "", warning)
+
+
+def _in_tiles(warning: str, some: int, tiles: int) -> str:
+    name, text = name_and_text(warning)
+    text = f"in {some} of {tiles} tiles: {text}"
+    return finding(name, text) if name else text
+
+
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
     """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
     photons, left_out, returned, warnings = 0, 0, [], defaultdict(list)
@@ -63,8 +76,8 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
             maps = tree["maps"].to_dataset()
             returned.append(float(maps["signal"].where(maps["detected"]).sum()))
-            for warning in json.loads(tree.attrs["warnings"]):
-                warnings[re.sub(r"[\d.,]+", "", warning)].append(warning)
+            for kind, warning in {_kind(x): x for x in json.loads(tree.attrs["warnings"])}.items():
+                warnings[kind].append(warning)
 
     with open_result(tiles[int(np.argmax(returned))]) as tree:
         groups = {
@@ -77,21 +90,19 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
 
     own, sampled = json.loads(sample.attrs["warnings"]), FittedScan.of(sample)
     learned_from = f"{sampled.shape[0]} x {sampled.shape[1]}"
-    own += [
-        f"in {len(same)} of {len(tiles)} tiles: {same[0]}" for same in warnings.values() if same[0] not in own
-    ]
+    own += [_in_tiles(same[0], len(same), len(tiles)) for same in warnings.values() if same[0] not in own]
     line = f"{len(tiles)}, with hyperparameters from a sample of {learned_from} pixels"
     line += f"; {left_out:,} pixels are left out" * (left_out > 0)
     notes = json.loads(sample.attrs["notes"])
     if notes and learned_from != f"{size[0]} x {size[1]}":
         notes.append(f"any numbers of pixels or photons above are those of a sample of {learned_from} pixels")
-    attributes = {
+    attributes: dict[Any, Any] = {
         **sample.attrs,
         "scan": str(sampled._replace(shape=(*size, *sampled.shape[2:]), photons=photons)),
         "photons": photons,
         "acquisition_offset_s": delay,
         "notes": json.dumps(notes),
-        "warnings": json.dumps(own),
+        **warning_attributes(own),
         "diagnostics": json.dumps({"Tiles": line, **json.loads(sample.attrs["diagnostics"])}),
     }
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})

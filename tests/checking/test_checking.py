@@ -1,10 +1,16 @@
+import os
+import subprocess
+import sys
+
 import arviz as az
+import matplotlib
 import numpy as np
 import pytest
 from scipy import integrate, stats
 from scipy.special import logsumexp
 
 import lidar_ppl as lp
+from lidar_ppl.results.arviz_adapter import rank_models
 from tests.reference import BINS, INSTRUMENT, histograms, log_evidence, shape_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
@@ -68,6 +74,27 @@ def test_the_log_likelihood_integrates_a_pixels_own_unknowns_out():
     assert result["log_likelihood"]["counts"][0, 0, 0, 0] == pytest.approx(
         np.log(alone * (1 + factor) / 2), abs=0.02
     )
+
+
+def test_a_bright_pixel_does_not_even_out_the_weights():
+    rng = np.random.default_rng(0)
+    good = -rng.uniform(5, 10, (10, 10))
+    good[0, 0] = -2000
+    lead = rng.uniform(0, 28, good.shape)
+    table = rank_models({"poor": good - lead, "good": good})
+    assert table["weight"].to_dict() == pytest.approx({"good": 1, "poor": 0}, abs=1e-3)
+    assert table.loc["poor", ["elpd", "elpd_diff", "dse"]].tolist() == pytest.approx(
+        [np.sum(good - lead), lead.sum(), 10 * lead.std()]
+    )
+
+
+@pytest.mark.slow
+def test_arviz_is_imported_where_the_home_folder_cannot_be_written(tmp_path):
+    (tmp_path / "file").touch()  # nothing can be made below it, even by root
+    variables = {name: x for name, x in os.environ.items() if name != "XDG_CACHE_HOME"}
+    variables |= {"HOME": str(tmp_path / "file"), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+    code = "from lidar_ppl._util.arviz_import import *; import_arviz().rhat; assert 'XDG_CACHE_HOME' not in os.environ"
+    subprocess.run([sys.executable, "-c", code], env=variables, check=True)
 
 
 def left_out(found):

@@ -1,5 +1,7 @@
 """What every model promises."""
 
+import warnings
+
 import arviz as az
 import jax
 import numpy as np
@@ -8,7 +10,8 @@ from numpyro.infer.util import log_density
 
 import lidar_ppl as lp
 from lidar_ppl.models import BY_NAME
-from tests.reference import BAND_IRFS, BINS, INSTRUMENT
+from tests.inference.mcmc.starts import first_positions
+from tests.reference import BAND_IRFS, BINS, INSTRUMENT, assert_mean
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")]
 LIGHT = {"signal_photons": 20, "background_photons": 5}
@@ -46,6 +49,39 @@ def sites(model, params, scan):
     return values | {name: params[name] for name in ("anomaly",) if name in params}
 
 
+def assert_arviz_scores(result, scan):
+    whole = lp.add_predictive(result, scan, draws=40, progress=False)
+    assert np.array_equal(whole["observed_data"]["counts"], scan.counts())
+    assert np.isfinite(whole["log_likelihood"]["counts"]).all()
+    if "posterior" in whole:
+        with warnings.catch_warnings(action="ignore"):  # of Pareto k
+            loo = az.loo(whole)
+        assert np.isfinite(loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo)
+
+
+def assert_starts(model, scan, params, result, options):
+    """A sampled model has an R-hat and takes a start. Any other refuses one."""
+    if "warmup" not in model.options:
+        with pytest.raises(lp.InputError, match="no use for init"):
+            lp.fit(scan, model, init=result)
+        return
+    assert np.all(result["maps"]["rhat"] > 0.9)
+    if model.name == "classification":
+        key, names, drawn = "label", ["label"], "label"
+    elif model.name == "multi-return":
+        key, names, drawn = "depth", ["n_returns", "depth_bin", "signal"], "return_bin"
+    else:
+        key, names, drawn = "depth", ["depth_bin"], "depth_bin"
+    given = np.asarray(params[names[model.name == "multi-return"]])
+    if model.name == "multi-return":
+        given = np.sort(np.where(np.arange(2) < params["n_returns"][..., None], given, np.nan))
+    last = result["posterior_fields"][drawn].values[1, -1]
+    for init, expected in (({name: params[name] for name in names}, given), (result, last)):
+        start = np.asarray(first_positions(scan, model, init=init, **options)[1][key])
+        start, known = np.moveaxis(start, (-2, -1), (0, 1)), np.isfinite(expected)
+        np.testing.assert_allclose(start[known], expected[known], atol=1e-4)
+
+
 @pytest.mark.parametrize("name", BY_NAME)
 def test_the_contract(name, tmp_path):
     model = BY_NAME[name]().with_options(**KNOWN[name])
@@ -62,8 +98,28 @@ def test_the_contract(name, tmp_path):
     options = {"draws": 40} if "draws" in model.options else {}
     result, again = (lp.fit(scan, model, seed=3, progress=False, **options) for _ in range(2))
     assert result["maps"]["depth_bin"].equals(again["maps"]["depth_bin"])
-    assert lp.replicate(result, scan)[0].photons == pytest.approx(scan.photons, rel=0.2)
+    assert lp.replicate(result, scan, 40)[0].photons == pytest.approx(scan.photons, rel=0.2)
+    assert_arviz_scores(result, scan)
+    assert_starts(model, scan, params, result, options)
     lp.save(result, tmp_path)
     opened = az.from_netcdf(tmp_path / "result.nc")
     for key in result["maps"].data_vars:
         np.testing.assert_array_equal(opened["maps"][key], result["maps"][key])
+
+
+@pytest.mark.parametrize("name", BY_NAME)
+def test_simulate_can_be_mapped_over_keys(name):
+    model = BY_NAME[name]().with_options(**KNOWN[name])
+    bands, instrument = ([3], INSTRUMENT | BANDS) if model.takes_bands else ([], INSTRUMENT)
+    like = lp.Scan.blank((4, 6, *bands, BINS), **instrument)
+
+    def draw(key):
+        params, scan = model.simulate(key, like)
+        return scan.counts(), lp.distributions.Counts(model.scene(params, like), like).mean
+
+    keys = jax.random.split(jax.random.key(0), 30)
+    assert jax.eval_shape(jax.vmap(draw), keys)[0].shape == (30, *like.shape)
+    if name == "fast-detection":  # all share the code that draws photons, and compiling it is slow
+        counts, mean = jax.jit(jax.vmap(draw))(keys)
+        assert_mean(np.ravel((counts - mean) ** 2 / mean), 1)
+        assert len(np.unique(counts.sum((1, 2, 3)))) > 20

@@ -54,6 +54,7 @@ def test_a_version_1_checkpoint_resumes(name, tmp_path, monkeypatch):
     assert starts[0] == done > 20
     for key, values in scalars.items():
         np.testing.assert_allclose(result["posterior"][key][0, : done - 20], values, rtol=1e-6)
+    assert result["maps"]["rhat"].shape == (2, 3)
     np.testing.assert_allclose(result["maps"]["depth_bin"], np.full((2, 3), 30), atol=1.5)
 
 
@@ -68,8 +69,8 @@ def test_a_newer_result_is_refused_by_name(tmp_path, run):
 
 
 def test_a_newer_checkpoint_is_refused_by_name_and_kept(tmp_path):
-    np.savez(path := tmp_path / "state.npz", header=json.dumps({"format_version": 3}))
+    np.savez(path := tmp_path / "state.npz", header=json.dumps({"format_version": 4}))
     before = shutil.copy(path, tmp_path / "before")
-    with pytest.raises(lp.InputError, match="version 3, from a newer release"):
+    with pytest.raises(lp.InputError, match="version 4, from a newer release"):
         lp.fit(scan_for("classification"), "classification", checkpoint=path, **OPTIONS)
     assert path.read_bytes() == before.read_bytes()

@@ -207,7 +207,11 @@ def test_every_model_runs_in_tiles(name):
         )
     else:
         store("scene.h5", COUNTS[:6] + np.roll(COUNTS[:6], 1, 1) + np.roll(COUNTS[:6], -1, 1))
-    found = maps(tiled(model=name, **options))
+    found = maps(result := tiled(model=name, **options))
+    if name == "spatial-detection":
+        assert np.all(found["rhat"] > 0.9)
+        assert json.loads(result.attrs["findings"]) == ["not-converged"]
+        assert "not-converged: in 4 of 4 tiles: R-hat" in result.attrs["warnings"]
     assert np.mean(abs(found["depth_bin"] - depth) < 2) > 0.9
     if "label" in found:
         assert np.mean(found["label"] == 1 + COL[:6] // 40) > 0.97

@@ -46,4 +46,5 @@ class LabelSampler(Sampler):
             jnp.moveaxis(priors["labels"].conditional_logits(label), 0, -1) + self.log_likelihood
         )
         shares = {f"label_{k}_share": jnp.mean(label == k) for k in range(given_rest.shape[-1])}
-        return Record(shares, {"label": given_rest}, {"label": label.astype(jnp.int16)})
+        members = label[..., None] == jnp.arange(given_rest.shape[-1])
+        return Record(shares, {"label": given_rest}, {"label": label.astype(jnp.int16)}, {"label": members})

@@ -12,7 +12,7 @@ import numpy as np
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Tree = TypeVar("Tree")
 
 
@@ -51,6 +51,8 @@ class Checkpoint(NamedTuple):
                 f"is from a run with other {', '.join(differing)}; repeat that run to resume it"
             )
         wanted, arrays = _named(like), _from_version_1(arrays) if version == 1 else arrays
+        if version < 3:
+            arrays = _empty_moments(wanted) | arrays
         if {name: array.shape for name, array in arrays.items()} != {
             name: x.shape for name, x in wanted.items()
         }:
@@ -67,6 +69,12 @@ def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """It also held a kernel's cache and that cache's age, both of which follow from the rest."""
     cached = ".position['cache']", ".position['age']"
     return {name: x for name, x in arrays.items() if not any(part in name for part in cached)}
+
+
+def _empty_moments(wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Versions 1 and 2 held none, so the pixels' R-hat rests on the draws that are still to come."""
+    parts = ".moments[", ".first_halves["
+    return {name: np.zeros_like(x) for name, x in wanted.items() if any(part in name for part in parts)}
 
 
 def differences(identity: dict[str, Any], stored: dict[str, Any]) -> list[str]:

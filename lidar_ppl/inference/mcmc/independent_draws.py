@@ -51,7 +51,7 @@ def draw_surfaces(
             there = jax.random.bernoulli(keys[0], presence)
             photon_numbers = draw_photon_numbers(keys[1], photons, there, depth, start, gammas, general)
             record = jax.device_get(record_surfaces(there, depth, **photon_numbers))
-            records.append(record._replace(maps={}, fields=on_input_axis(record.fields, scan)))
+            records.append(record._replace(maps={}, watched={}, fields=on_input_axis(record.fields, scan)))
             advance(1)
     return jax.tree.map(lambda *draws: np.stack(draws)[None], *records)
 
@@ -71,7 +71,8 @@ def record_surfaces(presence: Array, depth: Array, signal: Array, background: Ar
         "mean_signal": images["signal"].sum() / jnp.maximum(presence.sum(), 1),
         "mean_background": background.mean(),
     }
-    return Record(scalars, images, {**images, "depth": jnp.where(presence, depth, jnp.nan)})
+    depth = jnp.where(presence, depth, jnp.nan)
+    return Record(scalars, images, {**images, "depth": depth}, {"presence": presence, "depth": depth})
 
 
 @jax.jit

@@ -1,6 +1,6 @@
 """What a sampled model gives the chain runner, and how one chain of it moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -13,9 +13,13 @@ from lidar_ppl._util import checks
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.mcmc.given_start import POSITIVE, Domain, GivenStart
+from lidar_ppl.inference.mcmc.moments import Moments
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
+
+LONGEST_RUN = 16  # times `draws`, under a `target_ess`
 
 
 class Sampling(Struct):
@@ -26,13 +30,20 @@ class Sampling(Struct):
         warmup, draws: Sweeps of each chain. Hyperparameters are learned during the first, then frozen.
         field_megabytes: Whole images are kept at as many evenly spaced draws as fit in this.
         optimiser: Any optax optimiser, for MMLE.
+        target_ess: The draws are doubled, to at most 16 times `draws`, until every summary in the result's
+            `posterior` has this bulk effective sample size. None stops at `draws`.
     """
 
     chains: int = static(checks.whole(1, 1024), default=2)
     warmup: int = static(checks.whole(20), default=300)
     draws: int = static(checks.whole(20), default=700)
     field_megabytes: float = static(checks.number(0), default=32.0)
-    optimiser: "GradientTransformation | None" = static(default=None)
+    optimiser: "GradientTransformation | None" = static(checks.optional(mmle.check_optimiser), default=None)
+    target_ess: int | None = static(checks.optional(checks.whole(1)), default=None)
+
+    @property
+    def most_draws(self) -> int:
+        return self.draws * (LONGEST_RUN if self.target_ess else 1)
 
 
 class Record(NamedTuple):
@@ -42,11 +53,14 @@ class Record(NamedTuple):
         scalars: Kept at every draw.
         maps: Averaged over all draws.
         fields: Kept at some draws.
+        watched: Images on (row, col, ...) whose R-hat is wanted in each pixel. NaN is no value, as for the depth of
+            a surface that is absent.
     """
 
     scalars: dict[str, Array]
     maps: dict[str, Array]
     fields: dict[str, Array]
+    watched: Mapping[str, Array] = {}
 
 
 class Sampler(Struct):
@@ -65,6 +79,32 @@ class Sampler(Struct):
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Float[Array, ""]) -> Position:
         """`spread` lies in (0, 1) and differs between chains, so that they start far apart."""
         raise NotImplementedError
+
+    def start_at(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, given: GivenStart
+    ) -> Position:
+        """The position from `start`, with the values that a user gave. It runs on the host, and is not compiled.
+
+        Here each array is an unknown of that name: "depth", a flag, a field's labels, or positive numbers. A sampler
+        whose position holds anything else overrides this.
+        """
+        fields = {id(x): priors[label] for label, x in self.field_states(position).items() if label in priors}
+
+        def taken(name: str, own: Array) -> Any:
+            if name == "depth":
+                return given.depth(own)
+            if jnp.issubdtype(own.dtype, jnp.floating):
+                return given.value(name, own, POSITIVE)
+            return given.value(
+                name, own, Domain.whole(*fields[id(own)].value_range() if id(own) in fields else (0, 1))
+            )
+
+        moved = position | {name: taken(name, x) for name, x in position.items() if isinstance(x, jax.Array)}
+        if "corners" not in given.taken:  # or those of the usual start would pull a gamma field straight back
+            for label, state in self.field_states(moved).items():
+                if label in priors and hasattr(state, "corners"):
+                    moved["corners"] = priors[label].draw_auxiliary(key, state).corners
+        return moved
 
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
@@ -104,12 +144,16 @@ class Sampler(Struct):
 
 
 class Chain(NamedTuple):
-    """`scalars` and `statistics` have a place for each draw, and `maps` sum the draws so far."""
+    """`scalars` and `statistics` have a place for each draw, and `maps` sum the draws so far.
+
+    `moments` are those of the watched images, in the half of the chain that it has reached.
+    """
 
     position: Position
     scalars: dict[str, Array]
     statistics: dict[str, Array]
     maps: dict[str, Array]
+    moments: dict[str, Moments]
 
 
 @jax.jit
@@ -120,8 +164,9 @@ def start(
     position = sampler.start(key, priors, jnp.asarray(spread))
     record = jax.eval_shape(sampler.record, priors, position)
     _, statistics = jax.eval_shape(sampler.sweep, key, priors, position)
-    traces = jax.tree.map(lambda x: jnp.zeros((plan.draws, *x.shape)), (record.scalars, statistics))
-    return Chain(position, *traces, jax.tree.map(lambda x: jnp.zeros(x.shape), record.maps))  # type: ignore[call-arg]
+    traces = jax.tree.map(lambda x: jnp.zeros((plan.most_draws, *x.shape)), (record.scalars, statistics))
+    moments = {name: Moments.empty(x.shape) for name, x in record.watched.items()}
+    return Chain(position, *traces, jax.tree.map(lambda x: jnp.zeros(x.shape), record.maps), moments)  # type: ignore[call-arg]
 
 
 @jax.jit
@@ -149,7 +194,8 @@ def advance(
             traces = jax.tree.map(
                 lambda trace, x: trace.at[draw].set(x), chain[1:3], (record.scalars, statistics)
             )
-            return *traces, jax.tree.map(jnp.add, chain.maps, record.maps)
+            moments = {name: x.with_draw(record.watched[name]) for name, x in chain.moments.items()}
+            return *traces, jax.tree.map(jnp.add, chain.maps, record.maps), moments
 
         return Chain(position, *lax.cond(draw < 0, lambda: chain[1:], keep))
 

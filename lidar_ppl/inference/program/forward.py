@@ -14,7 +14,7 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.program.density import check_counts, is_sparse
 from lidar_ppl.inference.program.trace import COUNTS, Program, Site, counts_site, run
 from lidar_ppl.likelihood.simulate import draw_photons
-from lidar_ppl.measurement.histograms import from_array
+from lidar_ppl.measurement.histograms import Dense, from_array
 from lidar_ppl.measurement.scan import Scan
 
 
@@ -60,12 +60,18 @@ def draw_prior(program: Program, key: PRNGKeyArray, like: Scan) -> dict[str, Any
 
 
 def draw_counts(key: PRNGKeyArray, site: Site, like: Scan) -> Scan:
-    """A scan with the instrument of `like`, from the distribution of the site `counts`."""
+    """A scan with the instrument of `like`, from the distribution of the site `counts`.
+
+    Under `jit` or `vmap` no array's size may follow the photons, so every bin is drawn and stored.
+    """
     check_counts(site, like)
-    if is_sparse(site):
+    traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, site.fn, like)))
+    if is_sparse(site) and not traced:
         return draw_photons(key, site.base.scene, like)
     batch = like.shape[: len(like.shape) - site.base.event_dim]
-    counts = np.asarray(jnp.asarray(site.base.expand(batch).sample(key)))
+    counts = jnp.asarray(site.base.expand(batch).sample(key))
     counts = counts if like.recorded is None else counts * like.recorded
-    measured = np.reshape(like.exposure() > 0, (*like.shape[:2], *[1] * (counts.ndim - 2)))
-    return like.replace(histograms=from_array(counts * measured), notes=())
+    counts *= jnp.reshape(like.exposure() > 0, (*like.shape[:2], *[1] * (counts.ndim - 2)))
+    if isinstance(counts, jax.core.Tracer):
+        return like.replace(histograms=Dense(counts.astype(int).reshape(-1, like.bins)), notes=())  # type: ignore[arg-type]
+    return like.replace(histograms=from_array(np.asarray(counts)), notes=())

@@ -63,7 +63,10 @@ class ClassificationSummary(Summary):
             "band_signal": (label > 0)[..., None] * signal,
             "band_background": background,
         }
-        return Record({f"label_{k}_share": jnp.mean(label == k) for k in range(labels)}, maps, fields)
+        watched = {"label": members, "depth": jnp.where(label > 0, fields["depth"], jnp.nan)}
+        return Record(
+            {f"label_{k}_share": jnp.mean(label == k) for k in range(labels)}, maps, fields, watched
+        )
 
     def conclude(self, model: Classification, chains: Chains, scan: Scan) -> tuple[Posterior, Chains]:
         mean = {name: values.mean(0) for name, values in chains.maps.items()}

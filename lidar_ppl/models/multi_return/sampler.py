@@ -8,11 +8,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels import depth_proposal, reversible_jump
 from lidar_ppl.inference.kernels.base import Position
-from lidar_ppl.inference.kernels.returns import Returns
+from lidar_ppl.inference.kernels.returns import FAR, Returns
+from lidar_ppl.inference.mcmc.given_start import POSITIVE, Domain, GivenStart
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import DARK
@@ -67,6 +69,29 @@ class ReturnSampler(Sampler):
         )
         position = returns._asdict() | {"background": background}
         return self.with_cache(position | {"step": jnp.full_like(share, reversible_jump.STEP)})
+
+    def start_at(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, given: GivenStart
+    ) -> Position:
+        """Given returns are on (row, col, layer), in any order."""
+        unset = np.full((*position["number"].shape, self.most), np.nan)
+        depth, signal = given.depth(unset), given.value("signal", unset, POSITIVE)
+        number = given.value("n_returns", unset[..., 0], Domain.whole(self.fewest, self.most))
+        used, known = np.arange(self.most) < number[..., None], np.isfinite(depth + signal)
+        whole = np.isfinite(number) & (known | ~used).all(-1)
+        if not given.from_result and np.any(
+            ~whole & (np.isfinite(number) | np.isfinite(np.fmax(depth, signal)).any(-1))
+        ):
+            raise InputError(
+                "init gives only a part of some pixel's returns; give n_returns, depth_bin and signal"
+            )
+        depth = np.where(used, depth, FAR)
+        ranked = (np.take_along_axis(x, depth.argsort(-1), -1) for x in (depth, np.where(used, signal, 0)))
+        returns = zip(Returns._fields, (number, *(np.moveaxis(x, -1, 0) for x in ranked)), strict=True)
+        moved = {name: np.where(whole, x, position[name]) for name, x in returns}
+        if "background" in self.independent:
+            moved["background"] = given.value("background", position["background"], POSITIVE)
+        return position | moved
 
     def cache_sweeps(self) -> Any:
         return -(-_CACHED_STEPS // self.repeats)

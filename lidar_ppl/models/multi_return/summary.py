@@ -119,7 +119,11 @@ def record_returns(returns: Returns, background: Array) -> Record:
         "background": background,
     }
     layers = {name: jnp.moveaxis(getattr(returns, name), 0, -1) for name in ("depth", "signal")}
-    return Record(scalars, maps, {"number": number.astype(jnp.int8), **layers, "background": background})
+    # Returns come and go, so no layer keeps its meaning. Their centroid does, and is NaN where there are none.
+    watched = {"n_returns": number, "depth": (returns.signal * returns.depth).sum(0) / returns.signal.sum(0)}
+    return Record(
+        scalars, maps, {"number": number.astype(jnp.int8), **layers, "background": background}, watched
+    )
 
 
 def layer_maps(

@@ -19,6 +19,8 @@ from lidar_ppl.models.unmixing.model import Unmixing, abundance_of, background_o
 from lidar_ppl.results.drawn_depths import summarise_depths
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
+_TRACE = 0.01  # R-hat takes smaller abundances as equal, since they wander over many decades to no effect
+
 
 class UnmixingSummary(Summary):
     picture: ClassVar = "materials"
@@ -81,7 +83,8 @@ def record_materials(position: Position) -> Record:
         "mean_depth": position["depth"].mean(),
         "mean_background": add_layers(maps["band_background"]).mean(),
     }
-    return Record(scalars, maps, {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1)})
+    fields = {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1)}
+    return Record(scalars, maps, fields, fields | {"abundance": jnp.maximum(fields["abundance"], _TRACE)})
 
 
 def material_maps(

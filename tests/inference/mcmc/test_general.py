@@ -14,6 +14,7 @@ from scipy.special import softmax
 import lidar_ppl as lp
 from lidar_ppl.distributions import FieldPrior
 from lidar_ppl.priors import GammaField, Ising, PairField
+from tests.inference.mcmc.starts import first_positions
 from tests.reference import BINS, INSTRUMENT, agreeing_pairs, all_images, assert_mean, histograms
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
@@ -78,6 +79,19 @@ def test_every_kind_of_site_has_its_exact_posterior():
     np.testing.assert_allclose(maps["total_sd"], np.sqrt(3 + TOTAL) / 1.5, rtol=0.1)
     assert maps["shares"].dims == ("row", "col", "shares_dim_0")
     assert "level by NUTS; kind one by one" in json.loads(result.attrs["diagnostics"])["Engine"]
+    assert np.all(abs(maps["rhat"] - 1) < 0.1)
+
+
+def test_a_program_starts_at_given_values_or_says_why_not():
+    def layered(scan):
+        with pixels(scan):
+            top = sample("top", dist.Uniform(1.0, 3.0))
+            observe(sample("below", dist.Uniform(0.0, top))[..., None] * jnp.ones(BINS), scan)
+
+    for position in first_positions(SCAN, layered, init={"top": 2.5, "below": TOTAL / 20}):
+        np.testing.assert_allclose(position["values"]["below"], TOTAL / 20)
+    with pytest.raises(lp.InputError, match=r"init\['below'\] holds 2.9; give values within the support"):
+        lp.fit(SCAN, layered, init={"top": 2.5, "below": 2.9})
 
 
 @pytest.mark.slow

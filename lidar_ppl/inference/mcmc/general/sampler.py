@@ -15,10 +15,12 @@ from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.mcmc.general import hamiltonian, metropolis
+from lidar_ppl.inference.mcmc.general.given_values import with_given_values
 from lidar_ppl.inference.mcmc.general.layout import Guides, depth_scale, image_of
 from lidar_ppl.inference.mcmc.general.moves import MOST_DISCRETE, choose_moves
 from lidar_ppl.inference.mcmc.general.start import Starter
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
+from lidar_ppl.inference.mcmc.given_start import GivenStart
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.field import Field
@@ -108,6 +110,11 @@ class GeneralSampler(Sampler):
         position["centres"] = jax.tree.map(lambda x: x.astype(float), self._reported(sites))
         return position | ({"tuning": hamiltonian.init(sites, self.by_nuts)} if self.by_nuts else {})
 
+    def start_at(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, given: GivenStart
+    ) -> Position:
+        return position | {"values": with_given_values(key, self.statement, position["values"], given)}
+
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
@@ -154,7 +161,7 @@ class GeneralSampler(Sampler):
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
         sites = self._run(priors, position["values"])
-        scalars, maps, fields = map(dict, self.extra(sites))
+        scalars, maps, fields, watched = map(dict, self.extra(sites))
         for name, value in self._reported(sites).items():
             offset = value - position["centres"][name]
             maps |= {f"site/{name}": offset, f"square/{name}": offset**2}
@@ -166,10 +173,11 @@ class GeneralSampler(Sampler):
                     scalars[name] = value
             elif site.kind == "latent" or math.prod(value.shape[2:]) <= _MOST_DRAWN:
                 fields[name] = value
+                watched.setdefault(name, value)
                 scalars |= {} if f"mean_{name}" in sites else {f"mean_{name}": value.mean()}
             if site.is_field and image_of(site).shape != site.value.shape:
                 fields[f"{name}_state"] = site.value
-        return Record(scalars, maps, fields)
+        return Record(scalars, maps, fields, watched)
 
     def _reported(self, sites: Sites) -> Values:
         return {
