@@ -6,6 +6,7 @@ from typing import NamedTuple
 from jaxtyping import PRNGKeyArray
 
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
+from lidar_ppl.inference.mcmc.given_start import Init
 
 
 class Run(NamedTuple):
@@ -19,4 +20,5 @@ class Run(NamedTuple):
     progress: bool = False
     checkpoint: Checkpoint | None = None
     shared: frozenset[str] = frozenset()
+    init: Init | None = None
     meanwhile: Callable[[], object] = lambda: None
