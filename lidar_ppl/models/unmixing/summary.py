@@ -21,6 +21,7 @@ from lidar_ppl.results.drawn_depths import depths_given_presence
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 _FAINTEST = 1.0  # photons in all bands; a surface that returns fewer counts as none
+_TRACE = 0.01  # R-hat takes smaller abundances as equal, since they wander over many decades to no effect
 
 
 class UnmixingSummary(Summary):
@@ -96,7 +97,12 @@ def record_materials(
         "mean_background": add_layers(maps["band_background"]).mean(),
     }
     fields = {"depth": position["depth"], "abundance": jnp.moveaxis(abundance, 0, -1), "signal": signal}
-    return Record(scalars, maps, fields)
+    watched = {
+        "presence": presence,
+        "depth": jnp.where(presence, position["depth"], jnp.nan),
+        "abundance": jnp.maximum(fields["abundance"], _TRACE),
+    }
+    return Record(scalars, maps, fields, watched)
 
 
 def material_maps(
