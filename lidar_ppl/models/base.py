@@ -4,6 +4,7 @@ NumPyro is slow to import, and a tuned solver does not need it, so it is importe
 """
 
 import dataclasses
+from collections.abc import Mapping
 from contextlib import suppress
 from operator import attrgetter
 from typing import Any, ClassVar, Self
@@ -115,6 +116,10 @@ class Model(Struct):
             else:
                 raise unknown(f"option of {self.name}", name, self.settings())
         return model
+
+    def as_begun(self, identity: Mapping[str, Any]) -> Self:
+        """With the former defaults under which an unfinished run of this stored identity was begun, if it was."""
+        return self
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that this model cannot take."""

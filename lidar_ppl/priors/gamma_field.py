@@ -45,7 +45,7 @@ class GammaField(Field):
     def ranges(self) -> dict[str, Range]:
         if self.layers:  # materials, each of which says nothing about its smoothness where it is absent
             # Under a lower bound an even surface is fitted best by a blend of materials, whose textures average out.
-            return {"smoothness": Range(1.0, np.full(self.layers, 100.0), 3000.0, ample=3000.0)}
+            return {"smoothness": Range(1.0, np.full(self.layers, 100.0), 3000.0, ample=150.0)}
         return {"smoothness": Range(0.5, 10.0, 1000.0, ample=100.0)}
 
     def log_density(self, state: GammaFieldState) -> Float[Array, ""]:

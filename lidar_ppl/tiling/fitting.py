@@ -117,6 +117,8 @@ class _Job(NamedTuple):
 
     def fit_tiles(self, path: Path, image: sources.Image, side: int, run: Runner) -> Path:
         store = Store(self.folder / UNFINISHED, self._identity(path) | {"tile": side})
+        if (begun := self.model.as_begun(store.stored_identity())) is not self.model:
+            return self._replace(model=begun).fit_tiles(path, image, side, run)
         if not store.has(SAMPLE):
             window = tiles.sample(image.size)
             learn = partial(tasks.learn, image.loader(window), tasks.on_window(self.model, window), self.seed)

@@ -24,6 +24,10 @@ class Store(NamedTuple):
     def path(self, name: object) -> Path:
         return self.folder / f"{name}.nc"
 
+    def stored_identity(self) -> dict[str, Any]:
+        """Empty if nothing is stored."""
+        return run_of(self.path(SAMPLE)) if self.path(SAMPLE).exists() else {}
+
     def has(self, name: object) -> bool:
         """A piece of another run is refused, and left alone."""
         if not self.path(name).exists():

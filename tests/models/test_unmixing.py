@@ -13,7 +13,7 @@ from lidar_ppl.models import Unmixing
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
 from lidar_ppl.models.unmixing.spectrum_fit import explain
-from lidar_ppl.priors import AnomalyField, DepthField
+from lidar_ppl.priors import AnomalyField, DepthField, GammaField, Ising
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from tests.reference import BAND_IRFS, BINS, all_images, assert_mean, band_histograms, band_shapes
 
@@ -60,6 +60,7 @@ def test_the_depth_kernel_matches_enumeration():
 @pytest.mark.slow
 @pytest.mark.parametrize("kernel", ["gamma", "hmc"])
 def test_geweke_on_the_whole_sweep(kernel):
+    """The second case also has sky, and smooth sunlight."""
     model = Unmixing(anomalies=AnomalyField(0.2, 0.3, 0.7), depths=DepthField(1.0, 0.3)).with_options(
         gain=3,
         regions=2,
@@ -68,6 +69,8 @@ def test_geweke_on_the_whole_sweep(kernel):
         anomaly_photons=1.5,
         background_photons=1,
     )
+    if kernel == "hmc":
+        model = model.replace(background=GammaField(3.0, 1.0), sky=True, presence=Ising(0.1))
     like = lp.Scan.blank((2, 2, 3, BINS), dwell=[[1, 2], [0.5, 0]], **INSTRUMENT)
     keys, rng = jax.random.split(jax.random.key(0), (2, 2000)), np.random.default_rng(0)
     draws = jax.device_get(jax.jit(jax.vmap(lambda key: model.draw_prior(key, like)))(keys[0]))
@@ -77,7 +80,9 @@ def test_geweke_on_the_whole_sweep(kernel):
         model.fields(like) | {"anomaly_signal": UnknownMean(0, 0, mean=1.5)},
         model.gamma_priors(like),
     )
-    light = jax.jit(lambda x: (signal_of(x, spectra), background_of(x), abundance_of(x)))
+    light = jax.jit(
+        lambda x: (x.get("presence", 1) * signal_of(x, spectra), background_of(x), abundance_of(x))
+    )
 
     @jax.jit
     def sweeps(key, sampler, position):
@@ -102,6 +107,7 @@ def test_geweke_on_the_whole_sweep(kernel):
             np.log1p(abs(np.diff(x["depth"]))),
             abs(x["depth"] - 47.5),
         ]
+        images += [x.get("presence", 1), x.get("presence", 1) * total]
         return [np.mean(image) for image in images]
 
     changes = []
@@ -113,7 +119,9 @@ def test_geweke_on_the_whole_sweep(kernel):
         photons, guide = Photons.of(scan), Photons.of(scan.merge_bands())
         # A choice by the data alone leaves a posterior draw one. This one spares compiling.
         if photons.binned_counts is guide.binned_counts is None:
-            sampler = UnmixingSampler(photons, guide, spectra, priors, gammas, {}, unit, kernel)
+            sampler = UnmixingSampler(
+                photons, guide, spectra, priors, gammas, {}, np.full((2, 2, 2), 0.5, "f4"), unit, kernel
+            )
             moved = jax.device_get(sweeps(key, sampler, x))
             changes.append(np.subtract(statistics(moved, counts), statistics(x, counts)))
     assert len(changes) > 0.7 * len(keys[1])

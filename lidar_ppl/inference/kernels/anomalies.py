@@ -51,9 +51,8 @@ def build_kernel() -> Kernel:
 
         def log_odds(signal: Spectra) -> Spectra:
             """log(likelihood ratio · prior / proposal)."""
-            away = abs(signal / scale - middle)
-            spread = (1 + jnp.exp(-away)) ** 2 * positive * scale / mean
-            return counts * jnp.log(1 + signal / mixed) - cost * signal + away + jnp.log(spread)
+            proposed = log_proposal(signal / scale - middle, positive * scale / mean)
+            return counts * jnp.log(1 + signal / mixed) - cost * signal - proposed
 
         before, after = unfused((log_odds(old), log_odds(tried)))
         keep = flag & (log_test > after - before)
@@ -63,6 +62,11 @@ def build_kernel() -> Kernel:
         return State({"anomaly": flag, "anomaly_signal": jnp.where(flag, signal, unused)}), None
 
     return kernel
+
+
+def log_proposal(standardised: Spectra, normaliser: Spectra) -> Spectra:
+    """The logarithm of the standard logistic density over `normaliser`."""
+    return -abs(standardised) - jnp.log((1 + jnp.exp(-abs(standardised))) ** 2 * normaliser)
 
 
 def as_top_level_api(

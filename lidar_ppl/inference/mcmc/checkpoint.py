@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -31,6 +32,12 @@ class Checkpoint(NamedTuple):
         with whole_files(self.path.parent, self.path.name) as (path,), path.open("wb") as file:
             np.savez(file, header=header, **_named(state))
 
+    def stored_identity(self) -> dict[str, Any]:
+        """Empty if there is no file, or one that `load` refuses as unreadable."""
+        with suppress(Exception), self.path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            return dict(json.loads(str(stored["header"]))["identity"])
+        return {}
+
     def load(self, like: Tree) -> Tree | None:
         """The stored state, which has the structure and shapes of `like`, or None if there is no file."""
         if not self.path.exists():
@@ -52,7 +59,7 @@ class Checkpoint(NamedTuple):
             )
         wanted, arrays = _named(like), _from_version_1(arrays) if version == 1 else arrays
         if version < 3:
-            arrays = _empty_moments(wanted) | arrays
+            arrays = _empty_moments(wanted) | _missing_fields(wanted) | arrays
         if {name: array.shape for name, array in arrays.items()} != {
             name: x.shape for name, x in wanted.items()
         }:
@@ -75,6 +82,13 @@ def _empty_moments(wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Versions 1 and 2 held none, so the pixels' R-hat rests on the draws that are still to come."""
     parts = ".moments[", ".first_halves["
     return {name: np.zeros_like(x) for name, x in wanted.items() if any(part in name for part in parts)}
+
+
+def _missing_fields(wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """An image that versions 1 and 2 did not keep is NaN in the draws that are past."""
+    return {
+        name: np.full(x.shape, np.nan, np.float32) for name, x in wanted.items() if name.startswith("[1]")
+    }
 
 
 def differences(identity: dict[str, Any], stored: dict[str, Any]) -> list[str]:

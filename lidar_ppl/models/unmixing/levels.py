@@ -1,18 +1,15 @@
 """Moves along the directions that single pixels cross slowly: a texture's level, and that of all depths."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_gamma, draw_uniform
 from lidar_ppl._compute.xla import add_layers
-from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import ShapeAndRate
-from lidar_ppl.inference.kernels.mixture import Spectra
-from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.inference.kernels.depth_target import DepthTarget
+from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.unmixing.profiles import Labels, Profiles, pool
 from lidar_ppl.priors.gamma_field import GammaField, GammaFieldState
 
@@ -43,37 +40,21 @@ def interweave(
     return GammaFieldState(state.values * by_pixel, state.corners * by_corner), profile / scale
 
 
-def shift_depths(
-    key: PRNGKeyArray,
-    photons: Photons,
-    light: tuple[Spectra, Spectra],
-    log_prior: Callable[[Image], Float[Array, ""]],
-    depth: Image,
-) -> Image:
+def shift_depths(key: PRNGKeyArray, target: DepthTarget, depth: Image) -> Image:
     """Shifts all depths together, to another point of a short, evenly spaced row on which they have a random place.
 
-    `light` is the signal and the background. The new point is chosen by Metropolised Gibbs (Liu 1996).
+    The new point is chosen by Metropolised Gibbs (Liu 1996). A target with no field has a uniform prior.
     """
     (place, spacing, test), noise = jnp.split(draw_uniform(key, (3 + _SHIFTS,)), [3])
-    signal, background = light
+    photons = jnp.sum(add_layers(target.signal) * target.photons.dwell)
     # 1 / Σh² is 3.5 σ for a Gaussian, and the level's posterior is about σ / √photons wide.
-    spread = 1 / (
-        3.5 * jnp.sum(photons.pulse.table[0] ** 2) * jnp.sqrt(1 + jnp.sum(add_layers(signal) * photons.dwell))
-    )
+    spread = 1 / (3.5 * jnp.sum(target.photons.pulse.table[0] ** 2) * jnp.sqrt(1 + photons))
     offset = jnp.arange(_SHIFTS) - jnp.floor(place * (_SHIFTS + 1))
     tried = depth + (jnp.where(offset < 0, offset, offset + 1) * spread * 2 ** (1.5 * spacing))[:, None, None]
-
-    def terms(old: Array, *rest: Array) -> tuple[Array, ...]:
-        *heights, odds = rest
-        return tuple(jnp.log((1 + odds * new) / (1 + odds * old)) for new in heights)
-
-    logs = photons.sum(terms, (depth, *tried), signal * photons.pulse.bins / background)
-    rest = lax.map(
-        lambda x: (add_layers(signal * photons.seen(x)), log_prior(x)), jnp.concatenate([depth[None], tried])
-    )
-    expected, prior = (x[1:] - x[0] for x in rest)
-    gain = (jnp.stack([add_layers(x) for x in logs]) - expected).sum((1, 2)) + prior
-    gain = jnp.where(depth_proposal.inside(photons, tried).all((1, 2)), gain, -jnp.inf)
+    gain = target.log_likelihood_ratios(tried, depth).sum((1, 2))
+    if target.field is not None:
+        prior = lax.map(target.field.log_density, (jnp.concatenate([depth[None], tried]) + 0.5) / target.unit)
+        gain += prior[1:] - prior[0]
     chosen = jnp.argmax(gain - jnp.log(-jnp.log(noise)))
     back = jax.nn.logsumexp(gain.at[chosen].set(0))
     return jnp.where(jnp.log(test) < jax.nn.logsumexp(gain) - back, tried[chosen], depth)

@@ -1,11 +1,12 @@
 """Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Hero (2017)."""
 
+from collections.abc import Mapping
 from types import NoneType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl._compute.xla import mix
 from lidar_ppl._util import checks
@@ -19,15 +20,15 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import Option, setting, slot
-from lidar_ppl.models.unmixing import slots
+from lidar_ppl.models.unmixing import given_priors
 from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Ising, PairField, Potts
 from lidar_ppl.priors.field import Field
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior, or_distribution
-from lidar_ppl.priors.potts import with_labels
 from lidar_ppl.priors.window_depths import Depths, on_window
 
 _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
+_FORMER_DRAWS = 100
 MIXTURES = 6  # regions beyond one for each material
 # Not learned: at likelier odds an edge of a width or so counts as a jump, and its rim is pulled to one side only.
 _JUMP_ODDS = 1e-8
@@ -64,7 +65,7 @@ class Unmixing(Model):
             the paper, a `Gamma`, or a NumPyro distribution of one abundance or of a pixel's vector, such as a
             `Dirichlet`. Its shape broadcasts to (rows, cols, materials), or is (rows, cols). An unset mean is
             1 / materials.
-        surfaces: The field of `presence`, with `sky`.
+        presence: With `sky`, the prior of which pixels hold a surface.
         gain, regions, smooth_depth, ambient, kernel, sky, thinning: Options, which `lidar-ppl models` describes.
 
     Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Hero, "Robust spectral
@@ -101,7 +102,7 @@ class Unmixing(Model):
         ),
     )
     background: Gamma | GammaField | NumPyroPrior = slot(
-        slots.or_array_distribution(Gamma, GammaField), Gamma(1.0), "ambient", **options.BACKGROUND
+        given_priors.or_array_distribution(Gamma, GammaField), Gamma(1.0), "ambient", **options.BACKGROUND
     )
     gain: float | None = setting(
         checks.optional(checks.number(0, above=True)),
@@ -128,10 +129,15 @@ class Unmixing(Model):
     )
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=150), **options.SAMPLING)
     abundances: Gamma | GammaField | NumPyroPrior | None = slot(
-        slots.or_array_distribution(NoneType, Gamma, GammaField), None
+        given_priors.or_array_distribution(NoneType, Gamma, GammaField), None
     )
-    sky: bool = setting(checks.flag, False, "true lets single pixels hold no surface", static=True)
-    surfaces: Field = slot(
+    sky: bool | None = setting(
+        checks.optional(checks.flag),
+        None,
+        "true lets any pixel hold no surface; unset, only a dark region is empty",
+        static=True,
+    )
+    presence: Field = slot(
         checks.instance(Ising),
         Ising(),
         "sky",
@@ -159,20 +165,20 @@ class Unmixing(Model):
         size, by_band = scan.shape[:2], (scan.bands, *scan.shape[:2])
         materials, params = len(endmembers_of(scan).names), dict[str, Any]()
         if self.has_regions:
-            by_region = materials, slots.count_labels(fields["regions"])
+            by_region = materials, given_priors.count_labels(fields["regions"])
             params["region"] = sites.field("region", fields["regions"], size)
             params["profile"] = sites.photons("profile", priors["profile"], by_region, axis=None)
             params["texture"] = sites.photons("texture", fields["texture"], size)
         else:
             prior = fields.get("abundances", priors.get("abundance", self.abundances))
-            params["abundance"] = slots.layered_site("abundance", prior, (materials, *size))
+            params["abundance"] = given_priors.layered_site("abundance", prior, (materials, *size))
         params["anomaly"] = sites.field("anomaly", self.anomalies, by_band)
         params["anomaly_signal"] = sites.photons("anomaly_signal", self.anomaly_signal, by_band, axis=1)
         params["depth_bin"] = sites.depths(
             fields.get("depths", self.depths if self.smooth_depth else None), scan
         )
         if isinstance(self.background, NumPyroPrior):
-            params["background"] = slots.layered_site("background", self.background, by_band)
+            params["background"] = given_priors.layered_site("background", self.background, by_band)
         elif self.ambient:
             params["sunlight"] = (
                 sites.gamma_field("sunlight", fields["background"], size, "sunlight_corners")
@@ -183,9 +189,14 @@ class Unmixing(Model):
                 "sun_spectrum", priors["sun_spectrum"], (scan.bands,), axis=None
             )
         params["presence"] = (
-            sites.field("presence", self.surfaces, size) if self.sky else sites.fixed("presence", True, size)
+            sites.field("presence", self.presence, size) if self.sky else sites.fixed("presence", True, size)
         )
         sites.observe(self.scene(params, scan), scan)
+
+    def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
+        return {
+            name: x for name, x in super().draw_prior(key, like).items() if self.sky or name != "presence"
+        }
 
     def scene(self, params: Params, scan: Scan) -> Scene:
         signal = params.get("presence", True) * signal_of(params, self.in_photons(scan))
@@ -194,17 +205,17 @@ class Unmixing(Model):
 
     def check(self, scan: Scan) -> None:
         if not self.has_regions:
-            slots.refuse_regions(self.labels, self.texture, self.regions)
+            given_priors.refuse_regions(self.labels, self.texture, self.regions)
         super().check(scan)
         if scan.bands == 1:
             raise InputError(
                 "unmixing needs several bands but the scan has one; drop --channel, or use surface"
             )
         materials = len(endmembers_of(scan).names)
-        slots.check_layers("texture", self.texture, materials, "abundance_smoothness")
-        slots.check_layers("abundances", self.abundances, materials, "the smoothness of abundances")
-        slots.check_shape("abundances", self.abundances, (*scan.shape[:2], materials), "materials")
-        slots.check_shape("background", self.background, scan.shape[:3], "bands")
+        given_priors.check_layers("texture", self.texture, materials, "abundance_smoothness")
+        given_priors.check_layers("abundances", self.abundances, materials, "the smoothness of abundances")
+        given_priors.check_shape("abundances", self.abundances, (*scan.shape[:2], materials), "materials")
+        given_priors.check_shape("background", self.background, scan.shape[:3], "bands")
         if self.anomaly_signal.shape != 1 or np.ndim(self.anomaly_signal.mean):  # type: ignore[arg-type]
             raise InputError(
                 "unmixing takes one number for anomaly_photons, and a shape of 1 for anomaly_signal"
@@ -223,15 +234,23 @@ class Unmixing(Model):
     def field_hyperparameters(self) -> list[str]:
         return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
+    def as_begun(self, identity: Mapping[str, Any]) -> Self:
+        """Release 0.1, which had no `thinning`, made fewer draws by default."""
+        earlier = "thinning" not in identity and identity.get("draws") == _FORMER_DRAWS
+        usual = self.sampling.draws == Unmixing.sampling.draws
+        return self.with_options(draws=_FORMER_DRAWS) if earlier and usual else self
+
     def fields(self, scan: Scan) -> dict[str, Any]:
         """The spatial priors that are in use, for this scan's materials and window."""
         materials, fields = len(endmembers_of(scan).names), dict[str, Any](anomalies=self.anomalies)
         if self.has_regions:
             mean = 1.0 if self.texture.mean is None else self.texture.mean
-            fields["regions"] = slots.region_field(self.labels, self.regions, materials + MIXTURES)
+            fields["regions"] = given_priors.region_field(self.labels, self.regions, materials + MIXTURES)
             fields["texture"] = self.texture.replace(mean=mean, layers=materials)
         elif isinstance(self.abundances, GammaField):
-            fields["abundances"] = slots.with_mean(self.abundances, 1 / materials).replace(layers=materials)
+            fields["abundances"] = given_priors.with_mean(self.abundances, 1 / materials).replace(
+                layers=materials
+            )
         if self.smooth_depth and isinstance(depths := self.depths, PairField):
             if isinstance(depths, DepthField):
                 odds = _JUMP_ODDS if depths.jump_odds is None else depths.jump_odds
@@ -239,7 +258,7 @@ class Unmixing(Model):
             fields["depths"] = on_window(depths, scan)[0]
         if self.ambient and isinstance(self.background, GammaField):
             fields["background"] = self.background.replace(mean=1.0)
-        return fields | ({"surfaces": self.surfaces} if self.sky else {})
+        return fields | ({"presence": self.presence} if self.sky else {})
 
     def gamma_priors(self, scan: Scan) -> dict[str, Gamma]:
         """Of the unknowns that are independent."""
@@ -247,7 +266,7 @@ class Unmixing(Model):
         if self.has_regions:
             priors["profile"] = Gamma(_SPARSITY, share)
         elif isinstance(self.abundances, Gamma):
-            priors["abundance"] = slots.with_mean(self.abundances, share)
+            priors["abundance"] = given_priors.with_mean(self.abundances, share)
         if self.ambient and isinstance(self.background, GammaField):
             priors["sun_spectrum"] = Gamma(1.0, self.background.mean)
         elif self.ambient and isinstance(self.background, Gamma):

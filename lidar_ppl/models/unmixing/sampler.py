@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
@@ -12,16 +13,26 @@ from lidar_ppl._compute.draws import draw_gamma, draw_uniform
 from lidar_ppl._compute.xla import add_layers, mix
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.kernels import anomalies, depth_metropolis, mixture_hmc, mixture_metropolis
+from lidar_ppl.inference.kernels import (
+    anomalies,
+    depth_lines,
+    depth_metropolis,
+    depth_patches,
+    mixture_hmc,
+    mixture_metropolis,
+)
 from lidar_ppl.inference.kernels.base import AcceptanceInfo, Position, State
+from lidar_ppl.inference.kernels.depth_target import DepthTarget
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture, Spectra
 from lidar_ppl.inference.kernels.mixture_metropolis import Link
+from lidar_ppl.inference.mcmc.given_start import GivenStart
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.models.unmixing import levels, profiles, regions
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
 from lidar_ppl.models.unmixing.summary import record_materials
 from lidar_ppl.priors import Gamma
+from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
 from lidar_ppl.priors.gamma_field import GammaFieldState
 
 Rates = dict[str, Array]
@@ -90,7 +101,14 @@ class UnmixingSampler(Sampler):
             )
         if "background" in given:
             position["sunlight_corners"] = given["background"].start(key, shape[1:]).corners
-        return position | ({"presence": first["presence"]} if "surfaces" in given else {})
+        return position | ({"presence": first["presence"]} if "presence" in given else {})
+
+    def start_at(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, given: GivenStart
+    ) -> Position:
+        if given.from_result and "abundance" in given.values:  # a result has its materials last
+            given.values["abundance"] = np.moveaxis(given.values["abundance"], -1, 0)
+        return super().start_at(key, priors, position, given)
 
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
@@ -112,10 +130,10 @@ class UnmixingSampler(Sampler):
             "texture": GammaFieldState(get("texture"), get("corners")),  # type: ignore[arg-type]
             "abundances": GammaFieldState(get("abundance"), get("corners")),  # type: ignore[arg-type]
             "background": GammaFieldState(get("sunlight"), get("sunlight_corners")),  # type: ignore[arg-type]
-            "surfaces": get("presence"),
+            "presence": get("presence"),
             "anomalies": flag,
             "anomaly_signal": jnp.stack([flag.sum(), jnp.sum(flag * position["anomaly_signal"])]),
-            "depths": self._in_widths(position["depth"]),
+            "depths": (position["depth"] + 0.5) / self.unit,
         }
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
@@ -126,18 +144,18 @@ class UnmixingSampler(Sampler):
     ) -> tuple[Position, Rates]:
         keys, photons = iter(jax.random.split(key, 9)), self.photons
         signal, background = signal_of(x, self.endmembers), background_of(x)
-        if "surfaces" in priors:
-            x = x | {"presence": self._draw_presence(next(keys), priors["surfaces"], x, signal, background)}
+        if "presence" in priors:
+            x = x | {"presence": self._draw_presence(next(keys), priors["presence"], x, signal, background)}
             signal = jnp.where(x["presence"], signal, _NO_SIGNAL)
         depth, accepted = self._move_depths(next(keys), priors.get("depths"), x["depth"], signal, background)
         x, rates, counts = x | {"depth": depth}, {"depth": accepted}, photons.total
         # With no ambient light the photons of an empty pixel are still strays.
-        if "sunlight" in x or "surfaces" in priors:
+        if "sunlight" in x or "presence" in priors:
             counts = photons.assign(next(keys), depth, signal * photons.pulse.bins / background)
         if "sunlight" in x:
             x |= self._draw_background(next(keys), priors, x, jnp.maximum(photons.total - counts, 0))
 
-        seen = photons.seen(depth) * (x["presence"] if "surfaces" in priors else 1)
+        seen = photons.seen(depth) * (x["presence"] if "presence" in priors else 1)
         given = counts, seen, mix(self.endmembers, abundance_of(x)), priors["anomalies"]
         kernel = anomalies.as_top_level_api(*given, priors["anomaly_signal"].mean)
         x |= kernel.step(next(keys), State(x))[0].position
@@ -152,9 +170,6 @@ class UnmixingSampler(Sampler):
             x |= moved
         return x, rates
 
-    def _in_widths(self, depth: Image) -> Image:
-        return (depth + 0.5) / self.unit
-
     def _draw_presence(
         self, key: PRNGKeyArray, field: Any, x: Position, signal: Spectra, background: Spectra
     ) -> Array:
@@ -164,27 +179,27 @@ class UnmixingSampler(Sampler):
         return field.sweep_with_odds(key, x["presence"], log_odds)
 
     def _move_depths(
-        self, key: PRNGKeyArray, field: Any, depth: Image, *light: Spectra
+        self, key: PRNGKeyArray, field: Any, depth: Image, signal: Spectra, background: Spectra
     ) -> tuple[Image, Float[Array, ""]]:
-        def conditional(depth: Image, others: Image) -> Image:
-            return field.log_conditional(self._in_widths(depth), self._in_widths(others))
-
-        prior, (for_pixels, for_level) = None if field is None else conditional, jax.random.split(key)
-        step = depth_metropolis.as_top_level_api(self.photons, *light, self.guide, prior, _JUMPS).step  # type: ignore[arg-type, call-arg]
-        moved, info = lax.fori_loop(
+        keys, target = (
+            jax.random.split(key, 4),
+            DepthTarget(self.photons, signal, background, field, self.unit, self.guide),
+        )
+        prior = None if field is None else target.log_conditional
+        step = depth_metropolis.as_top_level_api(
+            self.photons, signal, background, self.guide, prior, _JUMPS
+        ).step
+        state, info = lax.fori_loop(
             0,
             self.depth_steps,
-            lambda turn, last: step(jax.random.fold_in(for_pixels, turn), last[0]),
+            lambda turn, last: step(jax.random.fold_in(keys[0], turn), last[0]),
             (State({"depth": depth}), AcceptanceInfo(jnp.zeros(()))),
         )
-        depth = levels.shift_depths(
-            for_level,
-            self.photons,
-            light,  # type: ignore[arg-type]
-            lambda x: jnp.zeros(()) if field is None else field.log_density(self._in_widths(x)),
-            moved.position["depth"],
-        )
-        return depth, info.acceptance_rate
+        # The start and the steps suit Laplace steps with jumps. Any other prior may pull far from both.
+        if field is not None and not offers(field, LAPLACE_STEPS):
+            for own, kernel in zip(keys[1:3], (depth_lines, depth_patches), strict=True):
+                state, _ = kernel.as_top_level_api(target).step(own, state)
+        return levels.shift_depths(keys[3], target, state.position["depth"]), info.acceptance_rate
 
     def _draw_background(self, key: PRNGKeyArray, priors: Any, x: Position, stray: Spectra) -> Position:
         keys, dwell, field = jax.random.split(key, 3), self.photons.dwell, priors.get("background")

@@ -7,6 +7,7 @@ import numpy as np
 
 from lidar_ppl.inference.evidence.photon_means import rough_background
 from lidar_ppl.inference.mcmc.chains import run_chains
+from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
@@ -25,12 +26,20 @@ _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter on
 _SUMMARY_DRAWS = 100
 _SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
 _MOST_STARTS = 8  # clusterings; further chains share them
-_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**16, 8  # a smaller scan is updated several times in a sweep
+_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**17, 12  # a smaller scan is updated several times in a sweep
 
 
 def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
+    if run.checkpoint:
+        model = model.as_begun(run.checkpoint.stored_identity())
+        mean = model.abundances.mean if model.abundances else None  # which is no option
+        run = run._replace(
+            checkpoint=run.checkpoint.also(
+                draws=model.sampling.draws, abundances=None if mean is None else digest(mean)
+            )
+        )
     for name, field in model.fields(scan).items():
-        if name in ("depths", "regions", "surfaces"):
+        if name in ("depths", "regions", "presence"):
             check_conditionals(_SLOTS.get(name, name), field, scan.shape[:2])
     model, sampler = sampler_for(model, scan)
     chains, summary = run_chains(sampler, model.sampling, run, _SUMMARY_DRAWS), UnmixingSummary()
@@ -109,7 +118,7 @@ SOLVER = Solver(
         "depths": (capabilities.PAIR_POTENTIAL,),
         "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
         "abundances": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
-        "surfaces": (capabilities.LOG_ODDS,),
+        "presence": (capabilities.LOG_ODDS,),
     },
     _with_gain,
 )

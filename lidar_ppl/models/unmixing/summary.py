@@ -115,14 +115,17 @@ def material_maps(
     background = np.float32(dwell) * mean["band_background"]
     depth, presence = chains.fields["depth"], mean["main"].sum(-1).clip(max=1)
     drawn = np.concatenate(chains.fields["signal"]) * scan.exposure()
-    there = drawn >= _FAINTEST
-    given_surface = np.sum(drawn, 0, where=there) / there.sum(0).clip(1)
+    there, seen = (
+        ~(drawn < _FAINTEST),
+        drawn >= _FAINTEST,
+    )  # NaN stands for a draw that an old checkpoint lacks
+    given_surface = np.sum(drawn, 0, where=seen) / seen.sum(0).clip(1)
     depths = depths_given_presence(np.concatenate(depth), there, scan.require_response().fwhm, False)
     maps = {
         "presence": presence,
         "detected": (presence > 0.5) & (scan.photons > 0),
         **depth_maps(depths, scan),
-        "signal": np.where(there.all(0) | ~there.any(0), signal.sum(-1), given_surface),
+        "signal": np.where(there.all(0) | ~seen.any(0), signal.sum(-1), given_surface),
         "background": background.sum(-1),
         "band_signal": signal,
         "band_background": background,

@@ -1,0 +1,210 @@
+"""Each move of the unmixing model leaves its posterior as it is, and would not with a term of its ratio left out.
+
+By Geweke's test: the unknowns from which the counts were drawn are a posterior draw, and must stay one.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+import lidar_ppl as lp
+from lidar_ppl.inference.kernels import anomalies
+from lidar_ppl.inference.kernels.base import State
+from lidar_ppl.inference.kernels.depth_target import DepthTarget
+from lidar_ppl.inference.kernels.mixture import Mixture
+from lidar_ppl.likelihood.photons import Photons
+from lidar_ppl.models.unmixing import levels, profiles, regions
+from lidar_ppl.priors import AnomalyField, GammaField, PairField, Potts
+from lidar_ppl.priors.gamma_field import GammaFieldState
+from tests.reference import (
+    BAND_IRFS,
+    BINS,
+    agreeing_pairs,
+    all_images,
+    assert_mean,
+    band_histograms,
+    band_shapes,
+)
+
+ENDMEMBERS = np.float32([[0.2, 2.0], [1.0, 0.7], [2.0, 0.1]])
+PRIOR, COUPLING, REGIONS, SIZE, SCENES = (0.3, 0.6), 0.2, 4, (2, 3), 2500
+KEYS = jax.random.split(jax.random.key(0), SCENES)
+
+
+def assert_only_the_whole_ratio_passes(changes, broken):
+    """`changes(weights)` has each scene's changes in some statistics, with weights on the terms of the ratio."""
+    assert_mean(changes(np.ones(broken, "f4")), 0, sigmas=4)
+    for weights in 1 - np.eye(broken, dtype="f4"):
+        with pytest.raises(AssertionError):
+            assert_mean(changes(weights), 0, sigmas=4)
+
+
+def repeated(move, times):
+    """`move(key, state, weights, *given)`, on all scenes."""
+
+    def chain(key, state, weights, given):
+        return jax.lax.scan(
+            lambda x, key: (move(key, x, weights, *given), None), state, jax.random.split(key, times)
+        )[0]
+
+    mapped = jax.jit(jax.vmap(chain, (0, 0, None, 0)))
+    return lambda state, weights, *given: jax.device_get(mapped(KEYS, state, weights, given))
+
+
+def drawn_regions(rng):
+    images = all_images(SIZE, REGIONS)
+    chosen = rng.choice(len(images), SCENES, p=softmax(2 * COUPLING * agreeing_pairs(images, 8)))
+    profile = rng.gamma(PRIOR[0], 1 / PRIOR[1], (SCENES, 2, REGIONS)).clip(1e-20)
+    return np.float32(profile), np.int32(images[chosen])
+
+
+def by_pixel(profile, region):
+    return np.take_along_axis(profile, region.reshape(SCENES, 1, -1), 2).reshape(SCENES, 2, *SIZE)
+
+
+@pytest.mark.slow
+def test_regions_split_and_merge_while_their_profiles_follow(monkeypatch):
+    rng, anneal = np.random.default_rng(0), profiles.anneal
+    start, texture = drawn_regions(rng), np.float32(rng.gamma(4, 0.25, (SCENES, 2, *SIZE)))
+    seen, excess = np.float32(rng.uniform(0, 3, (2, SCENES, 3, *SIZE)))
+    excess *= rng.random(excess.shape) < 0.2
+
+    def rate(state):
+        return np.einsum("lm,nmrc->nlrc", ENDMEMBERS, by_pixel(*state) * texture) + excess
+
+    counts = np.float32(rng.poisson(seen * rate(start)))
+
+    def move(key, state, weights, texture, *light):
+        def weighted(*given):
+            tried, gained = anneal(*given)
+            return tried, weights[0] * gained
+
+        monkeypatch.setattr(profiles, "anneal", weighted)
+        (profile, old), keys, mixture = state, jax.random.split(key, 3), Mixture(ENDMEMBERS, *light)
+        partner, new = regions.propose_exchange(keys[0], mixture, old, REGIONS)
+        shares = jnp.full(texture.shape, 0.5)
+        tried, log_ratio = profiles.propose(keys[1], mixture, texture, shares, PRIOR, profile, (old, new), 12)
+        field = Potts(weights[1] * COUPLING, classes=REGIONS)
+        accept = regions.accept_exchange(keys[2], field, (old, new), partner, log_ratio)
+        return jnp.where(accept, tried, profile), jnp.where(accept[old], new, old)
+
+    def used(region):
+        return (region[..., None] == np.arange(REGIONS)).any((1, 2)).sum(1)
+
+    def statistics(state):
+        fit = np.log(rate(state) + 0.1)
+        images = state[0], state[0] ** 0.3, by_pixel(*state) ** 0.3, fit, fit * np.log1p(counts)
+        images += (
+            abs(np.sqrt(seen * rate(state)) - np.sqrt(counts)),
+            agreeing_pairs(state[1], 8),
+            used(state[1]),
+        )
+        return np.stack([x.reshape(SCENES, -1).mean(1) for x in images], 1)
+
+    run, given = repeated(move, 10), (texture, counts, seen, excess)
+    assert_only_the_whole_ratio_passes(lambda x: statistics(run(start, x, *given)) - statistics(start), 2)
+    more = used(run(start, np.ones(2, "f4"), *given)[1]) - used(start[1])
+    assert min(np.mean(more > 0), np.mean(more < 0)) > 0.05
+
+
+def test_interweaving_keeps_the_prior_and_every_abundance():
+    field, (profile, region) = GammaField(2.0, 1.0, layers=2), drawn_regions(np.random.default_rng(1))
+    keys = jax.random.split(jax.random.key(1), SCENES)
+    start = jax.device_get(jax.jit(jax.vmap(lambda key: field.sample(key, SIZE, 40)))(keys)), profile
+
+    def move(key, state, weights, region):
+        return levels.interweave(key, field, tuple(weights * jnp.array(PRIOR)), *state, region)
+
+    def statistics(state):
+        (values, corners), profile = state
+        images = (
+            np.log(values),
+            np.log(values) ** 2,
+            np.log(corners),
+            np.log(corners / values[..., :1, :1]) ** 2,
+        )
+        return np.stack([x.reshape(SCENES, -1).mean(1) for x in (*images, profile, np.log(profile))], 1)
+
+    run = repeated(move, 6)
+    assert_only_the_whole_ratio_passes(lambda x: statistics(run(start, x, region)) - statistics(start), 2)
+    state, moved = run(start, np.ones(2, "f4"), region)
+    assert isinstance(state, GammaFieldState)
+    assert np.mean(state.values != start[0].values) > 0.9
+    np.testing.assert_allclose(
+        by_pixel(moved, region) * state.values, by_pixel(profile, region) * start[0].values, rtol=1e-4
+    )
+
+
+def test_anomalies_move_with_their_signals(monkeypatch):
+    """From half a photon in a band to thousands."""
+    rng, states, log_proposal = (
+        np.random.default_rng(2),
+        all_images((3, 4)).reshape(-1, 3, 2, 2),
+        anomalies.log_proposal,
+    )
+    field = AnomalyField(0.2, 0.4, 0.6)
+    unlike = [abs(np.diff(states, axis=axis)).sum((1, 2, 3)) for axis in (1, 2, 3)]
+    chance = softmax(-0.8 * unlike[0] - 0.4 * (unlike[1] + unlike[2]) - 0.2 * states.sum((1, 2, 3)))
+    flag = states[rng.choice(len(states), SCENES, p=chance)] == 1
+    start = {"anomaly": flag, "anomaly_signal": np.float32(rng.exponential(1.5, flag.shape))}
+    seen, mixed = np.float32([np.exp(rng.uniform(-1, 1, flag.shape) ** 3 * 7), rng.gamma(1, 1, flag.shape)])
+    counts = np.float32(rng.poisson(seen * (mixed + flag * start["anomaly_signal"])))
+
+    def move(key, position, weights, *given):
+        monkeypatch.setattr(anomalies, "log_proposal", lambda *x: weights[0] * log_proposal(*x))
+        return anomalies.as_top_level_api(*given, field, 1.5).step(key, State(position))[0].position
+
+    def statistics(position):
+        flag, signal = position["anomaly"], position["anomaly_signal"]
+        misfit = abs(np.sqrt(seen * (mixed + flag * signal)) - np.sqrt(counts))
+        images = (
+            flag,
+            flag * signal,
+            flag * np.log(signal),
+            signal,
+            misfit,
+            np.diff(flag, axis=1),
+            np.diff(flag),
+        )
+        return np.stack([x.reshape(SCENES, -1).mean(1) for x in images], 1)
+
+    run = repeated(move, 6)
+    assert_only_the_whole_ratio_passes(
+        lambda x: statistics(run(start, x, counts, seen, mixed)) - statistics(start), 1
+    )
+
+
+class Anchored(PairField):
+    pull: float = 1.0
+
+    def log_pair(self, first, second, axis):
+        return -self.pull * (first - 88) ** 2 / 2
+
+
+def test_the_shift_of_all_depths_matches_enumeration():
+    """Near the window's end, and under a prior that a shift changes."""
+    signal, shifts = np.array([[1.0, 2, 0.5], [0.7, 0.3, 1]]), np.arange(-0.49, BINS - 2.5, 0.02)
+    counts = band_histograms(np.random.default_rng(1), signal, np.array([90.0, 92]), np.full((2, 3), 1.5))
+    depths = shifts[:, None] + [0, 2]
+    rates = signal[..., None] * band_shapes(depths) + 1.5 / BINS
+    chance = softmax(np.sum(counts * np.log(rates) - rates, (1, 2, 3)) - (shifts + 0.5 - 88) ** 2 / 2)
+    start = np.float32(depths[np.random.default_rng(0).choice(len(shifts), SCENES, p=chance), None])
+    photons = Photons.of(lp.Scan.from_counts(counts[None], irf=BAND_IRFS))
+
+    def move(key, depth, weights):
+        light = np.float32(signal.T[:, None]), np.full((3, 1, 2), 1.5, "f4")
+        return levels.shift_depths(
+            key, DepthTarget(photons, *light, Anchored(weights[0], window=BINS), 1.0), depth
+        )
+
+    def errors(weights):
+        moved = run(start, weights)[:, 0, 0]
+        assert np.mean(moved != start[:, 0, 0]) > 0.9
+        return np.c_[
+            moved - chance @ shifts, (moved - chance @ shifts) ** 2 - np.cov(shifts, aweights=chance, ddof=0)
+        ]
+
+    run = repeated(move, 8)
+    assert_only_the_whole_ratio_passes(errors, 1)
