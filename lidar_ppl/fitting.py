@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from functools import cache
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -22,11 +23,12 @@ from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Model
+from lidar_ppl.models import BY_NAME, Model, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
-from lidar_ppl.priors import Gamma, PairField
+from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
+from lidar_ppl.priors.window_field import WindowField
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
 from lidar_ppl.results.starting_values import init_from
@@ -53,8 +55,8 @@ def fit(
         seed: The same seed gives the same result.
         progress: Show a bar on stderr during long work.
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
-        engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else the
-            general engine, with a note. "general" always takes that, which is slower and reads only the program.
+        engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else,
+            with a note, its tuned sampler or the general engine. "general" always takes that, which is slower and reads only the program.
         init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
             as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
         options: The model's options. A hyperparameter left unset is learned. The general engine also takes `chains`,
@@ -124,7 +126,9 @@ def fit_tree(
         model.with_options(**shared),
     )
     scan = scan.noting(*_notes(model))
-    if isinstance(filled, OnGeneralEngine):
+    if isinstance(filled, OnGeneralEngine) and filled.tuned:
+        (posterior, example), entry = sampled_fit.solve(filled, scan, run), filled.family
+    elif isinstance(filled, OnGeneralEngine):
         from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import
 
         (posterior, example), entry = general_fit.solve(filled, scan, run), filled.family
@@ -146,11 +150,15 @@ def fit_tree(
 def identity(model: Model, seed: int) -> dict[str, Any]:
     """All but the photons that decides a result, under the names by which an unfinished run is refused."""
     options = {name: digest(value) if np.ndim(value) else value for name, value in model.settings().items()}
-    general = isinstance(model, OnGeneralEngine)
+    own = getattr(model, "model", model)
+    paths = [
+        x for x in own.field_hyperparameters() if x not in own.option_names() and not x.startswith("depths.")
+    ]
+    undeclared = {x: digest(value) for x in paths if (value := attrgetter(x)(own)) is not None}
     priors = {
         name: prior.shape if isinstance(prior, Gamma) else digest(prior)
-        for name, prior in vars(getattr(model, "model", model)).items()
-        if isinstance(prior, Gamma | NumPyroPrior | PairField)
+        for name, prior in vars(own).items()
+        if isinstance(prior, Gamma | NumPyroPrior | WindowField)
     }
     optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
     given = {**options, "priors": priors, "optimiser": optimiser and fingerprint(optimiser)}
@@ -160,7 +168,8 @@ def identity(model: Model, seed: int) -> dict[str, Any]:
     return {
         "model": model.name,
         "seed": seed,
-        "engine": "general" if general else None,
+        "engine": ("sampler" if model.tuned else "general") if isinstance(model, OnGeneralEngine) else None,
+        "fields": undeclared or None,
         "texture": texture,
         **given,
     }
@@ -188,13 +197,15 @@ def _notes(model: Model) -> list[str]:
     """What the model states that is not taken as it stands."""
     notes = []
     if isinstance(model, OnGeneralEngine):
-        if model.reason:
+        if model.tuned:
+            notes.append(f"{model.reason}, so the maps come from the draws of a Gibbs sampler")
+        elif model.reason:
             notes.append(
                 f"{model.reason}, so the general engine fits it, which is slower than the tuned solver"
             )
         model = model.model
     depths = getattr(model, "depths", None)
-    if entry_for(model) and isinstance(depths, PairField) and depths.window != PairField.window:
+    if entry_for(model) and isinstance(depths, WindowField) and depths.window != WindowField.window:
         notes.append("the window of depths is the scan's, and not the one that it was given")
     return notes
 

@@ -1,11 +1,11 @@
-"""Chooses between a model's tuned solver and the general engine. Nothing that a model states is left out."""
+"""Chooses between a model's tuned solver, its tuned sampler and the general engine. Nothing that a model states is left out."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, Self
 
 from lidar_ppl._util import checks
-from lidar_ppl._util.errors import InputError
+from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference.mcmc.sampler import Sampling
 from lidar_ppl.measurement.scan import Scan
@@ -26,17 +26,19 @@ class Program(Model):
 
 
 class OnGeneralEngine(Model):
-    """A model with the general engine's options beside its own.
+    """A model with the options of chains beside its own.
 
     Attributes:
         reason: Why its tuned solver was not taken, unless it has none or the user chose.
         fixed: Values for the program's own hyperparameters, whose names are known only once it has run on a scan.
+        tuned: Its tuned sampler can take it, and stands in for the general engine.
     """
 
     model: Model
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(), **options.SAMPLING)
     reason: str | None = static(default=None)
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)
+    tuned: bool = static(default=False)
 
     @classmethod
     def of(cls, model: Model, reason: str | None) -> Self:
@@ -80,11 +82,15 @@ class OnGeneralEngine(Model):
 
     def check(self, scan: Scan) -> None:
         self.model.check(scan)
+        if self.tuned and self.fixed:
+            raise unknown(
+                f"option of {self.name}", next(iter(self.fixed)), self.model.settings() | self.options
+            )
         for name, value in self.model.settings().items():
             if (neutral := self.model.options[name].neutral) is not None and value not in neutral:
                 why = f", and {self.reason}" if self.reason else ""
                 raise InputError(
-                    f"{name}={value} steers the tuned solver alone{why}; drop it for the general engine"
+                    f"{name}={value} steers the tuned solver alone{why}; drop it for {'its sampler' if self.tuned else 'the general engine'}"
                 )
 
     def check_maps(self, size: tuple[int, int]) -> None:
@@ -106,4 +112,8 @@ def with_engine(model: Model, engine: str) -> Model:
         reason = f"{type(model).__name__} overrides {' and '.join(changed)}"
     elif entry:
         reason = entry.solver.obstacle(model)
-    return model if entry and not reason and engine == "auto" else OnGeneralEngine.of(model, reason)
+    if not entry or engine == "general":
+        return OnGeneralEngine.of(model, reason)
+    sampler = None if entry.overrides(model) else entry.solver.sampler
+    tuned = bool(sampler and sampler.takes(model))
+    return OnGeneralEngine.of(model, reason).replace(tuned=tuned) if reason else model

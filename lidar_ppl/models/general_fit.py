@@ -22,15 +22,13 @@ from lidar_ppl.models import site_summary
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.sampled_fit import SUMMARY_DRAWS
+from lidar_ppl.models.samplers import FAINTEST, TOO_FAINT
 from lidar_ppl.priors import Range
 from lidar_ppl.results import example
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.posterior import Posterior
 
-_SUMMARY_DRAWS = 400
-_FAINTEST = (
-    0.15  # of the signal that one pixel can detect; below it, returns fit pure background as well as any
-)
 _COARSEST = 0.05  # bins, between two depths that float32 can tell apart
 
 
@@ -69,7 +67,7 @@ def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.
     run = run._replace(
         key=for_chains, checkpoint=run.checkpoint and run.checkpoint.also(program=statement.fingerprint())
     )
-    chains = site_summary.with_moments(run_chains(sampler, plan, run, _SUMMARY_DRAWS))
+    chains = site_summary.with_moments(run_chains(sampler, plan, run, SUMMARY_DRAWS))
     names = {path: path.removesuffix(".value") for path in chains.learned.outcomes}
     learned = {names[path]: outcome.value for path, outcome in chains.learned.outcomes.items()}
     if broken := [name for name, value in learned.items() if not np.isfinite(value).all()]:
@@ -132,8 +130,7 @@ def _ranges(model: Model, scan: Scan) -> dict[str, Range]:
         stray = rough_background(scan)
         detectable = detectable_signal(scan, stray)
         level = scan.photons / max(scan.bands * scan.exposure().sum(), 1e-9)
-        advice = "the returns are too faint to tell their mean; set it, or record more photons"
-        signal = Range(_FAINTEST * detectable, max(level - stray, detectable), 1e12, when_low=advice)
+        signal = Range(FAINTEST * detectable, max(level - stray, detectable), 1e12, when_low=TOO_FAINT)
         background = Range(min(stray, 0.1), stray, 1e12, when_low="")
         found |= {name: background if name == "background_photons" else signal for name in rest}
     return found

@@ -1,12 +1,14 @@
 """The generative story that `fast-detection` and `matched-filter` solve in different ways."""
 
-from typing import ClassVar, TypeVar
+from typing import TypeVar
+
+from jax.scipy.special import logit
 
 from lidar_ppl._util import checks
 from lidar_ppl.inference.evidence.photon_means import learn_photon_means
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
-from lidar_ppl.models.base import Model
+from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import slot
 from lidar_ppl.priors.gamma import Gamma
 
@@ -16,14 +18,11 @@ _FAINT = (
 )
 
 
-class IndependentPixels(Model):
+class IndependentPixels(OneBand):
     """Its equations are in `FastDetection`."""
 
     signal: Gamma = slot(checks.instance(Gamma), Gamma(2.0), **options.SIGNAL)
     background: Gamma = slot(checks.instance(Gamma), Gamma(1.0), **options.BACKGROUND)
-
-    takes_bands: ClassVar = False
-    takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites
@@ -31,10 +30,13 @@ class IndependentPixels(Model):
         self.require_hyperparameters(scan)
         size, known = scan.shape[:2], getattr(self, "known_depth", None)
         chance, depths = getattr(self, "presence_probability", 0.5), getattr(self, "depths", None)
+        labels = getattr(self, "labels", None)
         params = {
             "presence": sites.each(
                 "presence", sites.dist.Bernoulli(chance, validate_args=False), size, relaxed=True
-            ),
+            )
+            if labels is None
+            else sites.presence(labels, size, logit(chance)),
             "depth_bin": sites.depths(depths, scan)
             if known is None
             else sites.fixed("depth_bin", known, size),

@@ -1,7 +1,7 @@
 """The NumPyro sites that our models' programs are written with.
 
-A site has the name and the shape of its entry in `params`, but for two kinds of field. A gamma field is one site,
-NAME_field, of its values and corners; a depth field is `depth_field`, in its own unit.
+A site has the name and the shape of its entry in `params`, but for two kinds of field. A field of photons is one
+site, NAME_field, with any corners; a depth field is `depth_field`, in its own unit.
 """
 
 from functools import partial, singledispatch
@@ -16,17 +16,19 @@ from jaxtyping import Array, PRNGKeyArray
 from lidar_ppl.inference.program.trace import observe
 from lidar_ppl.likelihood.poisson import photon_totals
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.priors import DepthField, Gamma, GammaField, HierarchicalGamma, PairField
+from lidar_ppl.models import slots
+from lidar_ppl.priors import DepthField, Gamma, GammaField, HierarchicalGamma, Ising, LocalField
 from lidar_ppl.priors.capabilities import overridden
-from lidar_ppl.priors.distributions import FieldPrior, ImagePrior, QuickGamma
+from lidar_ppl.priors.distributions import FieldPrior, ImagePrior, InLayers, QuickGamma
 from lidar_ppl.priors.field import Field
-from lidar_ppl.priors.gamma_field import GammaFieldState
+from lidar_ppl.priors.gamma_field import GammaFieldState, corners_name
 from lidar_ppl.priors.guided_field import GuidedField, count_contrasts
 from lidar_ppl.priors.hierarchical_gamma import SHAPE_OF_SHAPE
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.smooth_image import smoothed
 from lidar_ppl.priors.uniform import Uniform
 from lidar_ppl.priors.window_depths import Depths, on_window
+from lidar_ppl.priors.window_field import WindowField
 
 __all__ = [
     "QuickGamma",
@@ -38,8 +40,10 @@ __all__ = [
     "gamma_field",
     "guided",
     "is_on",
+    "labels",
     "observe",
     "photons",
+    "presence",
     "smooth_image",
 ]
 
@@ -56,6 +60,24 @@ def field(name: str, prior: Field, size: Shape, log_weights: Any = None, **infer
     return numpyro.sample(name, FieldPrior(prior, size, log_weights), infer=infer)
 
 
+def labels(name: str, prior: Any, size: Shape, log_weights: Any) -> Array:
+    """Labels from 0, under a field or a distribution or None, and with these weights on (..., label) beside."""
+    number = jnp.shape(log_weights)[-1]
+    if isinstance(prior, Field):
+        own = (
+            prior if isinstance(prior, Ising) and number == 2 else slots.label_field(prior, number, "labels")
+        )
+        return field(name, own, size, log_weights)
+    logits = log_weights + slots.log_label_weights(prior, number)
+    if number == 2:
+        return each(name, dist.Bernoulli(logits=logits[..., 1] - logits[..., 0]), size)
+    return each(name, dist.Categorical(logits=logits), size)
+
+
+def presence(prior: Any, size: Shape, log_odds: Any = 0.0) -> Array:
+    return labels("presence", prior, size, jnp.stack([0 * jnp.asarray(log_odds), log_odds], -1))
+
+
 def fixed(name: str, value: Any, shape: Shape) -> Array:
     return numpyro.deterministic(name, jnp.broadcast_to(value, shape))
 
@@ -70,7 +92,7 @@ def smooth_image(name: str, shape: Shape) -> Array:
     return smoothed(each(name, dist.Normal(), shape))
 
 
-def guided(prior: PairField, relief: Array | None, scan: Scan, counts: Array | None = None) -> PairField:
+def guided(prior: Any, relief: Array | None, scan: Scan, counts: Array | None = None) -> Any:
     """The field about this relief. With an `edge_weight`, its jumps follow `counts`, by default the scan's."""
     size, contrasts = scan.shape[:2], None
     if isinstance(prior, DepthField) and prior.edge_weight is None:
@@ -92,16 +114,17 @@ def gamma_field(name: str, prior: GammaField, shape: Shape, corners: str = "corn
     """Its values. `corners` names its auxiliary variables among the `params`."""
     joined = partial(_joined, prior, name, corners)
     state = prior.unflatten_state(
-        field(f"{name}_field", prior, shape, from_params=joined, restated=True), shape
+        field(f"{name}_field", prior, shape[:2], from_params=joined, restated=True), shape[:2]
     )
     numpyro.deterministic(corners, state.corners)
-    return numpyro.deterministic(name, state.values)
+    return numpyro.deterministic(name, state.values.reshape(state.values.shape + shape[2:]))
 
 
 def depths(prior: Depths, scan: Scan, *layers: int, shifted_by: tuple[str, ...] = ()) -> Array:
     """`depth_bin`. With no prior it is uniform over the window. A field may be `shifted_by` other sites."""
     low, high = scan.to_input_bins(-0.5), scan.to_input_bins(scan.bins - 0.5)
-    if isinstance(prior, PairField):
+    shape = *scan.shape[:2], *layers
+    if isinstance(prior, WindowField):
         placed, unit = on_window(prior, scan)
         infer = {
             "from_params": partial(_in_widths, scan, unit),
@@ -110,9 +133,9 @@ def depths(prior: Depths, scan: Scan, *layers: int, shifted_by: tuple[str, ...] 
             "depth_scale": (0.5 / unit, 1 / unit),
         }
         depth = field("depth_field", placed, scan.shape[:2], **infer)
-        return numpyro.deterministic("depth_bin", scan.to_input_bins(depth * unit - 0.5))
+        return numpyro.deterministic("depth_bin", scan.to_input_bins(depth * unit - 0.5).reshape(shape))
 
-    distribution, shape = prior.distribution if prior else dist.Uniform(low, high), (*scan.shape[:2], *layers)
+    distribution = _in_layers(prior.distribution, shape, 0) if prior else dist.Uniform(low, high)
     return each("depth_bin", distribution, shape, bounds=(low, high), from_params=partial(_in_window, scan))
 
 
@@ -142,16 +165,26 @@ def _(prior: Uniform, name: str, shape: Shape, axis: int | None) -> Any:
 
 @_photons.register
 def _(prior: NumPyroPrior, name: str, shape: Shape, axis: int | None) -> Any:
-    return each(name, prior.distribution, shape, axis)
+    return each(name, _in_layers(prior.distribution, shape, axis), shape, axis)
 
 
 @_photons.register
 def _(prior: GammaField, name: str, shape: Shape, axis: int | None) -> Any:
-    return gamma_field(name, prior, shape)
+    if axis == 1:  # bands
+        prior, shape = prior.replace(layers=shape[0]), shape[1:]
+    return gamma_field(name, prior, shape, corners_name(name))
+
+
+@_photons.register
+def _(prior: LocalField, name: str, shape: Shape, axis: int | None) -> Any:
+    given = partial(_reshaped, name, shape[:2])
+    values = field(f"{name}_field", prior.replace(positive=True), shape[:2], from_params=given, restated=True)
+    return numpyro.deterministic(name, values.reshape(shape))
 
 
 @_photons.register
 def _(prior: HierarchicalGamma, name: str, shape: Shape, axis: int | None) -> Any:
+    prior = slots.with_least_mean(prior)
     draw = partial(_draw_hierarchy, prior, name, shape)
     concentration = each(f"{name}_shape", dist.Gamma(SHAPE_OF_SHAPE), (), None, joint_draw=draw)
     scale = each(f"{name}_scale", dist.InverseGamma(1.0, prior.mean), (), None)
@@ -168,7 +201,7 @@ def _(prior: HierarchicalGamma, name: str, shape: Shape, axis: int | None) -> An
 
 
 def _in_widths(scan: Scan, unit: float, params: dict[str, Any]) -> Array:
-    return (scan.from_input_bins(jnp.asarray(params["depth_bin"])) + 0.5) / unit
+    return (scan.from_input_bins(_reshaped("depth_bin", scan.shape[:2], params)) + 0.5) / unit
 
 
 def _in_window(scan: Scan, params: dict[str, Any]) -> Array:
@@ -177,7 +210,15 @@ def _in_window(scan: Scan, params: dict[str, Any]) -> Array:
 
 
 def _joined(prior: GammaField, name: str, corners: str, params: dict[str, Any]) -> Array:
-    return prior.flatten_state(GammaFieldState(params[name], params[corners]))
+    *layers, rows, cols = jnp.shape(params[corners])
+    return prior.flatten_state(
+        GammaFieldState(_reshaped(name, (*layers, rows - 1, cols - 1), params), params[corners])
+    )
+
+
+def _reshaped(name: str, shape: Shape, params: dict[str, Any]) -> Array:
+    """An image may have a last axis for its one return."""
+    return jnp.reshape(jnp.asarray(params[name]), shape)
 
 
 def _draw_one(name: str, distribution: dist.Distribution, key: PRNGKeyArray) -> dict[str, Any]:
@@ -187,6 +228,14 @@ def _draw_one(name: str, distribution: dist.Distribution, key: PRNGKeyArray) -> 
 def _draw_hierarchy(prior: HierarchicalGamma, name: str, shape: Any, key: PRNGKeyArray) -> dict[str, Any]:
     names = name, f"{name}_shape", f"{name}_scale", f"least_{name}"
     return dict(zip(names, (*prior.sample(key, shape), None), strict=True))
+
+
+def _in_layers(distribution: dist.Distribution, shape: Shape, axis: int | None) -> dist.Distribution:
+    return (
+        InLayers(distribution, shape)
+        if distribution.batch_shape and _has_layers_last(shape, axis)
+        else distribution
+    )
 
 
 def _has_layers_last(shape: Shape, axis: int | None) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 GAMMA = "a gamma prior in each pixel"
 HIERARCHICAL_GAMMA = "a gamma prior with a conjugate scale"
 GAMMA_CONDITIONAL = "a gamma distribution given its corners"
-DENSITY = "a density that is the same in each pixel"
+DENSITY = "a density in each pixel"
 LABEL_CONDITIONAL = "a Potts conditional"
 EQUAL_COUPLINGS = "equal couplings between neighbours"
 LOG_ODDS = "an Ising conditional"

@@ -11,7 +11,7 @@ from numpyro.distributions import constraints
 
 from lidar_ppl._compute.draws import draw_gamma
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.priors.field import Field
+from lidar_ppl.priors.field import Field, of_labels
 
 
 class FieldPrior(dist.Distribution):
@@ -24,7 +24,7 @@ class FieldPrior(dist.Distribution):
     Args:
         field: From `lidar_ppl.priors`, or a subclass. Its values are used as they are, with no change of unit.
         size: (rows, cols), or (bands, rows, cols) for an `AnomalyField`.
-        log_weights: For a `Potts` field, each label's log-weight in every pixel, on (label,).
+        log_weights: For a field of labels, each one's log-weight, on (label,) or (row, col, label).
     """
 
     pytree_data_fields = ("field", "log_weights")
@@ -97,7 +97,7 @@ class FieldPrior(dist.Distribution):
         return {} if self.log_weights is None else {"given": (self.log_weights,)}
 
     def _weights(self, label: Array) -> Array | float:
-        return 0.0 if self.log_weights is None else jnp.asarray(self.log_weights)[jnp.int32(label)]
+        return 0.0 if self.log_weights is None else of_labels(self.log_weights, label)
 
     def _start(self, field: Any, key: PRNGKeyArray) -> Array:
         return field.flatten_state(field.start(key, self.size))
@@ -116,6 +116,27 @@ class QuickGamma(dist.Gamma):
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         return draw_gamma(key, jnp.broadcast_to(self.concentration, self.shape(sample_shape)), self.rate)
+
+
+class InLayers(dist.Distribution):
+    """A distribution that differs by pixel, for each entry of a last axis."""
+
+    pytree_data_fields = ("base",)
+
+    def __init__(self, base: dist.Distribution, shape: tuple[int, ...]) -> None:
+        self.base = base
+        super().__init__(shape)
+
+    @constraints.dependent_property
+    def support(self) -> Any:
+        return jax.tree.map(lambda x: x[..., None] if jnp.ndim(x) else x, self.base.support)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        *image, layers = self.batch_shape
+        return jnp.moveaxis(self.base.expand(image).sample(key, (layers, *sample_shape)), 0, -1)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "..."]:
+        return jnp.moveaxis(self.base.log_prob(jnp.moveaxis(value, -1, 0)), 0, -1)
 
 
 class ImagePrior(dist.Distribution):

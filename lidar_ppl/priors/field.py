@@ -3,9 +3,10 @@
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from lidar_ppl._util.struct import Struct
 
@@ -107,6 +108,12 @@ class Field(Struct):
         """
         for_start, for_sweeps = jax.random.split(key)
         return _sweep_often(self, for_sweeps, self.start(for_start, size), sweeps, given)
+
+
+def of_labels(values: Float[ArrayLike, "*pixel label"], label: Array) -> Float[Array, "row col"]:
+    """Each pixel's entry for its own label."""
+    whole = jnp.broadcast_to(values, (*label.shape, jnp.shape(values)[-1]))
+    return jnp.take_along_axis(whole, jnp.int32(label)[..., None], -1)[..., 0]
 
 
 @jax.jit

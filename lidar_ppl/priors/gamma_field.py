@@ -129,5 +129,10 @@ class GammaField(Field):
         return _mean_of_four(jnp.where(ring, jnp.asarray(self.mean), padded))
 
 
+def corners_name(name: str) -> str:
+    """Among a model's `params`, for the gamma field of this unknown."""
+    return "signal_corners" if name == "signal" else "corners"
+
+
 def _mean_of_four(image: Float[Array, "row col"]) -> Float[Array, "row-1 col-1"]:
     return (image[..., 1:, 1:] + image[..., 1:, :-1] + image[..., :-1, 1:] + image[..., :-1, :-1]) / 4

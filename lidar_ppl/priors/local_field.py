@@ -1,7 +1,7 @@
 """A prior that is given by its terms on any stencil."""
 
 from functools import reduce
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from lidar_ppl._compute.draws import as_normal
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
+from lidar_ppl.priors.field import of_labels
 from lidar_ppl.priors.window_field import Image, WindowField
 
 
@@ -68,6 +69,12 @@ class LocalField(WindowField):
         side = 2 * checks.whole(0, 50)(f"{type(self).__name__}.radius", self.radius) + 1
         row, col = np.ogrid[:rows, :cols]
         return row % side * min(side, cols) + col % side
+
+    def sweep(self, key: PRNGKeyArray, state: Image, gain: Any = None) -> Image:
+        """For labels, `gain` may also be each one's log-likelihood, on (row, col, label)."""
+        if gain is None or callable(gain):
+            return super().sweep(key, state, gain)
+        return super().sweep(key, state, lambda new, old: of_labels(gain, new) - of_labels(gain, old))
 
     def start(self, key: PRNGKeyArray, size: tuple[int, int]) -> Array:
         if self.classes:

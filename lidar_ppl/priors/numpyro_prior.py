@@ -1,4 +1,4 @@
-"""Any NumPyro distribution as the prior of each pixel's signal, background or depth."""
+"""Any NumPyro distribution as the prior of each pixel's label, depth, signal or background."""
 
 import sys
 from typing import Any, ClassVar
@@ -14,7 +14,7 @@ from lidar_ppl._util.struct import Struct
 from lidar_ppl.priors.capabilities import DENSITY, Capabilities
 from lidar_ppl.priors.gamma import Gamma
 
-_SAMPLES = 200_000
+_SAMPLES, _FEW_SAMPLES = 200_000, 64  # the second in each pixel, where they differ
 _COMPONENTS, _BINS = 6, 200
 
 
@@ -22,16 +22,19 @@ class NumPyroPrior(Struct):
     """Models wrap a distribution in this by themselves. It has `Gamma`'s methods, and a mean that cannot be set."""
 
     distribution: Any
-    mean: float
+    mean: Any
 
     capabilities: ClassVar[Capabilities] = {DENSITY: ("log_density", "log_prob")}
 
     @property
-    def known_mean(self) -> float:
+    def known_mean(self) -> Any:
         return self.mean
 
     def log_prob(self, values: ArrayLike) -> Float[Array, "..."]:
         support = self.distribution.support
+        values = jnp.broadcast_to(
+            values, jnp.broadcast_shapes(jnp.shape(values), self.distribution.batch_shape)
+        )
         inside = support(values)
         safe = jnp.where(inside, values, support.feasible_like(jnp.asarray(values)))
         return jnp.where(inside, self.distribution.log_prob(safe), -jnp.inf)
@@ -40,7 +43,7 @@ class NumPyroPrior(Struct):
         return self.log_prob(values).sum()
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "..."]:
-        return self.distribution.sample(key, size)
+        return self.distribution.expand(jnp.broadcast_shapes(size, self.distribution.batch_shape)).sample(key)
 
     def shape_and_rate(self) -> tuple[float, Array]:
         """The shape and rate of an exponential, on which kernels base their proposals."""
@@ -79,20 +82,24 @@ def is_distribution(value: Any) -> bool:
     return module is not None and isinstance(value, module.Distribution)
 
 
-def or_distribution(*kinds: type, positive: bool = True) -> checks.Check:
-    """Accepts these priors, or a continuous NumPyro distribution of one number."""
+def or_distribution(*kinds: type, positive: bool = True, discrete: bool = False) -> checks.Check:
+    """Accepts these priors, or a NumPyro distribution of one number, which may differ by pixel."""
 
     def check(name: str, value: Any) -> Any:
         if not is_distribution(value):
             return checks.instance(*kinds, NumPyroPrior)(name, value)
-        refusal = f"{name} cannot take this {type(value).__name__}"
-        if value.batch_shape or value.event_shape or value.support.is_discrete:
+        refusal, shape = f"{name} cannot take this {type(value).__name__}", value.batch_shape
+        if value.event_shape or value.support.is_discrete != discrete:
+            kind = "discrete" if discrete else "continuous"
             raise InputError(
-                f"{refusal}; give a continuous distribution of one number, the same for all pixels"
+                f"{refusal}; give a {kind} distribution of one number, for all pixels or for each"
             )
-        if positive and value.support(jnp.array([-1e-6, -1e6])).any():
-            raise InputError(f"{refusal}, which allows negative photons; truncate it at 0")
-        draws = np.asarray(value.sample(jax.random.key(0), (10_000,)), float)
-        return NumPyroPrior(value, float(draws.clip(*np.quantile(draws, [0.001, 0.999])).mean()))
+        if positive and any(value.support(jnp.full(shape, x)).any() for x in (-1e-6, -1, -1e6)):
+            raise InputError(
+                f"{refusal}, which allows negative {'labels' if discrete else 'photons'}; truncate it at 0"
+            )
+        draws = np.asarray(value.sample(jax.random.key(0), (_FEW_SAMPLES if shape else 10_000,)), float)
+        mean = draws.clip(*np.quantile(draws, [0.001, 0.999], 0)).mean(0)
+        return NumPyroPrior(value, np.atleast_2d(mean) if shape else float(mean))
 
     return check

@@ -12,10 +12,10 @@ from lidar_ppl._util.struct import Struct
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.capabilities import DENSITY, Capabilities
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
-from lidar_ppl.priors.pair_field import PairField
+from lidar_ppl.priors.window_field import WindowField
 
-Pairs = TypeVar("Pairs", bound=PairField)
-Depths = PairField | NumPyroPrior | None  # None is uniform
+Placed = TypeVar("Placed", bound=WindowField)
+Depths = WindowField | NumPyroPrior | None  # None is uniform
 
 
 class WindowDepths(Struct):
@@ -37,16 +37,20 @@ class WindowDepths(Struct):
         return self.prior.log_prob(self.origin + self.stride * depth) + jnp.log(self.stride * self.bins)
 
 
-def on_window(field: Pairs, scan: Scan) -> tuple[Pairs, float]:
+def on_window(field: Placed, scan: Scan) -> tuple[Placed, float]:
     """The field on this scan's window, and its unit in the scan's bins."""
     unit = scan.require_response().equivalent_width
     return field.replace(window=scan.bins / unit), unit
 
 
 def check_depths(depths: Depths, scan: Scan) -> None:
-    if isinstance(depths, NumPyroPrior) and isinstance(depths.mean, float):
+    if isinstance(depths, NumPyroPrior) and isinstance(depths.mean, float | np.ndarray):
         with jax.ensure_compile_time_eval():
-            drawn = scan.from_input_bins(np.asarray(depths.sample(jax.random.key(0), (10_000,))))
+            drawn = scan.from_input_bins(
+                np.asarray(
+                    depths.distribution.sample(jax.random.key(0), (16 + 10_000 // np.size(depths.mean),))
+                )
+            )
         if (outside := np.mean((drawn < -0.5) | (drawn > scan.bins - 0.5))) > 0.002:
             raise InputError(
                 f"depths puts {outside:.1%} of its probability outside the window; give it in the input's bins, "

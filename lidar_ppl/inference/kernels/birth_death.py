@@ -2,7 +2,7 @@
 
 An empty pixel proposes a signal from its prior and a depth from `depth_proposal`. The map from these to the new
 unknowns is the identity, so the Jacobian is one. Jumps are accepted by Barker's rule, which makes them a Gibbs
-move of the labels: the likelihood is evaluated once, and whole lines and clusters are then born or die together.
+move of the labels: the likelihood is evaluated once, and whole strips and clusters are then born or die together.
 
 A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
 """
@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_gamma
+from lidar_ppl._compute.draws import draw_gamma, draw_uniform
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import Kernel, LogExcess, ShapeAndRate, State, algorithm, init
 from lidar_ppl.inference.lattice.label_moves import block_sweep
@@ -34,7 +35,7 @@ class BirthDeathInfo(NamedTuple):
     deaths: Float[Array, ""]
 
 
-def build_kernel() -> Kernel:
+def build_kernel(tries: int = 1) -> Kernel:
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -44,25 +45,29 @@ def build_kernel() -> Kernel:
         labels: Ising,
         excess: Mapping[str, LogExcess] = {},
         keep_depth: bool = False,
+        prior_log_odds: ArrayLike = 0.0,
     ) -> tuple[State, BirthDeathInfo]:
-        keys, was = jax.random.split(rng_key, 3), state.position["presence"]
-        depth = jnp.where(was | keep_depth, state.position["depth"], depth_proposal.draw(keys[0], photons))
-        signal = jnp.where(
-            was, state.position["signal"], draw_gamma(keys[1], jnp.full(was.shape, prior[0]), prior[1])
-        )
+        keys, was = jax.random.split(rng_key, 4), state.position["presence"]
+        own = was & (jnp.arange(tries) == 0)[:, None, None]
+        signal = jnp.where(own, state.position["signal"], draw_gamma(keys[1], jnp.broadcast_to(prior[0], own.shape), prior[1]))
+        depth = jnp.broadcast_to(state.position["depth"], own.shape)
+        if not keep_depth:
+            levels = draw_uniform(keys[0], (tries, depth_proposal.LEVELS, *was.shape))
+            depth = jnp.where(own, depth, lax.map(lambda x: depth_proposal.from_levels(x, photons), levels))
 
-        signal_odds = signal * photons.pulse.bins / background
-        logs, heights = photons.sum(
-            lambda height, signal_odds: (jnp.log(1 + signal_odds * height), height), (depth,), signal_odds
-        )
-        log_odds = logs - signal * photons.seen(depth)
-        log_odds += 0 if keep_depth else depth_proposal.log_weight(photons, depth, heights)
-        log_odds += sum(
-            excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess
-        )
-        now = block_sweep(
-            keys[2], labels, was, jnp.stack([jnp.zeros_like(log_odds), log_odds.clip(-1e4, 1e4)], -1)
-        )
+        def log_weight(tried: tuple[Image, Image]) -> Image:
+            depth, signal = tried
+            odds = signal * photons.pulse.bins / background
+            logs, heights = photons.sum(lambda height, odds: (jnp.log(1 + odds * height), height), (depth,), odds)
+            logs += 0 if keep_depth else depth_proposal.log_weight(photons, depth, heights)
+            logs += sum(excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess)
+            return logs - signal * photons.seen(depth)
+
+        weights = lax.map(log_weight, (depth, signal))
+        log_odds = prior_log_odds + jax.nn.logsumexp(weights, 0) - jnp.log(tries)
+        now = block_sweep(keys[2], labels, was, jnp.stack([0 * was, log_odds.clip(-1e4, 1e4)], -1))
+        chosen = (weights - jnp.log(-jnp.log(draw_uniform(keys[3], own.shape)))).argmax(0)[None]
+        depth, signal = (jnp.take_along_axis(x, chosen, 0)[0] for x in (depth, signal))
         info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
         return State({"presence": now, "depth": depth, "signal": signal}), info
 
@@ -76,11 +81,15 @@ def as_top_level_api(
     labels: Ising,
     excess: Mapping[str, LogExcess] = {},
     keep_depth: bool = False,
+    prior_log_odds: ArrayLike = 0.0,
+    tries: int = 1,
 ) -> "SamplingAlgorithm":
     """
     Args:
         prior: Gamma prior on the expected signal photons at unit dwell, as its shape and rate.
         excess: Corrects that prior for "signal", and the uniform one for "depth".
         keep_depth: Under a depth field an empty pixel's depth counts too, and a birth takes it as it is.
+        prior_log_odds: Of a surface, beside those of `labels`. A number or an image.
+        tries: The depths and signals that each pixel weighs. More make its odds less noisy.
     """
-    return algorithm(build_kernel(), photons, background, prior, labels, excess, keep_depth)
+    return algorithm(build_kernel(tries), photons, background, prior, labels, excess, keep_depth, prior_log_odds)

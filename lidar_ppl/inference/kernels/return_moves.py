@@ -38,6 +38,7 @@ class Target(NamedTuple):
         background: None keeps it as it is.
         power: Of the likelihood. Zero leaves the prior.
         depth_excess: Corrects the depths' uniform prior.
+        log_weights: Of each number of returns from 0, on (..., number), if those are not equally likely.
     """
 
     photons: Photons
@@ -46,6 +47,7 @@ class Target(NamedTuple):
     min_returns: int = 0
     power: ArrayLike = 1.0
     depth_excess: LogExcess | None = None
+    log_weights: Float[Array, "*pixel number"] | None = None
 
 
 class Move(NamedTuple):

@@ -20,6 +20,7 @@ from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.kernels.return_moves import Levels, Move, Target
 from lidar_ppl.inference.kernels.returns import Flags, Returns
 from lidar_ppl.likelihood.photons import ByPhoton, Chunk, Image, Photons, Slots
+from lidar_ppl.priors.field import of_labels
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -131,6 +132,8 @@ def _try(
         log_ratio += sum(
             jnp.sign(r) * jnp.maximum(excess(d), -1e3) for d, r in zip(depths, signals, strict=True)
         )
+    if (weights := target.log_weights) is not None:
+        log_ratio += of_labels(weights, move.returns.number) - of_labels(weights, now.number)
     accept = unfused(possible & (jnp.log(levels[0]) < log_ratio))  # or once for every slot
     returns = jax.tree.map(partial(jnp.where, accept), move.returns, now)
     info = {name: _counts(tried, accept) for name, tried in move.tried.items()}

@@ -16,6 +16,13 @@ from lidar_ppl.priors import Potts
 _CAP = 4.0  # nats that one pixel may give or take in the start
 
 
+def blurred(log_likelihood: Float[np.ndarray, "row col label"]) -> Float[np.ndarray, "row col label"]:
+    """Pooled over a few pixels, for a start."""
+    return ndimage.gaussian_filter(
+        (log_likelihood - log_likelihood.max(-1, keepdims=True)).clip(-_CAP), (1.5, 1.5, 0)
+    )
+
+
 class LabelSampler(Sampler):
     """Its position is `label`. Chains start from the own evidence, mixed in different shares with `blurred`."""
 
@@ -26,8 +33,7 @@ class LabelSampler(Sampler):
     @classmethod
     def of(cls, log_likelihood: Float[np.ndarray, "row col label"], prior: Potts) -> "LabelSampler":
         own = np.float32(log_likelihood - log_likelihood.max(-1, keepdims=True)).clip(-1e4)
-        blurred = ndimage.gaussian_filter(own.clip(-_CAP), (1.5, 1.5, 0))
-        return cls(jnp.asarray(own), jnp.asarray(blurred), {"labels": prior})
+        return cls(jnp.asarray(own), jnp.asarray(blurred(own)), {"labels": prior})
 
     def start(self, key: PRNGKeyArray, priors: Any, spread: Array) -> Position:
         return {"label": (self.blurred + 0.3 * spread * self.log_likelihood).argmax(-1)}

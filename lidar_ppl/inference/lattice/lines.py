@@ -2,12 +2,15 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_uniform
-from lidar_ppl._compute.xla import unfused
 from lidar_ppl.priors import Potts
+
+_MOST_STATES = 64  # of a row of a strip
+GREATEST_COUPLING = 1.2  # beyond it, the weights of a strip's rows span more than float32 does
 
 
 def draw_chains(
@@ -34,44 +37,65 @@ def draw_chains(
     )
 
 
-def draw_label_lines(
+def draw_label_strips(
     key: PRNGKeyArray, field: Potts, state: Array, log_likelihood: Float[Array, "row col label"]
 ) -> Array:
-    """Each column of a Potts field given the columns beside it, and then each row.
+    """Strips of a Potts field a few columns wide, given the columns between them; and then strips of rows.
 
-    A straight outline then moves in one step. Pixel by pixel it would have to be broken first.
+    An outline then moves by a strip's width in one step. Pixel by pixel it would have to be broken first.
     """
     (for_columns, for_rows), own = jax.random.split(key), jnp.moveaxis(log_likelihood, -1, 0)
-    label = _draw_columns(for_columns, field, state.astype(jnp.int32), own)
-    return _draw_columns(for_rows, field, label.T, own.swapaxes(1, 2)).T.astype(state.dtype)
+    label = _draw_strips(for_columns, field, state.astype(jnp.int32), own)
+    return _draw_strips(for_rows, field, label.T, own.swapaxes(1, 2)).T.astype(state.dtype)
 
 
-def _draw_columns(key: PRNGKeyArray, field: Potts, label: Array, own: Float[Array, "label row col"]) -> Array:
-    (rows, cols), parity = label.shape, jnp.arange(label.shape[1]) % 2
-    # `draw_chains` would take labels² steps. These chains either copy the next label or forget it.
-    forget = jnp.maximum(jnp.exp(-2 * jnp.asarray(field.coupling)), 1e-18)
-    levels = draw_uniform(key, (2, 2, rows, (cols + 1) // 2))
+def _draw_strips(key: PRNGKeyArray, field: Potts, label: Array, own: Float[Array, "label row col"]) -> Array:
+    """A chain's state is the labels of one row of a strip."""
+    (labels, rows, cols), (for_offset, for_levels) = own.shape, jax.random.split(key)
+    width = max(x for x in range(1, min(cols, 6) + 1) if x == 1 or labels**x <= _MOST_STATES)
+    states, strips = np.indices([labels] * width).reshape(width, -1).T, (cols + 2 * width) // (width + 1)
+    beside, between = _agreements(states, field.neighbours)
+    bond, offset = 2 * jnp.asarray(field.coupling), jax.random.randint(for_offset, (), 0, width + 1)
+    transition = jnp.exp(bond * (between - between.max()))
 
-    def forward(before: Array, weight: Array) -> tuple[Array, Array]:
-        after = weight * (forget + (1 - forget) * before)
-        after /= sum(after)
-        return after, after
+    def placed(values: Array, outside: ArrayLike) -> Array:
+        wide = jnp.broadcast_to(
+            jnp.asarray(outside, values.dtype), (*values.shape[:-1], strips * (width + 1))
+        )
+        return lax.dynamic_update_slice_in_dim(wide, values, offset, -1)
 
-    def backward(later: Array, terms: tuple[Array, ...]) -> tuple[Array, Array]:
-        needed, fresh, filtered = terms
-        same = sum(jnp.where(later == x, chance, 0) for x, chance in enumerate(filtered))
-        drawn = jnp.where(same > needed, later, fresh)
-        return drawn, drawn
+    # A pixel beyond the border is held at label 0, and its pull on the others of its strip is taken off again.
+    wide, fixed = placed(label, -1), np.arange(strips * (width + 1)) % (width + 1) == width
+    logits = placed(own, np.where(np.arange(labels), -1e4, 0)[:, None, None])
+    logits += field.conditional_logits(jnp.where(fixed, wide, -1))
+    logits -= field.conditional_logits(jnp.where(~fixed & (wide < 0), 0, -1))
+    logits = (
+        logits.reshape(labels, rows, strips, -1)[..., :width].transpose(1, 2, 3, 0).reshape(rows, strips, -1)
+    )
+    members = np.float32(states[..., None] == np.arange(labels)).reshape(len(states), -1)
+    logits = jnp.matmul(logits, members.T, precision="highest") + bond * beside
 
-    def half(turn: Array, label: Array) -> Array:
-        logits = own + field.conditional_logits(jnp.where(parity == turn, -1, label))
-        logits = jnp.pad(logits, ((0, 0), (0, 0), (0, cols % 2))).reshape(len(own), rows, -1, 2)[..., turn]
-        weight = unfused(jnp.exp(logits - logits.max(0)).swapaxes(0, 1))
-        _, filtered = lax.scan(forward, jnp.ones_like(weight[0]) / len(own), weight)
-        which, copy = levels[turn]
-        fresh = (jnp.cumsum(filtered, 1)[:, :-1] < which[:, None]).sum(1, dtype=jnp.int32)
-        needed = forget / (1 - forget) * copy / (1 - copy)
-        _, drawn = lax.scan(backward, jnp.full_like(fresh[0], -1), (needed, fresh, filtered), reverse=True)
-        return jnp.where(parity == turn, drawn.repeat(2, 1)[:, :cols], label)
+    def forward(before: Array, logits: Array) -> tuple[Array, Array]:
+        after = jnp.exp(logits - logits.max(1, keepdims=True)) * before
+        after /= after.sum(1, keepdims=True)
+        return jnp.matmul(after, transition, precision="highest"), after
 
-    return lax.fori_loop(0, 2, half, label)
+    def backward(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        running = jnp.matmul(terms[0] * later, np.tri(len(states), dtype=np.float32).T, precision="highest")
+        state = (running < terms[1][:, None] * running[:, -1:]).sum(1)
+        return transition.T[state], state
+
+    _, filtered = lax.scan(forward, jnp.ones_like(logits[0]), logits)
+    levels = draw_uniform(for_levels, (rows, strips))
+    _, drawn = lax.scan(backward, jnp.ones_like(logits[0]), (filtered, levels), reverse=True)
+    drawn = jnp.asarray(np.pad(states, ((0, 0), (0, 1))), jnp.int32)[drawn].reshape(rows, -1)
+    return lax.dynamic_slice_in_dim(jnp.where(fixed, wide, drawn), offset, cols, -1)
+
+
+def _agreements(
+    states: Int[np.ndarray, "state col"], neighbours: int
+) -> tuple[Int[np.ndarray, "state"], Int[np.ndarray, "state next"]]:
+    """The pairs of neighbours with the same label, within a row and between two."""
+    alike = states[:, None, :, None] == states[None, :, None, :]
+    lags = (-1, 0, 1) if neighbours == 8 else (0,)
+    return (states[:, 1:] == states[:, :-1]).sum(1), np.sum([np.trace(alike, x, 2, 3) for x in lags], 0)

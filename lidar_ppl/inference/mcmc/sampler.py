@@ -15,6 +15,7 @@ from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.mcmc.given_start import POSITIVE, Domain, GivenStart
 from lidar_ppl.inference.mcmc.moments import Moments
+from lidar_ppl.priors.gamma_field import corners_name
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -100,10 +101,10 @@ class Sampler(Struct):
             )
 
         moved = position | {name: taken(name, x) for name, x in position.items() if isinstance(x, jax.Array)}
-        if "corners" not in given.taken:  # or those of the usual start would pull a gamma field straight back
-            for label, state in self.field_states(moved).items():
-                if label in priors and hasattr(state, "corners"):
-                    moved["corners"] = priors[label].draw_auxiliary(key, state).corners
+        for label, state in self.field_states(moved).items():
+            # The corners of the usual start would pull a gamma field straight back.
+            if label in priors and hasattr(state, "corners") and corners_name(label) not in given.taken:
+                moved[corners_name(label)] = priors[label].draw_auxiliary(key, state).corners
         return moved
 
     def sweep(

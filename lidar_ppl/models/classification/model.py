@@ -1,6 +1,6 @@
 """Multispectral classification: Belmekki, Tobin, Buller, McLaughlin and Halimi (2022)."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from lidar_ppl.inference.mcmc.sampler import Sampling
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import options
+from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting, slot
 from lidar_ppl.priors import Gamma, Potts
-from lidar_ppl.priors.potts import with_labels
+from lidar_ppl.priors.field import Field
 
 
 class Classification(Model):
@@ -30,14 +30,15 @@ class Classification(Model):
         background[l] ~ Gamma(shape 1)                             b · T
         counts[l, t]  ~ Poisson((label > 0) · signal[l] · h[l](t − depth) + background[l] / T)
 
-    Bands are the first axis of `signal` and `background`. An empty pixel's unused signal follows class 1.
+    Bands are the first axis of `signal` and `background`. An empty pixel's unused signal follows class 1. The slots
+    `labels`, `depths` and `background` take other priors, a user's field or a NumPyro distribution.
 
     M. A. A. Belmekki, R. Tobin, G. S. Buller, S. McLaughlin and A. Halimi, "Fast task-based adaptive sampling for
     3D single-photon multispectral lidar data", IEEE Transactions on Computational Imaging 8 (2022).
     """
 
-    labels: Potts = slot(checks.instance(Potts), Potts(), "spatial", **options.LABELS)
-    background: Gamma = slot(checks.instance(Gamma), Gamma(1.0), **options.BACKGROUND)
+    labels: Potts = slot(slots.LABELS, Potts(), "spatial", **options.LABELS)
+    background: Gamma = slot(slots.BAND_PHOTONS, Gamma(1.0), **options.BACKGROUND)
     class_probabilities: Float[np.ndarray, "label"] | float = setting(
         checks.numbers_or_one(1e-9, 1e9), 1.0, "prior weights of empty and each class; a list"
     )
@@ -55,6 +56,7 @@ class Classification(Model):
         neutral=(True,),
     )
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=50, draws=60), **options.SAMPLING)
+    depths: Any = slot(slots.DEPTHS, None)
 
     name: ClassVar = "classification"
     takes_pixel_responses: ClassVar = False
@@ -64,10 +66,10 @@ class Classification(Model):
 
         self.require_hyperparameters(scan)
         size, by_band = scan.shape[:2], (scan.bands, *scan.shape[:2])
-        label = sites.field("label", self.field(scan), size, self.log_class_probabilities(scan))
+        label = sites.labels("label", self.field(scan), size, self.log_class_probabilities(scan))
         params = {
             "label": label,
-            "depth_bin": sites.depths(None, scan),
+            "depth_bin": sites.depths(sites.guided(self.depths, None, scan), scan),
             "signal": sites.each(
                 "signal", sites.QuickGamma(*self.signal_prior(label, scan)), by_band, axis=1
             ),
@@ -84,20 +86,41 @@ class Classification(Model):
         if self.labelled is None:
             self.log_class_probabilities(scan)
             self.field(scan)
+            slots.check_labels(self.labels, count_labels(scan), "empty and the classes")
+        if getattr(self.background, "layers", 0) not in (0, scan.bands):
+            raise InputError("background has a layer for each band; leave the layers of its GammaField unset")
+        if isinstance(weight := getattr(self.depths, "edge_weight", None), float) and weight:
+            raise InputError(
+                "classification has no guide image, and so no use for the edge_weight of depths; drop it"
+            )
+
+    def check_maps(self, size: tuple[int, int]) -> None:
+        super().check_maps(size)
+        slots.check_maps(self, size)
+
+    def field_hyperparameters(self) -> list[str]:
+        return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
     def log_class_probabilities(self, scan: Scan) -> Float[Array, "label"]:
-        labels = len(classes_of(scan).names) + 1
+        labels = count_labels(scan)
         if np.shape(self.class_probabilities) not in ((), (labels,)):
             raise InputError(f"class_probabilities has the wrong length; give {labels} weights, empty first")
         return jax.nn.log_softmax(jnp.log(jnp.broadcast_to(self.class_probabilities, (labels,))))
 
-    def field(self, scan: Scan) -> Potts:
-        field = with_labels(self.labels, len(classes_of(scan).names) + 1, "classes, with empty")
+    def field(self, scan: Scan) -> Any:
+        """The labels' prior, for this scan's classes."""
+        if not isinstance(self.labels, Field):
+            return self.labels
+        field = slots.label_field(self.labels, count_labels(scan), "classes, with empty")
         return field if self.spatial else field.replace(coupling=0.0)
 
     def signal_prior(self, label: Array, scan: Scan) -> tuple[Array, Array]:
         index = jnp.maximum(label - 1, 0)
         return jnp.asarray(classes_of(scan).shape).T[:, index], jnp.asarray(classes_of(scan).rate).T[:, index]
+
+
+def count_labels(scan: Scan) -> int:
+    return len(classes_of(scan).names) + 1
 
 
 def classes_of(scan: Scan) -> Classes:

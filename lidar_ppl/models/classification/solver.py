@@ -4,19 +4,24 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy import ndimage
 from scipy.special import softmax
 
 from lidar_ppl.inference.evidence.marginal import Depth, Evidence, evidence
 from lidar_ppl.inference.evidence.photon_means import rough_background
-from lidar_ppl.inference.lattice.label_sampler import LabelSampler
+from lidar_ppl.inference.lattice.label_sampler import LabelSampler, blurred
 from lidar_ppl.inference.mcmc.chains import run_chains
 from lidar_ppl.inference.run import Run
+from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import slots
 from lidar_ppl.models.classification.class_priors import fit_classes
-from lidar_ppl.models.classification.model import Classification, classes_of
+from lidar_ppl.models.classification.model import Classification, classes_of, count_labels
+from lidar_ppl.models.classification.sampler import ClassSampler
 from lidar_ppl.models.classification.summary import ClassificationSummary, class_posterior
-from lidar_ppl.models.solver import Solver
-from lidar_ppl.priors import Gamma, capabilities
+from lidar_ppl.models.samplers import SURFACE_NEEDS, sorted_priors
+from lidar_ppl.models.solver import Solver, TunedSampler
+from lidar_ppl.priors import Gamma, GammaField, Potts, capabilities
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior
@@ -100,6 +105,41 @@ def conclude(model: Classification, found: ByClass, scan: Scan, run: Run) -> Pos
     return with_log_likelihood(posterior, scan, model.background, own, model.field(scan), log_prior)
 
 
+def _with_sampler(model: Classification, scan: Scan) -> tuple[Classification, ClassSampler]:
+    """The chains start from each pixel's own evidence, pooled with its neighbours'."""
+    model, classes, labels = with_background(model, scan), classes_of(scan), count_labels(scan)
+    background, field = model.background, model.field(scan)
+    plain = model.replace(
+        background=Gamma(1.0, np.broadcast_to(background.mean, scan.shape[:2])), labels=Potts()
+    )
+    found = marginalise(plain, scan, rough=True)
+    own = np.pad(found.evidence.log_bayes_factor, ((0, 0), (0, 0), (1, 0)))
+    depth = np.take_along_axis(found.depth.estimate, own[..., 1:].argmax(-1)[..., None], -1)[..., 0]
+    background = background.replace(layers=scan.bands) if isinstance(background, GammaField) else background
+    independent, fields = sorted_priors(scan, model.depths, background=background)
+    return model, ClassSampler(
+        Photons.of(scan),
+        independent,
+        fields | {"labels": field if isinstance(field, Potts) else Potts(0.0, classes=labels)},
+        np.float32(ndimage.median_filter(depth, 3) if "depths" in fields else depth),
+        scan.require_response().equivalent_width,
+        Photons.of(scan.merge_bands()),
+        np.float32(model.log_class_probabilities(scan) + slots.log_label_weights(model.labels, labels)),
+        *np.float32([classes.shape, classes.rate]),
+        np.int32(blurred(own).argmax(-1)),
+    )
+
+
 SOLVER = Solver(
-    solve, {"labels": (capabilities.LABEL_CONDITIONAL,), "background": (capabilities.GAMMA,)}, _with_classes
+    solve,
+    {"labels": (capabilities.LABEL_CONDITIONAL,), "background": (capabilities.GAMMA,), "depths": ()},
+    _with_classes,
+    sampler=TunedSampler(
+        _with_sampler,
+        {
+            "labels": (capabilities.LABEL_CONDITIONAL, capabilities.DENSITY),
+            "background": SURFACE_NEEDS["background"],
+            "depths": SURFACE_NEEDS["depths"],
+        },
+    ),
 )

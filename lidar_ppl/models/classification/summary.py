@@ -20,7 +20,7 @@ from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.classes import EMPTY
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Params
-from lidar_ppl.models.classification.model import Classification, classes_of
+from lidar_ppl.models.classification.model import Classification, classes_of, count_labels
 from lidar_ppl.models.summary import Kinds, Lines, Maps, Summary, arrays, scene_of, shares
 from lidar_ppl.priors import Gamma
 from lidar_ppl.results.drawn_depths import depths_given_presence
@@ -49,7 +49,7 @@ class ClassificationSummary(Summary):
         return Kinds("label", maps["label"].values, maps["class_name"].values[1:].tolist(), first=1)
 
     def record(self, model: Classification, params: Params, scan: Scan) -> Record:
-        label, labels = params["label"], model.field(scan).classes
+        label, labels = params["label"], count_labels(scan)
         members = label[..., None] == jnp.arange(labels)
         signal, background = (jnp.moveaxis(params[name], 0, -1) for name in ("signal", "background"))
         maps = {

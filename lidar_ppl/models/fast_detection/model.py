@@ -1,7 +1,6 @@
 """Fast surface detection: Tachella, Altmann, McLaughlin and Tourneret (2019)."""
 
-from types import NoneType
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -9,11 +8,11 @@ from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.evidence.marginal import Map
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import options
+from lidar_ppl.models import options, slots
 from lidar_ppl.models.independent_pixels import IndependentPixels
 from lidar_ppl.models.options import Option, setting, slot
 from lidar_ppl.priors import Gamma
-from lidar_ppl.priors.numpyro_prior import NumPyroPrior, or_distribution
+from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 
 
 class FastDetection(IndependentPixels):
@@ -30,7 +29,8 @@ class FastDetection(IndependentPixels):
 
         v = argmin ‖v − y‖² + smoothness · TV(v)           smoothness is the paper's τ
 
-    Any NumPyro distribution may stand for `signal`, `background` or `depths`, the last in the input's bins.
+    The slots `labels`, `depths`, `signal` and `background` take other priors, a user's field or a NumPyro
+    distribution. The odds of `labels` multiply those of `presence_probability`.
 
     J. Tachella, Y. Altmann, S. McLaughlin and J.-Y. Tourneret, "Fast surface detection in single-photon lidar
     waveforms", EUSIPCO 2019.
@@ -43,13 +43,13 @@ class FastDetection(IndependentPixels):
     """
 
     signal: Gamma = slot(
-        or_distribution(Gamma),
+        slots.PHOTONS,
         Gamma(2.0),
         **options.SIGNAL,
         signal_prior_shape=Option("shape", "gamma shape of the signal's prior"),
     )
     background: Gamma = slot(
-        or_distribution(Gamma),
+        slots.PHOTONS,
         Gamma(1.0),
         **options.BACKGROUND,
         background_prior_shape=Option("shape", "gamma shape of the background's prior"),
@@ -70,20 +70,23 @@ class FastDetection(IndependentPixels):
         "test this depth alone, in the input's bins; a number or a map",
     )
     draws: int = setting(checks.whole(0, 100_000), 0, options.DRAWS_HELP, static=True)
-    depths: NumPyroPrior | None = slot(or_distribution(NoneType, positive=False), None)
+    depths: Any = slot(slots.DEPTHS, None)
     presence_probability: Map | float = setting(
         checks.number(1e-6, 1 - 1e-6, maps=True), 0.5, "prior probability of a surface; a number or a map"
     )
+    labels: Any = slot(slots.ANY_PRESENCE, None)
 
     name: ClassVar = "fast-detection"
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
-        swapped = [name for name, prior in vars(self).items() if isinstance(prior, NumPyroPrior)]
+        swapped = [name for name in slots.NAMES[1:] if isinstance(getattr(self, name), NumPyroPrior)]
         if swapped and (self.known_depth is not None or self.depth == "plug-in"):
             raise InputError(
                 f"{swapped[0]} can be a NumPyro distribution only with a marginal depth; drop one"
             )
+        if self.known_depth is not None and self.depths is not None:
+            raise InputError("known_depth leaves no use for the prior of depths; drop one of the two")
         if self.known_depth is not None and self.depth == "plug-in":
             raise InputError(
                 "the depth cannot be both known and plugged in; drop known_depth or depth=plug-in"

@@ -10,10 +10,12 @@ from lidar_ppl.inference.evidence.mixtures import mixture_evidence
 from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import slots
 from lidar_ppl.models.fast_detection.model import FastDetection
 from lidar_ppl.models.fast_detection.summary import decision
 from lidar_ppl.models.independent_pixels import with_photon_means
-from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
+from lidar_ppl.models.solver import Solver, TunedSampler, differs_by_pixel
 from lidar_ppl.priors import capabilities
 from lidar_ppl.results.diagnostics import from_draws
 from lidar_ppl.results.pointwise import with_log_likelihood
@@ -24,7 +26,8 @@ def solve(model: FastDetection, scan: Scan, run: Run) -> Posterior:
     model, warnings = with_photon_means(model, scan)
     keys = jax.random.split(run.key)
     found, depth, drawn = _marginalise(model, scan, uniform_levels(keys[0], scan, model.draws), run.progress)
-    prior_odds = np.float32(logit(model.presence_probability))
+    weights = np.asarray(slots.log_label_weights(model.labels, 2))
+    prior_odds = np.float32(logit(model.presence_probability) + weights[..., 1] - weights[..., 0])
     log_odds = found.log_bayes_factor + prior_odds
     presence = expit(log_odds)
     maps = {
@@ -61,4 +64,18 @@ def _marginalise(
 
 
 _PHOTONS = capabilities.GAMMA, capabilities.DENSITY
-SOLVER = Solver(solve, {"signal": _PHOTONS, "background": _PHOTONS, "depths": (capabilities.DENSITY,)})
+SOLVER = Solver(
+    solve,
+    {
+        "signal": _PHOTONS,
+        "background": _PHOTONS,
+        "depths": (capabilities.DENSITY,),
+        "labels": (capabilities.DENSITY,),
+    },
+    limits=dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
+    sampler=TunedSampler(
+        lambda model, scan: with_surface_sampler(model, scan, logit(model.presence_probability)),
+        SURFACE_NEEDS,
+        lambda model: model.known_depth is None,
+    ),
+)

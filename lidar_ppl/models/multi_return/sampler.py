@@ -1,12 +1,12 @@
 """The sweep of the multi-return model, for the chain runner."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
@@ -20,12 +20,27 @@ from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.likelihood.poisson import DARK
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.multi_return.summary import record_returns
-from lidar_ppl.priors.unknown_mean import UnknownMean
+from lidar_ppl.priors.capabilities import GAMMA_CONDITIONAL, offers
+from lidar_ppl.priors.gamma_field import GammaFieldState
 
 _ACCEPTANCE, _ADAPTATION = 0.33, 0.1
 _CAUTION = 1.5  # the learned mean over a photon's mean return; at one, weak returns are often split in two
 _CACHED_STEPS = 10  # of the kernel, before its cache is computed afresh
-_PIXEL_STEPS = 160  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
+_PIXEL_STEPS = 1536  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
+
+
+class _GivenCorners(NamedTuple):
+    """A gamma field's prior on each pixel, up to a constant."""
+
+    shape: Array
+    rate: Array
+
+    @property
+    def mean(self) -> Array:
+        return self.shape / self.rate
+
+    def log_prob(self, photons: Array) -> Array:
+        return (self.shape - 1) * jnp.log(photons / self.mean) - self.rate * (photons - self.mean)
 
 
 class ReturnSampler(Sampler):
@@ -33,27 +48,35 @@ class ReturnSampler(Sampler):
 
     Attributes:
         independent: The priors of "signal" and perhaps of "background" and "depth".
-        priors: Those of their means that are learned.
+        priors: Those of their means that are learned, or the background's gamma field.
         fewest, most: Returns in a pixel.
+        log_weights: Of each number of returns, unless those are equally likely.
     """
 
     photons: Photons
     independent: dict[str, Any]
-    priors: dict[str, UnknownMean]
+    priors: dict[str, Any]
     repeats: int
     fewest: int = static()
     most: int = static()
+    log_weights: Float[Array, "*pixel number"] | None = None
 
     @classmethod
     def of(
-        cls, scan: Scan, independent: dict[str, Any], priors: dict[str, UnknownMean], fewest: int, most: int
+        cls,
+        scan: Scan,
+        independent: dict[str, Any],
+        priors: dict[str, Any],
+        fewest: int,
+        most: int,
+        log_weights: Any = None,
     ) -> "ReturnSampler":
         repeats = int(np.clip(_PIXEL_STEPS // (scan.rows * scan.cols), 1, most))
-        return cls(Photons.of(scan, height=16), independent, priors, repeats, fewest, most)
+        return cls(Photons.of(scan, height=16), independent, priors, repeats, fewest, most, log_weights)
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
         """Chains start with up to four returns more than they must have, where some photons are."""
-        photons, independent = self.photons, self._filled(priors)
+        photons, independent = self.photons, self._filled(priors, {})
         number = self.fewest + jnp.floor(spread * (min(self.most - self.fewest, 4) + 1)).astype(jnp.int32)
         share = (photons.total + 1) / (photons.dwell + 1e-9) / (number + 1)
 
@@ -68,6 +91,7 @@ class ReturnSampler(Sampler):
             2 * share, independent["background"].mean if "background" in independent else DARK
         )
         position = returns._asdict() | {"background": background}
+        position |= self._corners(jax.random.fold_in(key, self.most), priors, background)
         return self.with_cache(position | {"step": jnp.full_like(share, reversible_jump.STEP)})
 
     def start_at(
@@ -91,6 +115,7 @@ class ReturnSampler(Sampler):
         moved = {name: np.where(whole, x, position[name]) for name, x in returns}
         if "background" in self.independent:
             moved["background"] = given.value("background", position["background"], POSITIVE)
+            moved |= self._corners(key, priors, moved["background"])
         return position | moved
 
     def cache_sweeps(self) -> Any:
@@ -104,9 +129,13 @@ class ReturnSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        independent = self._filled(priors)
+        independent = self._filled(priors, position)
         target = reversible_jump.Target(
-            self.photons, independent["signal"], independent.get("background"), self.fewest
+            self.photons,
+            independent["signal"],
+            independent.get("background"),
+            self.fewest,
+            log_weights=self.log_weights,
         )
         target = (
             target._replace(depth_excess=independent["depth"].log_excess)
@@ -132,7 +161,8 @@ class ReturnSampler(Sampler):
         rates = {
             f"{name}_acceptance_rate": counts[1].sum() / counts[0].sum() for name, counts in info.items()
         }
-        return state.position | {"step": step, "cache": state[1:]}, rates
+        corners = self._corners(jax.random.fold_in(key, self.repeats), priors, state.position["background"])
+        return state.position | corners | {"step": step, "cache": state[1:]}, rates
 
     def field_states(self, position: Position) -> dict[str, Any]:
         """A return counts by its photons. Counted alike, faint false ones would lower the mean, and breed more."""
@@ -140,14 +170,20 @@ class ReturnSampler(Sampler):
         signal = seen * position["signal"]
         return {
             "signal": jnp.stack([signal.sum(), _CAUTION * jnp.sum(signal**2)]),
-            "background": jnp.stack([seen.sum(), jnp.sum(seen * position["background"])]),
+            "background": GammaFieldState(position["background"], position["corners"])
+            if "corners" in position
+            else jnp.stack([seen.sum(), jnp.sum(seen * position["background"])]),
         }
 
     def record(self, priors: mmle.Priors, position: Position) -> Record:
         return record_returns(Returns(*(position[x] for x in Returns._fields)), position["background"])
 
-    def _filled(self, priors: mmle.Priors) -> dict[str, Any]:
-        learned: Any = priors
-        return self.independent | {
-            name: self.independent[name].replace(mean=prior.mean) for name, prior in learned.items()
-        }
+    def _filled(self, priors: Any, position: Position) -> dict[str, Any]:
+        filled = {name: self.independent[name].replace(mean=prior.mean) for name, prior in priors.items()}
+        if "corners" in position:
+            filled["background"] = _GivenCorners(*priors["background"].conditional(position["corners"]))
+        return self.independent | filled
+
+    def _corners(self, key: PRNGKeyArray, priors: Any, background: Any) -> Position:
+        field = priors.get("background")
+        return {"corners": field.draw_corners(key, background)} if offers(field, GAMMA_CONDITIONAL) else {}

@@ -1,16 +1,22 @@
 """Reversible-jump chains among any number of returns, with the photon means learned on the way."""
 
+from typing import Any
+
 import numpy as np
 
 from lidar_ppl.inference.evidence.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.mcmc.chains import run_chains
+from lidar_ppl.inference.mcmc.sampler import Sampler
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import slots
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.multi_return.sampler import ReturnSampler
 from lidar_ppl.models.multi_return.summary import MultiReturnSummary
-from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.samplers import SURFACE_NEEDS, photon_means, with_surface_sampler
+from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.priors import capabilities
+from lidar_ppl.priors.capabilities import offers
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from lidar_ppl.priors.window_depths import WindowDepths
 from lidar_ppl.results.diagnostics import from_chains
@@ -24,10 +30,17 @@ _FAINT = "the returns are too faint to count pixel by pixel; use the surface mod
 def solve(model: MultiReturn, scan: Scan, run: Run) -> Posterior:
     model, scan = _with_papers_bounds(model, scan)
     priors = model.photon_priors() | ({"depth": WindowDepths.of(model.depths, scan)} if model.depths else {})
-    sampler = ReturnSampler.of(scan, priors, _unknown_means(model, scan), *model.limits(scan))
+    fields: dict[str, Any] = _unknown_means(model, scan)
+    if offers(model.background, capabilities.GAMMA_CONDITIONAL):
+        means = photon_means(scan, None, model.background)
+        model = model.with_options(background_photons=means.background.mean)
+        fields["background"] = priors["background"] = model.background
+    fewest, most = model.limits(scan)
+    weights = None if model.labels is None else slots.log_label_weights(model.labels, most + 1)
+    sampler = ReturnSampler.of(scan, priors, fields, fewest, most, weights)
     chains, summary = run_chains(sampler, model.sampling, run, _SUMMARY_DRAWS), MultiReturnSummary()
     model = model.with_options(
-        **{f"{name}_photons": prior.mean for name, prior in chains.learned.priors.items()}
+        **{model.option_names().get(path, path): x.value for path, x in chains.learned.outcomes.items()}
     )
     return from_chains(*summary.conclude(model, chains, scan), model.option_names(), *summary.compared)
 
@@ -58,9 +71,30 @@ def _with_papers_bounds(model: MultiReturn, scan: Scan) -> tuple[MultiReturn, Sc
     return model.with_options(**{f"{name}_photons": bounds[name] / 2 for name in unset}), scan
 
 
+def _with_one_return(model: MultiReturn, scan: Scan) -> tuple[MultiReturn, Sampler]:
+    return with_surface_sampler(model, scan, -slots.IMPOSSIBLE * model.limits(scan)[0])
+
+
 _PHOTONS = capabilities.GAMMA, capabilities.DENSITY
 SOLVER = Solver(
     solve,
-    {"signal": _PHOTONS, "background": _PHOTONS, "depths": (capabilities.DENSITY,)},
+    {
+        "signal": _PHOTONS,
+        "background": (*_PHOTONS, capabilities.GAMMA_CONDITIONAL),
+        "depths": (capabilities.DENSITY,),
+        "labels": (capabilities.DENSITY,),
+    },
     _with_papers_bounds,
+    sampler=TunedSampler(
+        _with_one_return,
+        SURFACE_NEEDS,
+        lambda model: (model.returns or model.max_returns) == 1 and model.law == "gamma" and model.ambient,
+        lambda x: (
+            x
+            | {
+                "n_returns": 1 * x["presence"],
+                **{name: x[name][..., None] for name in ("depth_bin", "signal")},
+            }
+        ),
+    ),
 )

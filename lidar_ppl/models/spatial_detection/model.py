@@ -1,21 +1,18 @@
 """Detection with spatial priors, by reversible jump: Altmann, Ren, McCarthy, Buller and McLaughlin (2016)."""
 
-from types import NoneType
 from typing import ClassVar
 
 from lidar_ppl._util import checks
-from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.mcmc.sampler import Sampling
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import options
-from lidar_ppl.models.base import Model
+from lidar_ppl.models import options, slots
+from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import Option, slot
-from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising, PairField
-from lidar_ppl.priors.numpyro_prior import or_distribution
+from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising
 from lidar_ppl.priors.window_depths import Depths
 
 
-class SpatialDetection(Model):
+class SpatialDetection(OneBand):
     """Reversible-jump detection, with neighbours sharing their presence and their background.
 
         presence   ~ Ising(coupling)                       z, c
@@ -24,16 +21,16 @@ class SpatialDetection(Model):
         depth      ~ Uniform(window)                       t
         counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
 
-    Its `params` also hold the field's `corners`, and `signal_shape` and `signal_scale`. A plain `Gamma` or any NumPyro
-    distribution may stand for `signal` or `background`; a distribution or a `PairField` for `depths`.
+    Its `params` also hold the field's `corners`, and `signal_shape` and `signal_scale`. The slots `labels`, `depths`,
+    `signal` and `background` take other priors, a user's field or a NumPyro distribution.
 
     Y. Altmann, X. Ren, A. McCarthy, G. S. Buller and S. McLaughlin, "Robust Bayesian target detection algorithm
     for depth imaging from sparse single-photon data", IEEE Transactions on Computational Imaging 2 (2016).
     """
 
-    labels: Ising = slot(checks.instance(Ising), Ising(), **options.LABELS)
+    labels: Ising = slot(slots.PRESENCE, Ising(), **options.LABELS)
     signal: HierarchicalGamma | Gamma = slot(
-        or_distribution(HierarchicalGamma, Gamma),
+        slots.PHOTONS,
         HierarchicalGamma(),
         **options.SIGNAL,
         min_signal_photons=Option(
@@ -41,17 +38,15 @@ class SpatialDetection(Model):
         ),
     )
     background: GammaField | Gamma = slot(
-        or_distribution(GammaField, Gamma),
+        slots.PHOTONS,
         GammaField(),
         **options.BACKGROUND,
         background_smoothness=Option("smoothness", "how alike neighbours' backgrounds are", learned=True),
     )
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(), **options.SAMPLING)
-    depths: Depths = slot(or_distribution(NoneType, PairField, positive=False), None)
+    depths: Depths = slot(slots.DEPTHS, None)
 
     name: ClassVar = "spatial-detection"
-    takes_bands: ClassVar = False
-    takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites
@@ -59,14 +54,9 @@ class SpatialDetection(Model):
         self.require_hyperparameters(scan)
         size = scan.shape[:2]
         params = {
-            "presence": sites.field("presence", self.labels, size),
+            "presence": sites.presence(self.labels, size),
             "depth_bin": sites.depths(self.depths, scan),
             "signal": sites.photons("signal", self.signal, size),
             "background": sites.photons("background", self.background, size),
         }
         sites.observe(self.scene(params, scan), scan)
-
-    def check(self, scan: Scan) -> None:
-        super().check(scan)
-        if getattr(self.background, "layers", 0):
-            raise InputError("background is one image, so its GammaField cannot have layers; drop them")

@@ -3,23 +3,19 @@
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from lidar_ppl.inference.evidence.marginal import evidence
 from lidar_ppl.inference.evidence.mixtures import mixture_evidence
-from lidar_ppl.inference.evidence.photon_means import PhotonMeans, detectable_signal, learn_photon_means
+from lidar_ppl.inference.evidence.photon_means import detectable_signal
 from lidar_ppl.inference.mcmc.chains import run_chains
 from lidar_ppl.inference.mcmc.independent_draws import on_input_axis
+from lidar_ppl.inference.mcmc.surface_sampler import SurfaceSampler
 from lidar_ppl.inference.run import Run
-from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.samplers import SURFACE_NEEDS, photon_means, surface_sampler
+from lidar_ppl.models.solver import Solver, TunedSampler, differs_by_pixel
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
-from lidar_ppl.models.spatial_detection.sampler import SpatialSampler
 from lidar_ppl.priors import Gamma, capabilities
 from lidar_ppl.priors.capabilities import offers
-from lidar_ppl.priors.consistency import check_conditionals
-from lidar_ppl.priors.window_depths import WindowDepths, on_window
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.drawn_depths import summarise_depths
 from lidar_ppl.results.pointwise import with_log_likelihood
@@ -29,12 +25,8 @@ _SUMMARY_DRAWS = 200
 
 
 def solve(model: SpatialDetection, scan: Scan, run: Run) -> Posterior:
-    model, means = _with_means(model, scan)
-    tied, first = offers(model.depths, capabilities.PAIR_POTENTIAL), None
-    if tied:
-        check_conditionals("depths", on_window(model.depths, scan)[0], scan.shape[:2])  # type: ignore[type-var, arg-type]
-        first = ndimage.median_filter(np.float32(evidence(scan, *means[:2]).depth.estimate), 3)
-    chains = run_chains(sampler_for(model, scan, first), model.sampling, run, _SUMMARY_DRAWS * tied)
+    model, tied = _with_means(model, scan), offers(model.depths, capabilities.PAIR_POTENTIAL)
+    chains = run_chains(sampler_for(model, scan), model.sampling, run, _SUMMARY_DRAWS * tied)
     model = model.replace(**chains.learned.priors)
     mean = {name: values.mean(0) for name, values in chains.maps.items()}
     detected = (mean["presence"] > 0.5) & (scan.photons > 0)
@@ -64,28 +56,18 @@ def solve(model: SpatialDetection, scan: Scan, run: Run) -> Posterior:
     )
 
 
-def sampler_for(model: SpatialDetection, scan: Scan, first_depth: Any = None) -> SpatialSampler:
-    independent: dict[str, Any] = {"signal": model.signal, "background": model.background}
-    fields: dict[str, Any] = {"labels": model.labels}
-    depths: Any = model.depths
-    if offers(model.background, capabilities.GAMMA_CONDITIONAL):
-        fields["background"] = model.background
-    if offers(depths, capabilities.DENSITY):
-        independent["depth"] = WindowDepths.of(depths, scan)
-    elif depths:
-        fields["depths"] = on_window(depths, scan)[0]
-    unit = scan.require_response().equivalent_width
-    return SpatialSampler(Photons.of(scan), independent, fields, first_depth, unit)
+def sampler_for(model: SpatialDetection, scan: Scan) -> SurfaceSampler:
+    return surface_sampler(scan, model.labels, model.depths, model.signal, model.background)
 
 
-def _with_means(model: SpatialDetection, scan: Scan) -> tuple[SpatialDetection, PhotonMeans]:
-    means = learn_photon_means(scan, Gamma(2.0, model.signal.mean), Gamma(1.0, model.background.mean))
+def _with_means(model: SpatialDetection, scan: Scan) -> SpatialDetection:
+    means = photon_means(scan, model.signal, model.background)
     found = {"signal_photons": means.signal.mean, "background_photons": means.background.mean}
     model = model.with_options(**{name: x for name, x in found.items() if name in model.settings()})
     if "min_signal_photons" in model.unset_options():
         detectable = detectable_signal(scan, float(np.mean(means.background.known_mean)))
         model = model.with_options(min_signal_photons=min(detectable, model.settings()["signal_photons"]) / 2)
-    return model, means
+    return model
 
 
 def _found_priors(
@@ -101,6 +83,11 @@ def _found_priors(
     return signal, background
 
 
+def _with_sampler(model: SpatialDetection, scan: Scan) -> tuple[SpatialDetection, SurfaceSampler]:
+    model = _with_means(model, scan)
+    return model, sampler_for(model, scan)
+
+
 SOLVER = Solver(
     solve,
     {
@@ -109,5 +96,7 @@ SOLVER = Solver(
         "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL, capabilities.DENSITY),
         "depths": (capabilities.PAIR_POTENTIAL, capabilities.DENSITY),
     },
-    lambda model, scan: (_with_means(model, scan)[0], scan),
+    lambda model, scan: (_with_means(model, scan), scan),
+    dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
+    TunedSampler(_with_sampler, SURFACE_NEEDS),
 )

@@ -83,10 +83,12 @@ def log_pairs(field: PairField, photons: PhotonList, unit: Array, steps: Edges) 
     return jnp.stack([potentials[axis](first, first + steps[axis] / unit, axis) for axis in (0, 1)])
 
 
-def beyond_reach(field: PairField) -> str | None:
+def beyond_reach(field: PairField | None) -> str | None:
     """Why `transitions` cannot stand for this field, if they cannot."""
     if offers(field, LAPLACE_STEPS):
         return None
+    if field is None:
+        return "ties no depths"
     field, rng = field.at_start_values(), np.random.default_rng(0)
     for axis, change in product((0, 1), (-0.3, 0.1, 2.0)):
         first = jnp.asarray(rng.uniform(3, field.window - 3, (5, 7)))

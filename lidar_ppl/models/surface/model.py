@@ -10,19 +10,26 @@ from jaxtyping import Array, PRNGKeyArray
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import options
+from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Model, Params
+from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import Option, setting, slot
 from lidar_ppl.priors import DepthField, Gamma, Ising, PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers, overridden
 from lidar_ppl.priors.smooth_image import UNIT_SLOPE
+
+_SPREADS = (
+    ("signal_spread", "signal", Gamma),
+    ("background_spread", "background", Gamma),
+    ("slope_spread", "depths", PairField),
+)
 
 
 def _spread(help: str) -> Any:
     return setting(checks.optional(checks.number(0, 100)), None, help, learned=True, left_out=0.0)
 
 
-class Surface(Model):
+class Surface(OneBand):
     """One surface a pixel, with neighbours sharing presence and depth. For a photon or two in daylight.
 
         presence   ~ Ising(coupling)                                          c
@@ -35,12 +42,13 @@ class Surface(Model):
 
     The odds of a jump in depth follow the difference of two pixels' photon counts. A spread that is unset, or whose
     site is missing from `params`, is zero in the program. Its maps are approximate marginals:
-    models/surface/README.md says how they are found, and how far they err.
+    models/surface/README.md says how they are found, and how far they err. The slots `labels`, `depths`, `signal`
+    and `background` take other priors, a user's field or a NumPyro distribution.
     """
 
-    labels: Ising = slot(checks.instance(Ising), Ising(), **options.LABELS)
+    labels: Ising = slot(slots.PRESENCE, Ising(), **options.LABELS)
     depths: PairField = slot(
-        checks.instance(PairField),
+        slots.DEPTHS,
         DepthField(),
         depth_smoothness=options.DEPTH_SMOOTHNESS,
         jump_odds=Option(
@@ -53,8 +61,8 @@ class Surface(Model):
             left_out=0.0,
         ),
     )
-    signal: Gamma = slot(checks.instance(Gamma), Gamma(2.0), **options.SIGNAL)
-    background: Gamma = slot(checks.instance(Gamma), Gamma(1.0), **options.BACKGROUND)
+    signal: Gamma = slot(slots.PHOTONS, Gamma(2.0), **options.SIGNAL)
+    background: Gamma = slot(slots.PHOTONS, Gamma(1.0), **options.BACKGROUND)
     estimate: str = setting(
         checks.choice("mean", "peak"),
         "mean",
@@ -74,8 +82,6 @@ class Surface(Model):
     slope_spread: float | None = _spread("standard deviation of the slope, in response widths a pixel")
 
     name: ClassVar = "surface"
-    takes_bands: ClassVar = False
-    takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
         self._program(scan)
@@ -97,7 +103,7 @@ class Surface(Model):
         if sites.is_on(self.slope_spread):
             relief = sites.smooth_image("slope_noise", size) * jnp.asarray(self.slope_spread) / UNIT_SLOPE
         params = {
-            "presence": sites.field("presence", self.labels, size),
+            "presence": sites.presence(self.labels, size),
             "depth_bin": sites.depths(
                 sites.guided(self.depths, relief, scan, counts), scan, shifted_by=("slope_noise",)
             ),
@@ -123,6 +129,12 @@ class Surface(Model):
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
+        for name, slot_name, kind in _SPREADS:
+            spread, prior = getattr(self, name), getattr(self, slot_name)
+            if isinstance(spread, float) and spread and not isinstance(prior, kind):
+                raise InputError(
+                    f"{name} varies a {kind.__name__}, but {slot_name} has another prior; drop one of the two"
+                )
         weight = getattr(self.depths, "edge_weight", None)
         if isinstance(weight, float) and weight and not offers(self.depths, LAPLACE_STEPS):
             raise InputError(

@@ -17,7 +17,8 @@ from lidar_ppl.inference.evidence.marginal import Depth, Evidence
 from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
+from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.models.surface.brightness import Given
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior
 from lidar_ppl.models.surface.edges import beyond_reach
@@ -166,6 +167,11 @@ def _quantiles(depths: DepthPosterior, levels: Array) -> Array:
     return depths.quantiles(levels)
 
 
+def _is_plain(model: Surface) -> bool:
+    """The sampler has no smooth levels, no relief and no guide for the jumps."""
+    return not any(x for name, x in model.settings().items() if model.options[name].left_out is not None)
+
+
 SOLVER = Solver(
     solve,
     {
@@ -175,4 +181,5 @@ SOLVER = Solver(
         "background": (capabilities.GAMMA,),
     },
     limits={"depths": beyond_reach},
+    sampler=TunedSampler(with_surface_sampler, SURFACE_NEEDS, _is_plain),
 )

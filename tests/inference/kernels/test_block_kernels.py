@@ -91,19 +91,25 @@ def test_but_not_with_a_broken_ratio(module, part, broken, depths, monkeypatch):
 
 
 def test_scaled_squares_keep_a_gamma_fields_posterior_but_not_without_the_exposure():
-    field, keys = GammaField(3.0, 2.0), jax.random.split(jax.random.key(0), (3, 3000))
-    start = jax.vmap(lambda key: field.sample(key, (5, 6), 150))(keys[0])
+    field = GammaField(3.0, 2.0, layers=1500)
+    start = field.sample(jax.random.key(0), (5, 6), 150)
     counts = np.float32(np.random.default_rng(0).poisson(0.5 * start.values))
-    move = jax.jit(jax.vmap(levels.scale_squares, (0, None, 0, 0, None)))
+
+    @jax.jit
+    def moved(exposure):
+        def move(state, key):
+            return levels.scale_squares(key, field, state, counts, exposure), None
+
+        return jax.lax.scan(move, start, jax.random.split(jax.random.key(1), 6))[0]
 
     def statistics(state):
         values, corners = map(np.log, state)
         images = values, values**2, values * np.log1p(counts), corners, abs(corners[:, 1:, 1:] - values)
         return np.transpose([x.mean((1, 2)) for x in images])
 
-    assert_mean(statistics(move(keys[1], field, start, counts, 0.5)) - statistics(start), 0)
+    assert_mean(statistics(moved(0.5)) - statistics(start), 0)
     with pytest.raises(AssertionError):
-        assert_mean(statistics(move(keys[1], field, start, counts, 0.0)) - statistics(start), 0)
+        assert_mean(statistics(moved(0.0)) - statistics(start), 0)
 
 
 def test_stretched_signals_keep_the_posterior_but_not_without_the_jacobian(monkeypatch):

@@ -38,11 +38,11 @@ def test_clusters_keep_the_posterior_but_not_with_each_pair_counted_once(monkeyp
     assert p_value(lambda *given: by_clusters(*given)) < 1e-6
 
 
-def test_lines_keep_the_posterior_but_not_that_of_another_coupling():
+def test_strips_keep_the_posterior_but_not_that_of_another_coupling():
     def under(coupling):
         @jax.jit
         def move(key, label):
-            return lines.draw_label_lines(key, FIELD.replace(coupling=coupling), label, OWN)
+            return lines.draw_label_strips(key, FIELD.replace(coupling=coupling), label, OWN)
 
         return move
 
