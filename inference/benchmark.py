@@ -17,7 +17,7 @@ import numpy as np
 from measuring import alone, heading, peak_gigabytes, row, timed, yardstick
 
 import lidar_ppl as lp
-from lidar_ppl.results.arviz_adapter import rhat_and_ess
+from lidar_ppl.inference.mcmc.mixing import rhat_and_ess
 from lidar_ppl.scenes.daylight import measured_head
 
 HEAD = Path(os.environ.get("LIDAR_PPL_DATA", "../shared"), "data", "hw_head_1ms.mat")

@@ -35,7 +35,7 @@ class Mixing(NamedTuple):
         }
         varying = {name: x for name, x in elements.items() if np.ptp(x) > 0 and not _is_certain(x)}
         stuck = [name for name, x in varying.items() if not np.ptp(x, 1).any()]
-        return cls(stuck, *_rhat_and_ess({name: x for name, x in varying.items() if name not in stuck}))
+        return cls(stuck, *rhat_and_ess({name: x for name, x in varying.items() if name not in stuck}))
 
     @property
     def least_ess(self) -> float:
@@ -46,10 +46,10 @@ def _is_certain(draws: Float[np.ndarray, "chain draw"]) -> bool:
     return bool(np.all(np.mean(draws == np.median(draws), 1) >= _CERTAIN))
 
 
-def _rhat_and_ess(
+def rhat_and_ess(
     draws: Mapping[str, Float[np.ndarray, "chain draw"]],
 ) -> tuple[dict[str, float], dict[str, float]]:
-    """One chain counts as its two halves."""
+    """Rank-normalised R-hat and bulk effective sample size. One chain counts as its two halves."""
     if not draws:
         return {}, {}
     halved = {name: x if len(x) > 1 else x[0, x.shape[1] % 2 :].reshape(2, -1) for name, x in draws.items()}
