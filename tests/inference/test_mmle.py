@@ -25,7 +25,7 @@ def test_a_users_sweep_recovers_the_coupling_behind_noise():
     def sweep(key, priors, states):
         return {"labels": priors["labels"].sweep(key, states["labels"], log_likelihood)}
 
-    # The start by itself, taken as observed, gives 0.15.
+    # The start by itself, taken as observed, gives 0.16.
     found = lp.mmle(jax.random.key(1), {"labels": Ising(neighbours=4)}, {"labels": seen > 0.5}, sweep)
     assert found.values["labels.coupling"] == pytest.approx(0.3, abs=0.03)
 
