@@ -119,10 +119,8 @@ def fit_tree(
         keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run, filled = (
-        Run(key, progress, keeper, frozenset(shared), meanwhile, start),
-        model.with_options(**shared),
-    )
+    run = Run(key, progress, keeper, frozenset(shared), meanwhile, start)
+    filled = model.with_options(**shared)
     scan = scan.noting(*_notes(model))
     if isinstance(filled, OnGeneralEngine):
         from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import

@@ -16,7 +16,7 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
     lines = []
     if values := learned(tree):
         lines.append(("Learned", ", ".join(f"{name} = {_span(value)}" for name, value in values.items())))
-    maps = tree["maps"].to_dataset()
+    maps = tree["maps"].to_dataset().drop_vars("rhat", errors="ignore")  # the diagnostics speak for it
     detected = maps["detected"].values if "detected" in maps else np.zeros(0, bool)
     if "range_m" not in maps:
         lines.append(

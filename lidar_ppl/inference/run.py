@@ -14,6 +14,7 @@ class Run(NamedTuple):
     Attributes:
         shared: The options that were not given, but learned from another part of the same recording.
         meanwhile: Work of the caller's, which a solver may do while it waits for the compiler.
+        init: Where the chains start, if not where their sampler would.
     """
 
     key: PRNGKeyArray

@@ -92,7 +92,7 @@ def gamma_field(name: str, prior: GammaField, shape: Shape, corners: str = "corn
     """Its values. `corners` names its auxiliary variables among the `params`."""
     joined = partial(_joined, prior, name, corners)
     state = prior.unflatten_state(
-        field(f"{name}_field", prior, shape, from_params=joined, restated=True), shape
+        field(f"{name}_field", prior, shape, from_params=joined, restated=True, corners=corners), shape
     )
     numpyro.deterministic(corners, state.corners)
     return numpyro.deterministic(name, state.values)

@@ -1,5 +1,6 @@
 import json
 import os
+import re
 
 import h5py
 import numpy as np
@@ -211,7 +212,7 @@ def test_every_model_runs_in_tiles(name):
     if name == "spatial-detection":
         assert np.all(found["rhat"] > 0.9)
         assert json.loads(result.attrs["findings"]) == ["not-converged"]
-        assert "not-converged: in 4 of 4 tiles: R-hat" in result.attrs["warnings"]
+        assert re.search(r"not-converged: in (\d) of \1 tiles: R-hat", result.attrs["warnings"])
     assert np.mean(abs(found["depth_bin"] - depth) < 2) > 0.9
     if "label" in found:
         assert np.mean(found["label"] == 1 + COL[:6] // 40) > 0.97

@@ -100,10 +100,11 @@ class Sampler(Struct):
             )
 
         moved = position | {name: taken(name, x) for name, x in position.items() if isinstance(x, jax.Array)}
-        if "corners" not in given.taken:  # or those of the usual start would pull a gamma field straight back
-            for label, state in self.field_states(moved).items():
-                if label in priors and hasattr(state, "corners"):
-                    moved["corners"] = priors[label].draw_auxiliary(key, state).corners
+        for label, state in self.field_states(moved).items():
+            # Those of the usual start would pull a gamma field straight back.
+            corners = [name for name, x in moved.items() if x is getattr(state, "corners", False)]
+            if corners and label in priors and corners[0] not in given.taken:
+                moved[corners[0]] = priors[label].draw_auxiliary(key, state).corners
         return moved
 
     def sweep(

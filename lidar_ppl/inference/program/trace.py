@@ -7,6 +7,7 @@ Our own programs say more of a site in its `infer` dictionary:
     bounds        (low, high), outside which its density is zero
     from_params   a function that gives its value from a model's `params`
     restated      it is not among those `params` itself
+    corners       the name among those `params` of a gamma field's auxiliary variables
     relaxed       its density is evaluated between its whole values too
     joint_draw    a function of a key that draws it together with later sites, and with None for factors it obeys
 """

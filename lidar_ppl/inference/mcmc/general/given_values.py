@@ -24,8 +24,8 @@ def with_given_values(key: PRNGKeyArray, statement: Statement, own: Values, give
             return value
         field, state = site.fn.field, site.fn.split(value)
         state = field.draw_auxiliary(key, state) if len(given.taken) > known else state
-        if hasattr(state, "corners"):
-            state = state._replace(corners=jnp.asarray(given.value("corners", state.corners, POSITIVE)))
+        if corners := site.infer.get("corners"):
+            state = state._replace(corners=jnp.asarray(given.value(corners, state.corners, POSITIVE)))
         return field.flatten_state(state)
 
     hyperparameters = statement.starts()
