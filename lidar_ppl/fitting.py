@@ -98,8 +98,8 @@ def fit_tree(
     checkpoint: Path | None = None,
     shared: Mapping[str, Any] = {},
     piece: int = 0,
-    meanwhile: Callable[[], object] = lambda: None,
     init: Any = None,
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> xr.DataTree:
     """A `piece` of a larger recording has its own random numbers, and takes the hyperparameters that are `shared`."""
     if not isinstance(scan, Scan):
@@ -119,8 +119,10 @@ def fit_tree(
         keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run = Run(key, progress, keeper, frozenset(shared), meanwhile, start)
-    filled = model.with_options(**shared)
+    run, filled = (
+        Run(key, progress, keeper, frozenset(shared), start, meanwhile),
+        model.with_options(**shared),
+    )
     scan = scan.noting(*_notes(model))
     if isinstance(filled, OnGeneralEngine):
         from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import

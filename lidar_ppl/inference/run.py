@@ -21,5 +21,5 @@ class Run(NamedTuple):
     progress: bool = False
     checkpoint: Checkpoint | None = None
     shared: frozenset[str] = frozenset()
-    meanwhile: Callable[[], object] = lambda: None
     init: Init | None = None
+    meanwhile: Callable[[], object] = lambda: None
