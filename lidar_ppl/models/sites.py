@@ -114,7 +114,8 @@ def gamma_field(name: str, prior: GammaField, shape: Shape, corners: str = "corn
     """Its values. `corners` names its auxiliary variables among the `params`."""
     joined = partial(_joined, prior, name, corners)
     state = prior.unflatten_state(
-        field(f"{name}_field", prior, shape[:2], from_params=joined, restated=True), shape[:2]
+        field(f"{name}_field", prior, shape[:2], from_params=joined, restated=True, corners=corners),
+        shape[:2],
     )
     numpyro.deterministic(corners, state.corners)
     return numpyro.deterministic(name, state.values.reshape(state.values.shape + shape[2:]))

@@ -49,7 +49,11 @@ def build_kernel(tries: int = 1) -> Kernel:
     ) -> tuple[State, BirthDeathInfo]:
         keys, was = jax.random.split(rng_key, 4), state.position["presence"]
         own = was & (jnp.arange(tries) == 0)[:, None, None]
-        signal = jnp.where(own, state.position["signal"], draw_gamma(keys[1], jnp.broadcast_to(prior[0], own.shape), prior[1]))
+        signal = jnp.where(
+            own,
+            state.position["signal"],
+            draw_gamma(keys[1], jnp.broadcast_to(prior[0], own.shape), prior[1]),
+        )
         depth = jnp.broadcast_to(state.position["depth"], own.shape)
         if not keep_depth:
             levels = draw_uniform(keys[0], (tries, depth_proposal.LEVELS, *was.shape))
@@ -58,9 +62,13 @@ def build_kernel(tries: int = 1) -> Kernel:
         def log_weight(tried: tuple[Image, Image]) -> Image:
             depth, signal = tried
             odds = signal * photons.pulse.bins / background
-            logs, heights = photons.sum(lambda height, odds: (jnp.log(1 + odds * height), height), (depth,), odds)
+            logs, heights = photons.sum(
+                lambda height, odds: (jnp.log(1 + odds * height), height), (depth,), odds
+            )
             logs += 0 if keep_depth else depth_proposal.log_weight(photons, depth, heights)
-            logs += sum(excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess)
+            logs += sum(
+                excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess
+            )
             return logs - signal * photons.seen(depth)
 
         weights = lax.map(log_weight, (depth, signal))
@@ -92,4 +100,6 @@ def as_top_level_api(
         prior_log_odds: Of a surface, beside those of `labels`. A number or an image.
         tries: The depths and signals that each pixel weighs. More make its odds less noisy.
     """
-    return algorithm(build_kernel(tries), photons, background, prior, labels, excess, keep_depth, prior_log_odds)
+    return algorithm(
+        build_kernel(tries), photons, background, prior, labels, excess, keep_depth, prior_log_odds
+    )

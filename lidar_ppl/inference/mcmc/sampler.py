@@ -15,7 +15,6 @@ from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels.base import Position
 from lidar_ppl.inference.mcmc.given_start import POSITIVE, Domain, GivenStart
 from lidar_ppl.inference.mcmc.moments import Moments
-from lidar_ppl.priors.gamma_field import corners_name
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -102,9 +101,10 @@ class Sampler(Struct):
 
         moved = position | {name: taken(name, x) for name, x in position.items() if isinstance(x, jax.Array)}
         for label, state in self.field_states(moved).items():
-            # The corners of the usual start would pull a gamma field straight back.
-            if label in priors and hasattr(state, "corners") and corners_name(label) not in given.taken:
-                moved[corners_name(label)] = priors[label].draw_auxiliary(key, state).corners
+            # Those of the usual start would pull a gamma field straight back.
+            corners = [name for name, x in moved.items() if x is getattr(state, "corners", False)]
+            if corners and label in priors and corners[0] not in given.taken:
+                moved[corners[0]] = priors[label].draw_auxiliary(key, state).corners
         return moved
 
     def sweep(
