@@ -25,9 +25,9 @@ BAND_PHOTONS = or_distribution(Gamma, GammaField)
 IMPOSSIBLE = -1e4  # the log-weight of a label that cannot occur
 
 
-def check_maps(model: Any, size: tuple[int, int]) -> None:
+def check_maps(model: Any, size: tuple[int, int], names: tuple[str, ...] = NAMES) -> None:
     """A distribution is of one pixel, or of each."""
-    for name in NAMES:
+    for name in names:
         prior = getattr(model, name, None)
         if isinstance(prior, NumPyroPrior):
             own = prior.distribution.batch_shape
@@ -44,13 +44,13 @@ def check_one_band(model: Any) -> None:
             raise InputError(f"{name} is one image, so its GammaField cannot have layers; drop them")
 
 
-def check_labels(labels: Any, number: int, meaning: str, least: int = 0) -> None:
+def check_labels(labels: Any, number: int, meaning: str, least: int = 0, name: str = "labels") -> None:
     if isinstance(labels, NumPyroPrior) and not isinstance(labels.mean, jax.core.Tracer):
         with jax.ensure_compile_time_eval():
             inside = jnp.exp(log_label_weights(labels, number))[..., least:].sum(-1)
-        if not isinstance(inside, jax.core.Tracer) and (outside := 1 - np.min(inside)) > 0.002:
+        if not isinstance(inside, jax.core.Tracer) and (outside := 1 - np.asarray(inside).min()) > 0.002:
             raise InputError(
-                f"labels puts {outside:.1%} of its probability outside {least} to {number - 1}, which are {meaning}; "
+                f"{name} puts {outside:.1%} of its probability outside {least} to {number - 1}, which are {meaning}; "
                 "give a distribution on those, such as a Categorical"
             )
 

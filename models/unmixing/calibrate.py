@@ -39,9 +39,14 @@ SPECTRA = 0.2 + np.exp(-(((np.arange(8)[:, None] - [0.5, 2.5, 4.5, 6.5]) / 2.5) 
 def covered(options: dict[str, float], seed: int) -> list[float]:
     """The shares of one scene's abundances, depths and signals, the first and the last as zero where it is empty."""
     model = lp.models.Unmixing().with_options(**COMMON, **options)
-    like = lp.Scan.blank((*SIZE, len(SPECTRA), BINS), irf=spad_response(2), bin_width=1e-10, endmembers=SPECTRA)
+    like = lp.Scan.blank(
+        (*SIZE, len(SPECTRA), BINS), irf=spad_response(2), bin_width=1e-10, endmembers=SPECTRA
+    )
     params, scan = model.simulate(jax.random.key(seed), like)
-    draws, present = lp.fit(scan, model, seed=seed, progress=False)["posterior_fields"], params.get("presence", 1)
+    draws, present = (
+        lp.fit(scan, model, seed=seed, progress=False)["posterior_fields"],
+        params.get("presence", 1),
+    )
     truths = {
         "abundance": np.moveaxis(present * abundance_of(params), 0, -1),
         "depth_bin": params["depth_bin"],

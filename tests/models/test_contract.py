@@ -30,7 +30,7 @@ KNOWN = {
     "multi-return": {**LIGHT, "max_returns": 2},
     "unmixing": DEPTHS
     | ANOMALIES
-    | {"gain": 9, "coupling": 0.3, "abundance_smoothness": 9, "background_photons": 2},
+    | {"gain": 9, "coupling": 0.3, "abundance_smoothness": 9, "background_photons": 2, "thinning": 1},
     "classification": {"background_photons": 2, "coupling": 0.1, "class_probabilities": [2, 1, 1]},
 }
 SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])

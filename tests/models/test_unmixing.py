@@ -149,7 +149,7 @@ def test_two_paints_in_daylight_with_a_response_for_each_pixel(run, tmp_path):
     np.savez(tmp_path / "scan.npz", counts=counts, irf=irf, bin_width=1e-10)
     (tmp_path / "paints.csv").write_text("nm,red,blue\n500,0.02,0.2\n600,0.1,0.07\n700,0.2,0.01\n")
     flags = "--model", "unmixing", "--wavelengths", "500:700", "--endmembers", tmp_path / "paints.csv"
-    code, out, _ = run("fit", tmp_path / "scan.npz", *flags, "-o", tmp_path)
+    code, out, _ = run("fit", tmp_path / "scan.npz", *flags, "--set", "thinning=1", "-o", tmp_path)
     assert code == 0
     assert "red in 41.7%, blue in 58.3%" in out
     with xr.open_datatree(tmp_path / "result.nc", engine="h5netcdf") as result:
@@ -170,7 +170,7 @@ def test_a_pole_keeps_its_depth_and_the_wall_behind_it_stays_smooth():
     counts = np.random.default_rng(0).poisson(rate * np.array([[4], [6], [8]]))
     irf = np.exp(-0.5 * (np.arange(-25, 26) / 5) ** 2)
     scan = lp.Scan.from_counts(counts, irf=irf, bin_width=1e-11, endmembers={"paint": [4, 6, 8]})
-    error = lp.fit(scan, "unmixing", progress=False)["maps"]["depth_bin"].values - depth
+    error = lp.fit(scan, "unmixing", thinning=1, progress=False)["maps"]["depth_bin"].values - depth
     alone = 5 / np.sqrt(18)  # of a pixel by itself
     assert abs(error[pole]).max() < 3 * alone
     assert np.sqrt(np.mean(error[~pole] ** 2)) < alone / 2

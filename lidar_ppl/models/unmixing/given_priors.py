@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.priors import Gamma, GammaField, Potts
+from lidar_ppl.models import slots
+from lidar_ppl.priors import GammaField, Potts
 from lidar_ppl.priors.field import Field
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior, is_distribution
-from lidar_ppl.priors.potts import with_labels
 
 
 def or_array_distribution(*kinds: type) -> checks.Check:
@@ -45,11 +45,6 @@ def check_shape(name: str, prior: Any, shape: tuple[int, ...], layers: str) -> N
                 f"{name} has shape {own} but the scan has {shape[0]} x {shape[1]} pixels and {shape[2]} {layers}; "
                 f"give a shape that broadcasts to (rows, cols, {layers}), or (rows, cols)"
             )
-    elif isinstance(prior, Gamma) and (own := np.shape(prior.mean)) not in ((), shape[:2]):  # type: ignore[arg-type]
-        raise InputError(
-            f"the mean of {name} has shape {own} but the scan has {shape[0]} x {shape[1]} pixels; "
-            "give one number, or one for each pixel"
-        )
 
 
 def check_layers(name: str, prior: Any, materials: int, smoothness: str) -> None:
@@ -64,37 +59,36 @@ def check_layers(name: str, prior: Any, materials: int, smoothness: str) -> None
 def refuse_regions(labels: Field, texture: GammaField, regions: int | None) -> None:
     """A prior on the abundances themselves leaves no use for any of these."""
     given = {
-        "labels, coupling or neighbours": jax.tree.structure(labels) != jax.tree.structure(Potts()),
-        "texture or abundance_smoothness": jax.tree.structure(texture) != jax.tree.structure(GammaField()),
+        "labels, coupling or neighbours": is_changed(labels, Potts()),
+        "texture or abundance_smoothness": is_changed(texture, GammaField()),
         "regions": regions is not None,
     }
     if unused := [name for name, differs in given.items() if differs]:
         raise InputError(f"the prior of abundances leaves no use for {unused[0]}; drop one of the two")
 
 
-def with_mean(prior: Any, mean: float) -> Any:
-    """Unless it has one."""
-    return prior.replace(mean=mean) if prior.mean is None else prior
+def is_changed(prior: Any, default: Any) -> bool:
+    """From a default whose hyperparameters are all unset."""
+    return jax.tree.structure(prior) != jax.tree.structure(default)
 
 
-def region_field(labels: Field, regions: int | None, usual: int) -> Field:
-    """A Potts field takes its number of labels from the model, and any other states its own."""
-    if isinstance(labels, Potts):
-        field = with_labels(labels, regions or (usual if labels.classes == 2 else labels.classes), "regions")
-        return field.replace(coupling=0.0) if field.classes == 1 and field.coupling is None else field
-    low, high = labels.value_range()
-    if low != 0 or not isinstance(high, int | np.integer):
-        raise InputError(
-            f"labels cannot take this {type(labels).__name__}; give a field whose value_range is from 0 to the "
-            "last region's number"
-        )
-    if regions not in (None, high + 1):
-        raise InputError(f"regions is {regions} but labels has {high + 1}; drop regions")
-    return labels
+def count_regions(labels: Any, regions: int | None, usual: int) -> int:
+    """Unless the option or the prior states their number, there are the `usual` many."""
+    if isinstance(labels, NumPyroPrior):
+        own = labels.distribution
+        with jax.ensure_compile_time_eval():
+            stated = len(own.enumerate_support(expand=False)) if own.has_enumerate_support else 0
+    else:
+        stated = 0 if isinstance(labels, Potts) and labels.classes == 2 else labels.classes
+    if regions and stated and regions != stated and not isinstance(labels, Potts):
+        raise InputError(f"regions is {regions} but the prior of labels has {stated}; drop regions")
+    return regions or stated or usual
 
 
-def count_labels(field: Field) -> int:
-    return field.value_range()[1] + 1
+def region_field(labels: Field, number: int) -> Field:
+    field = slots.label_field(labels, number, "regions")
+    idle = isinstance(field, Potts) and number == 1 and field.coupling is None
+    return field.replace(coupling=0.0) if idle else field
 
 
 def layered_site(name: str, prior: Any, shape: tuple[int, ...]) -> Float[Array, "layer row col"]:

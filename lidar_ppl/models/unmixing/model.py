@@ -17,14 +17,15 @@ from lidar_ppl.inference.mcmc.sampler import Sampling
 from lidar_ppl.likelihood.poisson import DARK, Scene
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import options
+from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import Option, setting, slot
 from lidar_ppl.models.unmixing import given_priors
-from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Ising, PairField, Potts
+from lidar_ppl.priors import AnomalyField, DepthField, Gamma, GammaField, Ising, Potts
 from lidar_ppl.priors.field import Field
-from lidar_ppl.priors.numpyro_prior import NumPyroPrior, or_distribution
+from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_depths import Depths, on_window
+from lidar_ppl.priors.window_field import WindowField
 
 _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
@@ -53,19 +54,19 @@ class Unmixing(Model):
     their first axis. Without `sky`, `presence` may be left out.
 
     Attributes:
-        labels: The regions' field: a `Potts`, or any field of whole numbers from 0.
+        labels: The regions' prior: a `Potts` field, a `LocalField`, or a NumPyro distribution of a label from 0.
         texture: How the abundances vary within a region.
         anomalies, anomaly_signal: Where there is light that no material explains, and its photons in a band.
-        depths: Any `PairField`, a NumPyro distribution of a depth in the input's bins, or None for a uniform one.
+        depths: A `PairField`, a `LocalField`, a NumPyro distribution in the input's bins, or None for uniform.
         background: A `Gamma` is the prior of `sun_spectrum`; if its mean is a map, `sunlight` follows that. A
             `GammaField` makes `sunlight` smooth. A NumPyro distribution is that of `background` itself, in photons at
             unit dwell in each pixel and band.
         sampling: How the chains are run.
         abundances: In place of regions, profiles and texture, a prior on `abundance` itself: a `GammaField` as in
             the paper, a `Gamma`, or a NumPyro distribution of one abundance or of a pixel's vector, such as a
-            `Dirichlet`. Its shape broadcasts to (rows, cols, materials), or is (rows, cols). An unset mean is
-            1 / materials.
-        presence: With `sky`, the prior of which pixels hold a surface.
+            `Dirichlet`. Its shape broadcasts to (rows, cols, materials), or is (rows, cols).
+        presence: With `sky`, the prior of which pixels hold a surface: an `Ising` field, a `LocalField`, or a
+            NumPyro distribution of 0 and 1.
         gain, regions, smooth_depth, ambient, kernel, sky, thinning: Options, which `lidar-ppl models` describes.
 
     Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Hero, "Robust spectral
@@ -73,7 +74,7 @@ class Unmixing(Model):
     Computational Imaging 3 (2017).
     """
 
-    labels: Field = slot(checks.instance(Potts, Field), Potts(), "has_regions", **options.LABELS)
+    labels: Any = slot(slots.LABELS, Potts(), "has_regions", **options.LABELS)
     texture: GammaField = slot(
         checks.instance(GammaField),
         GammaField(),
@@ -93,7 +94,7 @@ class Unmixing(Model):
         anomaly_photons=Option("mean", "prior mean of an anomaly's photons in a band", learned=True),
     )
     depths: Depths = slot(
-        or_distribution(NoneType, PairField, positive=False),
+        slots.DEPTHS,
         DepthField(),
         "smooth_depth",
         depth_smoothness=options.DEPTH_SMOOTHNESS,
@@ -129,7 +130,9 @@ class Unmixing(Model):
     )
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=150), **options.SAMPLING)
     abundances: Gamma | GammaField | NumPyroPrior | None = slot(
-        given_priors.or_array_distribution(NoneType, Gamma, GammaField), None
+        given_priors.or_array_distribution(NoneType, Gamma, GammaField),
+        None,
+        abundance_mean=Option("mean", "with a gamma prior as `abundances`, its mean", learned=True),
     )
     sky: bool | None = setting(
         checks.optional(checks.flag),
@@ -137,8 +140,8 @@ class Unmixing(Model):
         "true lets any pixel hold no surface; unset, only a dark region is empty",
         static=True,
     )
-    presence: Field = slot(
-        checks.instance(Ising),
+    presence: Any = slot(
+        slots.PRESENCE,
         Ising(),
         "sky",
         presence_coupling=Option("coupling", "how strongly neighbours agree on a surface", learned=True),
@@ -148,7 +151,7 @@ class Unmixing(Model):
         None,
         "updates of every unknown in a sweep; unset, more in a smaller scan",
         static=True,
-        neutral=(None,),
+        neutral=(None, 1),
     )
 
     name: ClassVar = "unmixing"
@@ -165,8 +168,12 @@ class Unmixing(Model):
         size, by_band = scan.shape[:2], (scan.bands, *scan.shape[:2])
         materials, params = len(endmembers_of(scan).names), dict[str, Any]()
         if self.has_regions:
-            by_region = materials, given_priors.count_labels(fields["regions"])
-            params["region"] = sites.field("region", fields["regions"], size)
+            by_region = materials, self.count_regions(scan)
+            params["region"] = (
+                sites.field("region", fields["regions"], size)
+                if "regions" in fields
+                else sites.labels("region", self.labels, size, np.zeros(by_region[1]))
+            )
             params["profile"] = sites.photons("profile", priors["profile"], by_region, axis=None)
             params["texture"] = sites.photons("texture", fields["texture"], size)
         else:
@@ -189,7 +196,7 @@ class Unmixing(Model):
                 "sun_spectrum", priors["sun_spectrum"], (scan.bands,), axis=None
             )
         params["presence"] = (
-            sites.field("presence", self.presence, size) if self.sky else sites.fixed("presence", True, size)
+            sites.presence(self.presence, size) if self.sky else sites.fixed("presence", True, size)
         )
         sites.observe(self.scene(params, scan), scan)
 
@@ -206,12 +213,18 @@ class Unmixing(Model):
     def check(self, scan: Scan) -> None:
         if not self.has_regions:
             given_priors.refuse_regions(self.labels, self.texture, self.regions)
+        if not self.sky and given_priors.is_changed(self.presence, Ising()):
+            raise InputError(
+                "the prior of presence, and presence_coupling, have no use without sky; set sky=true"
+            )
         super().check(scan)
         if scan.bands == 1:
             raise InputError(
                 "unmixing needs several bands but the scan has one; drop --channel, or use surface"
             )
         materials = len(endmembers_of(scan).names)
+        slots.check_labels(self.labels, self.count_regions(scan), "the regions")
+        slots.check_labels(self.presence, 2, "empty and present", name="presence")
         given_priors.check_layers("texture", self.texture, materials, "abundance_smoothness")
         given_priors.check_layers("abundances", self.abundances, materials, "the smoothness of abundances")
         given_priors.check_shape("abundances", self.abundances, (*scan.shape[:2], materials), "materials")
@@ -231,6 +244,10 @@ class Unmixing(Model):
                 "unmixing has no guide image, and so no use for the edge_weight of depths; drop it"
             )
 
+    def check_maps(self, size: tuple[int, int]) -> None:
+        super().check_maps(size)
+        slots.check_maps(self, size, ("labels", "depths", "presence"))
+
     def field_hyperparameters(self) -> list[str]:
         return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
@@ -240,18 +257,22 @@ class Unmixing(Model):
         usual = self.sampling.draws == Unmixing.sampling.draws
         return self.with_options(draws=_FORMER_DRAWS) if earlier and usual else self
 
+    def count_regions(self, scan: Scan) -> int:
+        return given_priors.count_regions(
+            self.labels, self.regions, len(endmembers_of(scan).names) + MIXTURES
+        )
+
     def fields(self, scan: Scan) -> dict[str, Any]:
         """The spatial priors that are in use, for this scan's materials and window."""
         materials, fields = len(endmembers_of(scan).names), dict[str, Any](anomalies=self.anomalies)
         if self.has_regions:
             mean = 1.0 if self.texture.mean is None else self.texture.mean
-            fields["regions"] = given_priors.region_field(self.labels, self.regions, materials + MIXTURES)
+            if isinstance(self.labels, Field):
+                fields["regions"] = given_priors.region_field(self.labels, self.count_regions(scan))
             fields["texture"] = self.texture.replace(mean=mean, layers=materials)
         elif isinstance(self.abundances, GammaField):
-            fields["abundances"] = given_priors.with_mean(self.abundances, 1 / materials).replace(
-                layers=materials
-            )
-        if self.smooth_depth and isinstance(depths := self.depths, PairField):
+            fields["abundances"] = self.abundances.replace(layers=materials)
+        if self.smooth_depth and isinstance(depths := self.depths, WindowField):
             if isinstance(depths, DepthField):
                 odds = _JUMP_ODDS if depths.jump_odds is None else depths.jump_odds
                 depths = depths.replace(jump_odds=odds, edge_weight=0)
@@ -266,7 +287,7 @@ class Unmixing(Model):
         if self.has_regions:
             priors["profile"] = Gamma(_SPARSITY, share)
         elif isinstance(self.abundances, Gamma):
-            priors["abundance"] = given_priors.with_mean(self.abundances, share)
+            priors["abundance"] = self.abundances
         if self.ambient and isinstance(self.background, GammaField):
             priors["sun_spectrum"] = Gamma(1.0, self.background.mean)
         elif self.ambient and isinstance(self.background, Gamma):
@@ -291,7 +312,7 @@ def endmembers_of(scan: Scan) -> Endmembers:
 
 def abundance_of(x: Position) -> Abundances:
     """Given a surface."""
-    return x["abundance"] if "abundance" in x else x["profile"][:, x["region"]] * x["texture"]
+    return x["abundance"] if "abundance" in x else x["profile"][:, jnp.int32(x["region"])] * x["texture"]
 
 
 def signal_of(x: Position, endmembers: Float[ArrayLike, "band material"]) -> Spectra:

@@ -7,7 +7,6 @@ import numpy as np
 
 from lidar_ppl.inference.evidence.photon_means import rough_background
 from lidar_ppl.inference.mcmc.chains import run_chains
-from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
@@ -16,7 +15,7 @@ from lidar_ppl.models.unmixing.model import MIXTURES, Unmixing, endmembers_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
 from lidar_ppl.models.unmixing.start import InitialEstimate, first_regions, from_nearest, initial_estimate
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
-from lidar_ppl.priors import capabilities
+from lidar_ppl.priors import GammaField, Range, capabilities
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from lidar_ppl.results.diagnostics import from_chains
@@ -29,15 +28,18 @@ _MOST_STARTS = 8  # clusterings; further chains share them
 _HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**17, 12  # a smaller scan is updated several times in a sweep
 
 
+class _AbundanceField(GammaField):
+    """Its search starts loose, since a stiff field would leave the scene's edges to the anomalies."""
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return {"smoothness": super().ranges["smoothness"]._replace(start=np.full(self.layers, 2.0))}
+
+
 def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
     if run.checkpoint:
         model = model.as_begun(run.checkpoint.stored_identity())
-        mean = model.abundances.mean if model.abundances else None  # which is no option
-        run = run._replace(
-            checkpoint=run.checkpoint.also(
-                draws=model.sampling.draws, abundances=None if mean is None else digest(mean)
-            )
-        )
+        run = run._replace(checkpoint=run.checkpoint.also(draws=model.sampling.draws))
     for name, field in model.fields(scan).items():
         if name in ("depths", "regions", "presence"):
             check_conditionals(_SLOTS.get(name, name), field, scan.shape[:2])
@@ -45,6 +47,8 @@ def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
     chains, summary = run_chains(sampler, model.sampling, run, _SUMMARY_DRAWS), UnmixingSummary()
     found = {_SLOTS.get(name, name): prior for name, prior in chains.learned.priors.items()}
     found["anomaly_signal"] = model.anomaly_signal.replace(mean=found["anomaly_signal"].mean)
+    if "abundances" in found:
+        found["abundances"] = GammaField(**vars(found["abundances"]))
     if "background" in found:  # the sunlight's own mean is one
         found["background"] = found["background"].replace(mean=model.background.mean)
     model = model.replace(**found)
@@ -58,11 +62,13 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
     merged, level = scan.merge_bands(), scan.photons / len(scan.histograms)
     photons, guide = Photons.of(scan, height=2), Photons.of(merged)
     initial = initial_estimate(merged, guide, photons)
-    model = model.replace(gain=model.gain or _gain(model, scan, initial))
+    model = _scaled(model, scan, initial)
     if model.ambient and model.background.mean is None:
         model = model.with_options(background_photons=rough_background(scan))
     fields, spectra = model.fields(scan), model.in_photons(scan)
-    regions = fields["regions"].classes if model.has_regions else spectra.shape[1] + MIXTURES
+    if "abundances" in fields:
+        fields["abundances"] = _AbundanceField(**vars(fields["abundances"]))
+    regions = model.count_regions(scan)
     starts = [
         first_regions(initial, spectra, regions, seed)
         | {"depth": initial.depth, "presence": initial.presence}
@@ -89,22 +95,34 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
     )
 
 
-def _gain(model: Unmixing, scan: Scan, initial: InitialEstimate) -> float:
-    """For reflectances, the gain at which the abundances of the mean surface sum to one."""
-    weights = scan.exposure() * initial.presence
-    if endmembers_of(scan).in_photons or not (initial.counts.any() and weights.any()):
-        return 1.0
-    spectra = model.replace(gain=1.0).in_photons(scan)
-    first = first_regions(initial, spectra, spectra.shape[1] + MIXTURES)
-    return float(np.average(first["profile"].sum(0)[first["region"]], weights=weights))
+def _scaled(model: Unmixing, scan: Scan, initial: InitialEstimate) -> Unmixing:
+    """With the gain and the abundances' mean that suit the mean surface, where they are unset.
+
+    For reflectances, that gain makes its abundances sum to one.
+    """
+    weights, spectra = scan.exposure() * initial.presence, model.replace(gain=1.0).in_photons(scan)
+    gain, total = model.gain or (1.0 if endmembers_of(scan).in_photons else None), None
+    if (gain is None or _lacks_mean(model)) and initial.counts.any() and weights.any():
+        first = first_regions(initial, spectra, spectra.shape[1] + MIXTURES)
+        total = float(np.average(first["profile"].sum(0)[first["region"]], weights=weights))
+    gain = gain or total or 1.0
+    model = model.replace(gain=gain)
+    return (
+        model.with_options(abundance_mean=(total or gain) / gain / spectra.shape[1])
+        if _lacks_mean(model)
+        else model
+    )
 
 
-def _with_gain(model: Unmixing, scan: Scan) -> tuple[Unmixing, Scan]:
-    """The photons fix only its product with the abundances, so MMLE cannot learn it."""
-    if model.gain is None:
+def _lacks_mean(model: Unmixing) -> bool:
+    return "abundance_mean" in model.unset_options()
+
+
+def _with_scale(model: Unmixing, scan: Scan) -> tuple[Unmixing, Scan]:
+    """The photons fix only the gain's product with the abundances, so MMLE cannot learn it."""
+    if model.gain is None or _lacks_mean(model):
         merged = scan.merge_bands()
-        initial = initial_estimate(merged, Photons.of(merged), Photons.of(scan, height=2))
-        model = model.replace(gain=_gain(model, scan, initial))
+        model = _scaled(model, scan, initial_estimate(merged, Photons.of(merged), Photons.of(scan, height=2)))
     return model, scan
 
 
@@ -120,5 +138,5 @@ SOLVER = Solver(
         "abundances": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
         "presence": (capabilities.LOG_ODDS,),
     },
-    _with_gain,
+    _with_scale,
 )

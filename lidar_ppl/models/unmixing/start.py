@@ -33,7 +33,7 @@ class InitialEstimate(NamedTuple):
 
 
 def initial_estimate(merged: Scan, guide: Photons, photons: Photons) -> InitialEstimate:
-    """The matched filter on the merged bands. A weak peak that no neighbour shares gives way to the nearest sure one."""
+    """The matched filter on the merged bands. A weak peak gives way to the nearest sure one."""
     stray = rough_background(merged)
     returned = max(merged.photons / max(merged.exposure().sum(), 1e-9) - stray, 0.1 * stray)
     found, width = matched_filter(merged, returned, stray), merged.require_response().fwhm

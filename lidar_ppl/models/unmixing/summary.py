@@ -77,8 +77,8 @@ def record_materials(
     position: Position, endmembers: Float[ArrayLike, "band material"], dwell: Float[ArrayLike, "row col"]
 ) -> Record:
     """A pixel has a main material, and counts for `mean_depth`, only while it holds a surface that can be seen."""
-    present = position.get("presence", True)
-    abundance, flag = present * abundance_of(position), position["anomaly"] & present
+    present = jnp.asarray(position.get("presence", True), bool)
+    abundance, flag = present * abundance_of(position), jnp.logical_and(position["anomaly"], present)
     excess = flag * position["anomaly_signal"]
     signal = mix(jnp.sum(endmembers, 0), abundance) + add_layers(excess)
     presence = signal * dwell >= _FAINTEST
