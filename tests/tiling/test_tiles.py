@@ -195,6 +195,7 @@ def test_surface_takes_a_tile_with_no_dwell():
 )
 def test_every_model_runs_in_tiles(name):
     depth, options = DEPTH[:6], {} if name == "matched-filter" else {"warmup": 40, "draws": 40}
+    options |= {"thinning": 1} if name == "unmixing" else {}
     if lp.models.BY_NAME[name].takes_bands:
         spectra = np.array([[2, 4, 16.0], [16, 4, 2]])
         counts = band_histograms(np.random.default_rng(0), spectra[COL[:6] // 40], depth, np.ones(3))
