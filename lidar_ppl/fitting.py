@@ -56,7 +56,8 @@ def fit(
         progress: Show a bar on stderr during long work.
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
         engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else,
-            with a note, its tuned sampler or the general engine. "general" always takes that, which is slower and reads only the program.
+            with a note, its tuned sampler or the general engine. "general" always takes the last, which is slower
+            and reads only the program.
         init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
             as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
         options: The model's options. A hyperparameter left unset is learned. The general engine also takes `chains`,

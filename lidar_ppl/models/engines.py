@@ -1,4 +1,4 @@
-"""Chooses between a model's tuned solver, its tuned sampler and the general engine. Nothing that a model states is left out."""
+"""Chooses between a model's tuned solver, its tuned sampler and the general engine. Nothing stated is left out."""
 
 import dataclasses
 from collections.abc import Callable
@@ -88,10 +88,9 @@ class OnGeneralEngine(Model):
             )
         for name, value in self.model.settings().items():
             if (neutral := self.model.options[name].neutral) is not None and value not in neutral:
+                other = "its sampler" if self.tuned else "the general engine"
                 why = f", and {self.reason}" if self.reason else ""
-                raise InputError(
-                    f"{name}={value} steers the tuned solver alone{why}; drop it for {'its sampler' if self.tuned else 'the general engine'}"
-                )
+                raise InputError(f"{name}={value} steers the tuned solver alone{why}; drop it for {other}")
 
     def check_maps(self, size: tuple[int, int]) -> None:
         self.model.check_maps(size)

@@ -91,21 +91,19 @@ def surface_sampler(
     )
 
 
-def with_surface_sampler(
-    model: Any, scan: Scan, log_odds: Any = 0.0, **given: Any
-) -> tuple[Any, SurfaceSampler]:
-    """For a model whose slots have the usual names, unless they are `given`. It gains the means that are not sampled."""
-    priors = {name: getattr(model, name) for name in SURFACE_NEEDS} | given
+def with_surface_sampler(model: Any, scan: Scan, log_odds: Any = 0.0) -> tuple[Any, SurfaceSampler]:
+    """The model gains the means that the chains do not learn."""
+    priors = {name: getattr(model, name) for name in SURFACE_NEEDS}
     means, unknown = photon_means(scan, priors["signal"], priors["background"]), {}
-    for name, found in zip(("signal", "background"), means, strict=False):
+    for name, found in (("signal", means.signal), ("background", means.background)):
         if priors[name].mean is None:
             priors[name] = priors[name].replace(mean=found.mean)
             if not offers(priors[name], GAMMA):
                 model = model.replace(**{name: priors[name]})
             elif name == "signal":
                 least = FAINTEST * detectable_signal(scan, float(np.mean(means.background.known_mean)))
-                unknown[name] = UnknownMean(least, found.mean, TOO_FAINT)
+                unknown[name] = UnknownMean(least, float(found.known_mean), TOO_FAINT)
             else:
-                unknown[name] = UnknownMean(min(found.mean, 0.1), found.mean)
+                unknown[name] = UnknownMean(min(float(found.known_mean), 0.1), float(found.known_mean))
     priors["signal"] = slots.with_least_mean(priors["signal"])
     return model, surface_sampler(scan, **priors, log_odds=log_odds, **unknown)

@@ -1,6 +1,7 @@
 """What a model's folder says of its tuned solver."""
 
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from lidar_ppl.inference.kernels.base import Position
@@ -47,7 +48,7 @@ class Solver(NamedTuple):
     solve: Callable[[Any, Scan, Run], Posterior]
     needs: Needs
     prepare: Callable[[Any, Scan], tuple[Any, Scan]] = lambda model, scan: (model, scan)
-    limits: Limits = {}
+    limits: Limits = MappingProxyType({})
     sampler: TunedSampler | None = None
 
     def obstacle(self, model: Model) -> str | None:

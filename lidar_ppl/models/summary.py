@@ -81,14 +81,18 @@ class Summary:
         depth = scan.from_input_bins(params["depth_bin"])
         record = record_surfaces(params["presence"], depth, params["signal"], params["background"])
         shared = {name: x for name, x in params.items() if not np.ndim(x)}
-        return record._replace(scalars=record.scalars | shared, fields=record.fields | {"any_depth": depth})
+        return record._replace(
+            scalars=record.scalars | shared,
+            maps=record.maps | {"any_signal": params["signal"]},
+            fields=record.fields | {"any_depth": depth},
+        )
 
     def conclude(self, model: Any, chains: Chains, scan: Scan) -> tuple[Posterior, Chains]:
         """The maps from the general engine's chains, and those chains as users get them."""
         mean, fields = {name: x.mean(0) for name, x in chains.maps.items()}, dict(chains.fields)
         draws = np.concatenate(fields.pop("any_depth")), np.concatenate(fields["presence"])
         overall = model.settings().get("estimate") == "mean"
-        presence, unconditional = mean["presence"], chains.maps["mean/signal"].mean(0)
+        presence, unconditional = mean["presence"], mean["any_signal"]
         maps = {
             "presence": presence,
             "detected": (presence > 0.5) & (scan.photons > 0),

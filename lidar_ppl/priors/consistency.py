@@ -35,8 +35,8 @@ def check_conditionals(name: str, field: Field, size: tuple[int, ...]) -> None:
         if trial(key, moved.reshape(colours.shape), 30.0 ** -(turn % 3)):
             raise InputError(
                 f"{name} cannot take this {type(field).__name__}: changing a pixel changes its log_density and its "
-                "conditional differently. Either log_density is overridden, or a term reads pixels beyond its own pair or "
-                "radius. Keep the field local, and add any further term in a program, as a numpyro.factor"
+                "conditional differently. Either log_density is overridden, or a term reads pixels beyond its own "
+                "pair or radius. Keep the field local, and add any further term in a program, as a numpyro.factor"
             )
 
 

@@ -1,8 +1,9 @@
 """Reversible jump between no surface and one, in every pixel. Moves `presence`, `depth` and `signal`.
 
-An empty pixel proposes a signal from its prior and a depth from `depth_proposal`. The map from these to the new
-unknowns is the identity, so the Jacobian is one. Jumps are accepted by Barker's rule, which makes them a Gibbs
-move of the labels: the likelihood is evaluated once, and whole strips and clusters are then born or die together.
+A pixel holds some candidates: its own return if it has one, and else signals from their prior with depths from
+`depth_proposal`. Given these, the mean of their importance weights is its Bayes factor, so the labels take a Gibbs move,
+and each pixel then picks a candidate by its weight. With one candidate that is a jump accepted by Barker's rule, whose
+Jacobian is one. The likelihood is evaluated once, however the labels move.
 
 A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
 """
@@ -35,7 +36,7 @@ class BirthDeathInfo(NamedTuple):
     deaths: Float[Array, ""]
 
 
-def build_kernel(tries: int = 1) -> Kernel:
+def build_kernel(tries: int = 1, in_blocks: bool = False) -> Kernel:
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -73,7 +74,10 @@ def build_kernel(tries: int = 1) -> Kernel:
 
         weights = lax.map(log_weight, (depth, signal))
         log_odds = prior_log_odds + jax.nn.logsumexp(weights, 0) - jnp.log(tries)
-        now = block_sweep(keys[2], labels, was, jnp.stack([0 * was, log_odds.clip(-1e4, 1e4)], -1))
+        if in_blocks:
+            now = block_sweep(keys[2], labels, was, jnp.stack([0 * was, log_odds.clip(-1e4, 1e4)], -1))
+        else:
+            now = labels.sweep_with_odds(keys[2], was, log_odds)
         chosen = (weights - jnp.log(-jnp.log(draw_uniform(keys[3], own.shape)))).argmax(0)[None]
         depth, signal = (jnp.take_along_axis(x, chosen, 0)[0] for x in (depth, signal))
         info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
@@ -91,6 +95,7 @@ def as_top_level_api(
     keep_depth: bool = False,
     prior_log_odds: ArrayLike = 0.0,
     tries: int = 1,
+    in_blocks: bool = False,
 ) -> "SamplingAlgorithm":
     """
     Args:
@@ -99,7 +104,8 @@ def as_top_level_api(
         keep_depth: Under a depth field an empty pixel's depth counts too, and a birth takes it as it is.
         prior_log_odds: Of a surface, beside those of `labels`. A number or an image.
         tries: The depths and signals that each pixel weighs. More make its odds less noisy.
+        in_blocks: Draw the labels by whole strips and clusters, and not pixel by pixel.
     """
     return algorithm(
-        build_kernel(tries), photons, background, prior, labels, excess, keep_depth, prior_log_odds
+        build_kernel(tries, in_blocks), photons, background, prior, labels, excess, keep_depth, prior_log_odds
     )

@@ -7,7 +7,7 @@ and backward sampling (Neal's embedded hidden Markov model, 2003). That is exact
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -36,7 +36,7 @@ def build_kernel(others: int = 3) -> Kernel:
         old, (for_axis, for_halves) = state.position["depth"], jax.random.split(rng_key)
         axis = jax.random.bernoulli(for_axis).astype(jnp.int32)
 
-        def along(function: Callable[..., Array], *given: Array) -> Array:
+        def along(function: Callable[..., Any], *given: Array) -> Any:
             return lax.switch(axis, [partial(function, target, x) for x in (0, 1)], *given)
 
         def half(parity: Array, depth: Image) -> Image:
@@ -79,12 +79,12 @@ def _pools(
 
     wide, size = jnp.pad(depth, margins(across, 1, 1), "reflect"), depth.shape[across]
     sides = [lax.slice_in_dim(wide, x, x + size, axis=across) for x in (0, 2)]
-    copied = jnp.where(rest[:, 1] < (1 + _ANYWHERE) / 2, *sides) + scale * jnp.tan(
+    copied = jnp.where(rest[:, 1] < (1 + _ANYWHERE) / 2, sides[0], sides[1]) + scale * jnp.tan(
         jnp.pi * (rest[:, 0] - 0.5)
     )
     copied = jnp.where(rest[:, 1] < _ANYWHERE, rest[:, 0] * bins - 0.5, copied)
     pool = jnp.concatenate([depth[None], jnp.where(kind < 0.5, near, copied)])
-    cauchy = sum(scale / (jnp.pi * (scale**2 + (pool - side) ** 2)) for side in sides) / 2
+    cauchy: Any = sum(scale / (jnp.pi * (scale**2 + (pool - side) ** 2)) for side in sides) / 2
     return pool, jnp.where(kind < 0.5, 0, log_pool_weight((1 - _ANYWHERE) * cauchy + _ANYWHERE / bins))
 
 

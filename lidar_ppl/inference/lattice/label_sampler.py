@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from scipy import ndimage
 
@@ -13,6 +14,7 @@ from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.priors import Potts
 
+_PIXEL_STEPS, _MOST_ROUNDS = 8192, 4  # a sweep of a small image repeats its moves, which cost next to nothing
 _CAP = 4.0  # nats that one pixel may give or take in the start
 
 
@@ -41,7 +43,11 @@ class LabelSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: Any, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        label = block_sweep(key, priors["labels"], position["label"], self.log_likelihood)
+        def move(turn: Array, label: Array) -> Array:
+            return block_sweep(jax.random.fold_in(key, turn), priors["labels"], label, self.log_likelihood)
+
+        rounds = np.clip(_PIXEL_STEPS // position["label"].size, 1, _MOST_ROUNDS)
+        label = lax.fori_loop(0, int(rounds), move, position["label"])
         return {"label": label}, {"changed": jnp.mean(label != position["label"])}
 
     def field_states(self, position: Position) -> dict[str, Any]:

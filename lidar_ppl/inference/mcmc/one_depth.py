@@ -1,10 +1,13 @@
 """What the tuned samplers of one depth a pixel share: their moves of the depth, the signal and the background."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.inference.kernels import depth_lines, depth_metropolis, depth_patches, gibbs, levels
 from lidar_ppl.inference.kernels.base import LogExcess, Position, ShapeAndRate
@@ -31,7 +34,7 @@ class OneDepthSampler(Sampler):
     photons: Photons
     independent: dict[str, Any]
     priors: dict[str, Any]
-    first_depth: Image | None
+    first_depth: Float[ArrayLike, "row col"] | None
     unit: float
     guide: Photons | None
 
@@ -52,16 +55,18 @@ class OneDepthSampler(Sampler):
         return {x: self.independent[x].log_excess for x in names if offers(self.independent.get(x), DENSITY)}
 
     def depth_blocks(self, priors: Any) -> dict[str, gibbs.Block]:
-        field, excess = priors.get("depths"), self.excess("depth").get("depth")
+        field, excess = priors.get("depths"), self.excess("depth")
 
         def target(x: Position) -> DepthTarget:
             return DepthTarget(
                 self.photons, self.returned_signal(x), x["background"], field, self.unit, self.guide
             )
 
+        def independently(depth: Image, others: Image) -> Image:
+            return jnp.maximum(excess["depth"](depth), _LEAST_EXCESS)
+
         def singly(x: Position) -> Any:
-            prior = excess and (lambda depth, _: jnp.maximum(excess(depth), _LEAST_EXCESS))
-            prior = target(x).log_conditional if field else prior
+            prior = target(x).log_conditional if field else independently if excess else None
             return depth_metropolis.as_top_level_api(*target(x)[:3], self.guide, prior)
 
         moves = {"depth": singly}
@@ -71,7 +76,7 @@ class OneDepthSampler(Sampler):
         return {name: gibbs.Block(("depth",), given) for name, given in moves.items()}
 
     def move_gamma_fields(
-        self, key: PRNGKeyArray, priors: Any, position: Position, returned: Array
+        self, key: PRNGKeyArray, priors: Any, position: Position, returned: Array, with_levels: Any = True
     ) -> Position:
         """Their levels and their corners, given the photons that are assigned to each pixel's return."""
         photons, moved = self.photons, dict(position)
@@ -81,7 +86,8 @@ class OneDepthSampler(Sampler):
                 counts, exposure = returned, position["presence"] * photons.seen(position["depth"])
             keys, corners = jax.random.split(jax.random.fold_in(key, turn)), corners_name(name)
             state = GammaFieldState(position[name], position[corners])
-            state = levels.scale_squares(keys[0], priors[name], state, counts, exposure)
+            scaled = partial(levels.scale_squares, keys[0], priors[name], state, counts, exposure)
+            state = either(with_levels, scaled, partial(GammaFieldState, *state))
             moved[name], moved[corners] = priors[name].draw_auxiliary(keys[1], state)
         return moved
 
@@ -96,7 +102,7 @@ class OneDepthSampler(Sampler):
     def field_states(self, position: Position) -> dict[str, Any]:
         """But for the labels'."""
         seen, signal = self.photons.dwell > 0, self.returned_signal(position)
-        states = {
+        states: dict[str, Any] = {
             name: jnp.stack([jnp.sum(seen * (x > 0)), jnp.sum(seen * x)])
             for name, x in (("signal", signal), ("background", position["background"]))
         }
@@ -106,6 +112,11 @@ class OneDepthSampler(Sampler):
     @property
     def _gamma_fields(self) -> list[str]:
         return [x for x in ("signal", "background") if offers(self.independent.get(x), GAMMA_CONDITIONAL)]
+
+
+def either(first: Any, *options: Callable[[], Any]) -> Any:
+    """`lax.cond`, which compiles only the first option if that is certain."""
+    return options[0]() if first is True else lax.cond(first, *options)
 
 
 def acceptance_rates(info: dict[str, Any]) -> dict[str, Array]:

@@ -1,51 +1,40 @@
 """The sweep for one surface or none in each pixel of one band, for the chain runner."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels import birth_death, gibbs, levels, photon_assignment, shape_metropolis
 from lidar_ppl.inference.kernels.base import Position, ShapeAndRate, State
 from lidar_ppl.inference.mcmc.independent_draws import record_surfaces
-from lidar_ppl.inference.mcmc.one_depth import OneDepthSampler, acceptance_rates
+from lidar_ppl.inference.mcmc.one_depth import OneDepthSampler, acceptance_rates, either
 from lidar_ppl.inference.mcmc.sampler import Record
-from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors.capabilities import HIERARCHICAL_GAMMA, offers
 
-_TRIES = 4
+_TRIES = 4  # with one, the noise in a pixel's odds holds an outline in place; sixteen gain little more
+_THOROUGH_PIXELS, _LEAST_EFFORT = 5000, 1 / 8  # pixels that get block moves in a sweep, and their least share
 
 
 class SurfaceSampler(OneDepthSampler):
     """Its position also has `presence`, whose prior is the field "labels" with these `log_odds` added."""
 
-    log_odds: Image | float = 0.0
+    log_odds: Float[ArrayLike, "*pixel"] = 0.0
 
     def returned_signal(self, position: Position) -> Array:
         return position["presence"] * position["signal"]
 
     def blocks(self, priors: Any) -> dict[str, gibbs.Block]:
-        photons, signal = self.photons, self.independent["signal"]
-        jump = gibbs.Block(
-            ("presence", "depth", "signal"),
-            lambda x: birth_death.as_top_level_api(
-                photons,
-                x["background"],
-                self.gamma_prior("signal", priors, x),
-                priors["labels"],
-                self.excess("signal", "depth"),
-                "depths" in priors,
-                self.log_odds,
-                _TRIES,
-            ),
-        )
-        blocks = {"jump": jump, **self.depth_blocks(priors)}
+        """All but births and deaths."""
+        signal, blocks = self.independent["signal"], self.depth_blocks(priors)
         blocks["photons"] = gibbs.Block(
             ("signal", "background"),
             lambda x: photon_assignment.as_top_level_api(
-                photons,
+                self.photons,
                 x["presence"],
                 x["depth"],
                 self._gamma_priors(priors, x),
@@ -84,16 +73,12 @@ class SurfaceSampler(OneDepthSampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        keys, signal = jax.random.split(key, 3), self.independent["signal"]
-        (position,), info = gibbs.build_kernel()(keys[0], State(position), self.blocks(priors))
-        returned = info["photons"].returned
-        position = self.move_gamma_fields(keys[1], priors, position, returned)
-        if offers(signal, HIERARCHICAL_GAMMA):
-            seen = self.photons.seen(position["depth"])
-            position |= levels.stretch_signals(
-                keys[2], signal, position, position["presence"], returned, seen
-            )
-        return position, info["jump"]._asdict() | acceptance_rates(info)
+        """A small image takes two rounds. A large one affords the block moves only in some sweeps."""
+        effort = _THOROUGH_PIXELS / self.photons.dwell.size
+        for_coin, *keys = jax.random.split(key, 2 + (effort >= 2))
+        thorough = effort >= 1 or jax.random.bernoulli(for_coin, max(effort, _LEAST_EFFORT))
+        position, statistics = lax.scan(partial(self._round, priors, thorough), position, jnp.stack(keys))
+        return position, jax.tree.map(jnp.mean, statistics)
 
     def field_states(self, position: Position) -> dict[str, Any]:
         return {"labels": position["presence"], **super().field_states(position)}
@@ -108,6 +93,31 @@ class SurfaceSampler(OneDepthSampler):
             scalars=record.scalars | shared,
             maps=record.maps | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth.shape)},
         )
+
+    def _round(
+        self, priors: Any, thorough: Any, x: Position, key: PRNGKeyArray
+    ) -> tuple[Position, dict[str, Array]]:
+        keys, signal = jax.random.split(key, 4), self.independent["signal"]
+        given = (
+            self.gamma_prior("signal", priors, x),
+            priors["labels"],
+            self.excess("signal", "depth"),
+            "depths" in priors,
+        )
+
+        def jump(tries: int, in_blocks: bool) -> Any:
+            kernel = birth_death.build_kernel(tries, in_blocks)
+            return kernel(keys[0], State(x), self.photons, x["background"], *given, self.log_odds)
+
+        (born,), jumps = either(thorough, partial(jump, _TRIES, True), partial(jump, 1, False))
+        (x,), info = gibbs.build_kernel()(keys[1], State(x | born), self.blocks(priors))
+        returned = info["photons"].returned
+        x = self.move_gamma_fields(keys[2], priors, x, returned, thorough)
+        if offers(signal, HIERARCHICAL_GAMMA):
+            x |= levels.stretch_signals(
+                keys[3], signal, x, x["presence"], returned, self.photons.seen(x["depth"])
+            )
+        return x, jumps._asdict() | acceptance_rates(info)
 
     def _gamma_priors(self, priors: mmle.Priors, position: Position) -> tuple[ShapeAndRate, ShapeAndRate]:
         return self.gamma_prior("signal", priors, position), self.gamma_prior("background", priors, position)

@@ -55,7 +55,7 @@ class Classification(Model):
         static=True,
         neutral=(True,),
     )
-    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=50, draws=60), **options.SAMPLING)
+    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=50, draws=200), **options.SAMPLING)
     depths: Any = slot(slots.DEPTHS, None)
 
     name: ClassVar = "classification"

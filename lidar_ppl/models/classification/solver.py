@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import ndimage
 from scipy.special import softmax
@@ -108,7 +109,8 @@ def conclude(model: Classification, found: ByClass, scan: Scan, run: Run) -> Pos
 def _with_sampler(model: Classification, scan: Scan) -> tuple[Classification, ClassSampler]:
     """The chains start from each pixel's own evidence, pooled with its neighbours'."""
     model, classes, labels = with_background(model, scan), classes_of(scan), count_labels(scan)
-    background, field = model.background, model.field(scan)
+    background: Any = model.background
+    field = model.field(scan)
     plain = model.replace(
         background=Gamma(1.0, np.broadcast_to(background.mean, scan.shape[:2])), labels=Potts()
     )
@@ -124,9 +126,10 @@ def _with_sampler(model: Classification, scan: Scan) -> tuple[Classification, Cl
         np.float32(ndimage.median_filter(depth, 3) if "depths" in fields else depth),
         scan.require_response().equivalent_width,
         Photons.of(scan.merge_bands()),
-        np.float32(model.log_class_probabilities(scan) + slots.log_label_weights(model.labels, labels)),
-        *np.float32([classes.shape, classes.rate]),
-        np.int32(blurred(own).argmax(-1)),
+        model.log_class_probabilities(scan) + slots.log_label_weights(model.labels, labels),
+        jnp.asarray(classes.shape, float),
+        jnp.asarray(classes.rate, float),
+        jnp.asarray(blurred(own).argmax(-1)),
     )
 
 

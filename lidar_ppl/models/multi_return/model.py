@@ -110,7 +110,8 @@ class MultiReturn(OneBand):
         for name in ("depths", "signal"):
             if most > 1 and isinstance(getattr(self, name), Field):
                 raise InputError(
-                    f"a field of {name} ties one return in each pixel, but there may be {most}; set returns=1 or max_returns=1"
+                    f"a field of {name} ties one return in each pixel, but there may be {most}; "
+                    "set returns=1 or max_returns=1"
                 )
 
     def _check_labels(self, scan: Scan) -> None:
