@@ -38,7 +38,8 @@ class Rising(PairField):
 def test_steps_between_cells_are_those_of_the_laplace_distribution():
     rng, field = np.random.default_rng(0), DepthField(3.0, 0.25, 0.0)
     lands = np.floor(rng.random(200_000) + rng.laplace(scale=1 / (3 * 0.4), size=200_000))
-    steps, jumps = edges.transitions(field, jnp.zeros((2, 1, 3)), jnp.ones((1, 3)), 0.4, loopy=False)
+    steps, jumps = edges.transitions(field, jnp.zeros((2, 1, 3)), jnp.ones((1, 3)), 0.4)
+    steps = steps[..., 0, 0]
     seen = np.bincount(np.int64(lands[abs(lands) <= 4]) + 4)
     assert (
         stats.chisquare(seen, seen.sum() * np.float64(steps[1]) / np.float64(steps[1]).sum()).pvalue > 0.001

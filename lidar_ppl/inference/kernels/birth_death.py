@@ -1,9 +1,9 @@
 """Reversible jump between no surface and one, in every pixel. Moves `presence`, `depth` and `signal`.
 
 A pixel holds some candidates: its own return if it has one, and else signals from their prior with depths from
-`depth_proposal`. Given these, the mean of their importance weights is its Bayes factor, so the labels take a Gibbs move,
-and each pixel then picks a candidate by its weight. With one candidate that is a jump accepted by Barker's rule, whose
-Jacobian is one. The likelihood is evaluated once, however the labels move.
+`depth_proposal`. Given these, the mean of their importance weights is its Bayes factor, so the labels take a Gibbs
+move, and each pixel then picks a candidate by its weight. With one candidate that is a jump accepted by Barker's rule,
+whose Jacobian is one. The likelihood is evaluated once, however the labels move.
 
 A pixel that stays empty keeps its rejected proposal, which means nothing and which no kernel reads.
 """

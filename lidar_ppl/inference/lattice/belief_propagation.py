@@ -37,7 +37,8 @@ class Grid(NamedTuple):
 
     Attributes:
         prior: μ, which sums to one in each pixel.
-        steps: For each axis, the probability of each step, from the longest back to the longest forward.
+        steps: For each axis, the probability of each step, from the longest back to the longest forward. It
+            may differ by edge.
         bonds: A line counts the log-likelihoods of the pixels beside it too, times the product of these on the way.
             That pools faint pixels in two dimensions, and no pixel's own photons come back to it.
         across: The power of the columns' messages when rows are swept, and the other way round. Loops count evidence
@@ -46,7 +47,7 @@ class Grid(NamedTuple):
 
     likelihood: Volume
     prior: Volume
-    steps: Float[Array, "2 step"]
+    steps: Float[Array, "2 step #row #col"]
     jumps: Edges
     shifts: Int[Array, "2 row col"]
     bonds: Edges
@@ -84,8 +85,11 @@ def _sweep(grid: Grid, logs: Volume, crossing: Volume, axis: int) -> tuple[Volum
         sent = jnp.pad(jnp.maximum(belief * scale[:, None], _TINY), ((0, 0), (MOST_SHIFT + band,) * 2))
         moved = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=states + 2 * band))
         sent = unfused(moved(sent, MOST_SHIFT + (2 * back - 1) * line(grid.shifts[axis], index - back)))
-        steps = jnp.where(back, grid.steps[axis], grid.steps[axis, ::-1])
-        stepped = sum((x * sent[:, lag : lag + states] for lag, x in enumerate(steps)), jump[:, None])
+        steps = lax.dynamic_index_in_dim(grid.steps[axis], index - back, 1 + axis, keepdims=False)
+        steps = jnp.where(back, steps, steps[::-1])
+        stepped = sum(
+            (x[:, None] * sent[:, lag : lag + states] for lag, x in enumerate(steps)), jump[:, None]
+        )
         return stepped, lax.dynamic_update_index_in_dim(products, message, index, axis)
 
     def one_way(back: Array) -> Volume:

@@ -12,7 +12,7 @@ from lidar_ppl.inference.lattice.belief_propagation import Edges
 from lidar_ppl.likelihood.photons import Image
 
 _NODES = np.linspace(-5, 5, 41, dtype=np.float32)[:, None, None, None]  # deviations of a step
-_ROUNDS, _DAMPING = 30, 0.3
+_ROUNDS, _IMAGE_ROUNDS, _DAMPING = 30, 10, 0.3  # in an image, far pixels reach each other by many paths
 
 
 def gaussian_marginals(
@@ -48,5 +48,6 @@ def gaussian_marginals(
         new = jnp.stack([precisions - 1 / variances, precisions * centres - means / variances], 1)
         return _DAMPING * messages + (1 - _DAMPING) * weights * new
 
-    total, weighted = beliefs(lax.fori_loop(0, _ROUNDS, update, jnp.zeros((2, 2, *weights.shape))))
+    rounds = _ROUNDS if min(mean.shape) == 1 else _IMAGE_ROUNDS
+    total, weighted = beliefs(lax.fori_loop(0, rounds, update, jnp.zeros((2, 2, *weights.shape))))
     return weighted / total, 1 / total

@@ -64,7 +64,7 @@ class SurfaceSampler(OneDepthSampler):
             "background": level * factor / 3,
         }
         if self.first_depth is not None:
-            position["depth"] = self.first_depth
+            position["depth"] = jnp.asarray(self.first_depth)
         if offers(self.independent["signal"], HIERARCHICAL_GAMMA):
             signal = jnp.maximum(signal, 1.1 * jnp.asarray(self.independent["signal"].min_mean))
             position |= {"signal_shape": 4 * factor, "signal_scale": signal / (4 * factor)}

@@ -1,6 +1,6 @@
 """Each class's evidence by quadrature, and then Gibbs sweeps of the labels alone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp

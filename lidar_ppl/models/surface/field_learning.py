@@ -12,7 +12,8 @@ from jaxtyping import Array, Bool, Float
 from lidar_ppl.inference.lattice.belief_propagation import Edges
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.surface import edges
+from lidar_ppl.models.surface import edges, potentials
+from lidar_ppl.models.surface.potentials import Size
 from lidar_ppl.models.surface.problem import Problem
 from lidar_ppl.models.surface.sharing import Shared
 from lidar_ppl.priors import DepthField, PairField
@@ -22,7 +23,8 @@ from lidar_ppl.priors.guided_field import onward
 _LONGEST_STEP = 2.0  # widths of the response
 _PRIOR_STEPS = 10.0  # that the starting smoothness counts for
 _PRECISIONS = np.array([2.0, 6.0], np.float32)  # of the priors on log(jump_odds) and on edge_weight
-_ADAM_STEPS, _ADAM_RATE = 60, 0.05
+_SCORING_STEPS = 3  # in a pass; one, where each edge has a potential of its own
+_LONGEST_MOVE = 1.2  # in a logarithm
 
 
 def learn(
@@ -36,14 +38,14 @@ def learn(
     first: Array,
 ) -> dict[str, Array]:
     """From one pass, in which each pixel is `sure` to be on its surface by so much, and a depth was `drawn` for it."""
-    (photons, instrument, _, settings), field = problem, problem.field(known)
+    (photons, instrument, _, settings, size), field = problem, problem.field(known)
     weight = edges.present(photons.inside) * presence * onward(presence)
     expected = surface.depth + jnp.stack(surface[1:])
     if not offers(field, LAPLACE_STEPS):
         # Steps between two means are too short, and those between two draws too long.
         steps = (onward(drawn) - expected) / instrument.unit
         free = {name: x for name, x in settings.free.items() if name != "coupling"}
-        return _learn_any(field, free, steps, weight, problem.loopy) if free else {}
+        return _learn_any(field, free, steps, weight, size) if free else {}
     steps = (onward(surface.depth) - expected) / instrument.unit
     moving = jnp.array([settings.free["jump_odds"], settings.free["edge_weight"]]) & ~first
     odds, power = _learn_jumps(known, moving, shared.jumps, shared.jumped, edges.contrasts(photons), weight)
@@ -94,30 +96,30 @@ def _learn_jumps(
 
 
 def _learn_any(
-    field: PairField, free: Mapping[str, Array], steps: Edges, weight: Edges, loopy: bool
+    field: PairField, free: Mapping[str, Array], steps: Edges, weight: Edges, size: Size
 ) -> dict[str, Array]:
-    """Those of any field that are `free`, by the likelihood of the steps with rows and columns as separate chains."""
-    import optax  # late, since it is slow to import
+    """Those of any field that are `free`, by the likelihood of the steps with rows and columns as separate chains.
 
-    node, length = edges.nodes(field)
-    nearest = jnp.searchsorted((node[1:] + node[:-1]) / 2, steps)
-    counts = [jnp.zeros_like(node).at[nearest[axis]].add(weight[axis]) for axis in (0, 1)]
+    The outer product of the edges' scores stands for the information.
+    """
+    names, ranges, shape = list(free), field.ranges, steps.shape[1:]
+    log_length = jnp.log(potentials.nodes(field, size)[1])[:, None, None, None]
+    low, high = jnp.log(jnp.array([(ranges[name].low, ranges[name].high) for name in names])).T
 
-    def loss(logs: dict[str, Array]) -> Float[Array, ""]:
-        tried = field.replace(**jax.tree.map(jnp.exp, logs))
-        potentials = (edges.line_potential(tried, node, axis, loopy) for axis in (0, 1))
-        shares = (jax.nn.log_softmax(x + jnp.log(length)).clip(-50) for x in potentials)
-        return -sum((x @ y for x, y in zip(counts, shares, strict=True)), jnp.zeros(()))
+    def log_likelihood(logs: Float[Array, "name"]) -> Edges:
+        tried = field.replace(**dict(zip(names, jnp.exp(logs), strict=True)))
+        own = (1 + (min(shape) > 1)) * potentials.of_steps(tried, steps, size)
+        return (own - jax.nn.logsumexp(potentials.of_lines(tried, shape, size) + log_length, 0)).clip(-50)
 
-    optimiser, ranges = optax.adam(_ADAM_RATE), field.ranges
+    def step(_: Any, logs: Array) -> Array:
+        scores = jnp.nan_to_num(jax.jacfwd(log_likelihood)(logs)).reshape(-1, len(names))
+        weighted = weight.reshape(-1, 1) * scores * jnp.stack([free[name] for name in names])
+        information = jnp.matmul(weighted.T, scores * (weighted != 0), precision="highest") + jnp.eye(
+            len(names)
+        )
+        move = jnp.linalg.solve(information, weighted.sum(0))
+        return (logs + move / jnp.maximum(abs(move).max() / _LONGEST_MOVE, 1)).clip(low, high)
 
-    def step(_: Array, last: tuple[dict[str, Array], Any]) -> tuple[dict[str, Array], Any]:
-        change, state = optimiser.update(jax.grad(loss)(last[0]), last[1])
-        moved = {name: x + jnp.where(free[name], change[name], 0) for name, x in last[0].items()}
-        return {
-            name: x.clip(*jnp.log(jnp.array([ranges[name].low, ranges[name].high])))
-            for name, x in moved.items()
-        }, state
-
-    start = {name: jnp.log(getattr(field, name)) for name in free}
-    return jax.tree.map(jnp.exp, lax.fori_loop(0, _ADAM_STEPS, step, (start, optimiser.init(start)))[0])
+    start = jnp.log(jnp.stack([getattr(field, name) for name in names]))
+    found = step(0, start) if size else lax.fori_loop(0, _SCORING_STEPS, step, start)
+    return dict(zip(names, jnp.exp(found), strict=True))

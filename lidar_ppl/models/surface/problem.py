@@ -14,6 +14,7 @@ from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.surface import edges
 from lidar_ppl.models.surface.brightness import Brightness, Given
 from lidar_ppl.models.surface.depth_posterior import Peak
+from lidar_ppl.models.surface.potentials import Size
 from lidar_ppl.priors import PairField
 
 
@@ -45,11 +46,13 @@ class Variant(NamedTuple):
     Attributes:
         planar: Whether depths are refined under local planes, and not under the field itself.
         foggy: Whether the background's shape is learned for each pixel.
+        size: The scan's own, if the field differs from place to place.
     """
 
     neighbours: int
     planar: bool
     foggy: bool
+    size: Size
 
 
 class Problem(NamedTuple):
@@ -57,6 +60,7 @@ class Problem(NamedTuple):
     instrument: Instrument
     cells: DepthCells
     settings: Settings
+    size: Size
 
     @property
     def loopy(self) -> bool:

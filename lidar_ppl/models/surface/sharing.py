@@ -65,7 +65,7 @@ def share(
         decided: Whether the last presence was.
         power: Of the messages.
     """
-    (photons, instrument, cells, settings), inside = problem, problem.photons.inside
+    (photons, instrument, cells, settings, _), inside = problem, problem.photons.inside
     # A pixel that may hold no surface says less of its depth. The default leaves faint ones their say.
     absent = jnp.minimum(jnp.exp(-last.presence.field), 1 / (_LEAST_PRESENCE * settings.looseness + 1e-6) - 1)
     unseen = (decided * absent * jnp.exp(jnp.minimum(-level, 10)))[..., None]
@@ -88,13 +88,13 @@ def share(
 
 
 def _grid(problem: Problem, last: State, likelihood: Volume, first: Array) -> bp.Grid:
-    (photons, instrument, cells, _), inside, field = (
+    (photons, instrument, cells, *_), inside, field = (
         problem,
         problem.photons.inside,
         problem.field(last.known),
     )
     logits = problem.edge_logits(last.known) + first * jnp.log(_FIRST_JUMPS)
-    steps, jumps = edges.transitions(field, logits, inside, cells.step / instrument.unit, problem.loopy)
+    steps, jumps = edges.transitions(field, logits, inside, cells.step / instrument.unit, problem.size)
     worth = last.light.worth(instrument, photons.dwell)
     landing = by_pixel(_sharpened(last.landing, cells, _LANDING), inside.shape)
     bonds = edges.bonds(worth, last.shifts, jumps) * problem.loopy

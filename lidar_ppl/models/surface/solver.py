@@ -21,8 +21,8 @@ from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
 from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.models.surface.brightness import Given
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior
-from lidar_ppl.models.surface.edges import beyond_reach
 from lidar_ppl.models.surface.model import Surface
+from lidar_ppl.models.surface.potentials import beyond_reach, varies_by_place
 from lidar_ppl.models.surface.problem import Settings, Variant
 from lidar_ppl.models.surface.stages import Solution, solve_surface
 from lidar_ppl.priors import Gamma, capabilities
@@ -100,7 +100,8 @@ def arguments(model: Surface, scan: Scan, shared: frozenset[str] = frozenset()) 
     planar = offers(model.depths, capabilities.LAPLACE_STEPS) and "depth_smoothness" not in given
     settings = _settings(model, scan, given, planar, photons)
     foggy = scan.background_shape is not None and "background_photons" not in given
-    return photons, instrument, cells, settings, Variant(model.labels.neighbours, planar, foggy)
+    size = scan.shape[:2] if varies_by_place(model.depths) else None
+    return photons, instrument, cells, settings, Variant(model.labels.neighbours, planar, foggy, size)
 
 
 def _settings(

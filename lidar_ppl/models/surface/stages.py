@@ -48,7 +48,7 @@ class Solution(NamedTuple):
 def solve_surface(
     photons: PhotonList, instrument: Instrument, cells: DepthCells, settings: Settings, variant: Variant
 ) -> tuple[Solution, DepthPosterior]:
-    problem = Problem(photons, instrument, cells, settings)
+    problem = Problem(photons, instrument, cells, settings, variant.size)
     image, volume = jnp.zeros_like(photons.total), jnp.zeros((*photons.total.shape, len(cells.depth)))
     start = State(
         Brightness.start(photons, instrument, _FIRST_CONTRAST),
@@ -70,7 +70,9 @@ def solve_surface(
         problem.field(state.known),
     )
     slopes = state.shifts * cells.step, settings.slope_spread * instrument.unit
-    log_pair = None if variant.planar else partial(edges.log_pairs, field, photons, instrument.unit)
+    log_pair = (
+        None if variant.planar else partial(edges.log_pairs, field, photons, instrument.unit, variant.size)
+    )
     surface, variance = refined(
         state.peak, photons, instrument, state.light, shape, presence, *slopes, log_pair
     )
@@ -84,7 +86,7 @@ def solve_surface(
 
 
 def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tuple[State, dict[str, Array]]:
-    (photons, instrument, cells, settings), first, final = problem, turn == 0, turn == _PASSES - 1
+    (photons, instrument, cells, settings, _), first, final = problem, turn == 0, turn == _PASSES - 1
     shape, recorded = fog.shape(instrument, last.fog), LowRank(1.0 * (instrument.background[None] > 0))
     nodes, power = (jnp.where(final, x, 1) for x in (settings.nodes, settings.message_power))
     level, likelihood = bayes_factors(

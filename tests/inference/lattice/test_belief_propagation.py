@@ -15,7 +15,7 @@ def grid_of(likelihood, prior, jumps, shifts=0, bonds=0.0):
     return bp.Grid(
         jnp.asarray(likelihood, float),
         jnp.broadcast_to(prior, likelihood.shape),
-        jnp.array([STEPS] * 2),
+        jnp.array([STEPS] * 2)[..., None, None],
         *(jnp.broadcast_to(x, edges) for x in (jumps, shifts, bonds)),
         jnp.full(edges[1:], 0.2),
     )
