@@ -1,7 +1,7 @@
 """Makes a sweep's Metropolis–Hastings moves.
 
 They run in one loop around one evaluation of the program, so a further site hardly adds to the compiling. A pixel's
-terms read only its own values of a local site, so all pixels accept at once; a field's then do so colour by colour.
+terms read only its own values of a local site, so all pixels accept at once; a field's do so by colours or blocks.
 """
 
 from collections.abc import Callable
@@ -15,9 +15,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_uniform
+from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.general.layout import Layout, image_of, with_image
 from lidar_ppl.inference.mcmc.general.moves import Move
-from lidar_ppl.inference.mcmc.general.proposals import Turn
+from lidar_ppl.inference.mcmc.general.proposals import Turn, moves_in_blocks
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
 from lidar_ppl.inference.program.trace import COUNTS, Site
 from lidar_ppl.likelihood.photons import Image
@@ -71,7 +72,7 @@ def sweep(
         return sum((x for x in terms.values() if x.ndim == ndim), jnp.zeros(size[:ndim]))
 
     def make(state: _State, key: PRNGKeyArray, kind: Array, component: Array, slot: Array) -> _State:
-        (for_move, for_test), sites = jax.random.split(key), run(state.values)
+        (for_move, for_test, for_blocks), sites = jax.random.split(key, 3), run(state.values)
         turn = Turn(for_move, component, jnp.exp(state.log_steps[slot]))
 
         def propose(move: Move) -> tuple[Values, Image]:
@@ -98,6 +99,9 @@ def sweep(
             rules["shared"] = accept_shared
         for name in sorted(statement.fields & local):
             rules["field", name] = partial(_by_colours, sites[name], tried[name], change + margin)
+            if moves_in_blocks(sites[name]):
+                given = for_blocks, sites[name], tried[name], change + hastings, change + margin > 0
+                rules["field", name] = partial(_in_blocks, *given)
         rule = np.array([list(rules).index(_rule(move, statement, local)) for move in moves])
         accept = lax.switch(jnp.asarray(rule)[kind], list(rules.values()))
 
@@ -138,6 +142,20 @@ def _rule(move: Move, statement: Statement, local: frozenset[str]) -> Any:
     if move.sites[0] not in local:
         return "shared"
     return ("field", move.sites[0]) if move.sites[0] in statement.fields else "pixel"
+
+
+def _in_blocks(key: PRNGKeyArray, site: Site, tried: Array, log_ratio: Image, accept: Flags) -> Flags:
+    """Each pixel chooses between its label and the one that it tried, by a Gibbs move of whole strips and clusters.
+
+    `log_ratio` is the acceptance ratio but for the field's density. A pixel that tried its own label takes `accept`.
+    """
+    old, new, labels = site.value[..., None], tried[..., None], jnp.arange(site.fn.field.classes)
+    own = jnp.where(
+        labels == old, 0, jnp.where(labels == new, jnp.fmax(log_ratio, -1e4)[..., None], -jnp.inf)
+    )
+    weights = 0 if site.fn.log_weights is None else site.fn.log_weights
+    drawn = block_sweep(key, site.fn.field, site.value, jnp.minimum(own, 1e3) + weights)
+    return jnp.where(tried == site.value, accept, drawn == tried)
 
 
 def _by_colours(site: Site, tried: Array, margin: Image) -> Flags:

@@ -17,6 +17,7 @@ from lidar_ppl.inference.mcmc.general.layout import Layout, image_of, with_image
 from lidar_ppl.inference.program.density import log_terms
 from lidar_ppl.inference.program.trace import Site
 from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.priors.capabilities import EQUAL_COUPLINGS, offers
 
 Proposal = tuple[dict[str, Array], Image]
 
@@ -33,6 +34,11 @@ class Turn(NamedTuple):
 
     def levels(self, number: int) -> Array:
         return draw_uniform(self.key, (number, *self.step.shape))
+
+
+def moves_in_blocks(site: Site) -> bool:
+    """Whether it is a plain Potts field. That takes Gibbs moves, which need no proposals to stay."""
+    return site.is_field and offers(site.fn.field, EQUAL_COUPLINGS)
 
 
 def walk(turn: Turn, site: Site, layout: Layout) -> Proposal:
@@ -68,7 +74,9 @@ def relabel(turn: Turn, site: Site, layout: Layout) -> Proposal:
     else:
         values = high - low + 1
         new = low + (old - low + jnp.where(kind < 0.5, sign, 1 + (level * (values - 1)).astype(int))) % values
-    new = jnp.where(layout.chosen(old.shape, turn.component) & (stay > _STAY), new, old)
+    new = jnp.where(
+        layout.chosen(old.shape, turn.component) & (stay > _STAY * (not moves_in_blocks(site))), new, old
+    )
     return _changed(site, new), jnp.zeros(turn.step.shape)
 
 
