@@ -66,7 +66,7 @@ class AnomalyField(Field):
 
         def update(turn: Array, flags: Flags) -> Flags:
             nothing = jnp.zeros(state.shape[1:])
-            _, filtered = lax.scan(forward, nothing, log_odds + self._log_odds_in_band(flags))
+            _, filtered = lax.scan(forward, nothing, self._log_odds_in_band(flags) + log_odds)
             return jnp.where(
                 colour == turn, lax.scan(backward, nothing, filtered + noise, reverse=True)[1], flags
             )

@@ -241,7 +241,14 @@ def test_the_mean_of_the_texture_takes_effect():
     dark = lp.Scan.blank(
         BANDS.shape, irf=BAND_IRFS, bin_width=1e-10, endmembers=SPECTRA.T, dwell=np.full((2, 3), 1e-9)
     )
-    options = {"regions": 1, "abundance_smoothness": 50, "chains": 4, "draws": 500, "thinning": 1, "progress": False}
+    options = {
+        "regions": 1,
+        "abundance_smoothness": 50,
+        "chains": 4,
+        "draws": 500,
+        "thinning": 1,
+        "progress": False,
+    }
     usual, raised = (
         np.log(
             lp.fit(dark, Unmixing(texture=GammaField(mean=x)), **options)["posterior_fields"][

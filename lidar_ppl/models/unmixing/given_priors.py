@@ -69,7 +69,7 @@ def refuse_regions(labels: Field, texture: GammaField, regions: int | None) -> N
 
 def is_changed(prior: Any, default: Any) -> bool:
     """From a default whose hyperparameters are all unset."""
-    return jax.tree.structure(prior) != jax.tree.structure(default)
+    return jax.tree.structure(prior) != jax.tree.structure(default)  # type: ignore[operator]
 
 
 def count_regions(labels: Any, regions: int | None, usual: int) -> int:

@@ -33,7 +33,7 @@ def interweave(
     shape, rate = (pool(x, region, number) for x in terms)
     used = rate > 0
     scale = draw_gamma(for_scale, jnp.where(used, shape, 1), jnp.where(used, rate, 1))
-    log_ratio = -prior[0] * jnp.log(scale) - prior[1] * profile * (1 / scale - 1)
+    log_ratio = jnp.log(1 / scale) * prior[0] - profile * (1 / scale - 1) * prior[1]
     scale = jnp.where(used & (jnp.log(draw_uniform(for_test, scale.shape)) < log_ratio), scale, 1)
     by_pixel = scale[:, region]
     by_corner = jnp.where(inner, jnp.pad(by_pixel, ((0, 0), (0, 1), (0, 1))), 1)

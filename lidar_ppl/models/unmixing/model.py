@@ -50,8 +50,8 @@ class Unmixing(Model):
         signal[l]      = gain · Σₘ endmembers[l, m] · abundance[m] + anomaly[l] · anomaly_signal[l]      λ
         counts[l, t]   ~ Poisson(presence · signal[l] · h[l](t − depth) + background[l] / T)
 
-    Its `params` are the names drawn above, with `depth_bin` and the fields' `corners`. Bands and materials are
-    their first axis. Without `sky`, `presence` may be left out.
+    Its `params` are the names drawn above, with `depth_bin`, the texture's `corners` and any `sunlight_corners`.
+    Bands and materials are their first axis. Without `sky`, `presence` may be left out.
 
     Attributes:
         labels: The regions' prior: a `Potts` field, a `LocalField`, or a NumPyro distribution of a label from 0.

@@ -222,7 +222,7 @@ class UnmixingSampler(Sampler):
             ("texture", priors["texture"]) if "regions" in priors else ("abundance", priors.get("abundances"))
         )
         weight = x["profile"][:, x["region"]] if "regions" in priors else jnp.ones(x[name].shape)
-        prior = field.conditional(x["corners"]) if field else self.independent[name].shape_and_rate()
+        prior: Any = field.conditional(x["corners"]) if field else self.independent[name].shape_and_rate()
         if self.kernel == "hmc":
             kernel = mixture_hmc.as_top_level_api(mixture, weight, prior)
         else:

@@ -78,7 +78,10 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
         start["region"] = from_nearest(start["region"], initial.presence)
     # A false anomaly soon vanishes but a missed one hardly forms, so each chain gets all that any clustering found.
     excess = np.max([start["excess"] for start in starts], 0)
-    starts, signal = [x | {"excess": excess} for x in starts], (initial.counts.sum() + 1) / (initial.seen.sum() + 1)
+    starts, signal = (
+        [x | {"excess": excess} for x in starts],
+        (initial.counts.sum() + 1) / (initial.seen.sum() + 1),
+    )
     guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
     returned = jnp.asarray(spectra.sum(0)[:, None] * starts[0]["profile"])[:, starts[0]["region"]]
     mean: Any = model.anomaly_signal.mean

@@ -41,7 +41,7 @@ def initial_estimate(merged: Scan, guide: Photons, photons: Photons) -> InitialE
     lost = (abs(found.depth - around) > width) & (
         found.signal < 10 + 3 * np.sqrt(stray * width / merged.bins)
     )
-    depth = np.float32(found.depth)
+    depth = np.asarray(found.depth, np.float32)
     evidence = np.asarray(_log_likelihood_ratio(guide, depth, np.float32(found.signal), stray))
     shared = sum(abs(np.roll(depth, np.subtract(x, 1), (0, 1)) - depth) < width for x in np.ndindex(3, 3)) > 5
     sure = ~lost & (shared | (evidence > np.log(merged.bins / width) + _SURE))
