@@ -178,33 +178,34 @@ def test_anomalies_move_with_their_signals(monkeypatch):
 
 class Anchored(PairField):
     pull: float = 1.0
+    spring: float = 1.0
 
     def log_pair(self, first, second, axis):
-        return -self.pull * (first - 88) ** 2 / 2
+        return -(self.pull * (first - 88) ** 2 + self.spring * (second - first - 4) ** 2) / 2
 
 
-def test_the_shift_of_all_depths_matches_enumeration():
-    """Near the window's end, and under a prior that a shift changes."""
-    signal, shifts = np.array([[1.0, 2, 0.5], [0.7, 0.3, 1]]), np.arange(-0.49, BINS - 2.5, 0.02)
+def test_the_shift_of_depths_matches_enumeration():
+    """Near the window's end, under a prior that a common shift changes. Some grids part the two pixels."""
+    signal, depths = np.array([[1.0, 2, 0.5], [0.7, 0.3, 1]]), np.arange(75.01, BINS - 0.5, 0.02)
     counts = band_histograms(np.random.default_rng(1), signal, np.array([90.0, 92]), np.full((2, 3), 1.5))
-    depths = shifts[:, None] + [0, 2]
-    rates = signal[..., None] * band_shapes(depths) + 1.5 / BINS
-    chance = softmax(np.sum(counts * np.log(rates) - rates, (1, 2, 3)) - (shifts + 0.5 - 88) ** 2 / 2)
-    start = np.float32(depths[np.random.default_rng(0).choice(len(shifts), SCENES, p=chance), None])
+    rates = signal[:, None, :, None] * band_shapes(depths) + 1.5 / BINS
+    own, first = np.sum(counts[:, None] * np.log(rates) - rates, (2, 3)), depths[:, None]
+    chance = softmax(own[0][:, None] + own[1] - ((first + 0.5 - 88) ** 2 + (depths - first - 4) ** 2) / 2)
+    drawn = np.random.default_rng(0).choice(chance.size, SCENES, p=chance.ravel())
+    start = np.float32(depths[np.stack(np.divmod(drawn, depths.size), -1)[:, None]])
     photons = Photons.of(lp.Scan.from_counts(counts[None], irf=BAND_IRFS))
 
     def move(key, depth, weights):
         light = np.float32(signal.T[:, None]), np.full((3, 1, 2), 1.5, "f4")
-        return levels.shift_depths(
-            key, DepthTarget(photons, *light, Anchored(weights[0], window=BINS), 1.0), depth
-        )
+        return levels.shift_depths(key, DepthTarget(photons, *light, Anchored(*weights, window=BINS), 1.0), depth)
+
+    def statistics(first, second):
+        return np.stack(np.broadcast_arrays(first, second, (first - 88) ** 2, (second - first - 4) ** 2), -1)
 
     def errors(weights):
-        moved = run(start, weights)[:, 0, 0]
-        assert np.mean(moved != start[:, 0, 0]) > 0.9
-        return np.c_[
-            moved - chance @ shifts, (moved - chance @ shifts) ** 2 - np.cov(shifts, aweights=chance, ddof=0)
-        ]
+        moved = run(start, weights)[:, 0]
+        assert np.mean(moved != start[:, 0]) > 0.9
+        return statistics(*moved.T) - np.tensordot(chance, statistics(first, depths))
 
-    run = repeated(move, 8)
-    assert_only_the_whole_ratio_passes(errors, 1)
+    run = repeated(move, 12)
+    assert_only_the_whole_ratio_passes(errors, 2)
