@@ -207,7 +207,7 @@ def test_chains_start_from_different_regions():
     [
         ({"draws": 100}, {}, 100),
         ({"draws": 100}, {"draws": 70}, 70),
-        ({"draws": 100, "thinning": None}, {}, 150),
+        ({"draws": 100, "thinning": None}, {}, 120),
     ],
 )
 def test_only_a_run_with_the_defaults_of_release_0_1_keeps_them(stored, asked, draws, tmp_path):

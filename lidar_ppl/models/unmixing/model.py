@@ -128,7 +128,7 @@ class Unmixing(Model):
         static=True,
         neutral=("gamma",),
     )
-    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=150), **options.SAMPLING)
+    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=120), **options.SAMPLING)
     abundances: Gamma | GammaField | NumPyroPrior | None = slot(
         given_priors.or_array_distribution(NoneType, Gamma, GammaField),
         None,

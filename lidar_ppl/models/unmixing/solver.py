@@ -25,7 +25,7 @@ _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter on
 _SUMMARY_DRAWS = 100
 _SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
 _MOST_STARTS = 8  # clusterings; further chains share them
-_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**17, 12  # a smaller scan is updated several times in a sweep
+_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**17, 16  # a smaller scan is updated several times in a sweep
 
 
 class _AbundanceField(GammaField):
