@@ -119,6 +119,7 @@ def fit_tree(
     keeper, start = None, None if init is None else _starting_values(init, model, scan)
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
+        model = model.as_begun(Checkpoint(checkpoint, dict).stored_identity())
         keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)

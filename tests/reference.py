@@ -115,8 +115,11 @@ def split_rhat(halves):
     return np.sqrt(pooled / within) if pooled else 1.0
 
 
-def assert_mean(draws, expected, sigmas=4.5):
-    """The mean over the first axis, whose entries are independent, is as expected within Monte Carlo error."""
+def assert_mean(draws, expected, sigmas=4.5, least_error=0):
+    """The mean over the first axis, whose entries are independent, is as expected within Monte Carlo error.
+
+    `least_error` is a known lower bound on that standard error, for an event so rare that no draw may show it.
+    """
     draws = np.asarray(draws, float)
-    error = sigmas * draws.std(0, ddof=1) / np.sqrt(len(draws))
+    error = sigmas * np.maximum(draws.std(0, ddof=1) / np.sqrt(len(draws)), least_error)
     assert np.all(abs(draws.mean(0) - expected) <= error + 1e-6), (draws.mean(0), expected, error)

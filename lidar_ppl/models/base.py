@@ -36,6 +36,7 @@ class Model(Struct):
 
     name: ClassVar[str] = "model"
     options: ClassVar[dict[str, Option]] = {}
+    former_draws: ClassVar[int | None] = None  # the default of release 0.1, which had no target_ess
     takes_bands: ClassVar[bool] = True
     takes_pixel_responses: ClassVar[bool] = True
 
@@ -119,7 +120,11 @@ class Model(Struct):
 
     def as_begun(self, identity: Mapping[str, Any]) -> Self:
         """With the former defaults under which an unfinished run of this stored identity was begun, if it was."""
-        return self
+        earlier = (
+            self.former_draws and identity.get("draws") == self.former_draws and "target_ess" not in identity
+        )
+        usual = earlier and self.settings()["draws"] == getattr(type(self), "sampling").draws  # noqa: B009
+        return self.with_options(draws=self.former_draws) if usual else self
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that this model cannot take."""

@@ -31,14 +31,14 @@ class OnGeneralEngine(Model):
     Attributes:
         reason: Why its tuned solver was not taken, unless it has none or the user chose.
         fixed: Values for the program's own hyperparameters, whose names are known only once it has run on a scan.
-        tuned: Its tuned sampler can take it, and stands in for the general engine.
+        asked: The user chose the general engine.
     """
 
     model: Model
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(), **options.SAMPLING)
     reason: str | None = static(default=None)
     fixed: dict[str, Any] = dataclasses.field(default_factory=dict)
-    tuned: bool = static(default=False)
+    asked: bool = static(default=True)
 
     @classmethod
     def of(cls, model: Model, reason: str | None) -> Self:
@@ -56,6 +56,14 @@ class OnGeneralEngine(Model):
         """The model of ours whose sites and observation model it has, and so whose maps."""
         entry = entry_for(self.model)
         return None if entry is None or overridden(self.model, entry.kind, ("program", "scene")) else entry
+
+    @property
+    def tuned(self) -> bool:
+        """Whether its tuned sampler stands in for the general engine. That depends on its options too."""
+        entry = entry_for(self.model)
+        if self.asked or not entry or entry.overrides(self.model) or not entry.solver.sampler:
+            return False
+        return entry.solver.sampler.takes(self.model)
 
     @property
     def name(self) -> str:  # type: ignore[override]
@@ -113,6 +121,4 @@ def with_engine(model: Model, engine: str) -> Model:
         reason = entry.solver.obstacle(model)
     if not entry or engine == "general":
         return OnGeneralEngine.of(model, reason)
-    sampler = None if entry.overrides(model) else entry.solver.sampler
-    tuned = bool(sampler and sampler.takes(model))
-    return OnGeneralEngine.of(model, reason).replace(tuned=tuned) if reason else model
+    return OnGeneralEngine.of(model, reason).replace(asked=False) if reason else model

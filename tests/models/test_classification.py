@@ -72,7 +72,8 @@ def test_the_potts_posterior_matches_enumeration():
     )
     scan = lp.Scan.from_counts(counts, dwell=np.full((2, 3), 0.4), **BANDS)
     result = lp.fit(scan, "classification", background_photons=4, coupling=0.2, chains=40, draws=200)
-    assert_mean((result["posterior_fields"]["label"].values[..., None] == np.arange(3)).mean(1), exact)
+    drawn = result["posterior_fields"]["label"].values[..., None] == np.arange(3)
+    assert_mean(drawn.mean(1), exact, least_error=np.sqrt(exact * (1 - exact) / 8000))
     np.testing.assert_allclose(result["maps"]["label_probability"], exact, atol=0.02)
 
 

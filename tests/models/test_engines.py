@@ -174,7 +174,7 @@ class Tilted(FastDetection):
     [
         (Surface(depths=Ramp()), None),
         (Surface(depths=Loose()), "Loose, given as depths, often takes steps of more than"),
-        (Surface(depths=Tapering()), "Tapering, given as depths, differs from place to place"),
+        (Surface(depths=Tapering()), "Tapering, given as depths, depends on the depth itself"),
         (Surface(labels=Rare()), "Rare, given as labels, overrides log_density"),
         (MultiReturn(background=Narrow(1)), "Narrow, given as background, overrides log_density"),
         (Unmixing(labels=Biased()), "Biased, given as labels"),
@@ -187,6 +187,13 @@ class Tilted(FastDetection):
 def test_the_engine_follows_from_what_the_priors_offer(model, reason):
     chosen = resolve(model, {})
     assert reason in chosen.reason if reason else not isinstance(chosen, OnGeneralEngine)
+
+
+def test_an_option_that_the_tuned_sampler_cannot_honour_sends_the_model_on():
+    model = Surface(signal=lp.priors.GammaField())
+    assert resolve(model, {}).tuned
+    assert not resolve(model, {"background_spread": 0.3}).tuned
+    assert not resolve(model, {"engine": "general"}).tuned
 
 
 @pytest.mark.parametrize(

@@ -71,10 +71,10 @@ def test_general_kernels_take_over_in_samplers(model, exact_presence):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: lp.models.Surface(signal=dist.LogNormal()), "Surface.signal cannot take a LogNormal"),
+        (lambda: lp.models.MatchedFilter(signal=dist.LogNormal()), "signal cannot take a LogNormal"),
         (lambda: FastDetection(signal=dist.Normal()), "negative photons"),
         (lambda: FastDetection(background=dist.Poisson(3.0)), "continuous"),
-        (lambda: FastDetection(depths=lp.priors.DepthField()), "cannot take a DepthField"),
+        (lambda: FastDetection(depths=lp.priors.Ising()), "cannot take a Ising"),
         (lambda: FastDetection(depths=dist.Normal(90.0, 9.0)), "outside the window"),
         (lambda: FastDetection(signal=dist.LogNormal()).with_options(signal_photons=3), "unknown option"),
     ],

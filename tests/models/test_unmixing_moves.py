@@ -197,7 +197,9 @@ def test_the_shift_of_depths_matches_enumeration():
 
     def move(key, depth, weights):
         light = np.float32(signal.T[:, None]), np.full((3, 1, 2), 1.5, "f4")
-        return levels.shift_depths(key, DepthTarget(photons, *light, Anchored(*weights, window=BINS), 1.0), depth)
+        return levels.shift_depths(
+            key, DepthTarget(photons, *light, Anchored(*weights, window=BINS), 1.0), depth
+        )
 
     def statistics(first, second):
         return np.stack(np.broadcast_arrays(first, second, (first - 88) ** 2, (second - first - 4) ** 2), -1)

@@ -58,6 +58,16 @@ def test_a_version_1_checkpoint_resumes(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(result["maps"]["depth_bin"], np.full((2, 3), 30), atol=1.5)
 
 
+@pytest.mark.parametrize(("name", "draws"), [("spatial-detection", 700), ("classification", 60)])
+def test_a_run_that_release_0_1_began_with_its_default_draws_keeps_them(name, draws, tmp_path):
+    with np.load(unpacked(f"{name}.npz", tmp_path)) as stored:
+        identity = json.loads(str(stored["header"]))["identity"] | {"draws": draws}
+    model = lp.models.BY_NAME[name]()
+    assert model.as_begun(identity).settings()["draws"] == draws != model.settings()["draws"]
+    assert model.with_options(draws=33).as_begun(identity).settings()["draws"] == 33
+    assert model.as_begun(identity | {"target_ess": None}) is model
+
+
 def test_a_newer_result_is_refused_by_name(tmp_path, run):
     with h5py.File(path := unpacked("surface.nc", tmp_path), "r+") as file:
         file.attrs["format_version"] = 2

@@ -23,7 +23,7 @@ from lidar_ppl.likelihood.photons import Image
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-__all__ = ["DepthTarget", "as_top_level_api", "build_kernel", "init"]
+__all__ = ["as_top_level_api", "build_kernel", "init"]
 
 Pool = Float[Array, "member row col"]
 _ANYWHERE = 0.1  # of the depths that are drawn about the lines beside

@@ -24,7 +24,7 @@ from lidar_ppl.likelihood.photons import Image
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
 
-__all__ = ["DepthTarget", "as_top_level_api", "build_kernel", "init"]
+__all__ = ["as_top_level_api", "build_kernel", "init"]
 
 Edges = Float[Array, "2 row col"]
 _APART = 2.0  # widths of the response, in the step that no surface takes

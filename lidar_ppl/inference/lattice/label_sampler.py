@@ -14,7 +14,7 @@ from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.priors import Potts
 
-_PIXEL_STEPS, _MOST_ROUNDS = 8192, 4  # a sweep of a small image repeats its moves, which cost next to nothing
+_PIXEL_STEPS, _MOST_ROUNDS = 4096, 3  # a sweep of a small image repeats its moves, which cost next to nothing
 _CAP = 4.0  # nats that one pixel may give or take in the start
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl.inference import mmle
@@ -73,31 +72,10 @@ class SurfaceSampler(OneDepthSampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        """A small image takes two rounds. A large one affords the block moves only in some sweeps."""
+        """A large image affords the block moves only in some sweeps."""
+        keys, signal, x = jax.random.split(key, 5), self.independent["signal"], position
         effort = _THOROUGH_PIXELS / self.photons.dwell.size
-        for_coin, *keys = jax.random.split(key, 2 + (effort >= 2))
-        thorough = effort >= 1 or jax.random.bernoulli(for_coin, max(effort, _LEAST_EFFORT))
-        position, statistics = lax.scan(partial(self._round, priors, thorough), position, jnp.stack(keys))
-        return position, jax.tree.map(jnp.mean, statistics)
-
-    def field_states(self, position: Position) -> dict[str, Any]:
-        return {"labels": position["presence"], **super().field_states(position)}
-
-    def record(self, priors: mmle.Priors, position: Position) -> Record:
-        depth = position["depth"]
-        record = record_surfaces(position["presence"], depth, position["signal"], position["background"])
-        shape, rate = self.gamma_prior("background", priors, position)
-        shared = {name: position[name] for name in ("signal_shape", "signal_scale") if name in position}
-        return record._replace(
-            fields=record.fields | ({"depth": depth} if "depths" in priors else {}),
-            scalars=record.scalars | shared,
-            maps=record.maps | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth.shape)},
-        )
-
-    def _round(
-        self, priors: Any, thorough: Any, x: Position, key: PRNGKeyArray
-    ) -> tuple[Position, dict[str, Array]]:
-        keys, signal = jax.random.split(key, 4), self.independent["signal"]
+        thorough = effort >= 1 or jax.random.bernoulli(keys[4], max(effort, _LEAST_EFFORT))
         given = (
             self.gamma_prior("signal", priors, x),
             priors["labels"],
@@ -118,6 +96,20 @@ class SurfaceSampler(OneDepthSampler):
                 keys[3], signal, x, x["presence"], returned, self.photons.seen(x["depth"])
             )
         return x, jumps._asdict() | acceptance_rates(info)
+
+    def field_states(self, position: Position) -> dict[str, Any]:
+        return {"labels": position["presence"], **super().field_states(position)}
+
+    def record(self, priors: mmle.Priors, position: Position) -> Record:
+        depth = position["depth"]
+        record = record_surfaces(position["presence"], depth, position["signal"], position["background"])
+        shape, rate = self.gamma_prior("background", priors, position)
+        shared = {name: position[name] for name in ("signal_shape", "signal_scale") if name in position}
+        return record._replace(
+            fields=record.fields | ({"depth": depth} if "depths" in priors else {}),
+            scalars=record.scalars | shared,
+            maps=record.maps | {"background_prior": jnp.broadcast_to(jnp.divide(shape, rate), depth.shape)},
+        )
 
     def _gamma_priors(self, priors: mmle.Priors, position: Position) -> tuple[ShapeAndRate, ShapeAndRate]:
         return self.gamma_prior("signal", priors, position), self.gamma_prior("background", priors, position)

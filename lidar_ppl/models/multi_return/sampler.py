@@ -26,7 +26,7 @@ from lidar_ppl.priors.gamma_field import GammaFieldState
 _ACCEPTANCE, _ADAPTATION = 0.33, 0.1
 _CAUTION = 1.5  # the learned mean over a photon's mean return; at one, weak returns are often split in two
 _CACHED_STEPS = 10  # of the kernel, before its cache is computed afresh
-_PIXEL_STEPS = 1536  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
+_PIXEL_STEPS = 1280  # a sweep of fewer pixels repeats the kernel, since they are cheap and each one matters
 
 
 class _GivenCorners(NamedTuple):

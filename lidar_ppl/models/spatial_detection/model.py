@@ -43,10 +43,11 @@ class SpatialDetection(OneBand):
         **options.BACKGROUND,
         background_smoothness=Option("smoothness", "how alike neighbours' backgrounds are", learned=True),
     )
-    sampling: Sampling = slot(checks.instance(Sampling), Sampling(), **options.SAMPLING)
+    sampling: Sampling = slot(checks.instance(Sampling), Sampling(draws=1400), **options.SAMPLING)
     depths: Depths = slot(slots.DEPTHS, None)
 
     name: ClassVar = "spatial-detection"
+    former_draws: ClassVar = 700
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites

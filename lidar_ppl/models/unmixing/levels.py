@@ -63,7 +63,9 @@ def shift_depths(key: PRNGKeyArray, target: DepthTarget, depth: Image) -> Image:
     def by_pixel(images: Shifts) -> Shifts:
         return images.reshape(len(images), -1)[:, squares]
 
-    photons, pixels = sums(jnp.stack([add_layers(target.signal) * target.photons.dwell, jnp.ones(depth.shape)]))
+    photons, pixels = sums(
+        jnp.stack([add_layers(target.signal) * target.photons.dwell, jnp.ones(depth.shape)])
+    )
     # 1 / Σh² is 3.5 σ for a Gaussian, and a photon gives a precision of 1 / σ². The rim adds about 1 / stride² a side.
     precision = (1 + photons) * (3.5 * jnp.sum(target.photons.pulse.table[0] ** 2)) ** 2
     if target.field is not None:
