@@ -124,7 +124,7 @@ def test_a_local_field_in_each_slot_is_part_of_the_density(kind):
 
     for slot in slots:
         gain = log_prior(**{slot: Level(2.0)}) - log_prior()
-        assert gain == pytest.approx(Level().log_terms(images[slot]).sum(), abs=2e-3), slot
+        assert float(gain) == pytest.approx(float(Level().log_terms(images[slot]).sum()), abs=2e-3), slot
 
 
 @pytest.mark.slow

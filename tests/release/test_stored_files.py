@@ -58,7 +58,9 @@ def test_a_version_1_checkpoint_resumes(name, tmp_path, monkeypatch):
     np.testing.assert_allclose(result["maps"]["depth_bin"], np.full((2, 3), 30), atol=1.5)
 
 
-@pytest.mark.parametrize(("name", "draws"), [("spatial-detection", 700), ("classification", 60)])
+@pytest.mark.parametrize(
+    ("name", "draws"), [("spatial-detection", 700), ("multi-return", 300), ("classification", 60)]
+)
 def test_a_run_that_release_0_1_began_with_its_default_draws_keeps_them(name, draws, tmp_path):
     with np.load(unpacked(f"{name}.npz", tmp_path)) as stored:
         identity = json.loads(str(stored["header"]))["identity"] | {"draws": draws}

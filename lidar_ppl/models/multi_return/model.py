@@ -63,11 +63,12 @@ class MultiReturn(OneBand):
         static=True,
     )
     ambient: bool = setting(checks.flag, True, options.AMBIENT_HELP, static=True)
-    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=200, draws=300), **options.SAMPLING)
+    sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=200, draws=500), **options.SAMPLING)
     depths: Any = slot(slots.DEPTHS, None)
     labels: Any = slot(slots.ANY_LABELS, None)
 
     name: ClassVar = "multi-return"
+    former_draws: ClassVar = 300
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites
