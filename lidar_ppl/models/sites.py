@@ -74,8 +74,12 @@ def labels(name: str, prior: Any, size: Shape, log_weights: Any) -> Array:
     return each(name, dist.Categorical(logits=logits), size)
 
 
-def presence(prior: Any, size: Shape, log_odds: Any = 0.0) -> Array:
-    return labels("presence", prior, size, jnp.stack([0 * jnp.asarray(log_odds), log_odds], -1))
+def presence(prior: Any, size: Shape, log_odds: Any = None) -> Array:
+    """As `labels`, with these odds of a surface beside the prior's."""
+    if log_odds is None and isinstance(prior, Ising):
+        return field("presence", prior, size)
+    odds = jnp.asarray(0.0 if log_odds is None else log_odds)
+    return labels("presence", prior, size, jnp.stack([0 * odds, odds], -1))
 
 
 def fixed(name: str, value: Any, shape: Shape) -> Array:

@@ -44,6 +44,18 @@ def on_window(field: Placed, scan: Scan) -> tuple[Placed, float]:
 
 
 def check_depths(depths: Depths, scan: Scan) -> None:
+    if isinstance(depths, WindowField) and not type(depths).__module__.startswith("lidar_ppl."):
+        try:
+            jax.eval_shape(
+                depths.at_start_values().log_density, jax.ShapeDtypeStruct(scan.shape[:2], jnp.float32)
+            )
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"depths cannot take this {type(depths).__name__} on {scan.rows} x {scan.cols} pixels, where it fails "
+                f"with: {str(error).splitlines()[0]} If it holds an image, give one of the scan's size"
+            ) from error
     if isinstance(depths, NumPyroPrior) and isinstance(depths.mean, float | np.ndarray):
         with jax.ensure_compile_time_eval():
             drawn = scan.from_input_bins(

@@ -21,6 +21,8 @@ from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
 from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.surface.potentials import varies_by_place
+from lidar_ppl.priors import PairField
 from lidar_ppl.tiling import sources, tasks, tiles
 from lidar_ppl.tiling.cluster import Runner, runner
 from lidar_ppl.tiling.sources import Flags, Loader
@@ -102,6 +104,12 @@ class _Job(NamedTuple):
             raise InputError(
                 f"the program {self.model.name} may read a pixel's place, so it cannot be cut into tiles; "
                 "fit it with lp.fit"
+            )
+        depths = getattr(getattr(self.model, "model", self.model), "depths", None)
+        if isinstance(depths, PairField) and varies_by_place(depths):
+            raise InputError(
+                f"{type(depths).__name__}, given as depths, differs from place to place, so it cannot be cut into "
+                "tiles; fit it with lp.fit"
             )
         if size[0] * size[1] > _MOST_PIXELS:
             raise InputError(

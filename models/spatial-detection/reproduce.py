@@ -39,7 +39,7 @@ def scenes(head: Path | None) -> Iterator[tuple[str, lp.Scan, Truth, list[tuple[
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--head", type=Path, help="the measured head; see docs/data.md")
-    parser.add_argument("--draws", type=int, default=700, help="sweeps after the 300 of warm-up")
+    parser.add_argument("--draws", type=int, default=1400, help="sweeps after the 300 of warm-up")
     arguments = parser.parse_args()
     print(
         "| scene | dwell | photons | paper, cross-correlation | `matched-filter` | paper | `spatial-detection` |"

@@ -35,6 +35,42 @@ class Rising(PairField):
         return -self.stiffness * (second - first - 0.2) ** 2
 
 
+class Cut(PairField):
+    """Ties the depths within each region."""
+
+    region: np.ndarray
+    stiffness: float | None = None
+
+    ranges = Rising.ranges
+
+    def log_pair(self, first, second, axis):
+        return -self.stiffness * abs(second - first) * (jnp.diff(self.region, axis=axis) == 0)
+
+
+@pytest.mark.slow
+def test_a_prior_that_differs_from_place_to_place_is_solved_and_learned():
+    rng, (row, col) = np.random.default_rng(0), np.indices((15, 18))
+    region = row // 3 * 6 + col // 3
+    depth = rng.uniform(10, 85, 30)[region]
+    scan = lp.Scan.from_counts(histograms(rng, 2, depth, 3), **INSTRUMENT)
+    result = lp.fit(scan, Surface(depths=Cut(region)), progress=False)
+    assert result.attrs["notes"] == "[]"
+    assert np.mean(abs(result["maps"]["depth_bin"].values - depth) < 3) > 0.95  # with no guide, under 0.8
+    assert lp.learned(result)["depths.stiffness"] > 2
+
+
+def test_a_field_of_another_size_is_refused_by_name_and_so_are_tiles(tmp_path):
+    np.savez(
+        tmp_path / "scan.npz",
+        counts=histograms(np.random.default_rng(0), np.ones((4, 6)), 40, 3),
+        **INSTRUMENT,
+    )
+    with pytest.raises(lp.InputError, match="cannot take this Cut on 4 x 6 pixels"):
+        lp.fit(lp.read(tmp_path / "scan.npz"), Surface(depths=Cut(np.zeros((5, 5)))))
+    with pytest.raises(lp.InputError, match="Cut, given as depths, differs from place to place"):
+        lp.fit_large(tmp_path / "scan.npz", tmp_path / "out", Surface(depths=Cut(np.zeros((4, 6)))), tile=32)
+
+
 def test_steps_between_cells_are_those_of_the_laplace_distribution():
     rng, field = np.random.default_rng(0), DepthField(3.0, 0.25, 0.0)
     lands = np.floor(rng.random(200_000) + rng.laplace(scale=1 / (3 * 0.4), size=200_000))

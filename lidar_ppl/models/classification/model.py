@@ -17,7 +17,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting, slot
-from lidar_ppl.priors import Gamma, Potts
+from lidar_ppl.priors import Gamma, LocalField, Potts
 from lidar_ppl.priors.field import Field
 
 
@@ -88,6 +88,8 @@ class Classification(Model):
             self.log_class_probabilities(scan)
             self.field(scan)
             slots.check_labels(self.labels, count_labels(scan), "empty and the classes")
+        if not self.spatial and isinstance(self.labels, LocalField):
+            raise InputError("spatial=false leaves no use for the prior of labels; drop one of the two")
         if getattr(self.background, "layers", 0) not in (0, scan.bands):
             raise InputError("background has a layer for each band; leave the layers of its GammaField unset")
         if isinstance(weight := getattr(self.depths, "edge_weight", None), float) and weight:

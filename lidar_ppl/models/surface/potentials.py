@@ -23,6 +23,7 @@ _REACH, _MOST_BEYOND = 1.5, 0.25
 # Steps, in windows, at which `log_pair` is read: once, and for each edge.
 _NODES, _EDGE_NODES = (np.sinh(np.linspace(-x, x, n)) / np.sinh(x) / 2 for x, n in ((12, 512), (7.5, 40)))
 _PROBE = 5, 7
+_MISFITS = TypeError, ValueError, IndexError  # from a field that is probed on another size than its own
 
 
 def nodes(field: PairField, size: Size = None) -> tuple[Float[Array, "node"], Float[Array, "node"]]:
@@ -52,9 +53,12 @@ def of_lines(field: PairField, shape: tuple[int, ...], size: Size = None) -> Flo
 
 
 def varies_by_place(field: PairField) -> bool:
-    return not offers(field, LAPLACE_STEPS) and any(
-        x.shape != _PROBE or _differ(x, x[0, 0]) for x, _ in _probed(field)
-    )
+    if offers(field, LAPLACE_STEPS):
+        return False
+    try:
+        return any(level.shape != _PROBE or _differ(level, level[0, 0]) for level, _ in _probed(field))
+    except _MISFITS:
+        return True
 
 
 def beyond_reach(field: PairField | None) -> str | None:
@@ -65,7 +69,7 @@ def beyond_reach(field: PairField | None) -> str | None:
         return None
     try:
         probed = _probed(field)
-    except (TypeError, ValueError, IndexError):
+    except _MISFITS:
         return "fits images of one size alone"
     if any(_differ(*both) for both in probed):
         return "depends on the depth itself"
