@@ -12,8 +12,9 @@ def models() -> None:
     for name, kind in BY_NAME.items():
         summary = (inspect.getdoc(kind) or "").splitlines()[0]
         print(f"{name}{' (the default)' * (name == defaults.MODEL)}\n  {summary}")
-        for option, value in kind().settings().items():
-            _, meaning, learned, *_ = kind.options[option]
+        settings = kind().settings()
+        for option, (_, meaning, learned, *_) in kind.options.items():
+            value = settings.get(option)
             shown = "learned" if learned and value is None else str(value).lower()
             print(f"    {option:<24}{shown:<10}{meaning}")
         print()
