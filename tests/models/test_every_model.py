@@ -24,8 +24,14 @@ def scan():
     return lp.Scan.from_counts(histograms(np.random.default_rng(0), 60 * THERE, DEPTH, 10), **INSTRUMENT)
 
 
-def maps_of(scan, name, **options):
-    return lp.fit(scan, name, progress=False, **options)["maps"]
+def fit(scan, name, **options):
+    """So bright a scene needs few sweeps."""
+    sweeps = {"warmup": 80, "draws": 100} if "warmup" in BY_NAME[name].options else {}
+    return lp.fit(scan, name, progress=False, **sweeps | options)
+
+
+def maps_of(scan, name):
+    return fit(scan, name)["maps"]
 
 
 def test_a_bright_wall_is_found_where_it_is(name, scan):
@@ -42,7 +48,7 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
 def test_a_recording_far_from_zero_loses_no_precision(name, scan):
     start = 133_000_000  # 20 km in picoseconds, where float32 steps by 8
     options = {"draws": 5} if name in ("surface", "fast-detection") else {}
-    near, far = (lp.fit(scan.replace(start=x), name, progress=False, **options) for x in (0, start))
+    near, far = (fit(scan.replace(start=x), name, **options) for x in (0, start))
     np.testing.assert_allclose(far["maps"]["depth_bin"] - start, near["maps"]["depth_bin"], atol=1e-3)
     if name != "matched-filter":
         key = "return_bin" if name == "multi-return" else "depth_bin"
@@ -61,7 +67,7 @@ def test_no_photons_give_nothing_and_no_nan(name):
 def test_the_learned_model_simulates_and_has_a_gradient(name, scan):
     with pytest.raises(lp.InputError, match="no value for signal_photons"):
         BY_NAME[name]().simulate(jax.random.key(0), scan)
-    model = BY_NAME[name]().with_options(**lp.learned(lp.fit(scan, name, progress=False)))
+    model = BY_NAME[name]().with_options(**lp.learned(fit(scan, name)))
     params, drawn = model.simulate(jax.random.key(0), scan)
     assert drawn.shape == scan.shape
 
@@ -75,7 +81,7 @@ def test_the_learned_model_simulates_and_has_a_gradient(name, scan):
 
 
 def test_options_are_recorded_and_bad_ones_refused(name, scan):
-    result = lp.fit(scan, name, signal_photons=50, progress=False)
+    result = fit(scan, name, signal_photons=50)
     assert json.loads(result.attrs["options"])["signal_photons"] == 50
     assert "signal_photons" not in lp.learned(result)
     with pytest.raises(lp.InputError, match="did you mean 'signal_photons'"):

@@ -27,7 +27,7 @@ def layered():
     like = lp.Scan.blank((12, 16, BINS + 10), **INSTRUMENT)
     depth = np.random.default_rng(0).random((12, 16, 2)) + np.array([30, 75])
     scan, truth = scenes.histograms(like, depth, 50 * np.c_[np.ones(16), np.arange(16) < 9], 10)
-    return fit(scan.gate(10)), truth
+    return fit(scan.gate(10), warmup=60, draws=120), truth
 
 
 def test_returns_are_counted_and_their_intervals_cover(layered):

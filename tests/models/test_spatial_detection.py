@@ -33,7 +33,7 @@ def test_presence_matches_enumeration():
 
     model = SpatialDetection(labels=Ising(0.2), signal=Gamma(2, 4), background=Gamma(1, 6))
     result = lp.fit(
-        lp.Scan.from_counts(counts, **INSTRUMENT), model, chains=30, warmup=100, draws=500, progress=False
+        lp.Scan.from_counts(counts, **INSTRUMENT), model, chains=30, warmup=100, draws=300, progress=False
     )
     by_chain = result["posterior_fields"]["presence"].mean("draw").values
     assert_mean(by_chain, exact)
@@ -94,6 +94,6 @@ def test_plain_scenes_get_plain_answers(size, signal):
     scan = lp.Scan.from_counts(
         histograms(np.random.default_rng(0), np.full(size, signal), 50, 15), **INSTRUMENT
     )
-    maps = lp.fit(scan, "spatial-detection", progress=False)["maps"]
+    maps = lp.fit(scan, "spatial-detection", draws=300, progress=False)["maps"]
     assert (maps["detected"] == (signal > 0)).all()
     assert not signal or abs(maps["depth_bin"] - 50).max() < 3

@@ -5,7 +5,7 @@ from matplotlib.image import imread
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io import folder
+from lidar_ppl.io import point_cloud
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
 from tests.reference import INSTRUMENT, histograms
 
@@ -38,7 +38,7 @@ def test_a_failed_save_leaves_the_earlier_result(tmp_path, monkeypatch):
     def full_disk(*_):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(folder, "write_ply", full_disk)
+    monkeypatch.setattr(point_cloud, "write_ply", full_disk)
     with pytest.raises(lp.InputError, match="No space left"):
         lp.save(fitted([[0]]), tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before

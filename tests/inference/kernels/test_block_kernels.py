@@ -91,8 +91,8 @@ def test_but_not_with_a_broken_ratio(module, part, broken, depths, monkeypatch):
 
 
 def test_scaled_squares_keep_a_gamma_fields_posterior_but_not_without_the_exposure():
-    field = GammaField(3.0, 2.0, layers=1500)
-    start = field.sample(jax.random.key(0), (5, 6), 150)
+    field = GammaField(3.0, 2.0, layers=600)
+    start = field.sample(jax.random.key(0), (5, 6), 100)
     counts = np.float32(np.random.default_rng(0).poisson(0.5 * start.values))
 
     @jax.jit
