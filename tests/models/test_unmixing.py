@@ -8,7 +8,6 @@ from scipy.special import softmax
 
 import lidar_ppl as lp
 from lidar_ppl.inference.kernels import depth_metropolis
-from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.models import Unmixing
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
@@ -200,17 +199,3 @@ def test_chains_start_from_different_regions():
     _, sampler = sampler_for(Unmixing(), lp.scenes.palette(24, 1)[0])
     same = [x.ravel() == x.ravel()[:, None] for x in sampler.first["region"]]  # whatever their numbers
     assert np.mean(same[0] != same[1]) > 0.01
-
-
-@pytest.mark.parametrize(
-    ("stored", "asked", "draws"),
-    [
-        ({"draws": 100}, {}, 100),
-        ({"draws": 100}, {"draws": 70}, 70),
-        ({"draws": 100, "thinning": None}, {}, 120),
-    ],
-)
-def test_only_a_run_with_the_defaults_of_release_0_1_keeps_them(stored, asked, draws, tmp_path):
-    (checkpoint := Checkpoint(tmp_path / "state.npz", lambda: stored)).save({})
-    model = Unmixing().with_options(**asked)
-    assert model.as_begun(checkpoint.stored_identity()).sampling.draws == draws

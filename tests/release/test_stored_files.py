@@ -59,7 +59,8 @@ def test_a_version_1_checkpoint_resumes(name, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "draws"), [("spatial-detection", 700), ("multi-return", 300), ("classification", 60)]
+    ("name", "draws"),
+    [("spatial-detection", 700), ("multi-return", 300), ("classification", 60), ("unmixing", 100)],
 )
 def test_a_run_that_release_0_1_began_with_its_default_draws_keeps_them(name, draws, tmp_path):
     with np.load(unpacked(f"{name}.npz", tmp_path)) as stored:

@@ -1,8 +1,7 @@
 """Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Hero (2017)."""
 
-from collections.abc import Mapping
 from types import NoneType
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,7 +28,6 @@ from lidar_ppl.priors.window_field import WindowField
 
 _SPARSITY = 0.1  # the profiles' gamma shape
 _FLOOR = 1e-4  # of the endmembers' mean, added so that a photon is possible in every band
-_FORMER_DRAWS = 100
 MIXTURES = 6  # regions beyond one for each material
 # Not learned: at likelier odds an edge of a width or so counts as a jump, and its rim is pulled to one side only.
 _JUMP_ODDS = 1e-8
@@ -155,6 +153,7 @@ class Unmixing(Model):
     )
 
     name: ClassVar = "unmixing"
+    former_draws: ClassVar = 100
 
     @property
     def has_regions(self) -> bool:
@@ -250,12 +249,6 @@ class Unmixing(Model):
 
     def field_hyperparameters(self) -> list[str]:
         return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
-
-    def as_begun(self, identity: Mapping[str, Any]) -> Self:
-        """Release 0.1, which had no `thinning`, made fewer draws by default."""
-        earlier = "thinning" not in identity and identity.get("draws") == _FORMER_DRAWS
-        usual = self.sampling.draws == Unmixing.sampling.draws
-        return self.with_options(draws=_FORMER_DRAWS) if earlier and usual else self
 
     def count_regions(self, scan: Scan) -> int:
         return given_priors.count_regions(

@@ -37,9 +37,6 @@ class _AbundanceField(GammaField):
 
 
 def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
-    if run.checkpoint:
-        model = model.as_begun(run.checkpoint.stored_identity())
-        run = run._replace(checkpoint=run.checkpoint.also(draws=model.sampling.draws))
     for name, field in model.fields(scan).items():
         if name in ("depths", "regions", "presence"):
             check_conditionals(_SLOTS.get(name, name), field, scan.shape[:2])
