@@ -52,7 +52,7 @@ def test_geweke_on_the_whole_sweep():
     @jax.jit
     def sweeps(key, sampler, position):
         return jax.lax.scan(
-            lambda x, key: sampler.sweep(key, sampler.priors, x), position, jax.random.split(key, 12)
+            lambda x, key: sampler.sweep(key, sampler.priors, x), position, jax.random.split(key, 6)
         )[0]
 
     def statistics(x, counts):

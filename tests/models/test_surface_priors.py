@@ -68,7 +68,7 @@ def test_a_field_of_another_size_is_refused_by_name_and_so_are_tiles(tmp_path):
     with pytest.raises(lp.InputError, match="cannot take this Cut on 4 x 6 pixels"):
         lp.fit(lp.read(tmp_path / "scan.npz"), Surface(depths=Cut(np.zeros((5, 5)))))
     with pytest.raises(lp.InputError, match="Cut, given as depths, differs from place to place"):
-        lp.fit_large(tmp_path / "scan.npz", tmp_path / "out", Surface(depths=Cut(np.zeros((4, 6)))), tile=32)
+        lp.fit_large(tmp_path / "scan.npz", tmp_path / "out", Surface(depths=Cut(np.zeros((4, 6)))), tile=48)
 
 
 def test_steps_between_cells_are_those_of_the_laplace_distribution():

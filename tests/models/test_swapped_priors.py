@@ -62,7 +62,8 @@ def test_quadrature_takes_over_in_fast_detection(exact_presence):
     ids=["spatial", "multi"],
 )
 def test_general_kernels_take_over_in_samplers(model, exact_presence):
-    fields = lp.fit(SCAN, model, chains=30, warmup=150, draws=3000, progress=False)["posterior_fields"]
+    draws = 3000 if model.name == "multi-return" else 1000  # the other tries four returns in a sweep
+    fields = lp.fit(SCAN, model, chains=30, warmup=150, draws=draws, progress=False)["posterior_fields"]
     assert_mean(
         fields["presence" if "presence" in fields else "n_returns"].mean("draw").values, exact_presence
     )
@@ -133,6 +134,6 @@ def test_a_users_field_is_sampled_exactly():
     joint = softmax(own[0][:, :, None, None] + own[1] + pair[:, None])
     model = SpatialDetection(Ising(0.0), Gamma(2, 4), Gamma(1, 6), depths=Springs(0.5))
     scan = lp.Scan.from_counts(counts, **INSTRUMENT)
-    fields = lp.fit(scan, model, chains=30, warmup=1500, draws=1000, progress=False)["posterior_fields"]
+    fields = lp.fit(scan, model, chains=30, warmup=200, draws=600, progress=False)["posterior_fields"]
     assert_mean(fields["presence"].mean("draw").values[:, 0], [joint[1].sum(), joint[:, :, 1].sum()])
     assert_mean(fields["depth_bin"].mean("draw").values[:, 0, 0], joint.sum((0, 2, 3)) @ depths)

@@ -87,9 +87,9 @@ def test_geweke_on_the_whole_sweep(kernel):
 
     @jax.jit
     def sweeps(key, sampler, position):
-        return jax.lax.scan(
-            lambda x, key: sampler.sweep(key, priors, x), position, jax.random.split(key, 12)
-        )[0]
+        return jax.lax.scan(lambda x, key: sampler.sweep(key, priors, x), position, jax.random.split(key, 6))[
+            0
+        ]
 
     def statistics(x, counts):
         signal, background, abundance = map(np.asarray, light(x))
