@@ -85,7 +85,8 @@ def _sweep(grid: Grid, logs: Volume, crossing: Volume, axis: int) -> tuple[Volum
         sent = jnp.pad(jnp.maximum(belief * scale[:, None], _TINY), ((0, 0), (MOST_SHIFT + band,) * 2))
         moved = jax.vmap(partial(lax.dynamic_slice_in_dim, slice_size=states + 2 * band))
         sent = unfused(moved(sent, MOST_SHIFT + (2 * back - 1) * line(grid.shifts[axis], index - back)))
-        steps = lax.dynamic_index_in_dim(grid.steps[axis], index - back, 1 + axis, keepdims=False)
+        place = index - back if grid.steps.shape[2 + axis] > 1 else 0
+        steps = lax.dynamic_index_in_dim(grid.steps[axis], place, 1 + axis, keepdims=False)
         steps = jnp.where(back, steps, steps[::-1])
         stepped = sum(
             (x[:, None] * sent[:, lag : lag + states] for lag, x in enumerate(steps)), jump[:, None]
