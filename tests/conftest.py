@@ -1,11 +1,10 @@
 import os
-import warnings
-from importlib import import_module
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
+from lidar_ppl._util.arviz_import import import_arviz
 from lidar_ppl.cli import main
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -14,8 +13,7 @@ settings.load_profile("quick")
 
 def pytest_xdist_setupnodes():
     """ArviZ 0.23 stamps the day in a file on import, which fails if two workers do so at once. So import it first."""
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
-        import_module("arviz")
+    import_arviz()
 
 
 @pytest.fixture

@@ -156,6 +156,10 @@ class Model(Struct):
         )
         return [name for name in wanted if self._is_on(self.options[name].switch)]
 
+    def left_out_options(self) -> dict[str, float]:
+        """The unset ones that a program does without, at the values where they have no effect."""
+        return {name: x for name in self.unset_options() if (x := self.options[name].left_out) is not None}
+
     def require_hyperparameters(self, scan: Scan) -> None:
         """A program begins with this."""
         self.check(scan)

@@ -34,9 +34,7 @@ _COARSEST = 0.05  # bins, between two depths that float32 can tell apart
 
 def state(chosen: OnGeneralEngine, scan: Scan) -> Statement:
     """Its program on this scan, with what is unset to be learned."""
-    model = chosen.model
-    left_out = {name: x for name in model.unset_options() if (x := model.options[name].left_out) is not None}
-    model = model.with_options(**left_out)
+    model = chosen.model.with_options(**chosen.model.left_out_options())
     outer = _ranges(model, scan)
 
     def program(values: Values, scan: Scan) -> None:

@@ -63,8 +63,7 @@ def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.
     chains = run_chains(_Recorded(sampler, keep), plan, run, SUMMARY_DRAWS)
     names = {path: path for path in chains.learned.outcomes} | model.option_names()
     learned = {names[path]: outcome.value for path, outcome in chains.learned.outcomes.items()}
-    unused = {x: y for x in model.unset_options() if (y := model.options[x].left_out) is not None}
-    chosen = chosen.replace(model=model).with_options(**unused | learned)
+    chosen = chosen.replace(model=model).with_options(**model.left_out_options() | learned)
     model = chosen.model.replace(sampling=plan) if hasattr(model, "sampling") else chosen.model
     posterior, chains = summary.conclude(model, chains, scan)
     shown, posterior = (

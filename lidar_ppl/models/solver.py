@@ -21,7 +21,7 @@ class TunedSampler(NamedTuple):
     """A model's second fast path: Gibbs moves, for priors that its solver cannot take. The maps come from the draws.
 
     Attributes:
-        build: Gives the model with all filled in that the chains do not learn, and the sampler.
+        build: From the prepared model, gives it with all filled in that the chains do not learn, and the sampler.
         needs: As in `Solver`.
         suits: Whether it can honour the model's other options.
         params: The model's `params` from the sampler's position with `depth_bin`.

@@ -92,10 +92,7 @@ class Classification(Model):
             raise InputError("spatial=false leaves no use for the prior of labels; drop one of the two")
         if getattr(self.background, "layers", 0) not in (0, scan.bands):
             raise InputError("background has a layer for each band; leave the layers of its GammaField unset")
-        if isinstance(weight := getattr(self.depths, "edge_weight", None), float) and weight:
-            raise InputError(
-                "classification has no guide image, and so no use for the edge_weight of depths; drop it"
-            )
+        slots.check_unguided(self.depths, "classification")
 
     def check_maps(self, size: tuple[int, int]) -> None:
         super().check_maps(size)

@@ -83,11 +83,6 @@ def _found_priors(
     return signal, background
 
 
-def _with_sampler(model: SpatialDetection, scan: Scan) -> tuple[SpatialDetection, SurfaceSampler]:
-    model = _with_means(model, scan)
-    return model, sampler_for(model, scan)
-
-
 SOLVER = Solver(
     solve,
     {
@@ -98,5 +93,5 @@ SOLVER = Solver(
     },
     lambda model, scan: (_with_means(model, scan), scan),
     dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
-    TunedSampler(_with_sampler, SURFACE_NEEDS),
+    TunedSampler(lambda model, scan: (model, sampler_for(model, scan)), SURFACE_NEEDS),
 )

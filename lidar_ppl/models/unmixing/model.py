@@ -238,10 +238,7 @@ class Unmixing(Model):
             raise InputError(
                 "the sunlight is one image, so the GammaField of background has no layers; drop them"
             )
-        if isinstance(weight := getattr(self.depths, "edge_weight", None), float) and weight:
-            raise InputError(
-                "unmixing has no guide image, and so no use for the edge_weight of depths; drop it"
-            )
+        slots.check_unguided(self.depths, "unmixing")
 
     def check_maps(self, size: tuple[int, int]) -> None:
         super().check_maps(size)
