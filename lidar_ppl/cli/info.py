@@ -56,7 +56,7 @@ def info(
     if delay := scan.acquisition_offset:
         say(
             "Offset",
-            f"bin 0 begins {format_time(delay)} after the sync, at {delay * METRES_PER_SECOND:.3f} m",
+            f"bin 0 begins {format_time(delay)} after the sync, at {delay * METRES_PER_SECOND / scan.refractive_index:.3f} m",
         )
     for warning in scan.warnings:
         say("Warning", warning)

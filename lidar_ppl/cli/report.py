@@ -5,9 +5,9 @@ import json
 import numpy as np
 import xarray as xr
 
-from lidar_ppl.measurement.units import METRES_PER_SECOND, format_length
+from lidar_ppl.measurement.units import format_length
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.results.distances import first_bin_distance
+from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.tree import learned
 
 
@@ -26,7 +26,7 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
         where = _where(maps["range_m"].values[detected], first_bin_distance(tree.attrs))
         lines.append(("Found", f"a surface in {detected.sum():,} of {detected.size:,} pixels, {where}"))
         confidence = maps["depth_confidence"]
-        radius = confidence.attrs["radius_bin"] * tree.attrs["bin_width_s"] * METRES_PER_SECOND
+        radius = confidence.attrs["radius_bin"] * metres_per_bin(tree.attrs)
         deviation = np.median(maps["range_sd_m"].values[detected])
         trust = (
             f"by the model's own account, {confidence.values[detected].mean():.0%} of these depths are right "

@@ -14,10 +14,9 @@ from plyfile import PlyData, PlyElement
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.measurement.pixel_grid import PixelGrid
-from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.plotting.panels import palette, scale
-from lidar_ppl.results.distances import first_bin_distance
+from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.maps import PIXEL, thinned
 
 LOOKING = "the sensor looks down z"
@@ -127,7 +126,7 @@ def _columns(
     # Doubles, since float32 steps by 2 mm at 20 km.
     row, col, depth, range_m = (of(name).astype(float) for name in ("row", "col", "depth_bin", "range_m"))
     grid, summary, distance = _grid(tree), summary_of(tree), range_m + first_bin_distance(tree.attrs)
-    bin_metres = tree.attrs["bin_width_s"] * METRES_PER_SECOND
+    bin_metres = metres_per_bin(tree.attrs)
 
     def placed(down: float, across: float, further: Any) -> np.ndarray:
         """The points, or those so many pixels aside and bins further."""

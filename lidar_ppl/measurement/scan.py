@@ -27,7 +27,7 @@ from lidar_ppl.measurement.pixel_binning import binned_histograms, binned_respon
 from lidar_ppl.measurement.pixel_grid import PixelGrid, indexed
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.shapes import check_indices, full_shape
-from lidar_ppl.measurement.units import format_time, parse_bin, parse_width
+from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time, parse_bin, parse_width
 from lidar_ppl.measurement.window import Window
 
 if TYPE_CHECKING:
@@ -58,6 +58,7 @@ class Scan(Struct):
             to be left out any more; and "window", if the gate gave the span of the arrival times.
         acquisition_offset: The seconds from the laser's sync to the start of the input's first bin.
         grid: Where the pixels lie in the input's image, if it was cropped or binned.
+        refractive_index: The group index of the medium, by which all ranges are divided.
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -85,6 +86,7 @@ class Scan(Struct):
     settled: tuple[str, ...] = static(default=())
     acquisition_offset: float = static(checks.number(), default=0.0)
     grid: PixelGrid | None = static(default=None)
+    refractive_index: float = static(default=1.0)
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -145,6 +147,7 @@ class Scan(Struct):
         wavelengths: ArrayLike | None = None,
         endmembers: Endmembers | Mapping[str, ArrayLike] | ArrayLike | None = None,
         classes: Classes | None = None,
+        refractive_index: float | None = None,
     ) -> Self:
         """The same photons with more known about the instrument.
 
@@ -157,6 +160,7 @@ class Scan(Struct):
             wavelengths: In nm, (bands,).
             endmembers: Photons from unit abundance, on (bands, materials) or as a dictionary of named spectra.
             classes: From `Classes.of` or `lidar_ppl.fit_classes`.
+            refractive_index: The group index of the medium, such as 1.33 for water. Ranges are divided by it.
         """
         scan = self if bin_width is None else self.replace(bin_width=parse_width(bin_width, "the bin width"))
         known = {
@@ -165,6 +169,9 @@ class Scan(Struct):
             "wavelengths": None if wavelengths is None else wavelengths_for(scan.bands, wavelengths),
             "endmembers": None if endmembers is None else endmembers_for(scan.bands, endmembers),
             "classes": None if classes is None else classes_for(scan.bands, classes),
+            "refractive_index": checks.optional(checks.number(1, 10))(
+                "the refractive index", refractive_index
+            ),
         }
         return scan.replace(**{name: value for name, value in known.items() if value is not None})
 
@@ -230,6 +237,11 @@ class Scan(Struct):
                 "the scan has no bin width; give it, as in --bin-width 2ps (in Python, bin_width=)"
             )
         return self.bin_width
+
+    @property
+    def metres_per_bin(self) -> float:
+        """The range that one of the input's bins spans in the medium."""
+        return self.require_bin_width() / self.stride * METRES_PER_SECOND / self.refractive_index
 
     def to_input_bins(self, depth: Depth) -> Depth:
         """A depth in this scan's bins, as a position on the input's time axis. Far from zero, arrays become doubles."""

@@ -18,10 +18,20 @@ def with_range_offset(tree: xr.DataTree, metres: float | None) -> xr.DataTree:
     return tree
 
 
+def metres_per_bin(attributes: Mapping[Any, Any]) -> float:
+    """The range that one of the input's bins spans, from a result's attributes."""
+    return float(attributes["bin_width_s"] * _metres_per_second(attributes))
+
+
+def _metres_per_second(attributes: Mapping[Any, Any]) -> float:
+    """Release 0.1 recorded no refractive index, and assumed a vacuum."""
+    return METRES_PER_SECOND / attributes.get("refractive_index", 1.0)
+
+
 def first_bin_distance(attributes: Mapping[Any, Any]) -> float:
     """From a result's attributes. Release 0.1 recorded neither offset."""
     delay, offset = (attributes.get(name, 0.0) for name in ("acquisition_offset_s", "range_offset_m"))
-    return float(delay * METRES_PER_SECOND + offset)
+    return float(delay * _metres_per_second(attributes) + offset)
 
 
 def with_distances(tree: xr.DataTree) -> xr.DataTree:

@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.measurement.units import METRES_PER_SECOND
 
 PIXEL = ("row", "col")
 _MOST_SHOWN = 1024  # pixels along a side
@@ -61,7 +60,7 @@ def to_dataset(
     found: Mapping[str, np.ndarray], scan: Scan, described: Mapping[str, tuple[str, ...]]
 ) -> xr.Dataset:
     """The maps with their axes and units, and with depths in metres too. `described` adds to `MAPS`."""
-    bin_metres, found = scan.require_bin_width() / scan.stride * METRES_PER_SECOND, dict(found)
+    bin_metres, found = scan.metres_per_bin, dict(found)
     ours, facts = found.keys() - described.keys(), {**MAPS, **described}
     if "depth_sd_bin" in ours:
         metres = np.where(found["detected"], bin_metres, np.nan)

@@ -56,6 +56,7 @@ def build(
         "bin_width_s": scan.require_bin_width() / scan.stride,
         "acquisition_offset_s": scan.acquisition_offset,
         "range_offset_m": 0.0,
+        "refractive_index": scan.refractive_index,
         **({"pixel_grid": scan.grid.to_json()} if scan.grid else {}),
         "notes": json.dumps([*scan.notes, *response.notes]),
         **warning_attributes([*scan.warnings, *posterior.warnings]),
