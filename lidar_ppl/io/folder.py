@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import whole_files
+from lidar_ppl._util.files import claimed, whole_files
+from lidar_ppl.io.netcdf import write_netcdf
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.models.catalogue import summary_of
@@ -48,7 +49,7 @@ def save(
             "save it with no geometry"
         )
     tree = with_distances(with_range_offset(tree, geometry.range_offset))
-    return write_folder(Path(folder), lambda path: tree.to_netcdf(path, engine="h5netcdf"), geometry)
+    return write_folder(Path(folder), lambda path: write_netcdf(tree, path), geometry)
 
 
 def write_folder(folder: Path, write_result: Callable[[Path], object], geometry: Geometry) -> list[Path]:
@@ -56,7 +57,7 @@ def write_folder(folder: Path, write_result: Callable[[Path], object], geometry:
     from lidar_ppl.io.point_cloud import has_points, write_mesh, write_ply
     from lidar_ppl.plotting.overview import overview
 
-    with whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
+    with claimed(folder), whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
         write_result(netcdf)
         with open_result(netcdf) as tree:
             overview(tree).savefig(picture, dpi=110)

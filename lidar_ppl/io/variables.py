@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
+from lidar_ppl._util.memory import fits_in_memory
 from lidar_ppl.io.indexing import Index, parse_index, split_index, within
 
 BROKEN_LINK = "a broken link"
@@ -197,12 +198,6 @@ def kind_of(dtype: np.dtype) -> str:
 def some_of(items: list[str]) -> str:
     more = len(items) - _MOST_LISTED
     return ", ".join(items[:_MOST_LISTED]) + f", and {more:,} more" * (more > 0)
-
-
-def fits_in_memory(size: int) -> bool:
-    """In half of this machine's."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else 2**35
-    return size <= memory / 2
 
 
 def check_memory(path: Path, size: int) -> None:

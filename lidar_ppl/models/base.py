@@ -18,6 +18,7 @@ from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl._util.struct import Struct
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import Option, declared
 from lidar_ppl.priors.field import Field
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
@@ -140,6 +141,7 @@ class Model(Struct):
         check_depths(getattr(self, "depths", None), scan)
         self._check_switches()
         self.check_maps((scan.rows, scan.cols))
+        check_memory(self.settings(), len(scan.histograms))
 
     def check_maps(self, size: tuple[int, int]) -> None:
         for name, value in self.settings().items():

@@ -12,6 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.catalogue import Entry, entry_for
+from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import slot
 from lidar_ppl.priors.capabilities import overridden
 
@@ -90,6 +91,7 @@ class OnGeneralEngine(Model):
 
     def check(self, scan: Scan) -> None:
         self.model.check(scan)
+        check_memory(self.settings(), len(scan.histograms))
         if self.tuned and self.fixed:
             raise unknown(
                 f"option of {self.name}", next(iter(self.fixed)), self.model.settings() | self.options

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 from lidar_ppl._util import checks, defaults
 from lidar_ppl._util.errors import InputError, unknown
-from lidar_ppl._util.files import check_writable
+from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
@@ -80,12 +80,12 @@ def fit_large(
 
     if sources.is_folder_of_frames(path):
         frames, notes = sources.list_frames(path, flags)
-        with runner(workers, scheduler) as run:
+        with claimed(folder), runner(workers, scheduler) as run:
             return job.fit_frames(frames, notes, run)
     image = sources.open_image(path, flags)
     job = job._replace(model=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
     job.check_tiled(image.size)
-    with runner(workers, scheduler) as run:
+    with claimed(folder), runner(workers, scheduler) as run:
         return [job.fit_tiles(path, image, tile, run)]
 
 

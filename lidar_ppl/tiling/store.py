@@ -10,6 +10,7 @@ import xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
 from lidar_ppl.inference.mcmc.checkpoint import differences
+from lidar_ppl.io.netcdf import write_netcdf
 from lidar_ppl.io.result_file import open_result
 
 SAMPLE = "sample"
@@ -42,7 +43,7 @@ class Store(NamedTuple):
     def put(self, name: object, tree: xr.DataTree) -> None:
         tree.attrs["run"] = json.dumps(self.identity)
         with whole_files(self.folder, self.path(name).name) as (unfinished,):
-            tree.to_netcdf(unfinished, engine="h5netcdf")
+            write_netcdf(tree, unfinished)
 
     def get(self, name: object) -> xr.DataTree:
         with open_result(self.path(name), whole=False) as tree:

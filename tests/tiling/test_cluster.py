@@ -40,6 +40,7 @@ def test_a_killed_worker_loses_only_its_tile(run, tmp_path):
         processes = psutil.Process(), psutil.Process(worker)
         listening = [x.laddr.ip for own in processes for x in own.net_connections() if x.status == "LISTEN"]
         assert set(listening) == {"127.0.0.1"}
+        assert list(client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE").values()) == ["false"]
 
         def kill_after_a_tile():
             while not list(tmp_path.glob("out/unfinished/[0-9].nc")):
@@ -68,6 +69,30 @@ def test_a_silent_scheduler_is_named(run, monkeypatch):
         closed.bind(("127.0.0.1", 0))
         code, _, error = run(*FIT, "--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}")
     assert (code, "no Dask scheduler answers" in error) == (2, True)
+
+
+@pytest.fixture
+def unstaffed():
+    with cluster.local_cluster(distributed, 0) as local:
+        yield local
+
+
+def test_a_scheduler_with_no_workers_is_not_waited_for_in_silence(run, monkeypatch, unstaffed):
+    monkeypatch.setattr(cluster, "_NOTICE_SECONDS", 0.0)
+    monkeypatch.setattr(cluster, "_WORKER_SECONDS", 1.0)
+    code, _, error = run(*FIT, "--scheduler", unstaffed.scheduler_address)
+    assert (code, "Waiting up to 1 s" in error, "dask worker tcp://127.0.0.1" in error) == (2, True, True)
+
+
+def test_a_lost_scheduler_is_one_line(run, unstaffed):
+    def close_once_asked():
+        while not unstaffed.scheduler.tasks:
+            time.sleep(0.01)
+        unstaffed.sync(unstaffed.scheduler.close)
+
+    threading.Thread(target=close_once_asked, daemon=True).start()
+    code, _, error = run(*FIT, "--scheduler", unstaffed.scheduler_address)
+    assert (code, error.count("\n"), "lost the Dask scheduler" in error) == (2, 1, True)
 
 
 def test_a_missing_extra_names_its_install_command(run, monkeypatch):

@@ -69,7 +69,7 @@ class Surface(OneBand):
         "mean has the least squared error; peak never falls between two surfaces",
         static=True,
     )
-    draws: int = setting(checks.whole(0, 100_000), 0, options.DRAWS_HELP, static=True)
+    draws: int = setting(checks.whole(0), 0, options.DRAWS_HELP, static=True)
     message_power: float | None = setting(
         checks.optional(checks.number(0.1, 10)),
         None,
