@@ -26,6 +26,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
+from lidar_ppl.models.self_test import tested
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_field import WindowField
@@ -33,6 +34,7 @@ from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
 from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
+from lidar_ppl.results.unmeasured import without_guesses
 
 
 def fit(
@@ -67,7 +69,7 @@ def fit(
     Returns:
         A `DataTree` on ArviZ 1.x, an `InferenceData` on 0.23. The images are in `result["maps"]`. Any reason
         to distrust them is raised as a `FitWarning`, and kept in `result.attrs["warnings"]`. Those with a
-        fixed name, such as `not-converged`, are also listed in `result.attrs["findings"]`.
+        fixed name, such as `second-surface`, are also listed in `result.attrs["findings"]`; docs/trust.md has them.
     """
     chosen = resolve(model, {"engine": engine, **options})
     tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None, init=init)
@@ -144,6 +146,11 @@ def fit_tree(
         raise _without_chains(model, "init")
     if model.settings().get("target_ess") and "sample_stats" not in posterior.groups:
         raise _without_chains(model, "target_ess")
+    # A user's program may tie its depths in any way, and its confidence alone must tell.
+    tied = not entry or isinstance(getattr(getattr(model, "model", model), "depths", None), WindowField)
+    posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
+    if entry:
+        posterior = tested(posterior, entry.summary, scan)
     return build(
         posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
     )

@@ -4,10 +4,18 @@ A finding is a warning that begins with its name and a colon. So it goes whereve
 posterior, and the result's attribute `findings` is read off them.
 """
 
-from collections.abc import Iterable
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 
+SECOND_SURFACE = "second-surface"
+RESPONSE = "response"
+PILE_UP = "pile-up"
+BACKGROUND = "background"
+TOO_FEW_PHOTONS = "too-few-photons"
 NOT_CONVERGED = "not-converged"
-NAMES = (NOT_CONVERGED,)
+MISFITS = (SECOND_SURFACE, RESPONSE, PILE_UP, BACKGROUND)  # under which the model's own account is void
+NAMES = (*MISFITS, TOO_FEW_PHOTONS, NOT_CONVERGED)
 
 
 def finding(name: str, text: str) -> str:
@@ -30,3 +38,22 @@ def names_in(warnings: Iterable[str]) -> list[str]:
     """Each once, in the order of `NAMES`."""
     found = {name_and_text(warning)[0] for warning in warnings}
     return [name for name in NAMES if name in found]
+
+
+def gathered(pieces: Sequence[Iterable[str]], called: str, known: Collection[str] = ()) -> list[str]:
+    """The warnings of tiles or frames, once for each cause, in the first piece's words unless those are `known`.
+
+    >>> gathered([["response: 9% off"], [], ["response: 7% off"]], "tiles")
+    ['response: in 2 of 3 tiles: 9% off']
+    """
+    by_cause = defaultdict(list)
+    for warnings in pieces:
+        for cause, warning in {name_and_text(x)[0] or re.sub(r"[\d.,]+", "", x): x for x in warnings}.items():
+            by_cause[cause].append(warning)
+    merged = []
+    for same in by_cause.values():
+        if same[0] not in known:
+            name, text = name_and_text(same[0])
+            text = f"in {len(same)} of {len(pieces)} {called}: {text}"
+            merged.append(finding(name, text) if name else text)
+    return merged

@@ -4,7 +4,10 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
+import typer
+
 from lidar_ppl._util import defaults
+from lidar_ppl._util.findings import gathered
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import (
     FieldOfView,
@@ -42,6 +45,10 @@ def fit(
         int | None,
         option("--tile", "N", f"Fit in tiles of this side, by default {defaults.TILE} for a large scan."),
     ] = None,
+    verbose: Annotated[
+        bool,
+        typer.Option("--verbose", help="Also say how the hyperparameters were learned, and the moves fared."),
+    ] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -54,12 +61,12 @@ def fit(
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
     if how or is_folder_of_frames(path) or is_large(path, reading):
-        _fit_pieces(path, out, chosen, reading=reading, seed=seed, **how, **geometry._asdict())
+        _fit_pieces(path, out, chosen, verbose, reading=reading, seed=seed, **how, **geometry._asdict())
     else:
-        fit_and_save(read(path, **reading), str(path), chosen, seed, out, **geometry._asdict())
+        fit_and_save(read(path, **reading), str(path), chosen, seed, out, verbose, **geometry._asdict())
 
 
-def _fit_pieces(path: Path, out: Path, model: "Model", **keywords: Any) -> None:
+def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
     from lidar_ppl.cli.report import findings
     from lidar_ppl.io.folder import FILES
     from lidar_ppl.io.result_file import open_result
@@ -75,13 +82,17 @@ def _fit_pieces(path: Path, out: Path, model: "Model", **keywords: Any) -> None:
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
         if results[0].parent == out:
-            report(tree, [out / name for name in FILES[:-1]])
+            report(tree, [out / name for name in FILES[:-1]], verbose)
             return
+    warnings = []
     for number, result in enumerate(results):
         with open_result(result) as tree:
-            for label, text in findings(tree):
+            warnings.append(json.loads(tree.attrs["warnings"]))
+            for label, text in findings(tree, verbose):
                 if label == "Learned" and not number:
                     say(label, text)
-                elif label in ("Found", "Warning"):
+                elif label in ("Found", "Trust") or (verbose and label != "Learned"):
                     say(label, f"{result.parent.name}: {text}")
+    for warning in gathered(warnings, "frames"):
+        say("Warning", warning)
     say("Wrote", f"a folder for each frame in {out}")

@@ -5,15 +5,18 @@ import json
 import numpy as np
 import xarray as xr
 
+from lidar_ppl._util.findings import MISFITS
 from lidar_ppl.measurement.units import format_length
 from lidar_ppl.models.catalogue import summary_of
+from lidar_ppl.results.diagnostics import DETAILS
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
+from lidar_ppl.results.goodness.assessment import chance_right
 from lidar_ppl.results.tree import learned
 
 
-def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
-    """Labelled lines: what was learned, what was found, and whether to trust it."""
-    lines = []
+def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
+    """Labelled lines: what was learned, what was found, and whether to trust it. `verbose` adds `DETAILS`."""
+    lines, summary = [], summary_of(tree)
     if values := learned(tree):
         lines.append(("Learned", ", ".join(f"{name} = {_span(value)}" for name, value in values.items())))
     maps = tree["maps"].to_dataset().drop_vars("rhat", errors="ignore")  # the diagnostics speak for it
@@ -25,20 +28,28 @@ def findings(tree: xr.DataTree) -> list[tuple[str, str]]:
     elif detected.any():
         where = _where(maps["range_m"].values[detected], first_bin_distance(tree.attrs))
         lines.append(("Found", f"a surface in {detected.sum():,} of {detected.size:,} pixels, {where}"))
-        confidence = maps["depth_confidence"]
-        radius = confidence.attrs["radius_bin"] * metres_per_bin(tree.attrs)
-        deviation = np.median(maps["range_sd_m"].values[detected])
-        trust = (
-            f"by the model's own account, {confidence.values[detected].mean():.0%} of these depths are right "
-            f"to within {format_length(radius)}; the median standard deviation is {format_length(deviation)}"
-        )
-        lines.append(("Trust", trust))
+        if not summary or summary.probabilistic:
+            lines.append(("Trust", _trust(maps, tree)))
     else:
         lines.append(("Found", "nothing detected"))
-    if (summary := summary_of(tree)) and detected.any():
+    if summary and detected.any():
         lines += summary.lines(maps)
-    lines += json.loads(tree.attrs["diagnostics"]).items()
+    lines += [x for x in json.loads(tree.attrs["diagnostics"]).items() if verbose or x[0] not in DETAILS]
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]
+
+
+def _trust(maps: xr.Dataset, tree: xr.DataTree) -> str:
+    detected = maps["detected"].values
+    radius = maps["depth_confidence"].attrs["radius_bin"] * metres_per_bin(tree.attrs)
+    right = chance_right({name: maps[name].values[detected] for name in ("presence", "depth_confidence")})
+    deviation = np.median(maps["range_sd_m"].values[detected])
+    account = (
+        f"by the model's own account, {right.mean():.0%} of these are real and right to within "
+        f"{format_length(radius)}; the median standard deviation is {format_length(deviation)}"
+    )
+    if misfits := [x for x in json.loads(tree.attrs.get("findings", "[]")) if x in MISFITS]:
+        return f"do not rely on this, since the model does not fit ({', '.join(misfits)}): {account}"
+    return account
 
 
 def _where(ranges: np.ndarray, offset: float) -> str:

@@ -46,7 +46,7 @@ def prepare_folder(out: Path) -> None:
 
 
 def fit_and_save(
-    scan: "Scan", source: str, model: "Model", seed: int, out: Path, **geometry: Any
+    scan: "Scan", source: str, model: "Model", seed: int, out: Path, verbose: bool = False, **geometry: Any
 ) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
     from lidar_ppl.io.folder import import_writers, save
@@ -63,13 +63,13 @@ def fit_and_save(
     written = save(tree, out, **geometry)
     if "sample_stats" in tree:  # a model with no chains leaves another run's checkpoint alone
         checkpoint.unlink(missing_ok=True)
-    report(with_range_offset(tree, geometry.get("range_offset")), written)
+    report(with_range_offset(tree, geometry.get("range_offset")), written, verbose)
     return tree
 
 
-def report(tree: "xr.DataTree", written: list[Path]) -> None:
+def report(tree: "xr.DataTree", written: list[Path], verbose: bool = False) -> None:
     from lidar_ppl.cli.report import findings
 
-    for label, text in findings(tree):
+    for label, text in findings(tree, verbose):
         say(label, text)
     say("Wrote", ", ".join(map(str, written)))

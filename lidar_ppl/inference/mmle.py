@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.findings import NOT_CONVERGED, finding
+from lidar_ppl._util.findings import NOT_CONVERGED, finding, name_and_text
 from lidar_ppl.priors.field import Field, Range
 
 if TYPE_CHECKING:
@@ -152,11 +152,13 @@ class Outcome(NamedTuple):
     Attributes:
         status: "settled", "moving", "low" or "high" at that bound, or "ample" beyond that value of its `Range`.
         advice: What to do about the bound that it reached. It is empty where that does no harm.
+        harmless: It is moving, but the rest of its way cannot change the maps.
     """
 
     value: Any
     status: str
     advice: str
+    harmless: bool = False
 
     def in_words(self) -> str:
         if self.status in ("low", "high"):
@@ -169,11 +171,20 @@ class Outcome(NamedTuple):
 def cautions(outcomes: Mapping[str, Outcome], remedy: str) -> list[str]:
     """The warnings about hyperparameters of these names. `remedy` says how to give them more time."""
     moving = [
-        finding(NOT_CONVERGED, f"{name} was still moving at {np.median(x.value):.3g}; {remedy}, or set it")
+        finding(
+            NOT_CONVERGED,
+            f"{name} was still moving at {np.median(x.value):.3g} when its learning ended, so the maps may yet "
+            f"change; {remedy}, or set it",
+        )
         for name, x in outcomes.items()
-        if x.status == "moving"
+        if x.status == "moving" and not x.harmless
     ]
-    return moving + [f"{name} {x.in_words()}; {x.advice}" for name, x in outcomes.items() if x.advice]
+    # Advice that is a finding says in plain words what the bound means.
+    return moving + [
+        x.advice if name_and_text(x.advice)[0] else f"{name} {x.in_words()}; {x.advice}"
+        for name, x in outcomes.items()
+        if x.advice
+    ]
 
 
 def late_mean(log_path: Float[Array | np.ndarray, "step"]) -> Any:
@@ -248,12 +259,26 @@ def _outcome(log_path: Float[np.ndarray, "step"], search: Search) -> Outcome:
         status, advice = "moving", ""
     else:
         status, advice = "low" if at_low.any() else "high" if at_high.any() else "settled", ""
-    return Outcome(np.asarray(search.constrain(found)).tolist(), status, advice)
+    harmless = status == "moving" and late > 2 and _is_arriving(log_path, search)
+    return Outcome(np.asarray(search.constrain(found)).tolist(), status, advice, harmless)
+
+
+def _is_arriving(log_path: Float[np.ndarray, "step"], search: Search) -> bool:
+    """Whether the estimate is within a tolerable drift of an end at which it may rest, and is heading there."""
+    found, rising = late_mean(log_path).mean(), _drift(log_path).mean() > 0
+    if rising:
+        return bool(found + _DRIFT > float(search.ample))
+    return bool(not search.when_low and found - _DRIFT < float(search.low))
+
+
+def _drift(log_path: Float[np.ndarray, "step"]) -> Any:
+    late = _late(log_path)
+    return late_mean(log_path) - log_path[-2 * late : -late].mean(0)
 
 
 def _is_moving(log_path: Float[np.ndarray, "step"], bounded: bool) -> bool:
-    if (late := _late(log_path)) <= 2:
+    if _late(log_path) <= 2:
         return True
-    drift = late_mean(log_path) - log_path[-2 * late : -late].mean(0)
+    drift = _drift(log_path)
     # A bounded list is of like things. The entries of an unbounded array may be anything, and must not cancel.
     return not (abs(drift.mean()) if bounded else abs(drift).mean()) < _DRIFT

@@ -12,6 +12,7 @@ from lidar_ppl.models.fast_detection.model import FastDetection
 from lidar_ppl.models.fast_detection.summary import FastDetectionSummary
 from lidar_ppl.models.matched_filter import solver as matched_filter
 from lidar_ppl.models.matched_filter.model import MatchedFilter
+from lidar_ppl.models.matched_filter.summary import MatchedFilterSummary
 from lidar_ppl.models.multi_return import solver as multi_return
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.multi_return.summary import MultiReturnSummary
@@ -21,6 +22,7 @@ from lidar_ppl.models.spatial_detection.model import SpatialDetection
 from lidar_ppl.models.summary import Summary
 from lidar_ppl.models.surface import solver as surface
 from lidar_ppl.models.surface.model import Surface
+from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.models.unmixing import solver as unmixing
 from lidar_ppl.models.unmixing.model import Unmixing
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
@@ -46,13 +48,13 @@ class Entry(NamedTuple):
 ENTRIES = {
     entry.kind.name: entry
     for entry in (
-        Entry(Surface, surface.SOLVER, Summary()),
+        Entry(Surface, surface.SOLVER, SurfaceSummary()),
         Entry(FastDetection, fast_detection.SOLVER, FastDetectionSummary()),
         Entry(SpatialDetection, spatial_detection.SOLVER, Summary()),
         Entry(MultiReturn, multi_return.SOLVER, MultiReturnSummary()),
         Entry(Unmixing, unmixing.SOLVER, UnmixingSummary()),
         Entry(Classification, classification.SOLVER, ClassificationSummary()),
-        Entry(MatchedFilter, matched_filter.SOLVER, Summary()),
+        Entry(MatchedFilter, matched_filter.SOLVER, MatchedFilterSummary()),
     )
 }
 

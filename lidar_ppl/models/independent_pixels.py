@@ -5,6 +5,7 @@ from typing import TypeVar
 from jax.scipy.special import logit
 
 from lidar_ppl._util import checks
+from lidar_ppl._util.findings import TOO_FEW_PHOTONS, finding
 from lidar_ppl.inference.evidence.photon_means import learn_photon_means
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
@@ -12,9 +13,10 @@ from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import slot
 from lidar_ppl.priors.gamma import Gamma
 
-_FAINT = (
+_FAINT = finding(
+    TOO_FEW_PHOTONS,
     "any returns are about as faint as one pixel can detect, or fainter, so surfaces may be missed; "
-    "use the surface model, or record more photons"
+    "use the surface model, or record more photons",
 )
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from lidar_ppl._util.findings import TOO_FEW_PHOTONS, finding
 from lidar_ppl.inference.evidence.marginal import Map, evidence
 from lidar_ppl.inference.evidence.photon_means import PhotonMeans, detectable_signal, learn_photon_means
 from lidar_ppl.inference.mcmc.surface_sampler import SurfaceSampler
@@ -35,7 +36,9 @@ SURFACE_NEEDS = {
 FAINTEST = (
     0.15  # of the signal that one pixel can detect; below it, returns fit pure background as well as any
 )
-TOO_FAINT = "the returns are too faint to tell their mean; set it, or record more photons"
+TOO_FAINT = finding(
+    TOO_FEW_PHOTONS, "the returns are too faint to tell their mean; set it, or record more photons"
+)
 
 
 def photon_means(scan: Scan, signal: Any, background: Any) -> PhotonMeans:

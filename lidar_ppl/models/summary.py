@@ -37,11 +37,15 @@ class Summary:
         picture: The module of `lidar_ppl.plotting` that draws it.
         layered: Whether a pixel may have several returns, each a point.
         compared: The chains' map on which they are compared, and its subject in words.
+        probabilistic: Whether `presence` and `depth_confidence` are a posterior's, and so say how far to trust it.
+        own_fog: Whether each part of the image has its own mixture of a flat background and the scan's shape.
     """
 
     picture: ClassVar[str] = "surfaces"
     layered: ClassVar[bool] = False
     compared: ClassVar[tuple[str, str]] = "presence", "a surface"
+    probabilistic: ClassVar[bool] = True
+    own_fog: ClassVar[bool] = False
 
     def estimate(self, maps: Maps, scan: Scan) -> Scene:
         """The scene that the maps show, at the pixels' own dwell."""

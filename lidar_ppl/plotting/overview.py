@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.plotting import classes, layers, materials, sites, surfaces
+from lidar_ppl.plotting import classes, layers, materials, sites, surfaces, trust
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.maps import thinned
@@ -15,13 +15,15 @@ _PICTURES = {"classes": classes, "layers": layers, "materials": materials, "surf
 
 
 def overview(result: Any) -> Figure:
-    """The maps that matter most for the result's model, and one pixel's histogram with its fit."""
+    """The maps that matter most for the result's model, one pixel's histogram with its fit, and the misfit."""
     tree = to_tree(result).copy()
     maps, steps = thinned(tree["maps"].to_dataset())
     tree["maps"] = maps
     tree = with_distances(tree)  # release 0.1 stored none
     summary = summary_of(tree)
     figure = (_PICTURES[summary.picture] if summary else sites).draw(tree)
+    if "misfit" in maps:
+        trust.add_margin(figure, tree)
     for axis in (axis for axes in figure.axes for axis in (axes.xaxis, axes.yaxis)):
         if (step := {"row": steps[0], "column": steps[1]}.get(axis.get_label_text(), 1)) > 1:
             axis.set_major_formatter(FuncFormatter(lambda place, _, step=step: f"{step * place:.0f}"))

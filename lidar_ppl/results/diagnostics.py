@@ -14,7 +14,11 @@ from lidar_ppl.results.posterior import Group, Posterior
 
 STARTED = "Started"  # the label of the line that shows `init` to have been taken
 _DRAWS = ("chain", "draw")
+DETAILS = "MMLE", "Accepted"  # the lines that are for a modeller, and not for an experimenter
 _RATE = "_acceptance_rate"
+# The map of probabilities through which alone a prior's hyperparameters act.
+_ACTS_ON = {"labels": ("label_probability", "presence"), "anomalies": ("anomaly",)}
+_DECIDED = 0.002  # the mean probability of the other decision, below which no prior on it matters
 
 
 def from_chains(
@@ -97,12 +101,22 @@ def from_mmle(
     names = {path: path for path in undeclared} | dict(names)
     posterior = posterior._replace(settings={**posterior.settings, **undeclared})
     line = "; ".join(f"{names[path]} {outcome.in_words()}" for path, outcome in outcomes.items())
-    warnings = cautions({names[path]: outcome for path, outcome in outcomes.items()}, remedy)
+    judged = {
+        names[path]: x._replace(harmless=x.harmless or _is_decided(posterior.maps, path.partition(".")[0]))
+        for path, x in outcomes.items()
+    }
+    warnings = cautions(judged, remedy)
     posterior = with_paths(posterior, {names[path]: x for path, x in paths.items()}, listed)
     return posterior._replace(
         diagnostics=(*posterior.diagnostics, ("MMLE", line)),
         warnings=(*posterior.warnings, *warnings),
     )
+
+
+def _is_decided(maps: Mapping[str, np.ndarray], prior: str) -> bool:
+    """Whether the photons leave this prior nothing to decide."""
+    chance = next((maps[name] for name in _ACTS_ON.get(prior, ()) if name in maps), None)
+    return chance is not None and bool(np.minimum(chance, 1 - chance).mean() < _DECIDED)
 
 
 def with_paths(posterior: Posterior, paths: Mapping[str, np.ndarray], listed: str | None = None) -> Posterior:

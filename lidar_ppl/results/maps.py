@@ -51,6 +51,7 @@ MAPS: dict[str, tuple[str, ...]] = {
     "label": ("likeliest class; 0 is empty", "1"),
     "label_probability": ("probability of each class", "1", "class_name"),
     "ncd": ("minus the logarithm of depth_confidence", "1"),
+    "misfit": ("share of the photons that the fit misplaces, in the nearest tested patch", "1"),
     "rhat": ("split R-hat: the worst among the pixel's unknowns", "1"),
     "dwell": ("dwell that the scan spent", "1"),
 }

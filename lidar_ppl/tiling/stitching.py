@@ -1,8 +1,6 @@
 """Joins the tiles' files into one result file, with no more than a tile in memory."""
 
 import json
-import re
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +9,7 @@ import h5netcdf
 import numpy as np
 import xarray as xr
 
-from lidar_ppl._util.findings import finding, name_and_text
+from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, names_in
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
@@ -54,20 +52,9 @@ def _variable(group: Any, name: str, axes: tuple[str, ...], dtype: Any, attribut
     return group[name]
 
 
-def _kind(warning: str) -> str:
-    """What the tiles' warnings of one cause have in common."""
-    return name_and_text(warning)[0] or re.sub(r"[\d.,]+", "", warning)
-
-
-def _in_tiles(warning: str, some: int, tiles: int) -> str:
-    name, text = name_and_text(warning)
-    text = f"in {some} of {tiles} tiles: {text}"
-    return finding(name, text) if name else text
-
-
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
     """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
-    photons, left_out, returned, warnings = 0, 0, [], defaultdict(list)
+    photons, left_out, returned, warnings = 0, 0, [], []
     delay = 0.0  # pieces from release 0.1 have none
     for tile in tiles:
         with open_result(tile) as tree:
@@ -76,8 +63,7 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
             maps = tree["maps"].to_dataset()
             returned.append(float(maps["signal"].where(maps["detected"]).sum()))
-            for kind, warning in {_kind(x): x for x in json.loads(tree.attrs["warnings"])}.items():
-                warnings[kind].append(warning)
+            warnings.append(json.loads(tree.attrs["warnings"]))
 
     with open_result(tiles[int(np.argmax(returned))]) as tree:
         groups = {
@@ -90,7 +76,10 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
 
     own, sampled = json.loads(sample.attrs["warnings"]), FittedScan.of(sample)
     learned_from = f"{sampled.shape[0]} x {sampled.shape[1]}"
-    own += [_in_tiles(same[0], len(same), len(tiles)) for same in warnings.values() if same[0] not in own]
+    # The tiles' tests of fit cover the sample's pixels too. Its chains learned what theirs did not.
+    tested = {name for each in warnings for name in names_in(each)} - {NOT_CONVERGED}
+    own = [x for x in own if name_and_text(x)[0] not in tested]
+    own += gathered(warnings, "tiles", own)
     line = f"{len(tiles)}, with hyperparameters from a sample of {learned_from} pixels"
     line += f"; {left_out:,} pixels are left out" * (left_out > 0)
     notes = json.loads(sample.attrs["notes"])

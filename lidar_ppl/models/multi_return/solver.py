@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lidar_ppl._util.findings import TOO_FEW_PHOTONS, finding
 from lidar_ppl.inference.evidence.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.mcmc.chains import run_chains
 from lidar_ppl.inference.mcmc.sampler import Sampler
@@ -24,7 +25,10 @@ from lidar_ppl.results.posterior import Posterior
 
 _SUMMARY_DRAWS = 200
 _COUNTABLE = 3  # times the detectable signal; under a fainter prior, background alone is counted as returns
-_FAINT = "the returns are too faint to count pixel by pixel; use the surface model, or record more photons"
+_FAINT = finding(
+    TOO_FEW_PHOTONS,
+    "the returns are too faint to count pixel by pixel; use the surface model, or record more photons",
+)
 
 
 def solve(model: MultiReturn, scan: Scan, run: Run) -> Posterior:

@@ -96,7 +96,7 @@ def test_the_command_line_resumes_and_then_tidies_up(result, run, tmp_path, monk
     code, out, _ = run(*command)
     assert code not in (0, 2)
     assert "run the same command" in out
-    code, out, _ = run(*command)
+    code, out, _ = run(*command, "--verbose")
     assert code == 0
     assert all(words in out for words in ("R-hat", "effective sample size", "MMLE", "not-converged"))
     assert not (tmp_path / "out" / "checkpoint.npz").exists()

@@ -1,0 +1,40 @@
+"""How often a sound scene gets a finding: `python inference/false_findings.py [--scenes 100] [--model surface]`.
+
+The scenes are those of `lp.scenes.random_scene`, whose light runs from 0.05 to 1000 signal photons a pixel. They follow
+the observation model exactly, so any finding counts as false, even `too-few-photons` on a map that is mostly wrong.
+"""
+
+import argparse
+import json
+import warnings
+from collections import Counter
+
+import lidar_ppl as lp
+from lidar_ppl.scenes import random_scene, score
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--scenes", type=int, default=100)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--model", default="surface")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", lp.FitWarning)
+    flagged, names = 0, Counter[str]()
+    for seed in range(given.first_seed, given.first_seed + given.scenes):
+        scan, truth = random_scene(seed)
+        result = lp.fit(scan, given.model, progress=False)
+        if found := json.loads(result.attrs["findings"]):
+            flagged += 1
+            names.update(found)
+            detected, _, right = score(result["maps"], truth)
+            print(
+                f"seed {seed}: {', '.join(found)}; {truth['signal'][truth['presence']].mean():.2g} signal photons, "
+                f"{detected:.0%} of the surfaces found, {right:.0%} of the depths right",
+                flush=True,
+            )
+    print(f"{flagged} of {given.scenes} scenes have a finding: {dict(names)}")
+
+
+if __name__ == "__main__":
+    main()

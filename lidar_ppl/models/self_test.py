@@ -1,0 +1,25 @@
+"""What every fit of one of our models ends with: the test of its own goodness of fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from lidar_ppl._util.findings import TOO_FEW_PHOTONS, names_in
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.summary import Summary
+from lidar_ppl.results.goodness.assessment import Assessment, assess, sample_size, too_few_photons
+from lidar_ppl.results.posterior import Posterior
+
+
+def assessed(summary: Summary, maps: Mapping[str, np.ndarray], scan: Scan, pixels: float) -> Assessment:
+    return assess(summary.estimate(maps, scan), scan, pixels, summary.layered, summary.own_fog)
+
+
+def tested(posterior: Posterior, summary: Summary, scan: Scan) -> Posterior:
+    """With the map `misfit`, and with its findings among the warnings."""
+    found = assessed(summary, posterior.maps, scan, sample_size(scan))
+    warnings = (*posterior.warnings, *found.findings)
+    # A wrong model also leaves doubt, which more photons would not remove.
+    if summary.probabilistic and not found.findings and TOO_FEW_PHOTONS not in names_in(warnings):
+        warnings += tuple(filter(None, [too_few_photons(posterior.maps, scan)]))
+    return posterior._replace(maps={**posterior.maps, "misfit": found.misfit}, warnings=warnings)
