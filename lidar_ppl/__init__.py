@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from lidar_ppl.io.folder import save
     from lidar_ppl.io.reading import read
     from lidar_ppl.io.result_file import load
+    from lidar_ppl.measurement.calibrated import Instrument
+    from lidar_ppl.measurement.calibration.recordings import calibrate
     from lidar_ppl.measurement.classes import Classes
     from lidar_ppl.measurement.corrections import correct
     from lidar_ppl.measurement.response import Response
@@ -29,9 +31,37 @@ if TYPE_CHECKING:
     from lidar_ppl.tiling.fitting import fit_large
 
 __all__ = [
-    "Classes", "FitWarning", "InputError", "Response", "Scan", "add_predictive", "compare", "correct", "distributions",
-    "fit", "fit_classes", "fit_large", "keep_compiled_code", "kernels", "learned", "load", "log_bayes_factor", "mmle",
-    "models", "overview", "planning", "priors", "read", "replicate", "residuals", "save", "scanning", "scenes", "write",
+    "Classes",
+    "FitWarning",
+    "InputError",
+    "Instrument",
+    "Response",
+    "Scan",
+    "add_predictive",
+    "calibrate",
+    "compare",
+    "correct",
+    "distributions",
+    "fit",
+    "fit_classes",
+    "fit_large",
+    "keep_compiled_code",
+    "kernels",
+    "learned",
+    "load",
+    "log_bayes_factor",
+    "mmle",
+    "models",
+    "overview",
+    "planning",
+    "priors",
+    "read",
+    "replicate",
+    "residuals",
+    "save",
+    "scanning",
+    "scenes",
+    "write",
 ]  # fmt: skip
 
 # Loaded on first use, so that `lidar-ppl --help` does not wait for JAX.
@@ -39,9 +69,11 @@ _HOMES = {
     "Classes": "measurement.classes",
     "FitWarning": "_util.errors",
     "InputError": "_util.errors",
+    "Instrument": "measurement.calibrated",
     "Response": "measurement.response",
     "Scan": "measurement.scan",
     "add_predictive": "checking.arviz_groups",
+    "calibrate": "measurement.calibration.recordings",
     "compare": "checking.comparison",
     "correct": "measurement.corrections",
     "fit": "fitting",

@@ -54,9 +54,10 @@ def info(
     if peak is not None:
         say("Peak", f"bin {peak} holds the most photons")
     if delay := scan.acquisition_offset:
+        metres = delay * METRES_PER_SECOND / scan.refractive_index
         say(
             "Offset",
-            f"bin 0 begins {format_time(delay)} after the sync, at {delay * METRES_PER_SECOND / scan.refractive_index:.3f} m",
+            f"bin 0 begins {format_time(delay)} after the sync, at {metres:.3f} m",
         )
     for warning in scan.warnings:
         say("Warning", warning)

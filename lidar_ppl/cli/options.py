@@ -77,6 +77,27 @@ _READING: dict[str, Any] = {
     ],
     "thin": Annotated[float | None, option("--thin", "SHARE", "Keep this share of the photons, at random.")],
     "thin_seed": Annotated[int | None, option("--thin-seed", "N", "Another one keeps other photons.")],
+    "instrument": Annotated[str | None, option("--instrument", "FILE", "What `lidar-ppl calibrate` wrote.")],
+    "time_offsets": Annotated[
+        str | None, option("--time-offsets", "FILE[:VAR]", "Each pixel's delay, in bins.")
+    ],
+    "dark_counts": Annotated[
+        str | None, option("--dark-counts", "FILE[:VAR]", "Those expected in each pixel.")
+    ],
+    "bin_widths": Annotated[
+        str | None, option("--bin-widths", "FILE[:VAR]", "Relative widths of uneven bins.")
+    ],
+    "time_zero": Annotated[
+        str | None,
+        option("--time-zero", "WHERE", "A bin or a time; or a reference pulse: A:B, or FILE[:VAR]."),
+    ],
+    "dead_time": Annotated[
+        str | None, option("--dead-time", "TIME", "Of a free-running detector; needs --pulses.")
+    ],
+    "period": Annotated[str | None, option("--period", "TIME", "The laser's, if longer than the window.")],
+    "refractive_index": Annotated[
+        float | None, option("--refractive-index", "N", "Of the medium: 1.33 for water. The default is 1.")
+    ],
 }
 
 

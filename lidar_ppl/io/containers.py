@@ -23,21 +23,29 @@ LISTS = "row", "col", "band", "bin"
 _RESERVED = {
     *("irf", "irf_peak", "bin_width", "dwell", "recorded", "background_shape", "mask", "acquisition_offset"),
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
+    *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected"),
 }
 
 
-def from_contents(contents: Contents, choice: Choice, taken: set[str]) -> Scan:
-    """The photons on their time axis. `taken` are variables that are known to hold something else."""
+def from_contents(
+    contents: Contents, choice: Choice, taken: set[str], usual_width: float | None = None
+) -> Scan:
+    """The photons on their time axis.
+
+    Args:
+        taken: Variables that are known to hold something else.
+        usual_width: The bin width, if neither `choice` nor the file gives one.
+    """
     choice.refuse(contents.path, "frames")
     name = counts_variable(contents, choice, taken)
     variable = contents.variable(name or "bin")
     choice = choice._replace(
-        bin_width=choice.bin_width or stored_width(contents) or own_width(contents, variable)
+        bin_width=choice.bin_width or stored_width(contents) or own_width(contents, variable) or usual_width
     )
     scan, missing = (_listed(contents), None) if name is None else _counted(contents, name, choice)
     scan = _with_dwell(scan.with_instrument(bin_width=choice.bin_width), contents)
     for key, field, least in (
-        ("first_bin", "start", 0),
+        ("first_bin", "start", -(2**53)),
         ("merged_bins", "stride", 1),
         ("period_bins", "period", 1),
     ):
@@ -47,6 +55,10 @@ def from_contents(contents: Contents, choice: Choice, taken: set[str]) -> Scan:
         offset, label = one_value(contents, "acquisition_offset"), f"acquisition_offset in {contents.path}"
         seconds = parse_time(offset, label) if isinstance(offset, str) else checks.number()(label, offset)
         scan = scan.replace(acquisition_offset=float(seconds))
+    if "refractive_index" in contents.variables:
+        scan = scan.with_instrument(refractive_index=one_value(contents, "refractive_index"))
+    if "corrected" in contents.variables:
+        scan = scan.replace(corrected=tuple(map(str, contents.load("corrected", "text").ravel())))
     if "recorded" in contents.variables:
         recorded = amounts(
             np.ma.filled(contents.load_masked("recorded"), 0).ravel(), "recorded", (scan.bins,)

@@ -1,6 +1,7 @@
 """From a file to a scan."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,14 +12,16 @@ from numpy.typing import ArrayLike
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.containers import from_contents, one_value
-from lidar_ppl.io.formats import open_any, open_file, read_array, split_address
+from lidar_ppl.io.formats import open_any, open_file, split_address
+from lidar_ppl.io.pixel_maps import instrument_from, pixel_maps, word_or_array
 from lidar_ppl.io.recordings import Choice, Curve
 from lidar_ppl.io.responses import on_bins_of, read_response
 from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
 from lidar_ppl.io.variables import Contents
+from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.calibration.response import estimate_response
 from lidar_ppl.measurement.classes import Classes
-from lidar_ppl.measurement.corrections import correct
+from lidar_ppl.measurement.corrections import correct, without_pixels
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
@@ -54,6 +57,14 @@ def read(
     bin_pixels: int | str | tuple[int, int] = 1,
     thin: float | None = None,
     thin_seed: int | None = None,
+    instrument: str | os.PathLike[str] | Instrument | None = None,
+    time_offsets: str | os.PathLike[str] | ArrayLike | None = None,
+    dark_counts: str | os.PathLike[str] | ArrayLike | None = None,
+    bin_widths: str | os.PathLike[str] | ArrayLike | None = None,
+    time_zero: str | os.PathLike[str] | float | tuple[int | str, int | str] | ArrayLike | None = None,
+    dead_time: str | float | None = None,
+    period: str | float | None = None,
+    refractive_index: float | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
@@ -79,6 +90,10 @@ def read(
         bin_pixels: Sum blocks of pixels with this side, or of "ROWSxCOLS", without the hot and the dead ones.
         thin: Keep each photon with this probability, and this share of the dwell.
         thin_seed: Another one makes `thin` keep other photons. The default is 0.
+        instrument: What `calibrate` learned, or its file. It overrides the scan's file, and other keywords override it.
+        time_offsets, dark_counts, bin_widths, time_zero: See `correct`. Each may be "FILE[:VAR]".
+        dead_time, period: See `correct`.
+        refractive_index: The group index of the medium, by which ranges are divided. The default is 1.
     """
     selection = Selection.of(crop, bin_pixels, thin, thin_seed)
     channel = checks.optional(checks.whole(0))("the channel", channel)
@@ -86,16 +101,26 @@ def read(
         raise InputError(
             "a gate leaves less than the period that --periodic needs; use --exclude A:B in its place"
         )
+    known = instrument_from(instrument)
     choice = Choice(var, channel, frames, axes, pixels, bin_width, gate)
     found = open_any(path, choice)
     contents = found if isinstance(found, Contents) else Contents(Path(path), {}, "C")
     if isinstance(found, Scan):
         scan = found.with_instrument(bin_width=bin_width)
     else:
-        scan = from_contents(found, choice, named_within(found, irf, mask, background_shape))
+        others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero
+        scan = from_contents(found, choice, named_within(found, *others), known and known.bin_width)
+    scan = scan.with_instrument(refractive_index=refractive_index)
+    given = {"mask": mask, "time_offsets": time_offsets, "dark_counts": dark_counts}
+    given["instrument"] = instrument if isinstance(instrument, PixelMaps) else known
+    maps = pixel_maps(contents, (scan.rows, scan.cols), given)
+    if known:
+        scan = scan.replace(bin_width=scan.bin_width or known.bin_width)
+        known.check_axis(scan, reversed)
+    calibrated = known.response if known and irf is None and irf_fwhm is None else None
 
     estimated = isinstance(irf, str) and irf == "auto"
-    if irf is None and irf_fwhm is None and "irf" in contents.variables:
+    if irf is None and irf_fwhm is None and not calibrated and "irf" in contents.variables:
         irf = _stored_response(contents)
     if irf is None or estimated or isinstance(irf, Response):
         if irf_bin_width is not None or (estimated and irf_fwhm is not None):
@@ -115,17 +140,29 @@ def read(
     if channel is not None and found is contents:
         scan = scan.band(channel)
 
-    mask = word_or_array(contents.get("mask") if mask is None else mask, "mask", 2, "none")
-    scan, mask = selection.cropped(scan, mask)
+    scan, maps = selection.cropped(scan, maps)
+    scan = _with_calibration(scan, maps.instrument)
+    bin_widths = word_or_array(bin_widths, "bin_widths", 1)
+    if bin_widths is None:
+        widths = known and known.widths_in(scan)
+        bin_widths = contents.get("bin_widths") if widths is None else widths
     scan = correct(
-        scan,
+        scan.replace(response=calibrated.flipped() if reversed else calibrated) if calibrated else scan,
         reversed=reversed,
         pulses=pulses,
         exclude=exclude,
-        mask=mask,
+        mask=maps.mask,
         background_shape=word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
         periodic=periodic,
+        dead_time=dead_time,
+        period=period,
+        bin_widths=bin_widths,
+        time_offsets=maps.delays,
+        dark_counts=maps.dark_counts,
+        time_zero=known.time_zero if known and time_zero is None else _time_zero(time_zero),
     )
+    # A calibrated response was measured on corrected photons, so it needs no widening.
+    scan = scan.replace(response=calibrated or scan.response)
     if gate is not None and "window" not in scan.settled:
         scan = scan.gate(*parse_span(gate, "the gate"))
     scan = selection.reduced(scan if rebin == 1 else scan.rebin(rebin))
@@ -150,12 +187,26 @@ def _stored_response(contents: Contents) -> Any:
     return clean.replace(peak=min(int(peak), values.shape[-1] - 1), offset=peak % 1)
 
 
-def word_or_array(given: Any, name: str, axes: int, *words: str) -> Any:
-    return (
-        read_array(given, name, axes)
-        if isinstance(given, str | os.PathLike) and given not in words
-        else given
-    )
+def _with_calibration(scan: Scan, instrument: Instrument | None) -> Scan:
+    if instrument is None:
+        return scan
+    if bad := instrument.bad_pixels.sum():
+        scan = without_pixels(scan, instrument.bad_pixels).noting(
+            f"left out the instrument's {bad:,} bad pixels (--mask none keeps them)"
+        )
+    return scan if instrument.dark_rate is None else scan.replace(dark_rate=instrument.dark_rate)
+
+
+def _time_zero(given: Any) -> Any:
+    """Text is a file if there is one or it has an ending, and else a bin, a time or a span."""
+    if not isinstance(given, str | os.PathLike):
+        return given
+    if Path(split_address(given)[0]).expanduser().exists() or re.search(r"\.[a-zA-Z]", str(given)):
+        return read_response(given).values
+    try:
+        return float(str(given))
+    except ValueError:
+        return str(given)
 
 
 def _with_spectra(scan: Scan, contents: Contents, wavelengths: Any, endmembers: Any) -> Scan:

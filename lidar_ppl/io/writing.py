@@ -50,6 +50,12 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
         "merged_bins": ("", scan.stride if scan.stride > 1 else None),
         "period_bins": ("", scan.period),
         "acquisition_offset": ("", scan.acquisition_offset or None),
+        "refractive_index": ("", scan.refractive_index if scan.refractive_index != 1 else None),
+        "dark_counts": (
+            "row col",
+            None if scan.dark_rate is None else scan.dark_rate * scan.bins * scan.stride,
+        ),
+        "corrected": ("correction", scan.corrected or None),
     }
     if response := scan.response:
         arrays["irf"] = ("row col " * bool(response.pixels) + "irf_band lag", response.shaped)

@@ -62,9 +62,11 @@ def _floor_stretch(raw: Curve, width: int) -> Curve | None:
         if _is_flat(stretch):
             return stretch
     # A flat run behind it may be a slow tail: it is floor only if the front stands as high.
-    stretch = after[after.size // 2 :]
-    if _is_flat(stretch) and recorded[0] >= (1 - _RIPPLE) * stretch.mean() - 3 * stretch.std():
-        return stretch
+    # An echo may lie in that run, so its two halves are tried too.
+    late = after[after.size // 2 :]
+    for stretch in (late, *np.array_split(late, 2)[::-1]):
+        if _is_flat(stretch) and recorded[0] >= (1 - _RIPPLE) * stretch.mean() - 3 * stretch.std():
+            return stretch
     return None
 
 

@@ -10,10 +10,14 @@ from scipy import ndimage
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.measurement.pile_up import undo_pile_up
+from lidar_ppl.measurement.pile_up import DeadTime, undo_pile_up
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import amounts
+from lidar_ppl.measurement.time_zero import is_span, with_time_zero
+from lidar_ppl.measurement.timing import Delays, aligned, evened
 from lidar_ppl.measurement.units import format_time, parse_span
+
+OPENED = "the window taken as one period, and opened at bin"
 
 
 def correct(
@@ -25,22 +29,62 @@ def correct(
     mask: str | ArrayLike | None = None,
     background_shape: str | ArrayLike | None = None,
     periodic: bool = False,
+    dead_time: str | float | None = None,
+    period: str | float | None = None,
+    bin_widths: ArrayLike | None = None,
+    time_offsets: ArrayLike | Delays | None = None,
+    dark_counts: ArrayLike | None = None,
+    time_zero: str | float | tuple[int | str, int | str] | ArrayLike | None = None,
 ) -> Scan:
     """The scan as an ideal instrument would have recorded it. Call this before `gate` or `rebin`.
 
     Args:
         reversed: Time runs backwards. Counts and response are flipped, and all that follows is on the flipped axis.
             An acquisition offset is dropped, with a note.
-        pulses: The laser pulses in a pixel of unit dwell, each of which gave one photon at most. Undoes pile-up.
+        pulses: The laser pulses in a pixel of unit dwell, each of which gave one photon at most unless `dead_time`
+            is given. Undoes pile-up.
         exclude: Bins that were not recorded, or are spoilt: "A:B,C:D" or a list of pairs, in bins or as times.
         mask: True for each pixel to leave out, on (row, col). "none" keeps all, the hot and the dead too.
         background_shape: Its level in each bin, at any scale; "flat"; or "learn", where a fit would not by default.
         periodic: The window is one period of the laser, and returns wrap around it.
+        dead_time: Of a free-running detector, such as "7ns". It needs `pulses`.
+        period: The laser's, for `dead_time`, if it is longer than the window.
+        bin_widths: Each bin's width, at any scale, as a histogram of steady light shows it.
+        time_offsets: Each pixel's delay in the input's bins, on (row, col). All that follows is on the corrected axis.
+        dark_counts: Those expected in each pixel's histogram at unit dwell, on (row, col).
+        time_zero: Where distances count from: a bin, a time from the first bin, a histogram of a reference pulse on
+            the scan's bins, or the span "A:B" of the scan that holds such a pulse, which is then excluded.
     """
+    if dead_time is not None and pulses is None:
+        raise InputError("--dead-time needs the laser pulses in a pixel; add --pulses N")
+    if period is not None and dead_time is None:
+        raise InputError(
+            "--period serves only --dead-time; add that, or drop it. For returns that wrap, see --periodic"
+        )
     if reversed:
         scan = _flip(scan)
+        time_zero = np.squeeze(time_zero)[::-1] if isinstance(time_zero, np.ndarray | list) else time_zero
+    if dark_counts is not None:
+        dark = amounts(dark_counts, "the dark counts", (scan.rows, scan.cols))
+        scan = scan.replace(dark_rate=dark / (scan.bins * scan.stride))
     if pulses is not None:
-        scan = undo_pile_up(scan, checks.whole(1, 2**53)("the number of pulses", pulses))
+        if scan.corrected and "pile-up" not in scan.corrected:
+            raise InputError(
+                f"pile-up must be undone before the {scan.corrected[0]} are corrected; give --pulses with the "
+                "original recording"
+            )
+        dead = None if dead_time is None else DeadTime.of(scan, dead_time, period)
+        number = checks.whole(1, 2**53)("the number of pulses", pulses)
+        scan = undo_pile_up(_once(scan, "pile-up", "--pulses"), number, dead)
+    if bin_widths is not None:
+        scan = evened(_once(scan, "bin widths", "--instrument or --bin-widths"), bin_widths)
+    if time_offsets is not None:
+        size = scan.rows, scan.cols
+        delays = time_offsets if isinstance(time_offsets, Delays) else Delays.of(time_offsets, size)
+        scan = aligned(_once(scan, "time offsets", "--instrument or --time-offsets"), delays, periodic)
+    if time_zero is not None:
+        scan = with_time_zero(scan, time_zero)
+        scan = _exclude(scan, [time_zero]) if is_span(time_zero) else scan
     if exclude is not None:
         scan = _exclude(scan, exclude.split(",") if isinstance(exclude, str) else exclude)
     if mask is not None:
@@ -56,6 +100,14 @@ def without_pixels(scan: Scan, left_out: Bool[np.ndarray, "row col"]) -> Scan:
         return scan
     kept, dwell = np.repeat(~left_out.ravel(), scan.bands), scan.exposure() * ~left_out
     return scan.edit(scan.bins, lambda e: (e.bin, e.photons * kept[e.histogram])).replace(dwell=dwell)
+
+
+def _once(scan: Scan, correction: str, flags: str) -> Scan:
+    if correction in scan.corrected:
+        raise InputError(
+            f"the scan has already been corrected for {correction}; drop {flags}, or give the original recording"
+        )
+    return scan.replace(corrected=(*scan.corrected, correction))
 
 
 def _flip(scan: Scan) -> Scan:
@@ -123,9 +175,7 @@ def _unwrap(scan: Scan) -> Scan:
     reach = max(scan.bins // 16, round(4 * scan.response.fwhm) if scan.response else 1, 1)
     cut = int(ndimage.uniform_filter1d(scan.pooled() * 1.0, min(reach, scan.bins), mode="wrap").argmin())
     start = scan.start + scan.stride * cut
-    return opened_at(scan, start).noting(
-        f"the window taken as one period, and opened at bin {start}, where it is quietest"
-    )
+    return opened_at(scan, start).noting(f"{OPENED} {start}, where it is quietest")
 
 
 def opened_at(scan: Scan, start: int) -> Scan:

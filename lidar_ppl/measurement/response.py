@@ -141,6 +141,14 @@ class Response(Struct):
     def flipped(self) -> Self:
         return self.replace(values=self.values[:, ::-1].copy(), peak=self.values.shape[1] - 1 - self.peak)
 
+    def widened(self, variance: float) -> Self:
+        """Spread over the next bin on each side, so that it gains this variance, in bins²."""
+        if not variance:
+            return self
+        side, padded = min(variance / 2, 1 / 3), np.pad(self.values, ((0, 0), (2, 2)))
+        values = (1 - 2 * side) * padded[:, 1:-1] + side * (padded[:, :-2] + padded[:, 2:])
+        return self.replace(values=values, peak=self.peak + 1)
+
     def resampled(self, ratio: float) -> Self:
         """The response on bins `ratio` times as wide, with its maximum in the middle of one."""
         from scipy.interpolate import PchipInterpolator  # late, since it is slow to import

@@ -59,6 +59,8 @@ class Scan(Struct):
         acquisition_offset: The seconds from the laser's sync to the start of the input's first bin.
         grid: Where the pixels lie in the input's image, if it was cropped or binned.
         refractive_index: The group index of the medium, by which all ranges are divided.
+        dark_rate: Each pixel's dark counts in one of the input's bins and one band, at unit dwell.
+        corrected: What has been undone, and must not be again: "pile-up", "time offsets" or "bin widths".
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -87,6 +89,8 @@ class Scan(Struct):
     acquisition_offset: float = static(checks.number(), default=0.0)
     grid: PixelGrid | None = static(default=None)
     refractive_index: float = static(default=1.0)
+    dark_rate: Float[np.ndarray, "row col"] | None = None
+    corrected: tuple[str, ...] = static(default=())
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -200,6 +204,11 @@ class Scan(Struct):
         """`dwell`, or ones where it was not given."""
         return np.ones((self.rows, self.cols)) if self.dwell is None else self.dwell
 
+    def dark_counts(self) -> Float[np.ndarray, "row col"]:
+        """Those expected in each pixel at unit dwell, over the recorded bins of all bands. Zero if not known."""
+        bins = self.stride * self.bands * (self.bins if self.recorded is None else self.recorded.sum())
+        return np.zeros((self.rows, self.cols)) if self.dark_rate is None else self.dark_rate * bins
+
     def relative_background(self) -> Float[np.ndarray, "bin"]:
         """The background in each bin over its mean in the window: zero where nothing was recorded."""
         level = np.ones(self.bins) if self.background_shape is None else self.background_shape
@@ -242,6 +251,12 @@ class Scan(Struct):
     def metres_per_bin(self) -> float:
         """The range that one of the input's bins spans in the medium."""
         return self.require_bin_width() / self.stride * METRES_PER_SECOND / self.refractive_index
+
+    @property
+    def medium(self) -> str:
+        """What ranges assume, in words."""
+        vacuum = ", as in a vacuum (--refractive-index changes that)" * (self.refractive_index == 1)
+        return f"ranges are for a refractive index of {self.refractive_index:g}{vacuum}"
 
     def to_input_bins(self, depth: Depth) -> Depth:
         """A depth in this scan's bins, as a position on the input's time axis. Far from zero, arrays become doubles."""
@@ -319,6 +334,7 @@ class Scan(Struct):
         return self.replace(
             histograms=stacks.from_flat(cell[keep], photons[keep], self.rows * self.cols, self.bins),
             response=response,
+            dark_rate=None if self.dark_rate is None else self.dark_rate * self.bands,
             wavelengths=None,
             endmembers=None,
             classes=None,
@@ -329,9 +345,16 @@ class Scan(Struct):
         """Some pixels, numbered row by row, as a scan of one row."""
         histograms = self.histograms.select((pixels[:, None] * self.bands + np.arange(self.bands)).ravel())
         dwell = None if self.dwell is None else self.dwell.ravel()[pixels][None]
+        dark = None if self.dark_rate is None else self.dark_rate.ravel()[pixels][None]
         response = self.response and self.response.take(pixels)
         return self.replace(
-            histograms=histograms, rows=1, cols=len(pixels), dwell=dwell, response=response, grid=None
+            histograms=histograms,
+            rows=1,
+            cols=len(pixels),
+            dwell=dwell,
+            dark_rate=dark,
+            response=response,
+            grid=None,
         )
 
     def __getitem__(self, index: int | slice | tuple[int | slice, int | slice]) -> Self:
@@ -351,11 +374,17 @@ class Scan(Struct):
         if (sides := parse_block(block)) == (1, 1):
             return self
         grid, left_over = self.pixel_grid().binned(sides)
+
+        def summed(image: np.ndarray) -> np.ndarray:
+            return in_blocks(image, sides).sum(1).reshape(grid.size)
+
+        dwell, dark = summed(self.exposure()), self.dark_rate
         return self.replace(
             histograms=binned_histograms(self.histograms, (self.rows, self.cols), sides),
             rows=grid.rows.size,
             cols=grid.cols.size,
-            dwell=in_blocks(self.exposure(), sides).sum(1).reshape(grid.size),
+            dwell=dwell,
+            dark_rate=None if dark is None else summed(dark * self.exposure()) / dwell.clip(1e-300),
             response=self.response and binned_response(self.response, self.exposure(), sides),
             grid=grid,
         ).noting(f"summed the photons and the dwell of each {sides[0]} x {sides[1]} pixels", *left_over)
@@ -370,7 +399,10 @@ class Scan(Struct):
         response, (rows, cols) = row.response, window.size
         response = response.replace(pixels=(rows, cols)) if response and response.pixels else response
         dwell = None if self.dwell is None else window.of(self.dwell)
-        return row.replace(rows=rows, cols=cols, dwell=dwell, response=response, grid=self.grid)
+        dark = None if self.dark_rate is None else window.of(self.dark_rate)
+        return row.replace(
+            rows=rows, cols=cols, dwell=dwell, dark_rate=dark, response=response, grid=self.grid
+        )
 
     def __str__(self) -> str:
         return describe(self.shape, self.bin_width, self.photons)

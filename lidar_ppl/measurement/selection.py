@@ -9,8 +9,8 @@ import numpy as np
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.measurement.calibrated import PixelMaps
 from lidar_ppl.measurement.calibration.preparing import screened
-from lidar_ppl.measurement.corrections import masked_pixels
 from lidar_ppl.measurement.pixel_binning import Block, parse_block
 from lidar_ppl.measurement.pixel_grid import PixelGrid
 from lidar_ppl.measurement.response import Response
@@ -78,19 +78,21 @@ class Selection(NamedTuple):
         )
         return Window(rows, cols)
 
-    def cropped(self, scan: Scan, mask: Any) -> tuple[Scan, Any]:
-        """The scan and its mask, which is of the whole image or a word."""
+    def cropped(self, scan: Scan, maps: PixelMaps) -> tuple[Scan, PixelMaps]:
+        """The scan and its maps, which are of the whole image."""
         if self.crop is None:
-            return scan, mask
+            return scan, maps
         size = scan.rows, scan.cols
-        return scan[self._index(size)], self.cropped_mask(mask, size)
+        return scan[self._index(size)], self.cropped_maps(maps, size)
 
-    def cropped_mask(self, mask: Any, size: tuple[int, int]) -> Any:
-        if not isinstance(mask, str | None) and (mask := masked_pixels(mask, size)[self._index(size)]).all():
+    def cropped_maps(self, maps: PixelMaps, size: tuple[int, int]) -> PixelMaps:
+        rows, cols = self._index(size)
+        maps = maps.within(Window((rows,), (cols,)))
+        if isinstance(maps.mask, np.ndarray) and maps.mask.all():
             raise InputError(
                 "the mask leaves out every pixel of the crop; choose another crop, or --mask none"
             )
-        return mask
+        return maps
 
     def reduced(self, scan: Scan) -> Scan:
         """Binned and thinned. Pile-up must have been undone, since it acts on each pixel's own photons."""

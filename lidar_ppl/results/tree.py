@@ -36,6 +36,9 @@ def build(
         scan.require_response(),
         to_dataset(_within_period(posterior.maps, scan), scan, posterior.described),
     )
+    if scan.dark_rate is not None and "background" in maps and maps["background"].dims == PIXEL:
+        ambient = (maps["background"].values - scan.dark_counts() * scan.exposure()).clip(0)
+        maps["ambient"] = PIXEL, ambient, {"long_name": "background less the dark counts", "units": "photons"}
     learned = {
         name: value for name, value in posterior.settings.items() if options.get(name) is None is not value
     }
@@ -58,7 +61,7 @@ def build(
         "range_offset_m": 0.0,
         "refractive_index": scan.refractive_index,
         **({"pixel_grid": scan.grid.to_json()} if scan.grid else {}),
-        "notes": json.dumps([*scan.notes, *response.notes]),
+        "notes": json.dumps([*scan.notes, *response.notes, scan.medium]),
         **warning_attributes([*scan.warnings, *posterior.warnings]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),
@@ -68,6 +71,7 @@ def build(
     constants = {
         "response": ((*PIXEL, "band", "lag")[-shapes.ndim :], shapes),
         "dwell": (PIXEL, scan.exposure()),
+        **({} if scan.dark_rate is None else {"dark_counts": (PIXEL, scan.dark_counts())}),
         **given_maps,
         **({} if scan.background_shape is None else {"background_shape": (("bin",), scan.background_shape)}),
         **posterior.groups.get("constant_data", {}),

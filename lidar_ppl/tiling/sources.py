@@ -15,19 +15,24 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.io.cropping import Croppable
 from lidar_ppl.io.formats import format_of, open_file, split_address
-from lidar_ppl.io.reading import named_within, read, word_or_array
+from lidar_ppl.io.pixel_maps import pixel_maps
+from lidar_ppl.io.reading import named_within, read
 from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.variables import fits_in_memory, is_zarr, some_of
-from lidar_ppl.measurement.corrections import masked_pixels, opened_at, without_pixels
+from lidar_ppl.measurement.corrections import OPENED, opened_at, without_pixels
 from lidar_ppl.measurement.pixel_grid import PixelGrid
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.selection import Selection
+from lidar_ppl.measurement.time_zero import is_span
 from lidar_ppl.measurement.window import Window
 
 Flags = Mapping[str, Any]  # the keywords of `read`
 _MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilobytes with each
-_FILE_FLAGS = "irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"
+_FILE_FLAGS = (
+    *("irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"),
+    *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero"),
+)
 
 
 class Settled(NamedTuple):
@@ -35,6 +40,7 @@ class Settled(NamedTuple):
 
     response: Response | None
     start: int
+    acquisition_offset: float = 0.0
 
 
 Loader = Callable[[Settled | None], Scan]
@@ -68,17 +74,15 @@ def open_image(path: Path, flags: Flags) -> Image:
     if (found := _croppable(path, flags)) is None:
         scan = read(path, **flags)
         return Image(scan.pixel_grid(), lambda window: partial(_given, scan.crop(window)))
-    mask = flags.get("mask")
-    mask = word_or_array(open_file(path).get("mask") if mask is None else mask, "mask", 2, "none")
-    left_out = None if isinstance(mask, str | None) else masked_pixels(mask, found.size)
+    maps = pixel_maps(open_file(path), found.size, flags)
     selection = Selection.among(flags)
     grid, notes = selection.grid(found.size)
-    selection.cropped_mask(mask, found.size)  # refuses a crop with no pixel left
+    selection.cropped_maps(maps, found.size)  # refuses a crop with no pixel left
     noted = found._replace(notes=(*found.notes, *notes))
 
     def loader(window: Window) -> Loader:
         source = selection.source(window, noted.size)
-        own = {**flags, "crop": None, "mask": mask if left_out is None else source.of(left_out)}
+        own = {**flags, "crop": None, "instrument": maps.within(source)}
         return partial(_read_window, path, own, noted, source, grid)
 
     return Image(grid, loader)
@@ -149,10 +153,20 @@ def _read_frame(path: Path, flags: Flags, settled: Settled | None) -> Scan:
 def _read_window(
     path: Path, flags: Flags, found: Croppable, window: Window, grid: PixelGrid, settled: Settled | None
 ) -> Scan:
-    """The mask among the `flags` is the window's, and may cover all of it, which `read` would refuse."""
-    covered = isinstance(flags["mask"], np.ndarray) and flags["mask"].all()
-    own = {**flags, **found.flags, "mask": "none" if covered else flags["mask"]}
+    """The `flags` hold the window's `PixelMaps`. Its mask may cover all of it, which `read` would refuse."""
+    maps = flags["instrument"]
+    covered = isinstance(maps.mask, np.ndarray) and maps.mask.all()
+    own = {**flags, **found.flags, "instrument": maps._replace(mask="none") if covered else maps}
+    pulse = own.get("time_zero")
+    if settled and is_span(pulse) and not _files_named({"time_zero": pulse}):
+        # All tiles count from the sample's reference pulse.
+        spans = own.get("exclude") or []
+        own |= {
+            "time_zero": None,
+            "exclude": [*(spans.split(",") if isinstance(spans, str) else spans), pulse],
+        }
     scan = _read(found.crop(open_file(path), window), own, settled).noting(*found.notes)
+    scan = scan.replace(acquisition_offset=settled.acquisition_offset) if settled else scan
     scan = scan.replace(grid=None if grid.size == grid.input_size else grid)
     return without_pixels(scan, np.full((scan.rows, scan.cols), covered))
 
@@ -161,10 +175,11 @@ def _read(source: os.PathLike[str], flags: Flags, settled: Settled | None) -> Sc
     if settled is None:
         return read(source, **flags)
     estimated = isinstance(flags.get("irf"), str) and flags["irf"] == "auto"
-    later: Flags = {"periodic": False, "rebin": 1} if flags.get("periodic") else {}
+    later: Flags = {"rebin": 1} if flags.get("periodic") else {}
     own: Flags = {**flags, **later, "irf": None if estimated else flags.get("irf")}
     scan = read(source, **own)
     if later:
-        scan = opened_at(scan, settled.start)
+        notes = tuple(note for note in scan.notes if not note.startswith(OPENED))
+        scan = opened_at(scan.replace(notes=notes), settled.start)
         scan = scan if flags.get("rebin", 1) == 1 else scan.rebin(flags["rebin"])
     return scan.replace(response=settled.response) if estimated else scan

@@ -16,7 +16,8 @@ _MOST_CHECKED = 20_000
 def without_faulty_pixels(scan: Scan) -> Scan:
     """A bright pixel with a clear return is kept, and so is a dark one where there is no background to miss."""
     photons, dwell = scan.pixel_photons(), scan.exposure()
-    rate = photons / dwell.clip(1e-300)
+    dark = scan.dark_counts()  # known dark counts are no fault, and say nothing of the neighbours
+    rate = (photons / dwell.clip(1e-300) - dark).clip(0)
     if photons.size < _FEWEST_PIXELS or not photons.any():
         return scan
     if not dwell.all():  # a pixel that was not measured says nothing, so the nearest that was stands in
@@ -24,6 +25,7 @@ def without_faulty_pixels(scan: Scan) -> Scan:
         rate = rate[tuple(nearest)]
     side = int(np.clip(5 / np.sqrt(np.mean(dwell > 0)), 5, 15)) | 1  # about 25 measured pixels
     expected = dwell * ndimage.median_filter(rate, [min(side, size) for size in rate.shape], mode="mirror")
+    expected += dwell * dark
     hot, dead = photons > _HOT * expected + _SURE, (photons == 0) & (expected > _SURE)
     if hot.any():
         hot[hot] = _flat_share(scan, np.flatnonzero(hot)) == 1

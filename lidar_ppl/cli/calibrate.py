@@ -1,0 +1,70 @@
+"""lidar-ppl calibrate"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from lidar_ppl._util.errors import InputError
+from lidar_ppl._util.files import check_writable, whole_files
+from lidar_ppl.cli.console import describe, say
+from lidar_ppl.cli.options import option, reads_scan
+
+# Reading flags that give what a calibration learns, or that it has no use for.
+_UNUSED = (
+    *(
+        "irf",
+        "irf_fwhm",
+        "irf_fit",
+        "irf_bin_width",
+        "instrument",
+        "time_offsets",
+        "dark_counts",
+        "bin_widths",
+    ),
+    *("time_zero", "background_shape", "wavelengths", "endmembers", "classes"),
+)
+
+
+@reads_scan
+def calibrate(
+    path: Annotated[
+        Path,
+        typer.Argument(metavar="INPUT", help="A recording of a flat wall, or a dark one.", readable=False),
+    ],
+    out: Annotated[Path, option("--out", "FILE", "Such as instrument.nc; a picture goes beside it.", "-o")],
+    dark: Annotated[Path | None, option("--dark", "FILE", "A dark recording, to go with the wall's.")] = None,
+    distance: Annotated[
+        str | None, option("--distance", "LENGTH", "The wall's, as in 1.5m; fixes time zero.")
+    ] = None,
+    *,
+    reading: dict[str, Any],
+) -> None:
+    """Learn the response, delays, bad pixels, dark counts and uneven bins, for --instrument."""
+    from lidar_ppl.io.instrument_file import check_name, write_instrument
+    from lidar_ppl.io.reading import read
+    from lidar_ppl.measurement.calibration import recordings
+    from lidar_ppl.plotting.instrument import draw
+
+    if unused := [name for name in _UNUSED if name in reading]:
+        raise InputError(f"calibrate has no use for --{unused[0].replace('_', '-')}; drop it")
+    check_name(out)
+    picture = out.with_suffix(".png")
+    check_writable(out.parent, out.name, picture.name)
+    sources = [path, dark] if dark else [path]
+    if out.resolve() in [source.resolve() for source in sources]:
+        raise InputError(f"{out} is an input, which would be lost; choose another name")
+    scans = [read(source, **reading) for source in sources]
+    for scan, source in zip(scans, sources, strict=True):
+        describe(scan, str(source))
+    instrument = recordings.calibrate(
+        scans[0], dark=scans[1] if dark else None, distance=distance, reversed=reading.get("reversed", False)
+    )
+    with whole_files(out.parent, out.name, picture.name) as (file, image):
+        write_instrument(instrument, file)
+        draw(instrument).savefig(image, dpi=110)
+    for note in instrument.notes:
+        say("Found", note)
+    for warning in scans[0].warnings:
+        say("Warning", warning)
+    say("Wrote", f"{out} and {picture}")
