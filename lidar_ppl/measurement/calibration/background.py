@@ -34,6 +34,8 @@ _LEAST_ODDS = 4.0  # nats by which it must predict single pixels better than sur
 _FLOOR_QUANTILE = 0.4  # of the shape, that is the flat background under those surfaces
 _LEAST_EXTENT = 0.45  # of the view, that the excess must fill; fog in half of it still counts
 _UNEVEN = 0.05  # a shape that varies less matters only in bright pixels
+_DENSE_ROUNDS, _EM_STEPS = 3, 6
+_DENSER = 1.25  # times the shape's contrast, that masked fog must add
 _LEAST_SHARE = 0.02  # of the photons; a smaller background cannot be told from the returns' wings
 
 
@@ -77,9 +79,50 @@ def learn_background_shape(scan: Scan) -> Float[np.ndarray, "bin"] | None:
         sample, ~_piles(sample, level * shape * sample.recorded, sizes, _CLEAR_PILE) & ~walls, shape
     ):
         return None
+    shape = _with_dense_fog(sample, level * shape, walls, sizes, shape)
     middles = np.minimum(np.arange(walls.size) * sample.step + (sample.step - 1) / 2, scan.bins - 1)
     fine = np.interp(np.arange(scan.bins), middles, shape)
     return fine / fine.mean()
+
+
+def _with_dense_fog(
+    sample: _Sample,
+    usual: Counts,
+    walls: Bool[np.ndarray, "cell"],
+    sizes: list[int] | np.ndarray,
+    shape: ByCell,
+) -> ByCell:
+    """Where fog is far denser than `usual` it was masked as piles, which flattened the shape.
+
+    So each pixel is given its own amount of fog, and only what stands above that is masked.
+    """
+    free, denser = np.broadcast_to(~walls, sample.counts.shape), shape
+    for _ in range(_DENSE_ROUNDS):
+        own = _flat_and_fog(sample.counts * free, free * np.float32(sample.recorded), denser)
+        expected = np.maximum(own, sample.dwell * np.float32(usual)) * np.float32(sample.recorded)
+        free = ~_piles(sample._replace(dwell=expected), np.ones(1), sizes) & ~walls
+        photons, watched = (
+            (sample.counts * free).sum((1, 2)),
+            (sample.dwell * free).sum((1, 2)) * sample.recorded,
+        )
+        fitted = _flat_and_fog(photons, watched, denser)
+        denser = _smooth(photons, watched * fitted / fitted.mean(0).clip(1e-12) * fitted.mean())[0]
+        if denser.std() < _DENSER * shape.std():
+            return shape
+    return denser if _is_fog(sample, free, denser) else shape
+
+
+def _flat_and_fog(
+    photons: Float[np.ndarray, "*place cell"], watched: Float[np.ndarray, "*place cell"], shape: ByCell
+) -> Float[np.ndarray, "*place cell"]:
+    """Each place's likeliest sum of a flat background and the shape's excess, by EM, for a unit of `watched`."""
+    excess = (shape - np.quantile(shape, _FLOOR_QUANTILE)).clip(0) + 1e-6
+    parts = np.stack([np.ones_like(excess), excess / excess.mean()]).astype(np.float32)
+    exposure = (watched @ parts.T).clip(1e-9)
+    amounts = photons.sum(-1, keepdims=True) / exposure.sum(-1, keepdims=True) * np.ones(2, np.float32)
+    for _ in range(_EM_STEPS):
+        amounts = amounts * (photons / (amounts @ parts + 1e-12) @ parts.T) / exposure
+    return amounts @ parts
 
 
 def _sample(scan: Scan) -> _Sample:
