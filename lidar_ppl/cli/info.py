@@ -57,7 +57,7 @@ def info(
         metres = delay * METRES_PER_SECOND / scan.refractive_index
         say(
             "Offset",
-            f"bin 0 begins {format_time(delay)} after the sync, at {metres:.3f} m",
+            f"bin 0 begins {format_time(abs(delay))} {'after' if delay > 0 else 'before'} the sync, at {metres:.3f} m",
         )
     for warning in scan.warnings:
         say("Warning", warning)

@@ -63,7 +63,7 @@ def test_an_instrument_is_learned(signal, dark):
         assert found.response.values[0, found.response.peak + 15 :].sum() == pytest.approx(0.05, abs=0.01)
 
 
-def test_even_bins_are_left_alone_and_a_faint_wall_is_refused():
+def test_even_bins_are_left_alone_and_a_poor_wall_is_refused():
     rng = np.random.default_rng(0)
     bright, faint = (
         lp.Scan.from_counts(rng.poisson(rates(x, 50 + DELAY, 30)), bin_width=1e-10) for x in (300, 4)
@@ -71,6 +71,9 @@ def test_even_bins_are_left_alone_and_a_faint_wall_is_refused():
     assert lp.calibrate(bright).bin_widths is None
     with pytest.raises(lp.InputError, match="not dark"):
         lp.calibrate(faint)
+    stray = rng.poisson(rates(300, 80 + DELAY, 30) + rates(60, 20 + DELAY, 0))
+    with pytest.raises(lp.InputError, match="well before the wall's"):
+        lp.calibrate(lp.Scan.from_counts(stray, bin_width=1e-10))
 
 
 @pytest.mark.parametrize("flags", [{}, {"crop": "2:8,0:4", "gate": "20:120", "rebin": 2, "bin_pixels": 2}])

@@ -34,6 +34,9 @@ def write_all():
         lp.write(scan, name)
     lp.save(lp.fit(scan, "fast-detection", progress=False), "out")
 
+    np.savez("wall.npz", counts=histograms(rng, np.full((6, 8), 500), 40, 10), bin_width=1e-10)
+    np.savez("dark.npz", counts=rng.poisson(0.5, counts.shape), bin_width=1e-10)
+
     cells = np.empty((6, 8), object)
     for pixel in np.ndindex(cells.shape):
         cells[pixel] = 4000 + 10 * np.repeat(np.arange(BINS), counts[pixel])

@@ -30,6 +30,10 @@ _CONTRAST = 1.5  # of a return over the background, which uneven bins do not rea
 _MOST_LIT, _FEWEST_LIT = 0.1, 0.8  # of the pixels that count: with a return in the dark, and on a wall
 _HOT = 8.0  # times the median pixel's flat counts
 _SIGMAS = 5.0
+_AHEAD, _MOST_AHEAD = (
+    4,
+    0.05,
+)  # widths before its peak, and the share of a response that may lie earlier still
 _TREND = 32  # variations slower than the window over this are light, and not the bins' widths
 
 
@@ -167,6 +171,12 @@ def _from_wall(scan: Scan, response: Response, known: dict[str, Any], metres: fl
         delays = Delays.of(np.where(bad, 0, depths - np.median(depths[~bad])), lit.shape)
         pooled = aligned(scan, delays).pooled()
         response = Response.from_histogram(pooled)
+    ahead = response.values[0, : max(response.peak - round(_AHEAD * response.fwhm), 0)].sum()
+    if ahead > _MOST_AHEAD:
+        raise InputError(
+            f"{ahead:.0%} of the returned light comes well before the wall's, at bin {scan.start + response.peak}, "
+            "as from stray light or a nearer object; keep the wall's return alone with --gate A:B"
+        )
     if metres is not None:
         found["time_zero"] = scan.start + response.peak - metres / scan.metres_per_bin
     used = np.flatnonzero(response.values[0])
