@@ -17,7 +17,9 @@ from lidar_ppl.results.tree import learned
 def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
     """Labelled lines: what was learned, what was found, and whether to trust it. `verbose` adds `DETAILS`."""
     lines, summary = [], summary_of(tree)
-    if values := learned(tree):
+    # Of our own hyperparameters, only the photon numbers mean something to an experimenter.
+    everything = verbose or not summary
+    if values := {name: x for name, x in learned(tree).items() if everything or name.endswith("_photons")}:
         lines.append(("Learned", ", ".join(f"{name} = {_span(value)}" for name, value in values.items())))
     maps = tree["maps"].to_dataset().drop_vars("rhat", errors="ignore")  # the diagnostics speak for it
     detected = maps["detected"].values if "detected" in maps else np.zeros(0, bool)

@@ -11,7 +11,7 @@ from lidar_ppl._util.findings import name_and_text
 from lidar_ppl.plotting.panels import show_map
 
 _WIDTH = 4.4  # inches
-_LETTERS = 62  # in a line
+_LETTERS = 56  # in a line
 
 
 def add_margin(figure: Figure, tree: xr.DataTree) -> None:

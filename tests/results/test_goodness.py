@@ -140,3 +140,30 @@ def test_a_drift_is_a_warning_only_if_it_can_change_the_maps(presence, warned):
     learned = Learned({}, {path: np.ones(4)}, {path: Outcome(0.3, "moving", "")})
     posterior = Posterior({"presence": np.full(SIZE, presence)}, {})
     assert bool(from_mmle(posterior, learned, {path: "coupling"}, "raise warmup").warnings) == warned
+
+
+@pytest.mark.parametrize(("stretch", "expected"), [(1, []), (1.6, ["response"])])
+def test_bands_keep_their_own_delays_and_brightness(stretch, expected):
+    def bands(time, stretch):
+        shapes = np.exp(-0.5 * ((time - np.c_[[0, 4, 9]]) / (stretch * np.c_[[2, 2.5, 3]])) ** 2)
+        return shapes / shapes.sum(1, keepdims=True)
+
+    rate = np.c_[[10, 100, 40]] * bands(TIME - 60, stretch) + 0.02
+    counts = np.random.default_rng(0).poisson(rate, (*SIZE, *rate.shape))
+    scan = lp.Scan.from_counts(counts, irf=bands(np.arange(-15, 30), 1), bin_width="50ps")
+    evenly = Scene(np.full((*SIZE, 3, 1), 50.0), np.full((*SIZE, 1), 60.0), np.ones((*SIZE, 3)))
+    assert names_in(assess(evenly, scan, np.inf, False, False).findings) == expected
+
+
+@pytest.mark.parametrize(("layers", "expected"), [(1, ["second-surface"]), (2, [])])
+def test_a_fitted_second_layer_is_no_finding(layers, expected):
+    scan = lp.Scan.from_counts(poisson(20 * (pulse(60.3) + pulse(150)) + 0.05), irf=IRF, bin_width="50ps")
+    depth = np.broadcast_to([60.3, 150][:layers], (*SIZE, layers))
+    scene = Scene(np.full((*SIZE, 1, layers), 20.0), depth, np.ones((*SIZE, 1)))
+    assert names_in(assess(scene, scan, np.inf, True, False).findings) == expected
+
+
+def test_a_window_that_the_return_fills_keeps_the_fits_background():
+    scan = lp.Scan.from_counts(poisson(500 * pulse(8) + 50)[..., :16], irf=IRF, bin_width="50ps")
+    scene = Scene(np.full((*SIZE, 1, 1), 500.0), np.full((*SIZE, 1), 8.0), np.full((*SIZE, 1), 800.0))
+    assert not assess(scene, scan, np.inf, False, False).findings

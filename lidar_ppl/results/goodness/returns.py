@@ -78,7 +78,7 @@ def second_surface(
 
 
 def around_returns(tallies: Tallies, patches: Patches) -> Counted:
-    """By patch and lag. The signal and the background's level and slope are refitted, so only the shape can differ."""
+    """By patch and lag. The signal and the background are refitted here, so that only the shape can differ."""
     weight = tallies.single.reshape(len(patches.pixels), 1, -1).astype(float)
     counts, returned, background = (
         (weight @ x.reshape(*patches.pixels.shape, -1))[:, 0]

@@ -32,6 +32,7 @@ class Tallies(NamedTuple):
         counts, returned: The photons in each cell, and those expected from the fitted returns.
         free: The cells that were recorded and lie clear of the pixel's returns.
         shape, recorded: The fitted background's weight in each cell, and that of a flat one.
+        background: The fit's, for a unit of `shape`.
         signal, depth: The strongest return's photons and the place of its peak.
         confirmed: It shows in the pixel's own photons, and either clearly or in its neighbours too.
         single: It is confirmed, is the pixel's only one, and has no excluded bin near it.
@@ -45,6 +46,7 @@ class Tallies(NamedTuple):
     free: Bool[np.ndarray, "pixel cell"]
     shape: Float[np.ndarray, "cell"]
     recorded: Float[np.ndarray, "cell"]
+    background: Float[np.ndarray, "pixel"]
     signal: Float[np.ndarray, "pixel"]
     depth: Float[np.ndarray, "pixel"]
     confirmed: Bool[np.ndarray, "pixel"]
@@ -97,7 +99,8 @@ class Tallies(NamedTuple):
         lag_shape = np.diff(running[around])
 
         core = slice(-_LAGS[0] - 2, -_LAGS[0] + 3)
-        under = _level(counts, returned, free, shape) * lag_shape[:, core].sum(1)
+        background = np.asarray(scene.background)[place].sum(1) * inside / scan.bins
+        under = _level(counts - returned, free, shape, background) * lag_shape[:, core].sum(1)
         found = lag_counts[:, core].sum(1)
         shows = (signal > 0) & (found > under + np.sqrt(under))
         clear = 2 * (np.sqrt(found) - np.sqrt(under)) > _CLEAR
@@ -107,11 +110,12 @@ class Tallies(NamedTuple):
         whole = np.ptp(seen[around], axis=1) == np.ptp(around, axis=1)
         single = confirmed & whole & ((signals > 0).sum(1) == 1)
         by_lag = step * _LAGS - step // 2, lag_counts, lag_returned, lag_shape
-        return cls(edges, counts, returned, free, shape, recorded, signal, peak, confirmed, single, *by_lag)
+        by_cell = edges, counts, returned, free, shape, recorded, background
+        return cls(*by_cell, signal, peak, confirmed, single, *by_lag)
 
     def level(self) -> Float[np.ndarray, "pixel"]:
-        """Each pixel's background, for a unit of `shape`. Its free cells give it, so that no prior can bias it."""
-        return _level(self.counts, self.returned, self.free, self.shape)
+        """As `background`, but from the pixel's free cells if it has any, so that no prior can bias it."""
+        return _level(self.counts - self.returned, self.free, self.shape, self.background)
 
     def expected(self) -> Cells:
         """In the free cells, and zero in the others."""
@@ -163,7 +167,10 @@ def _table(row: np.ndarray, column: np.ndarray, photons: np.ndarray, size: tuple
     return np.bincount(row * size[1] + column, photons, size[0] * size[1]).reshape(size).astype(np.float32)
 
 
-def _level(counts: Cells, returned: Cells, free: np.ndarray, shape: np.ndarray) -> Float[np.ndarray, "pixel"]:
-    weight = free.astype(np.float32)
-    level = np.einsum("pc,pc->p", weight, counts - returned) / (weight @ shape).clip(1e-9)
-    return level.clip(0)
+def _level(
+    stray: Cells, free: np.ndarray, shape: np.ndarray, fitted: np.ndarray
+) -> Float[np.ndarray, "pixel"]:
+    used = free.astype(np.float32)
+    weight = used @ shape
+    level = np.where(weight > 0, np.einsum("pc,pc->p", used, stray) / weight.clip(1e-9), fitted)
+    return level.clip(0).astype(np.float32)
