@@ -121,3 +121,15 @@ def test_another_instruments_file_is_refused_by_cause(files):
     ):
         with pytest.raises(lp.InputError, match=cause):
             lp.read(source, **{"instrument": "array.nc"} | flags)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+def test_a_fit_gives_distances_in_the_medium_and_the_light_without_dark_counts(files):
+    scan = lp.read("scene.npz", instrument="array.nc", refractive_index=1.33)
+    result = lp.fit(scan, "fast-detection", progress=False)
+    maps = result["maps"]
+    assert result.attrs["refractive_index"] == 1.33
+    assert np.allclose(maps["distance_m"].values[~BAD], (0.6 + 20 * 0.01499) / 1.33, atol=0.007)
+    assert np.median(maps["ambient"]) < 0.05 * np.median(maps["background"])
+    assert lp.replicate(result, scan)[0].photons == pytest.approx(scan.photons, 0.01)

@@ -118,3 +118,11 @@ def test_the_response_is_estimated_from_the_scene(signal):
 def test_background_alone_gives_no_response():
     with pytest.raises(lp.InputError, match="--irf-fwhm"):
         estimate_response(scan_of(counts_of(0, 0)))
+
+
+def test_a_plume_keeps_its_full_height_in_the_shape():
+    smoke = np.exp(-0.5 * ((TIME - 90) / 25) ** 2)
+    amount = 1.2 * np.exp(-((ROW - 15) ** 2 + (COL - 22) ** 2) / 100)
+    counts = counts_of(3, 300, background=5) + np.random.default_rng(1).poisson(amount[..., None] * smoke)
+    true = amount.mean() * smoke + 5 / TIME.size
+    assert seen(scan_of(counts)).background_shape.max() == pytest.approx(true.max() / true.mean(), 0.25)
