@@ -20,6 +20,7 @@ def main() -> None:
     parser.add_argument("--model", default="surface")
     given = parser.parse_args()
     warnings.simplefilter("ignore", lp.FitWarning)
+    warnings.filterwarnings("ignore", "Mean of empty|invalid value")  # `score`, on a scene with no sky
     flagged, names = 0, Counter[str]()
     for seed in range(given.first_seed, given.first_seed + given.scenes):
         scan, truth = random_scene(seed)

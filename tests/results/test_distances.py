@@ -68,5 +68,6 @@ def test_the_points_of_a_crop_stay_where_they_were(tmp_path, geometry):
 
 
 def test_a_binned_pixels_point_lies_at_the_centre_of_its_block(tmp_path):
-    points = cloud(fitted(SCAN[2:10, 1:].bin_pixels((2, 3))), tmp_path)
+    with pytest.warns(lp.FitWarning, match="^response"):  # each block spans three depths
+        points = cloud(fitted(SCAN[2:10, 1:].bin_pixels((2, 3))), tmp_path)
     assert (set(-points["y"]), set(points["x"])) == ({2.5, 4.5, 6.5, 8.5}, {2, 5, 8, 11, 14})

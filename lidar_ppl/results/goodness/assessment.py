@@ -26,7 +26,10 @@ _PULSES = (
     "so depths come early and empty pixels may be filled; give or check the pulses in a pixel with --pulses N, and "
     "add --dead-time for a free-running detector"
 )
-_CALIBRATE = "measure the response again and give it with --irf FILE, or learn it with --irf auto"
+_CALIBRATE = (
+    "unless each pixel spans a range of depths, measure the response again and give it with --irf FILE, or learn it "
+    "with --irf auto"
+)
 
 
 class Assessment(NamedTuple):

@@ -72,8 +72,8 @@ def second_surface(
         return None
     return (
         f"about {strong.sum() / tested:.0%} of the pixels with a surface hold a second surface that the fit leaves "
-        f"out, with at least {np.median(piles.excess[strong] / signal[strong]):.0%} as many photons, so depths may flip "
-        "between the two"
+        f"out, with at least {np.median(piles.excess[strong] / signal[strong]):.0%} as many photons, so depths "
+        "may flip between the two"
     )
 
 
