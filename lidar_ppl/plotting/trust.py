@@ -20,7 +20,7 @@ def add_margin(figure: Figure, tree: xr.DataTree) -> None:
     figure.set_size_inches(width + _WIDTH, height)
     left, inch = width / (width + _WIDTH), 1 / (width + _WIDTH)
     figure.get_layout_engine().set(rect=(0, 0, left, 1))  # type: ignore[union-attr, call-arg]
-    misfit, top = 100 * tree["maps"]["misfit"].values, 1 - 0.6 / height
+    misfit, top = 100 * tree["maps"].to_dataset()["misfit"].values, 1 - 0.6 / height
     if misfit.size > 1:
         axes = figure.add_axes((left + 0.7 * inch, top - 2.8 / height, (_WIDTH - 1.1) * inch, 2.8 / height))
         show_map(axes, misfit, "Misfit", "% of the photons misplaced", "inferno", Normalize(0, 25))
