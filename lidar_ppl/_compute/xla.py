@@ -69,8 +69,13 @@ def window_around(values: Float[Array, "*pixel state"], index: Int[Array, "*pixe
 
 
 # The library of reductions takes in the operations before them, and runs those slowly. The older emitters compile in
-# two thirds of the time.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+# two thirds of the time. A sum over an image that is rewritten as blocks of 32 × 32 is unrolled whole, and for 96 × 96
+# pixels takes minutes to compile.
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+}
 
 
 @cache
