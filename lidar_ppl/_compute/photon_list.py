@@ -22,6 +22,8 @@ class PhotonList(NamedTuple):
     Attributes:
         chunks: Those that are in use. Only they are visited.
         inside: One for the scan's own pixels. The others have no dwell.
+        crowding: At each entry, the rate of returns that are already known, over the pixel's mean background.
+            `total` then leaves their photons out.
     """
 
     owner: Int[Array, "entry"]
@@ -31,6 +33,7 @@ class PhotonList(NamedTuple):
     total: Image
     dwell: Image
     inside: Image
+    crowding: Float[Array, "entry"] | None = None
 
     @classmethod
     def of(cls, scan: Scan) -> Self:
@@ -47,10 +50,23 @@ class PhotonList(NamedTuple):
         fields: Any = *entries, np.int32(-(-owner.size // _CHUNK)), *images
         return cls(*fields)
 
-    def fold(self, add: Callable[[Array, Array, Array, Array], Array], start: Array) -> Array:
-        """`add(sum so far, owners, times, counts)` over the chunks."""
+    def fold(self, add: Callable[..., Array], start: Array) -> Array:
+        """`add(sum so far, owners, times, counts, crowding)` over the chunks."""
 
         def step(chunk: Array, total: Array) -> Array:
-            return add(total, *(lax.dynamic_slice_in_dim(x, chunk * _CHUNK, _CHUNK) for x in self[:3]))
+            lists = (*self[:3], self.crowding)
+            return add(
+                total,
+                *(0 if x is None else lax.dynamic_slice_in_dim(x, chunk * _CHUNK, _CHUNK) for x in lists),
+            )
 
         return lax.fori_loop(0, self.chunks, step, start)
+
+    def map(self, function: Callable[[Array, Array], Array]) -> Float[Array, "entry"]:
+        """`function(owners, times)` at each entry of the chunks that are in use, and zero at the others."""
+
+        def step(chunk: Array, values: Array) -> Array:
+            found = function(*(lax.dynamic_slice_in_dim(x, chunk * _CHUNK, _CHUNK) for x in self[:2]))
+            return lax.dynamic_update_slice_in_dim(values, found, chunk * _CHUNK, 0)
+
+        return lax.fori_loop(0, self.chunks, step, 0 * self.photons)

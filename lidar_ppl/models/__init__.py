@@ -5,6 +5,7 @@ from lidar_ppl.models.base import Model
 from lidar_ppl.models.catalogue import ENTRIES
 from lidar_ppl.models.classification.model import Classification
 from lidar_ppl.models.fast_detection.model import FastDetection
+from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.matched_filter.model import MatchedFilter
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
@@ -14,6 +15,7 @@ from lidar_ppl.models.unmixing.model import Unmixing
 __all__ = [
     "Classification",
     "FastDetection",
+    "Layers",
     "MatchedFilter",
     "Model",
     "MultiReturn",

@@ -10,6 +10,9 @@ from lidar_ppl.models.classification.summary import ClassificationSummary
 from lidar_ppl.models.fast_detection import solver as fast_detection
 from lidar_ppl.models.fast_detection.model import FastDetection
 from lidar_ppl.models.fast_detection.summary import FastDetectionSummary
+from lidar_ppl.models.layers import solver as layers
+from lidar_ppl.models.layers.model import Layers
+from lidar_ppl.models.layers.summary import LayersSummary
 from lidar_ppl.models.matched_filter import solver as matched_filter
 from lidar_ppl.models.matched_filter.model import MatchedFilter
 from lidar_ppl.models.matched_filter.summary import MatchedFilterSummary
@@ -49,6 +52,7 @@ ENTRIES = {
     entry.kind.name: entry
     for entry in (
         Entry(Surface, surface.SOLVER, SurfaceSummary()),
+        Entry(Layers, layers.SOLVER, LayersSummary()),
         Entry(FastDetection, fast_detection.SOLVER, FastDetectionSummary()),
         Entry(SpatialDetection, spatial_detection.SOLVER, Summary()),
         Entry(MultiReturn, multi_return.SOLVER, MultiReturnSummary()),

@@ -4,7 +4,9 @@ A site has the name and the shape of its entry in `params`, but for two kinds of
 site, NAME_field, with any corners; a depth field is `depth_field`, in its own unit.
 """
 
+from collections.abc import Callable
 from functools import partial, singledispatch
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
+from numpyro.primitives import Messenger
 
 from lidar_ppl.inference.program.trace import observe
 from lidar_ppl.likelihood.poisson import photon_totals
@@ -35,6 +38,7 @@ __all__ = [
     "depths",
     "dist",
     "each",
+    "factor",
     "field",
     "fixed",
     "gamma_field",
@@ -45,6 +49,7 @@ __all__ = [
     "photons",
     "presence",
     "smooth_image",
+    "stacked",
 ]
 
 Shape = tuple[int, ...]
@@ -82,8 +87,56 @@ def presence(prior: Any, size: Shape, log_odds: Any = None) -> Array:
     return labels("presence", prior, size, jnp.stack([0 * odds, odds], -1))
 
 
+def factor(name: str, log_weight: Array) -> None:
+    numpyro.factor(name, log_weight)
+
+
 def fixed(name: str, value: Any, shape: Shape) -> Array:
     return numpyro.deterministic(name, jnp.broadcast_to(value, shape))
+
+
+def stacked(number: int, state: Callable[[], object], scan: Scan) -> dict[str, Array]:
+    """The sites that `state` makes, once for each of so many slots. In `params` the slots are each one's last axis."""
+    slots = [_InSlot(slot, scan) for slot in range(number)]
+    for slot in slots:
+        with slot:
+            state()
+    return {
+        name: numpyro.deterministic(name, jnp.stack([slot.params[name] for slot in slots], -1))
+        for name in slots[0].params
+    }
+
+
+class _InSlot(Messenger):
+    """Adds the slot's number to the sites' names, and collects what would have been their `params`."""
+
+    def __init__(self, slot: int, scan: Scan) -> None:
+        super().__init__()
+        self.slot, self.scan, self.params = slot, scan, dict[str, Array]()
+
+    def process_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "deterministic":
+            msg["stop"], self.params[msg["name"]] = True, msg["value"]
+        elif msg["type"] == "sample":
+            name, own = msg["name"], msg["infer"]
+            msg["name"], msg["infer"] = (
+                f"{name}_{self.slot}",
+                own
+                | {
+                    "from_params": partial(_of_slot, own.get("from_params", itemgetter(name)), self.slot),
+                    "restated": True,
+                    "stacked_as": None if own.get("restated") or msg["is_observed"] else name,
+                    "shifted_by": tuple(f"{x}_{self.slot}" for x in own.get("shifted_by", ())),
+                },
+            )
+            if name == "depth_bin":
+                msg["infer"]["depth_scale"] = self.scan.to_input_bins(0.0), self.scan.stride
+            if "joint_draw" in own:
+                msg["infer"]["joint_draw"] = partial(_draw_in_slot, own["joint_draw"], self.slot)
+
+    def postprocess_message(self, msg: dict[str, Any]) -> None:
+        if msg["type"] == "sample" and (name := msg["infer"]["stacked_as"]):
+            self.params[name] = msg["value"]
 
 
 def is_on(strength: Any) -> bool:
@@ -203,6 +256,16 @@ def _(prior: HierarchicalGamma, name: str, shape: Shape, axis: int | None) -> An
 
 
 # These are no closures, so that a trace can be pickled, as NumPyro's guides do.
+
+
+def _of_slot(from_params: Callable[[dict[str, Any]], Array], slot: int, params: dict[str, Any]) -> Array:
+    return from_params({name: x[..., slot] for name, x in params.items() if jnp.shape(x)[-1:] > (slot,)})
+
+
+def _draw_in_slot(
+    draw: Callable[[PRNGKeyArray], dict[str, Any]], slot: int, key: PRNGKeyArray
+) -> dict[str, Any]:
+    return {f"{name}_{slot}": value for name, value in draw(key).items()}
 
 
 def _in_widths(scan: Scan, unit: float, params: dict[str, Any]) -> Array:

@@ -41,6 +41,10 @@ MAPS: dict[str, tuple[str, ...]] = {
     "return_signal": ("signal of each return", "photons", "layer"),
     "return_signal_low": ("5% point of each return's signal", "photons", "layer"),
     "return_signal_high": ("95% point of each return's signal", "photons", "layer"),
+    "return_probability": ("probability that a surface lies within radius_bin of this return", "1", "layer"),
+    "return_sheet": ("connected sheet of each return, from 0 by falling size; −1 is no return", "1", "layer"),
+    "return_row_slope_bin": ("change in each return's depth to the next row", "bin", "layer"),
+    "return_col_slope_bin": ("change in each return's depth to the next column", "bin", "layer"),
     "band_signal": ("signal in each band", "photons", "band"),
     "band_background": ("background in each band", "photons", "band"),
     "abundance": ("abundance of each material", "1", "material"),
@@ -75,7 +79,7 @@ def to_dataset(
             if name in found
         }
     )
-    for name in {"depth_confidence", "return_confidence"} & ours:
+    for name in {"depth_confidence", "return_confidence", "return_probability"} & ours:
         maps[name].attrs["radius_bin"] = scan.require_response().fwhm * scan.stride
     return maps
 

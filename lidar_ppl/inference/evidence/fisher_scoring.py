@@ -106,6 +106,12 @@ class Instrument(NamedTuple):
         place = (jnp.log(odds * self.height + 1e-30) - _LOG_CONTRASTS[0]) / np.diff(_LOG_CONTRASTS)[0]
         return Information(*_interpolate(self.table, place.clip(0, len(self.table) - 1.001)))
 
+    def at(self, lag: Array) -> tuple[Array, Array]:
+        """The response so many bins behind its peak, and its slope there."""
+        place = jnp.clip(lag + self.peak, 0, len(self.response) - 1)
+        row = self.response.at[place.astype(int)].get(mode="promise_in_bounds")
+        return row[..., 0] + (place % 1) * row[..., 1], row[..., 1]
+
     def recorded(self, depth: Image) -> Float[Array, "2 row col"]:
         """H(depth), and its slope."""
         return _interpolate(self.seen, depth.clip(0, self.bins - 1))
@@ -130,12 +136,11 @@ def photon_sums(
     """
     by_pixel = unfused(jnp.stack([depth, odds / stretch, 1 / stretch], -1).reshape(-1, 3))
 
-    def add(total: Array, owner: Array, time: Array, count: Array) -> Array:
+    def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
         own, odds, shrink = by_pixel.at[owner].get(mode="promise_in_bounds").T
-        lag = jnp.clip((time - own) * shrink + instrument.peak, 0, len(instrument.response) - 1)
-        row = instrument.response.at[lag.astype(int)].get(mode="promise_in_bounds")
-        level = shape.at(owner, time).clip(1e-9)
-        terms = [(row[:, 0] + (lag % 1) * row[:, 1]) * odds / level, -row[:, 1] * odds / level]
+        height, slope = instrument.at((time - own) * shrink)
+        level = (shape.at(owner, time) + crowding).clip(1e-9)
+        terms = [height * odds / level, -slope * odds / level]
         terms += [look_up(shape.shapes[1] - shape.shapes[0], time) / level] if len(shape.shapes) == 2 else []
         added = jnp.stack(terms, 1) * (count / (1 + terms[0]))[:, None]
         return total.at[owner].add(unfused(added), mode="promise_in_bounds")

@@ -79,13 +79,19 @@ def bayes_factors(
     return jnp.where(photons.dwell > 0, level, 0), jnp.exp(jnp.maximum(logs - best[..., None], -_RANGE))
 
 
+def rescaled(level: Image, relative: Volume) -> tuple[Image, Volume]:
+    """The same factors, as `bayes_factors` gives them: the best `relative` is one."""
+    best = relative.max(-1) + 1e-20
+    return unfused((level + jnp.log(best), jnp.maximum(relative / best[..., None], jnp.exp(-_RANGE))))
+
+
 def _log_ratios(photons: PhotonList, cells: DepthCells, odds: Image, shape: LowRank) -> Volume:
     """Σ log(1 + odds · h / shape) over each pixel's photons."""
     number, along = len(cells.depth), lax.ScatterDimensionNumbers((1,), (), (0,))
 
-    def add(total: Array, owner: Array, time: Array, count: Array) -> Array:
+    def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
         taps = cells.taps.at[time].get(mode="promise_in_bounds")
-        own = look_up(odds, owner) / shape.at(owner, time).clip(1e-9)
+        own = look_up(odds, owner) / (shape.at(owner, time) + crowding).clip(1e-9)
         own, taps, first = unfused((own, taps, owner * number + look_up(cells.first, time)))
         logs = unfused(count[:, None] * jnp.log(1 + own[:, None] * taps))
         return lax.scatter_add(total, first[:, None], logs, along, mode="promise_in_bounds")

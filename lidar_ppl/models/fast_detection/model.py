@@ -69,7 +69,7 @@ class FastDetection(IndependentPixels):
         None,
         "test this depth alone, in the input's bins; a number or a map",
     )
-    draws: int = setting(checks.whole(0, 100_000), 0, options.DRAWS_HELP, static=True)
+    draws: int = setting(checks.whole(0), 0, options.DRAWS_HELP, static=True)
     depths: Any = slot(slots.DEPTHS, None)
     presence_probability: Map | float = setting(
         checks.number(1e-6, 1 - 1e-6, maps=True), 0.5, "prior probability of a surface; a number or a map"

@@ -100,7 +100,7 @@ class MultiReturnSummary(Summary):
                 f"max_returns = {most} was reached in {crowded:,} of {scan.rows * scan.cols:,} pixels, so returns "
                 "may be missing; raise max_returns, or check that the response fits the peaks"
             )
-        chains = chains.within(model.sampling.field_megabytes)
+        chains = chains.within(model.sampling.field_megabytes) if hasattr(model, "sampling") else chains
         return Posterior(maps, model.settings(), tuple(warnings)), chains._replace(
             fields=layer_fields(chains.fields, scan)
         )

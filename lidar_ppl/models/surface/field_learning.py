@@ -38,7 +38,7 @@ def learn(
     first: Array,
 ) -> dict[str, Array]:
     """From one pass, in which each pixel is `sure` to be on its surface by so much, and a depth was `drawn` for it."""
-    (photons, instrument, _, settings, size), field = problem, problem.field(known)
+    (photons, instrument, _, settings, size, _), field = problem, problem.field(known)
     weight = edges.present(photons.inside) * presence * onward(presence)
     expected = surface.depth + jnp.stack(surface[1:])
     if not offers(field, LAPLACE_STEPS):

@@ -1,10 +1,13 @@
 """What the surface solver is given, and what it carries from pass to pass."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from lidar_ppl._compute.photon_list import PhotonList
+from lidar_ppl._compute.xla import look_up, unfused
 from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.plug_in import Volume
@@ -55,12 +58,44 @@ class Variant(NamedTuple):
     size: Size
 
 
+class Others(NamedTuple):
+    """Surfaces that are already known, beside the one that is sought.
+
+    Attributes:
+        rate: Theirs at each entry of the photons, in photons a window.
+        gap: The bins by which a pixel's returns lie apart, at least.
+    """
+
+    rate: Float[Array, "entry"]
+    depth: Float[Array, "slot row col"]
+    presence: Float[Array, "slot row col"]
+    gap: Array
+
+    def crowding(self, photons: PhotonList, background: Image) -> PhotonList:
+        """The photons with their `crowding`, given this background at unit dwell."""
+        return photons._replace(
+            crowding=self.rate / look_up(background * photons.dwell + 1e-12, photons.owner)
+        )
+
+    def room(self, cells: DepthCells) -> Volume:
+        """The probability that none of them is too close to each cell."""
+        near = ((self.gap - abs(cells.depth - self.depth[..., None])) / cells.width.clip(1) + 0.5).clip(0, 1)
+        return unfused(reduce(jnp.multiply, 1 - self.presence[..., None] * near))
+
+
 class Problem(NamedTuple):
     photons: PhotonList
     instrument: Instrument
     cells: DepthCells
     settings: Settings
     size: Size
+    others: Others | None
+
+    def beside(self, light: Brightness) -> "Problem":
+        """With any known surfaces as a part of this background."""
+        if self.others is None:
+            return self
+        return self._replace(photons=self.others.crowding(self.photons, light.own_background))
 
     @property
     def loopy(self) -> bool:

@@ -65,7 +65,7 @@ def share(
         decided: Whether the last presence was.
         power: Of the messages.
     """
-    (photons, instrument, cells, settings, _), inside = problem, problem.photons.inside
+    (photons, instrument, cells, settings, *_), inside = problem, problem.photons.inside
     # A pixel that may hold no surface says less of its depth. The default leaves faint ones their say.
     absent = jnp.minimum(jnp.exp(-last.presence.field), 1 / (_LEAST_PRESENCE * settings.looseness + 1e-6) - 1)
     unseen = (decided * absent * jnp.exp(jnp.minimum(-level, 10)))[..., None]

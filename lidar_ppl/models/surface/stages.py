@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument, photon_sums
-from lidar_ppl.inference.evidence.plug_in import bayes_factors
+from lidar_ppl.inference.evidence.plug_in import bayes_factors, rescaled
 from lidar_ppl.inference.lattice import presence_field
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.lattice.presence_field import Presence
@@ -24,7 +24,7 @@ from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.surface import brightness, edges, field_learning, fog, sharing
 from lidar_ppl.models.surface.brightness import Brightness, Returns
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak, refined, steadied
-from lidar_ppl.models.surface.problem import Problem, Settings, State, Variant
+from lidar_ppl.models.surface.problem import Others, Problem, Settings, State, Variant
 from lidar_ppl.priors import Ising
 
 _PASSES = 4
@@ -46,9 +46,14 @@ class Solution(NamedTuple):
 
 
 def solve_surface(
-    photons: PhotonList, instrument: Instrument, cells: DepthCells, settings: Settings, variant: Variant
+    photons: PhotonList,
+    instrument: Instrument,
+    cells: DepthCells,
+    settings: Settings,
+    variant: Variant,
+    others: Others | None = None,
 ) -> tuple[Solution, DepthPosterior]:
-    problem = Problem(photons, instrument, cells, settings, variant.size)
+    problem = Problem(photons, instrument, cells, settings, variant.size, others)
     image, volume = jnp.zeros_like(photons.total), jnp.zeros((*photons.total.shape, len(cells.depth)))
     start = State(
         Brightness.start(photons, instrument, _FIRST_CONTRAST),
@@ -74,7 +79,14 @@ def solve_surface(
         None if variant.planar else partial(edges.log_pairs, field, photons, instrument.unit, variant.size)
     )
     surface, variance = refined(
-        state.peak, photons, instrument, state.light, shape, presence, *slopes, log_pair
+        state.peak,
+        problem.beside(state.light).photons,
+        instrument,
+        state.light,
+        shape,
+        presence,
+        *slopes,
+        log_pair,
     )
     posterior = DepthPosterior.of(state.posterior, cells, state.peak, surface.depth, variance)
     mean = posterior.overall_mean()
@@ -86,12 +98,15 @@ def solve_surface(
 
 
 def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tuple[State, dict[str, Array]]:
-    (photons, instrument, cells, settings, _), first, final = problem, turn == 0, turn == _PASSES - 1
+    problem = problem.beside(last.light)
+    (photons, instrument, cells, settings, *_), first, final = problem, turn == 0, turn == _PASSES - 1
     shape, recorded = fog.shape(instrument, last.fog), LowRank(1.0 * (instrument.background[None] > 0))
     nodes, power = (jnp.where(final, x, 1) for x in (settings.nodes, settings.message_power))
     level, likelihood = bayes_factors(
         photons, cells, last.light.signal, last.light.background, shape, recorded, nodes
     )
+    if problem.others is not None:
+        level, likelihood = rescaled(level, likelihood * problem.others.room(cells))
     spread = settings.slope_spread * instrument.unit / cells.step
     shifts = lax.cond(
         first & (spread > 0),

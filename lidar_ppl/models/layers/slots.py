@@ -1,0 +1,113 @@
+"""The surfaces that have been found so far, and what they leave of the photons for one more."""
+
+from functools import partial
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from lidar_ppl._compute.photon_list import PhotonList
+from lidar_ppl._compute.xla import look_up
+from lidar_ppl.inference.evidence.fisher_scoring import Instrument
+from lidar_ppl.likelihood.photons import Image
+from lidar_ppl.models.layers import tails
+from lidar_ppl.models.layers.tails import Lags
+from lidar_ppl.models.surface.problem import Others
+from lidar_ppl.models.surface.stages import Solution
+
+Stack = Float[Array, "slot row col"]
+
+
+class Slots(NamedTuple):
+    """Depths are in the scan's own bins, and signals at unit dwell.
+
+    Attributes:
+        presence: The probability of a surface at any depth.
+        confidence: That it then lies within the response's width of `depth`.
+        down, across: Its slopes.
+        tail: As `learn_tails` gives it.
+    """
+
+    presence: Stack
+    depth: Stack
+    deviation: Stack
+    low: Stack
+    high: Stack
+    confidence: Stack
+    down: Stack
+    across: Stack
+    signal: Stack
+    signal_sd: Stack
+    tail: Float[Array, "slot row col lag"]
+
+    @classmethod
+    def empty(cls, number: int, size: tuple[int, ...]) -> Self:
+        images = [np.zeros((number, *size), np.float32)] * (len(cls._fields) - 1)
+        return cls(*images, np.zeros((number, *size, tails.CELLS), np.float32))  # type: ignore[arg-type, call-arg]
+
+    @property
+    def probability(self) -> Stack:
+        return self.presence * self.confidence
+
+
+@jax.jit
+def reordered(slots: Slots, order: Int[Array, "slot row col"]) -> Slots:
+    return jax.tree.map(lambda x: jnp.take_along_axis(x, jnp.expand_dims(order, range(3, x.ndim)), 0), slots)
+
+
+@jax.jit
+def left_for(
+    slot: Array, slots: Slots, background: Image, photons: PhotonList, instrument: Instrument
+) -> tuple[Image, Others]:
+    """Each pixel's photons that are not expected to be of the other slots' returns, and those returns."""
+    lags, mine = Lags.of(instrument), (jnp.arange(len(slots.depth)) == slot)[:, None, None]
+    signal = slots.probability * slots.signal * photons.dwell
+
+    def rate(signal: Stack, owner: Array, time: Array) -> Array:
+        def of_one(signal: Image, depth: Image, tail: Array) -> Array:
+            lag = time - look_up(depth, owner)
+            cell, within = lags.cell(lag)
+            return look_up(signal, owner) * (
+                instrument.at(lag)[0] + within * look_up(tail, owner * tails.CELLS + cell)
+            )
+
+        return instrument.bins * jax.vmap(of_one)(signal, slots.depth, slots.tail)
+
+    def add(taken: Array, owner: Array, time: Array, count: Array, _: Array) -> Array:
+        each = rate(signal, owner, time)
+        stray = look_up(background * photons.dwell, owner) * look_up(instrument.background, time)
+        return taken.at[owner].add(count * (each * ~mine[:, 0]).sum(0) / (each.sum(0) + stray + 1e-12))
+
+    taken = photons.fold(add, jnp.zeros(background.size)).reshape(background.shape)
+    known = photons.map(lambda owner, time: rate(signal * ~mine, owner, time).sum(0))
+    return (photons.total - taken).clip(0), Others(
+        known, slots.depth, slots.probability * ~mine, instrument.unit
+    )
+
+
+@partial(jax.jit, static_argnums=5)
+def filled(
+    slot: Array, slots: Slots, found: Solution, photons: PhotonList, instrument: Instrument, with_tails: bool
+) -> Slots:
+    """With this solution in one slot."""
+    light, (depth, *_, confidence), lags = found.light, found.depth, Lags.of(instrument)
+    own = found.presence, *found.depth, *found.surface[1:], light.own_signal, light.signal_sd, jnp.zeros(())
+    slots = Slots(*(x.at[slot].set(new) for x, new in zip(slots, own, strict=True)))
+    if not with_tails:
+        return slots
+
+    def add(counts: Array, owner: Array, time: Array, count: Array, _: Array) -> Array:
+        cell, within = lags.cell(time - look_up(depth, owner))
+        return counts.at[owner * tails.CELLS + cell].add(count * within)
+
+    counts = photons.fold(add, jnp.zeros(depth.size * tails.CELLS)).reshape(*depth.shape, -1)
+    others = (slots.probability * slots.signal).at[slot].set(0)[..., None]
+    elsewhere = (others * lags.shares(instrument, slots.depth - depth)).sum(0)
+    elsewhere += light.own_background[..., None] * tails.background_shares(instrument, depth)
+    dwell, weight = photons.dwell, found.presence * confidence * photons.inside
+    tail = tails.learn_tails(
+        instrument, counts, elsewhere * dwell[..., None], light.own_signal * dwell, depth, weight
+    )
+    return slots._replace(tail=slots.tail.at[slot].set(tail))

@@ -1,0 +1,118 @@
+"""From a `Layers` and a scan to the maps."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+from scipy import special
+
+from lidar_ppl._util.progress import progress_bar
+from lidar_ppl.inference.evidence.marginal import Depth
+from lidar_ppl.inference.run import Run
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.layers.model import Layers
+from lidar_ppl.models.layers.peeling import Peeling
+from lidar_ppl.models.layers.slots import Slots
+from lidar_ppl.models.multi_return.summary import layer_fields
+from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.surface import solver as surface
+from lidar_ppl.models.surface.arguments import arguments, cropped, learned_options
+from lidar_ppl.models.surface.stages import Solution
+from lidar_ppl.results.posterior import Posterior, depth_maps
+
+_CROWDED = 0.02  # of the pixels, that may have all slots filled without a warning
+_TAILED = 0.3  # of the returns' photons, from which their tails are worth a line
+
+
+def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
+    *given, variant = arguments(model, scan, run.shared)
+    peeling = Peeling((*jax.device_put(given), variant), model.max_returns, model.tails)
+    with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
+        peeling.run(advance)
+    slots = Slots(*(np.moveaxis(np.asarray(x)[:, : scan.rows, : scan.cols], 0, 2) for x in peeling.slots))
+    sheets = np.moveaxis(peeling.sheets()[:, : scan.rows, : scan.cols], 0, 2)
+    background = peeling.background[: scan.rows, : scan.cols]
+    maps = _maps(slots, sheets, scan) | {"background": background * scan.exposure()}
+
+    solutions = [cropped(peeling.solutions[slot], scan) for slot in range(max(peeling.used, 1))]
+    settings, warnings = model.settings() | _learned(model, solutions, scan), []
+    if (crowded := np.mean(maps["n_returns"] == model.max_returns)) > _CROWDED and model.max_returns > 1:
+        warnings.append(
+            f"max_returns = {model.max_returns} was reached in {crowded:.0%} of the pixels, so surfaces may be "
+            "missing; raise max_returns"
+        )
+    groups = _draws(run.key, slots, background, scan, model.draws) if model.draws else {}
+    return Posterior(maps, settings, tuple(warnings), groups=groups)
+
+
+def _maps(slots: Slots, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> dict[str, np.ndarray]:
+    """Those of each return, from near to far, and the usual ones for the strongest. Slots are the last axis."""
+    chance, dwell = np.asarray(slots.probability), scan.exposure()[..., None]
+    found = (chance > 0.5) & (scan.photons > 0)
+    depth = depth_maps(Depth(*slots[1:6]), scan)
+    shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
+    low, high = (dwell * slots.signal * special.gammaincinv(shape, x) / shape for x in (0.05, 0.95))
+    each = {name.replace("depth", "return"): x for name, x in depth.items()} | {
+        "return_probability": chance,
+        "return_signal": slots.signal * dwell,
+        "return_signal_low": low,
+        "return_signal_high": high,
+        "return_row_slope_bin": slots.down * scan.stride,
+        "return_col_slope_bin": slots.across * scan.stride,
+    }
+    order = np.where(found, slots.depth, np.inf).argsort(-1, kind="stable")
+    strongest = np.where(found, 1 + slots.signal, slots.presence).argmax(-1)[..., None]
+    numbers = _numbers(chance)
+    return {
+        "presence": np.maximum(1 - numbers[..., 0], slots.presence.max(-1)),
+        "detected": found.any(-1),
+        **{name: np.take_along_axis(x, strongest, -1)[..., 0] for name, x in depth.items()},
+        "signal": np.take_along_axis(each["return_signal"], strongest, -1)[..., 0],
+        "n_returns": found.sum(-1),
+        "n_returns_probability": numbers,
+        **{name: np.take_along_axis(np.where(found, x, np.nan), order, -1) for name, x in each.items()},
+        "return_sheet": np.take_along_axis(np.where(found, sheets, -1), order, -1).astype(np.int32),
+    }
+
+
+def _numbers(chance: Float[np.ndarray, "row col slot"]) -> Float[np.ndarray, "row col k"]:
+    """The probability of each number of returns, if the slots are independent."""
+    numbers = np.broadcast_to(np.arange(chance.shape[-1] + 1) == 0, (*chance.shape[:2], chance.shape[-1] + 1))
+    for own in np.moveaxis(chance, -1, 0)[..., None]:
+        numbers = (1 - own) * numbers + own * np.roll(numbers, 1, -1)
+    return numbers
+
+
+def _learned(model: Layers, solutions: list[Solution], scan: Scan) -> dict[str, float]:
+    """Each slot learns its own hyperparameters. These are their means over the returns."""
+    each = [learned_options(model, found, scan) for found in solutions]
+    weights = [float(found.presence.sum()) + 1e-9 for found in solutions]
+    return {name: float(np.average([own[name] for own in each], weights=weights)) for name in each[0]}
+
+
+def _draws(
+    key: PRNGKeyArray, slots: Slots, background: np.ndarray, scan: Scan, number: int
+) -> dict[str, Any]:
+    """Each return by itself, from a normal depth and a gamma signal. The background stays at its mean."""
+    rng, size = np.random.default_rng(np.asarray(jax.random.key_data(key))), (1, number, *slots.depth.shape)
+    there = rng.random(size, np.float32) < slots.probability
+    deviation = np.minimum((slots.high - slots.low) / (2 * special.ndtri(0.95)), scan.require_response().fwhm)
+    depth = np.where(there, slots.depth + deviation * rng.standard_normal(size, np.float32), np.inf)
+    shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
+    signal = there * rng.standard_gamma(shape, size, np.float32) * slots.signal / shape
+    order, counted = depth.argsort(-1), there.sum(-1, np.int8)
+    drawn = {"depth": np.take_along_axis(depth, order, -1), "signal": np.take_along_axis(signal, order, -1)}
+    fields = layer_fields(drawn | {"number": counted, "background": background + 0 * signal[..., 0]}, scan)
+    axes = "chain", "draw", "row", "col", "layer"
+    scalars = {
+        "mean_returns": counted.mean((2, 3)),
+        "mean_signal": signal.sum((2, 3, 4)) / counted.sum((2, 3)).clip(1),
+    }
+    return {
+        "posterior": {name: (axes[:2], x) for name, x in scalars.items()},
+        "posterior_fields": {name: (axes[: x.ndim], x) for name, x in fields.items()},
+    }
+
+
+SOLVER = Solver(solve, surface.SOLVER.needs, limits=surface.SOLVER.limits)

@@ -1,0 +1,97 @@
+"""What `surface`, `layers` and `video` have in common: the priors of a surface that neighbouring pixels share."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lidar_ppl._util import checks
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import options, slots
+from lidar_ppl.models.base import Model, Params
+from lidar_ppl.models.one_band import OneBand
+from lidar_ppl.models.options import Option, setting, slot
+from lidar_ppl.priors import DepthField, Gamma, Ising, PairField
+from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
+from lidar_ppl.priors.smooth_image import UNIT_SLOPE
+
+_SPREADS = {
+    "signal_spread": ("signal", Gamma, "standard deviation of the log of the local mean signal"),
+    "background_spread": ("background", Gamma, "the same for the background"),
+    "slope_spread": ("depths", PairField, "standard deviation of the slope, in response widths a pixel"),
+}
+
+
+def spread(name: str) -> Any:
+    """The field for one of the three spreads. Each model declares them, since their places among its fields differ."""
+    return setting(
+        checks.optional(checks.number(0, 100)), None, _SPREADS[name][2], learned=True, left_out=0.0
+    )
+
+
+class SharedSurfaces(OneBand):
+    """A spread that a model lacks, that is unset, or whose site is missing from `params`, is zero in the program."""
+
+    labels: Ising = slot(slots.PRESENCE, Ising(), **options.LABELS)
+    depths: PairField = slot(
+        slots.DEPTHS,
+        DepthField(),
+        depth_smoothness=options.DEPTH_SMOOTHNESS,
+        jump_odds=Option(
+            "jump_odds", "odds of a jump in depth between equally bright neighbours", learned=True
+        ),
+        edge_weight=Option(
+            "edge_weight",
+            "how much a change in brightness raises those odds",
+            learned=True,
+            left_out=0.0,
+        ),
+    )
+    signal: Gamma = slot(slots.PHOTONS, Gamma(2.0), **options.SIGNAL)
+    background: Gamma = slot(slots.PHOTONS, Gamma(1.0), **options.BACKGROUND)
+
+    def _surface(self, scan: Scan, counts: Array | None = None) -> Params:
+        """The sites of one surface. `counts` stand in for the scan's totals, as the guide of the jumps."""
+        from lidar_ppl.models import sites
+
+        size, relief, slope = scan.shape[:2], None, getattr(self, "slope_spread", None)
+        if sites.is_on(slope):
+            relief = sites.smooth_image("slope_noise", size) * jnp.asarray(slope) / UNIT_SLOPE
+        field = sites.guided(self.depths, relief, scan, counts)
+        return {
+            "presence": sites.presence(self.labels, size),
+            "depth_bin": sites.depths(field, scan, shifted_by=("slope_noise",)),
+            "signal": self._photons("signal", size),
+        }
+
+    def _photons(self, name: str, size: tuple[int, ...]) -> Array:
+        """The site of the signal or the background, about a smooth level."""
+        from lidar_ppl.models import sites
+
+        prior, spread = getattr(self, name), getattr(self, f"{name}_spread", None)
+        if spread is not None and sites.is_on(spread):
+            level = jnp.exp(spread * (sites.smooth_image(f"{name}_noise", size) - spread / 2))
+            prior = prior.replace(mean=prior.known_mean * level)
+        return sites.photons(name, prior, size)
+
+    def check(self, scan: Scan) -> None:
+        super().check(scan)
+        for name, (slot_name, kind, _) in _SPREADS.items():
+            spread, prior = getattr(self, name, None), getattr(self, slot_name)
+            if isinstance(spread, float) and spread and not isinstance(prior, kind):
+                raise InputError(
+                    f"{name} varies a {kind.__name__}, but {slot_name} has another prior; drop one of the two"
+                )
+        weight = getattr(self.depths, "edge_weight", None)
+        if isinstance(weight, float) and weight and not offers(self.depths, LAPLACE_STEPS):
+            raise InputError(
+                f"{type(self.depths).__name__} has a potential of its own, with no jumps for edge_weight to raise; "
+                "leave that unset"
+            )
+
+    def _sites(self, params: Params, scan: Scan) -> dict[str, Any]:
+        left_out = {
+            x: None for x in _SPREADS if hasattr(self, x) and x.replace("spread", "noise") not in params
+        }
+        return Model._sites(self.replace(**left_out), params, scan)
