@@ -95,6 +95,15 @@ class Photons(Struct):
         """
         return self.visit(lambda chunk: (terms(*chunk.values), ()), depths, images)[0]
 
+    def log_likelihood_ratio(self, depth: Image, signal: Image, background: Image) -> tuple[Image, Image]:
+        """Of a return against none, with both photon numbers at unit dwell.
+
+        The same pass gives the sum of `Pulse.height` over each pixel's photons, which depth proposals need.
+        """
+        odds = signal * self.pulse.bins / background
+        logs, heights = self.sum(lambda height, odds: (jnp.log(1 + odds * height), height), (depth,), odds)
+        return logs - signal * self.seen(depth), heights
+
     def zeros(self) -> ByPhoton:
         """Room for a value for each photon, which `visit` reads and writes."""
         return [jnp.zeros(part.time.shape) for part in self._parts]

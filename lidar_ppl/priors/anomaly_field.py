@@ -36,7 +36,8 @@ class AnomalyField(Field):
             # A stronger field erodes a streak from its ends, however clear its photons are.
             "coupling": Range(0.01, 0.25, 0.4, ample=0.4, when_low=""),
             "band_coupling": Range(0.01, 0.6, 2.0, ample=2.0, when_low=""),
-            "rarity": Range(0.5, 0.8, 1.0, ample=1.0, when_low=""),
+            # A higher start would erase a faint anomaly before any of these is learned.
+            "rarity": Range(0.5, 0.5, 1.0, ample=1.0, when_low=""),
         }
 
     def log_density(self, state: Flags) -> Float[Array, ""]:

@@ -129,6 +129,17 @@ def test_geweke_on_the_whole_sweep(kernel):
     assert_mean(changes, 0, sigmas=4)
 
 
+def test_learning_counts_the_whole_outline_of_an_anomaly():
+    """So stiff a prior has no anomaly, but one sweep of it would keep most of this block."""
+    flags, stiff = np.zeros((8, 12, 12), bool), AnomalyField(0.4, 2.0, 0.6)
+    flags[:, 3:9, 3:9] = True
+    sampler = UnmixingSampler(None, None, None, {"anomalies": AnomalyField()}, {}, {}, None, 1.0, "gamma")
+    position = {"anomaly": flags, "anomaly_signal": 1.0 * flags, "depth": np.zeros((12, 12))}
+    objective = sampler.objective(jax.random.key(0), {"anomalies": stiff}, position)
+    slope = jax.grad(objective)({"anomalies": stiff})["anomalies"].coupling
+    assert slope == pytest.approx(-2 * 8 * 24 / flags.size, rel=0.1)
+
+
 def test_one_spectrum_is_split_into_materials_and_an_anomaly():
     band = np.arange(30)
     spectra = 0.2 + np.exp(-(((band[:, None] - [3, 10, 17, 24]) / 5) ** 2))

@@ -1,5 +1,6 @@
 """The sweep of the unmixing model, for the chain runner."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -45,6 +46,7 @@ _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
 # In this share of warm-up every update tries to split and merge, and the labels' field is so much stronger. Lone pixels
 # then leave the spare labels free for splits.
 _SEARCH, _SEARCH_COUPLING = 0.4, 1.75
+_PRIOR_SWEEPS = 4  # in which the anomalies' field forgets an empty start
 _NO_SIGNAL = 1e-30  # under which a depth follows its prior; at zero it would stay
 
 
@@ -136,6 +138,28 @@ class UnmixingSampler(Sampler):
             "depths": (position["depth"] + 0.5) / self.unit,
         }
 
+    def objective(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position
+    ) -> Callable[[mmle.Priors], Array]:
+        """The anomalies' prior is drawn afresh, from no anomaly.
+
+        A sweep from the chain's own flags would keep a cluster's outline, which would so pass for a draw of the prior.
+        The couplings would then grow until they had squeezed out any faint anomaly.
+        """
+        states, (for_others, for_flags) = self.field_states(position), jax.random.split(key)
+        wanted = {label: states[label] for label, prior in self.learnable.items() if prior.unset_ranges()}
+        flags = wanted.pop("anomalies", None)
+        others = mmle.contrast(for_others, priors, wanted)
+        if flags is None:
+            return others
+        drawn = priors["anomalies"].sample(for_flags, flags.shape, _PRIOR_SWEEPS)
+
+        def objective(filled: mmle.Priors) -> Array:
+            density = filled["anomalies"].log_density
+            return others(filled) + (density(flags) - density(drawn)) / flags.size
+
+        return objective
+
     def record(self, priors: mmle.Priors, position: Position) -> Record:
         return record_materials(position, self.endmembers, self.photons.dwell)
 
@@ -173,10 +197,8 @@ class UnmixingSampler(Sampler):
     def _draw_presence(
         self, key: PRNGKeyArray, field: Any, x: Position, signal: Spectra, background: Spectra
     ) -> Array:
-        odds = signal * self.photons.pulse.bins / background
-        (logs,) = self.photons.sum(lambda height, odds: (jnp.log(1 + odds * height),), (x["depth"],), odds)
-        log_odds = add_layers(logs - signal * self.photons.seen(x["depth"]))
-        return field.sweep_with_odds(key, x["presence"], log_odds)
+        by_band, _ = self.photons.log_likelihood_ratio(x["depth"], signal, background)
+        return field.sweep_with_odds(key, x["presence"], add_layers(by_band))
 
     def _move_depths(
         self, key: PRNGKeyArray, field: Any, depth: Image, signal: Spectra, background: Spectra
