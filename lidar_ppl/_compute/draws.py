@@ -23,6 +23,15 @@ def draw_uniform(key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "..."
     return pairs.ravel()[:number].reshape(size)
 
 
+def draw_gumbel(key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "..."]:
+    """Added to log-weights, it makes their argmax a draw."""
+    return as_gumbel(draw_uniform(key, size))
+
+
+def as_gumbel(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    return -jnp.log(-jnp.log(uniform))
+
+
 def as_normal(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     return math.sqrt(2) * erfinv(2 * uniform - 1)
 

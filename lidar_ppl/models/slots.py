@@ -21,6 +21,8 @@ ANY_LABELS = or_distribution(NoneType, Potts, LocalField, discrete=True)
 DEPTHS = or_distribution(NoneType, PairField, LocalField, positive=False)
 PHOTONS = or_distribution(Gamma, GammaField, HierarchicalGamma, LocalField)
 BAND_PHOTONS = or_distribution(Gamma, GammaField)
+LAYERED_PHOTONS = or_distribution(Gamma, GammaField, layered=True)
+ANY_LAYERED_PHOTONS = or_distribution(NoneType, Gamma, GammaField, layered=True)
 
 IMPOSSIBLE = -1e4  # the log-weight of a label that cannot occur
 

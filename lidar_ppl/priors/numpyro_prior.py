@@ -82,23 +82,32 @@ def is_distribution(value: Any) -> bool:
     return module is not None and isinstance(value, module.Distribution)
 
 
-def or_distribution(*kinds: type, positive: bool = True, discrete: bool = False) -> checks.Check:
-    """Accepts these priors, or a NumPyro distribution of one number, which may differ by pixel."""
+def or_distribution(
+    *kinds: type, positive: bool = True, discrete: bool = False, layered: bool = False
+) -> checks.Check:
+    """Accepts these priors, or a NumPyro distribution of one number, which may differ by pixel.
+
+    If `layered`, it may differ by band or material too, or be of a pixel's vector. It then gets one mean for all.
+    """
 
     def check(name: str, value: Any) -> Any:
         if not is_distribution(value):
             return checks.instance(*kinds, NumPyroPrior)(name, value)
-        refusal, shape = f"{name} cannot take this {type(value).__name__}", value.batch_shape
-        if value.event_shape or value.support.is_discrete != discrete:
+        refusal, shape = f"{name} cannot take this {type(value).__name__}", value.shape()
+        if len(value.event_shape) > layered or value.support.is_discrete != discrete:
             kind = "discrete" if discrete else "continuous"
-            raise InputError(
-                f"{refusal}; give a {kind} distribution of one number, for all pixels or for each"
-            )
-        if positive and any(value.support(jnp.full(shape, x)).any() for x in (-1e-6, -1, -1e6)):
-            raise InputError(
-                f"{refusal}, which allows negative {'labels' if discrete else 'photons'}; truncate it at 0"
-            )
-        draws = np.asarray(value.sample(jax.random.key(0), (_FEW_SAMPLES if shape else 10_000,)), float)
+            extent = "or of a pixel's vector" if layered else "for all pixels or for each"
+            raise InputError(f"{refusal}; give a {kind} distribution of one number, {extent}")
+        draws = np.asarray(
+            value.sample(jax.random.key(0), (16 if layered else _FEW_SAMPLES if shape else 10_000,)), float
+        )
+        if positive and (
+            (draws < 0).any() or any(value.support(jnp.full(shape, x)).any() for x in (-1e-6, -1, -1e6))
+        ):
+            what = "labels" if discrete else "values" if layered else "photons"
+            raise InputError(f"{refusal}, which allows negative {what}; truncate it at 0")
+        if layered:
+            return NumPyroPrior(value, float(draws.mean()))
         mean = draws.clip(*np.quantile(draws, [0.001, 0.999], 0)).mean(0)
         return NumPyroPrior(value, np.atleast_2d(mean) if shape else float(mean))
 

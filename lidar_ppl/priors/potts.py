@@ -9,7 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_uniform
+from lidar_ppl._compute.draws import draw_gumbel, draw_uniform
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import checked, static
@@ -52,7 +52,7 @@ class Potts(Field):
         rows, cols = state.shape
         # Each pixel is drawn once, so one set of Gumbel noise serves all colours.
         own = jnp.broadcast_to(log_likelihood, (rows, cols, self.classes)).transpose(2, 0, 1)
-        own -= jnp.log(-jnp.log(draw_uniform(key, own.shape)))
+        own += draw_gumbel(key, own.shape)
         colour = self.colour_classes(rows, cols)
 
         def update(turn: Array, labels: Array) -> Array:

@@ -114,6 +114,23 @@ def test_classification_agrees_with_the_general_engine():
     assert lp.replicate(general, BANDS)[0].photons > 20
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "names"),
+    [
+        ("classification", ("label",)),
+    ],
+)
+def test_the_engines_agree_under_the_default_priors(model, names):
+    """With the hyperparameters that the tuned solver learns. Chains that stuck would agree within their wide errors."""
+    tuned = fit(model, **MANY)
+    general = fit(model, engine="general", **MANY, **lp.learned(tuned))
+    for name in names:
+        gap = by_chain(tuned, name) - by_chain(general, name)
+        assert_mean(gap, 0, sigmas=5.5)
+        assert (gap.std(0) <= 0.5 * np.nanstd(tuned["posterior_fields"][name].values, (0, 1)) + 0.01).all()
+
+
 class Ramp(DepthField):
     def log_pair(self, first, second, axis):
         return -20 * (second - first - 0.3) ** 2

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_gamma, draw_uniform
+from lidar_ppl._compute.draws import draw_gamma, draw_gumbel, draw_uniform
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.kernels.base import Kernel, LogExcess, ShapeAndRate, State, algorithm, init
 from lidar_ppl.inference.lattice.label_moves import block_sweep
@@ -62,15 +62,11 @@ def build_kernel(tries: int = 1, in_blocks: bool = False) -> Kernel:
 
         def log_weight(tried: tuple[Image, Image]) -> Image:
             depth, signal = tried
-            odds = signal * photons.pulse.bins / background
-            logs, heights = photons.sum(
-                lambda height, odds: (jnp.log(1 + odds * height), height), (depth,), odds
-            )
+            logs, heights = photons.log_likelihood_ratio(depth, signal, background)
             logs += 0 if keep_depth else depth_proposal.log_weight(photons, depth, heights)
-            logs += sum(
+            return logs + sum(
                 excess[name](x) for name, x in (("signal", signal), ("depth", depth)) if name in excess
             )
-            return logs - signal * photons.seen(depth)
 
         weights = lax.map(log_weight, (depth, signal))
         log_odds = prior_log_odds + jax.nn.logsumexp(weights, 0) - jnp.log(tries)
@@ -78,7 +74,7 @@ def build_kernel(tries: int = 1, in_blocks: bool = False) -> Kernel:
             now = block_sweep(keys[2], labels, was, jnp.stack([0 * was, log_odds.clip(-1e4, 1e4)], -1))
         else:
             now = labels.sweep_with_odds(keys[2], was, log_odds)
-        chosen = (weights - jnp.log(-jnp.log(draw_uniform(keys[3], own.shape)))).argmax(0)[None]
+        chosen = (weights + draw_gumbel(keys[3], own.shape)).argmax(0)[None]
         depth, signal = (jnp.take_along_axis(x, chosen, 0)[0] for x in (depth, signal))
         info = BirthDeathInfo(jnp.mean(now & ~was), jnp.mean(was & ~now))
         return State({"presence": now, "depth": depth, "signal": signal}), info

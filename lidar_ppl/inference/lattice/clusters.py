@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_uniform
+from lidar_ppl._compute.draws import draw_gumbel, draw_uniform
 from lidar_ppl._compute.xla import look_up
 from lidar_ppl.inference.lattice.neighbourhoods import blur
 from lidar_ppl.priors import Potts
@@ -62,7 +62,7 @@ def swendsen_wang(
     root = components(alike & (draw_uniform(for_bonds, alike.shape) < bond_probability(field)))
     fixed = field.conditional_logits(jnp.where(free, -1, state.astype(jnp.int32)))
     score = cluster_sums(log_likelihood + jnp.moveaxis(fixed, 0, -1), root)
-    drawn = (score - jnp.log(-jnp.log(draw_uniform(for_labels, score.shape)))).argmax(-1)
+    drawn = (score + draw_gumbel(for_labels, score.shape)).argmax(-1)
     return jnp.where(free, look_up(drawn, root).astype(state.dtype), state)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_uniform
+from lidar_ppl._compute.draws import draw_gumbel, draw_uniform
 from lidar_ppl.priors import Potts
 
 _MOST_STATES = 64  # of a row of a strip
@@ -25,7 +25,7 @@ def draw_chains(
         return after - after.max(0), before
 
     last, filtered = lax.scan(forward, own[0], (own[1:], pairs))
-    noise = -jnp.log(-jnp.log(draw_uniform(key, own.shape)))
+    noise = draw_gumbel(key, own.shape)
 
     def backward(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
         state = (terms[0] + jnp.take_along_axis(terms[1], later[None, None], 1)[:, 0]).argmax(0)

@@ -82,12 +82,9 @@ class ClassSampler(OneDepthSampler):
             depth = jnp.where(x["label"] > 0, depth, depth_proposal.draw(keys[1], guide))
             log_weight = depth_proposal.log_weight(guide, depth, guide.sum(lambda h: (h,), (depth,))[0])
             log_weight += sum(excess(depth) for excess in self.excess("depth").values())
-        seen = photons.seen(depth)
 
         def log_odds(signal: Array) -> Array:
-            odds = signal * photons.pulse.bins / x["background"]
-            (logs,) = photons.sum(lambda height, odds: (jnp.log(1 + odds * height),), (depth,), odds)
-            return add_layers(logs - signal * seen) + log_weight
+            return add_layers(photons.log_likelihood_ratio(depth, signal, x["background"])[0]) + log_weight
 
         scores = jnp.pad(jnp.moveaxis(lax.map(log_odds, signals), 0, -1), ((0, 0), (0, 0), (1, 0)))
         label = block_sweep(keys[2], priors["labels"], x["label"], scores + self.log_weights)

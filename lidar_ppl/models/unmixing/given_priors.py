@@ -8,31 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.models import slots
 from lidar_ppl.priors import GammaField, Potts
 from lidar_ppl.priors.field import Field
-from lidar_ppl.priors.numpyro_prior import NumPyroPrior, is_distribution
-
-
-def or_array_distribution(*kinds: type) -> checks.Check:
-    """Accepts these priors, or a NumPyro distribution of positive numbers, or of vectors of them."""
-
-    def check(name: str, value: Any) -> Any:
-        if not is_distribution(value):
-            return checks.instance(*kinds, NumPyroPrior)(name, value)
-        refusal, support = f"{name} cannot take this {type(value).__name__}", value.support
-        if support.is_discrete or len(value.event_shape) > 1:
-            raise InputError(
-                f"{refusal}; give a continuous distribution of one number, or of a pixel's vector"
-            )
-        draws = value.sample(jax.random.key(0), (16,))
-        if (draws < 0).any() or any(support(jnp.full(value.shape(), x)).any() for x in (-1e-6, -1e6)):
-            raise InputError(f"{refusal}, which allows negative values; truncate it at 0")
-        return NumPyroPrior(value, float(draws.mean()))
-
-    return check
+from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 
 
 def check_shape(name: str, prior: Any, shape: tuple[int, ...], layers: str) -> None:

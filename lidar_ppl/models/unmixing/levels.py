@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_gamma, draw_uniform
+from lidar_ppl._compute.draws import as_gumbel, draw_gamma, draw_uniform
 from lidar_ppl._compute.xla import add_layers
 from lidar_ppl.inference.kernels.base import ShapeAndRate
 from lidar_ppl.inference.kernels.depth_target import DepthTarget, margins
@@ -78,7 +78,7 @@ def shift_depths(key: PRNGKeyArray, target: DepthTarget, depth: Image) -> Image:
         moves = colour == turn
         prior = 0 if target.field is None else jax.vmap(partial(_log_prior_change, target, moves, now))(tried)
         gain = sums(jnp.where(moves, likelihood + prior, 0))
-        best = jnp.arange(_SHIFTS)[:, None, None] == jnp.argmax(gain - jnp.log(-jnp.log(noise)), 0)
+        best = jnp.arange(_SHIFTS)[:, None, None] == jnp.argmax(gain + as_gumbel(noise), 0)
         accept = jnp.log(test) < jax.nn.logsumexp(gain, 0) - jax.nn.logsumexp(jnp.where(best, 0, gain), 0)
         taken = by_pixel(best & accept) & moves
         return jnp.where(taken.any(0), jnp.where(taken, tried, 0).sum(0), now)

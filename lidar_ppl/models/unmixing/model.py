@@ -1,6 +1,5 @@
 """Robust spectral unmixing: Altmann, Maccarone, McCarthy, Newstadt, Buller, McLaughlin and Hero (2017)."""
 
-from types import NoneType
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -101,7 +100,7 @@ class Unmixing(Model):
         ),
     )
     background: Gamma | GammaField | NumPyroPrior = slot(
-        given_priors.or_array_distribution(Gamma, GammaField), Gamma(1.0), "ambient", **options.BACKGROUND
+        slots.LAYERED_PHOTONS, Gamma(1.0), "ambient", **options.BACKGROUND
     )
     gain: float | None = setting(
         checks.optional(checks.number(0, above=True)),
@@ -128,7 +127,7 @@ class Unmixing(Model):
     )
     sampling: Sampling = slot(checks.instance(Sampling), Sampling(warmup=80, draws=120), **options.SAMPLING)
     abundances: Gamma | GammaField | NumPyroPrior | None = slot(
-        given_priors.or_array_distribution(NoneType, Gamma, GammaField),
+        slots.ANY_LAYERED_PHOTONS,
         None,
         abundance_mean=Option("mean", "with a gamma prior as `abundances`, its mean", learned=True),
     )
