@@ -115,7 +115,8 @@ def fit_tree(
     model.check(scan)
     scan.require_bin_width()
     bound_compiled_code()
-    scan = prepared(scan, model.settings())
+    # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
+    profile, scan = scan.profile, prepared(scan.replace(profile=None), model.settings())
     if init is not None and "warmup" not in model.settings():
         raise _without_chains(model, "init")
     keeper, start = None, None if init is None else _starting_values(init, model, scan)
@@ -151,6 +152,7 @@ def fit_tree(
     posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
     if entry:
         posterior = tested(posterior, entry.summary, scan)
+    scan = scan.replace(profile=profile)
     return build(
         posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
     )

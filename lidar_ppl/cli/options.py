@@ -98,6 +98,17 @@ _READING: dict[str, Any] = {
     "refractive_index": Annotated[
         float | None, option("--refractive-index", "N", "Of the medium: 1.33 for water. The default is 1.")
     ],
+    "segment": Annotated[
+        str | None, option("--segment", "LENGTH", "Cuts photons along a track into a profile, as in 5m.")
+    ],
+    "beam": Annotated[str | None, option("--beam", "NAME", "Of an ATL03 granule, as in gt2l.")],
+    "along_track": Annotated[
+        str | None, option("--along-track", "A:B", "Keep this stretch of a track, as in 2km:7km.")
+    ],
+    "latitudes": Annotated[str | None, option("--latitudes", "A:B", "Or the stretch between these degrees.")],
+    "heights": Annotated[
+        str | None, option("--heights", "A:B", "A profile's window about the ground, as in -40m:10m.")
+    ],
 }
 
 

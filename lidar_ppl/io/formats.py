@@ -2,12 +2,14 @@
 
 import os
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io import (
+    atl03,
     becker_hickl,
     hdf5,
     matlab,
@@ -24,8 +26,10 @@ from lidar_ppl.io.indexing import split_index
 from lidar_ppl.io.matlab_headers import is_version_4, is_version_5
 from lidar_ppl.io.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
 from lidar_ppl.io.recordings import Choice
+from lidar_ppl.io.track_tables import track_in_text
 from lidar_ppl.io.variables import Contents, damaged, existing, reading
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.track import Track
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -49,25 +53,27 @@ _CONTAINERS = {
     "tiff": tiff.open_tiff,
     "zarr": zarr_store.open_zarr,
 }
-_RECORDINGS = {
+_RECORDINGS: dict[str, Callable[[Path, Choice], Scan | Track]] = {
     "ptu": picoquant.read_ptu,
     "phu": picoquant.read_phu,
     "bin": picoquant_bin.read_bin,
     "sdt": becker_hickl.read_sdt,
     "photon-hdf5": read_photon_hdf5,
-    "text": text_counts.read_text,
+    "atl03": atl03.read_atl03,
+    "text": lambda path, choice: track_in_text(path, choice) or text_counts.read_text(path, choice),
 }
 _ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nxs", ".nc", ".nc4", ".zarr", ".tif", ".tiff"
 _VARIABLE = re.compile(r"[^\\/][^\\]*")
 
 
-def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan:
+def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan | Track:
     """A file of named arrays is only opened; a recording is read."""
     if isinstance(source, Contents):
         return source
     path = existing(source, "a file of photon counts")
     with reading(path):
         kind = _format(path)
+        choice.refuse(path, *["beam"] * (kind != "atl03"), *["var"] * (kind == "atl03"))
         return _CONTAINERS[kind](path) if kind in _CONTAINERS else _RECORDINGS[kind](path, choice)
 
 
@@ -95,7 +101,9 @@ def _format(path: Path) -> str:
     kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
     if kind == "mat 7.3" or (not kind and hdf5.is_hdf5(path)):
         hdf5.register_filters()
-        return kind or ("photon-hdf5" if is_photon_hdf5(path) else "hdf5")
+        return kind or (
+            "photon-hdf5" if is_photon_hdf5(path) else "atl03" if atl03.is_atl03(path) else "hdf5"
+        )
     if kind:
         return kind
     if is_version_5(start) or is_version_4(start):

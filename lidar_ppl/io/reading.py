@@ -14,9 +14,11 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.containers import from_contents, one_value
 from lidar_ppl.io.formats import open_any, open_file, split_address
 from lidar_ppl.io.pixel_maps import instrument_from, pixel_maps, word_or_array
+from lidar_ppl.io.profiles import TRACK_FLAGS, from_track, refuse_flags
 from lidar_ppl.io.recordings import Choice, Curve
 from lidar_ppl.io.responses import on_bins_of, read_response
 from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
+from lidar_ppl.io.track_tables import track_among
 from lidar_ppl.io.variables import Contents
 from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.calibration.response import estimate_response
@@ -26,6 +28,7 @@ from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.selection import Selection
+from lidar_ppl.measurement.track import Track
 from lidar_ppl.measurement.units import parse_span
 
 
@@ -65,6 +68,11 @@ def read(
     dead_time: str | float | None = None,
     period: str | float | None = None,
     refractive_index: float | None = None,
+    segment: str | float | None = None,
+    beam: str | None = None,
+    along_track: str | tuple[str | float | None, str | float | None] | None = None,
+    latitudes: str | tuple[float, float] | None = None,
+    heights: str | tuple[str | float, str | float] | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
@@ -94,6 +102,11 @@ def read(
         time_offsets, dark_counts, bin_widths, time_zero: See `correct`. Each may be "FILE[:VAR]".
         dead_time, period: See `correct`.
         refractive_index: The group index of the medium, by which ranges are divided. The default is 1.
+        segment: For photons along a track, the length of each column of the profile, in metres or as "5m", the default.
+        beam: Of an ATL03 granule, such as "gt2l". The default is the one with the most photons.
+        along_track: Keep this stretch of a track: "A:B" or (A, B), in metres or with units.
+        latitudes: Or keep the stretch between these two, in degrees.
+        heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface.
     """
     selection = Selection.of(crop, bin_pixels, thin, thin_seed)
     channel = checks.optional(checks.whole(0))("the channel", channel)
@@ -102,8 +115,25 @@ def read(
             "a gate leaves less than the period that --periodic needs; use --exclude A:B in its place"
         )
     known = instrument_from(instrument)
-    choice = Choice(var, channel, frames, axes, pixels, bin_width, gate)
+    choice = Choice(
+        var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
+    )
     found = open_any(path, choice)
+    if isinstance(found, Contents) and (track := track_among(found, choice)):
+        found = track
+    if isinstance(found, Track):
+        timing: dict[str, Any] = {
+            "reversed": reversed,
+            "periodic": periodic,
+            "pulses": pulses,
+            "instrument": instrument,
+        }
+        timing |= {"time_offsets": time_offsets, "bin_widths": bin_widths, "time_zero": time_zero}
+        timing |= {"dead_time": dead_time, "period": period, "refractive_index": refractive_index}
+        refuse_flags(Path(path), timing, "whose photons have heights and no times")
+        found = from_track(Path(path), found, choice, irf, irf_fwhm, irf_bin_width)
+    else:
+        refuse_flags(Path(path), {x: getattr(choice, x) for x in TRACK_FLAGS}, "which holds no track")
     contents = found if isinstance(found, Contents) else Contents(Path(path), {}, "C")
     if isinstance(found, Scan):
         scan = found.with_instrument(bin_width=bin_width)

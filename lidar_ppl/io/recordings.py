@@ -11,6 +11,7 @@ from jaxtyping import Bool, Int
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.variables import some_of
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.segments import span_in_metres
 from lidar_ppl.measurement.units import format_time, parse_bin, parse_span
 
 Tags = Int[np.ndarray, "photon"]
@@ -28,6 +29,11 @@ class Choice(NamedTuple):
     pixels: Any = None
     bin_width: Any = None
     gate: Any = None
+    segment: Any = None
+    beam: str | None = None
+    along_track: Any = None
+    latitudes: Any = None
+    heights: Any = None
 
     @property
     def window(self) -> tuple[int | None, int | None]:
@@ -35,6 +41,29 @@ class Choice(NamedTuple):
         ends = (None, None) if self.gate is None else parse_span(self.gate, "the gate")
         low, high = (end if end is None else parse_bin(end, self.bin_width) for end in ends)
         return low, high
+
+    @property
+    def stretch(self) -> tuple[float, float]:
+        """Of a track, in metres."""
+        return span_in_metres(":" if self.along_track is None else self.along_track, "--along-track")
+
+    @property
+    def latitude_span(self) -> tuple[float, float]:
+        """From south to north."""
+        try:
+            south, north = sorted(float(x) for x in parse_span(self.latitudes, "--latitudes"))  # type: ignore[arg-type]
+        except (TypeError, ValueError):
+            raise InputError(
+                f"--latitudes is {self.latitudes!r}; give two in degrees, as in 67.1:67.3"
+            ) from None
+        return south, north
+
+    def outside(self, path: Path, along: np.ndarray, latitude: np.ndarray | None) -> InputError:
+        """For a stretch that misses the track."""
+        spans = f"--along-track within {along.min():.0f}:{along.max():.0f}"
+        if latitude is not None and (known := latitude[abs(latitude) <= 90]).size:
+            spans += f", or --latitudes within {known.min():.4f}:{known.max():.4f}"
+        return InputError(f"{path} has no photons in that stretch; choose {spans}")
 
     def refuse(self, path: Path, *names: str) -> None:
         for name in names:

@@ -18,6 +18,7 @@ from lidar_ppl.io.variables import Contents, check_memory, reading
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shifted_copies import one_copy
+from lidar_ppl.measurement.track import Track
 from lidar_ppl.measurement.units import SECONDS, format_time, parse_width
 
 _SAME = 2e-3  # bin widths that differ by less are taken as equal
@@ -35,7 +36,11 @@ def read_response(address: str | os.PathLike[str]) -> Curve:
     if kind == "text":
         with reading(path):
             curve = choose_curve(path, read_curves(path), choice, f"--irf {file}:N")
-    elif isinstance(found := open_any(path, choice), Scan):
+    elif isinstance(found := open_any(path, choice), Track):
+        raise InputError(
+            f"{path} holds photons along a track, and no response; give a histogram, or --irf-fwhm"
+        )
+    elif isinstance(found, Scan):
         curve = Curve(found.pooled(), found.bin_width, notes=found.notes)
     else:
         name = name or _variable(found)

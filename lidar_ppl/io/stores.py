@@ -78,6 +78,7 @@ def gather(path: Path, arrays: Mapping[str, Array], attributes: Mapping[str, Any
             coordinates,
             None if width is None else _plain(width),
             array.identity,
+            array.unit,
         )
         variables[name] = (
             _converted(variable, array.unit, *_QUANTITIES[name]) if name in _QUANTITIES else variable

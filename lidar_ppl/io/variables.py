@@ -51,6 +51,7 @@ class Variable(NamedTuple):
         part: Loads what an index selects, if the format allows that.
         coordinates: Those of the axes "bin" and "band", if it has them.
         bin_width: Its own attribute.
+        unit: Its own attribute, or "".
         identity: Shared by the names that links give to one array.
     """
 
@@ -63,6 +64,7 @@ class Variable(NamedTuple):
     coordinates: Mapping[str, Coordinate] = MappingProxyType({})
     bin_width: Any = None
     identity: Hashable = None
+    unit: str = ""
 
     @property
     def bytes(self) -> int:

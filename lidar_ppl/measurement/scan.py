@@ -27,6 +27,7 @@ from lidar_ppl.measurement.pixel_binning import binned_histograms, binned_respon
 from lidar_ppl.measurement.pixel_grid import PixelGrid, indexed
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.shapes import check_indices, full_shape
+from lidar_ppl.measurement.track import Profile
 from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time, parse_bin, parse_width
 from lidar_ppl.measurement.window import Window
 
@@ -61,6 +62,7 @@ class Scan(Struct):
         refractive_index: The group index of the medium, by which all ranges are divided.
         dark_rate: Each pixel's dark counts in one of the input's bins and one band, at unit dwell.
         corrected: What has been undone, and must not be again: "pile-up", "time offsets" or "bin widths".
+        profile: The distances and heights of its columns and bins, if it was cut from photons along a track.
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -91,6 +93,7 @@ class Scan(Struct):
     refractive_index: float = static(default=1.0)
     dark_rate: Float[np.ndarray, "row col"] | None = None
     corrected: tuple[str, ...] = static(default=())
+    profile: Profile | None = None
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -355,6 +358,7 @@ class Scan(Struct):
             dark_rate=dark,
             response=response,
             grid=None,
+            profile=self.profile and self.profile.take(pixels),
         )
 
     def __getitem__(self, index: int | slice | tuple[int | slice, int | slice]) -> Self:
@@ -373,6 +377,8 @@ class Scan(Struct):
         """
         if (sides := parse_block(block)) == (1, 1):
             return self
+        if self.profile:
+            raise InputError("the segments of a profile cannot be summed; read it with a longer --segment")
         grid, left_over = self.pixel_grid().binned(sides)
 
         def summed(image: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import xarray as xr
 from lidar_ppl._util.findings import names_in
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.distances import with_distances
+from lidar_ppl.results.heights import with_heights
 from lidar_ppl.results.maps import PIXEL, to_dataset
 from lidar_ppl.results.posterior import Posterior
 
@@ -39,6 +40,7 @@ def build(
     if scan.dark_rate is not None and "background" in maps and maps["background"].dims == PIXEL:
         ambient = (maps["background"].values - scan.dark_counts() * scan.exposure()).clip(0)
         maps["ambient"] = PIXEL, ambient, {"long_name": "background less the dark counts", "units": "photons"}
+    maps = with_heights(maps, scan) if scan.profile else maps
     learned = {
         name: value for name, value in posterior.settings.items() if options.get(name) is None is not value
     }
@@ -61,7 +63,8 @@ def build(
         "range_offset_m": 0.0,
         "refractive_index": scan.refractive_index,
         **({"pixel_grid": scan.grid.to_json()} if scan.grid else {}),
-        "notes": json.dumps([*scan.notes, *response.notes, scan.medium]),
+        **({"segment_m": scan.profile.segment} if scan.profile else {}),
+        "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
         **warning_attributes([*scan.warnings, *posterior.warnings]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),

@@ -18,6 +18,7 @@ from lidar_ppl.io.formats import format_of, open_file, split_address
 from lidar_ppl.io.pixel_maps import pixel_maps
 from lidar_ppl.io.reading import named_within, read
 from lidar_ppl.io.recordings import Choice
+from lidar_ppl.io.track_tables import names_track
 from lidar_ppl.io.variables import fits_in_memory, is_zarr, some_of
 from lidar_ppl.measurement.corrections import OPENED, opened_at, without_pixels
 from lidar_ppl.measurement.pixel_grid import PixelGrid
@@ -136,6 +137,8 @@ def _croppable(path: Path, flags: Flags) -> Croppable | None:
     if format_of(path) not in ("hdf5", "zarr"):
         return None
     contents, choice = open_file(path), Choice(*map(flags.get, Choice._fields))
+    if choice.segment is not None or names_track(contents):
+        return None
     return Croppable.of(contents, choice, named_within(contents, *map(flags.get, _FILE_FLAGS)))
 
 

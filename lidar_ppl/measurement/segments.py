@@ -1,0 +1,127 @@
+"""Cuts a track into a scan of one row, with a window that follows the ground."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy import special
+
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.measurement.response import MOST_BINS
+from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.track import Profile, Track
+from lidar_ppl.measurement.units import METRES, METRES_PER_SECOND, parse_quantity, parse_span
+
+SEGMENT = 5.0  # m, by default
+BINS_PER_FWHM = 4
+_MOST_SEGMENTS = 2**22
+_STRETCH, _CELL = 200.0, 2.0  # m of track and of height, in which surfaces away from the ground are sought
+_LEAST_REACH, _MOST_REACH, _MARGIN = 15.0, 100.0, 4.0  # m from the ground, and beyond the outermost surface
+_CLEANED = 60.0  # m; photons that all lie within so much height have been chosen by someone, and are all kept
+
+
+def metres(value: Any, name: str) -> float:
+    """From text with a unit, or from a number of metres."""
+    try:
+        length = float(value)
+    except (TypeError, ValueError):
+        length = parse_quantity(str(value), name, METRES)
+    if not np.isfinite(length) or isinstance(value, bool):
+        raise InputError(f"{name} is {value}; give a length, as in 5m")
+    return length
+
+
+def span_in_metres(span: Any, name: str) -> tuple[float, float]:
+    """ "A:B" or (A, B). An end that is left out is infinite."""
+    low, high = (
+        default if end is None else metres(end, f"an end of {name}")
+        for end, default in zip(parse_span(span, name), (-np.inf, np.inf), strict=True)
+    )
+    if low >= high:
+        raise InputError(f"{name} is {span!r}, which is empty; give the lower end first")
+    return low, high
+
+
+def cut(track: Track, segment: str | float | None, bin_width: float, heights: Any = None) -> Scan:
+    """Segments begin at whole multiples of their length. `heights` is the window, about the ground."""
+    from lidar_ppl.measurement.ground import follow
+
+    length = SEGMENT if segment is None else metres(segment, "the segment")
+    if length <= 0:
+        raise InputError(f"the segment is {segment}; give a length above zero, as in --segment 5m")
+    first, last = (track.along.min(), track.along.max()) if track.along.size else (0.0, 0.0)
+    if (last - first) / length > _MOST_SEGMENTS:
+        raise InputError(
+            f"the track runs from {first:,.0f} to {last:,.0f} m, which is over {_MOST_SEGMENTS:,} segments; choose a "
+            "stretch with --along-track A:B, or a longer --segment"
+        )
+    start = np.floor(first / length)
+    column = (np.floor(track.along / length) - start).astype(np.int32)
+    middles = length * (start + 0.5 + np.arange(column.max(initial=0) + 1))
+    order = np.lexsort((track.height, track.along))
+    line = follow(track.along[order], track.height[order], column[order], middles, length)
+    above = track.height - line.height[column] - line.slope[column] * (track.along - middles[column])
+
+    step, warnings = bin_width * METRES_PER_SECOND, []
+    if heights is None:
+        low, high, warnings = _window(track.along[order], above[order])
+    else:
+        low, high = span_in_metres(heights, "--heights")
+    if not 2 < (high - low) / step < MOST_BINS:
+        raise InputError(
+            f"a window from {low:g} to {high:g} m about the ground would have {(high - low) / step:.3g} bins; mend "
+            "--heights A:B, or the width of the response or of a bin"
+        )
+    bins, bin = int(np.ceil((high - low) / step)), np.floor((high - above) / step).astype(np.int64)
+    inside = (bin >= 0) & (bin < bins)
+    scan = Scan.from_photons(0 * bin[inside], column[inside], bin[inside], shape=(1, middles.size, bins))
+    covered = np.minimum(middles + length / 2, last) - np.maximum(middles - length / 2, first)
+    notes = [
+        f"cut into segments of {length:g} m" + " (--segment changes that)" * (segment is None),
+        f"the window follows the ground, from {low:+.1f} to {high:+.1f} m about it, and holds {inside.sum():,} of "
+        f"the {inside.size:,} photons" + " (--heights A:B changes that)" * (heights is None),
+    ]
+    return scan.replace(
+        bin_width=bin_width,
+        dwell=np.where(covered > 0.999 * length, 1, (covered / length).clip(0.2))[None],
+        profile=Profile(middles, line.height + high - step / 2, line.slope, track, column, bin, length),
+        # One detector sees all segments, and a learned shape would take a level surface for background.
+        settled=("mask", "flat background"),
+        notes=(*track.notes, *(notes if inside.size else ["the track has no photons"])),
+        warnings=tuple(warnings),
+    )
+
+
+def _window(
+    along: Float[np.ndarray, "photon"], above: Float[np.ndarray, "photon"]
+) -> tuple[float, float, list[str]]:
+    """Wide enough for every surface, and no wider than what was recorded, since heights beyond are not empty."""
+    needed, recorded, beyond = [(-_MARGIN, _MARGIN)], [], 0
+    stretches = np.split(above, np.flatnonzero(np.diff(along // _STRETCH)) + 1) if above.size else []
+    for own in stretches:
+        low, high = own.min(), own.max()
+        if high - low < _CLEANED and max(-low, high) < _MOST_REACH:
+            needed.append((low - _CELL / 4, high + _CELL / 4))
+            recorded.append(needed[-1])
+            continue
+        cell = ((own - low) / _CELL).astype(int)
+        counts = np.bincount(cell)
+        level = np.minimum(counts, 2 * np.percentile(counts, 70) + 2).mean()
+        level = max(level, np.percentile(counts, 70))
+        crowded = low + _CELL * (0.5 + np.flatnonzero(special.gammainc(counts, 1.2 * level) < 1e-6))
+        beyond += np.any(abs(crowded) > _MOST_REACH)
+        if (crowded := crowded[abs(crowded) <= _MOST_REACH]).size:
+            needed.append(
+                (max(crowded[0] - _MARGIN, low - _CELL / 4), min(crowded[-1] + _MARGIN, high + _CELL / 4))
+            )
+        if level > 1:  # or the outermost photons say little of where the recording ended
+            recorded.append((low, high))
+    lows, highs = np.transpose(recorded or [(-_LEAST_REACH, _LEAST_REACH)])
+    low = min(np.min(needed), max(-_LEAST_REACH, np.percentile(lows, 90)))
+    high = max(np.max(needed), min(_LEAST_REACH, np.percentile(highs, 10)))
+    warning = (
+        f"in {beyond / max(len(stretches), 1):.0%} of the track photons also crowd over {_MOST_REACH:.0f} m from the "
+        "surface that the window follows, as in a cloud or at a cliff, and are left out; see in overview.png that "
+        "it follows the ground, and if they matter, widen it with --heights A:B"
+    )
+    return float(low), float(high), [warning] * bool(beyond)
