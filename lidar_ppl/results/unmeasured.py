@@ -19,5 +19,5 @@ def without_guesses(maps: Mapping[str, np.ndarray], scan: Scan, tied: bool) -> M
         if name in ("detected", "label", "n_returns"):
             edited[name] = values * ~guessed
         elif name.startswith("return_") and "n_returns" in maps:
-            edited[name] = np.where(guessed[..., None], np.nan, values)
+            edited[name] = np.where(guessed[..., None], -1 if name == "return_sheet" else np.nan, values)
     return edited
