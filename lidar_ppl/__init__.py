@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.models.classification.class_priors import fit_classes
     from lidar_ppl.plotting.overview import overview
+    from lidar_ppl.results.sheets import select_sheets, sheets
     from lidar_ppl.results.tree import learned
     from lidar_ppl.tiling.fitting import fit_large
 
@@ -61,6 +62,8 @@ __all__ = [
     "save",
     "scanning",
     "scenes",
+    "select_sheets",
+    "sheets",
     "write",
 ]  # fmt: skip
 
@@ -89,6 +92,8 @@ _HOMES = {
     "replicate": "checking.predictive",
     "residuals": "checking.residuals",
     "save": "io.folder",
+    "select_sheets": "results.sheets",
+    "sheets": "results.sheets",
     "write": "io.exporting",
 }
 

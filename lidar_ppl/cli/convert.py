@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable
 from lidar_ppl.cli.console import describe, say
@@ -16,6 +18,13 @@ def convert(
     pixel_pitch: PixelPitch = None,
     field_of_view: FieldOfView = None,
     range_offset: RangeOffset = None,
+    sheets: Annotated[
+        str | None, option("--sheets", "N,N", "Keep these sheets of a result of layers.")
+    ] = None,
+    drop_sheets: Annotated[
+        str | None, option("--drop-sheets", "N,N", "Leave these out, such as a net.")
+    ] = None,
+    mesh: Annotated[bool, typer.Option("--mesh", help="Join the points of a .ply into triangles.")] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -30,6 +39,8 @@ def convert(
     if out.resolve() == path.resolve():
         raise InputError(f"{out} is the input, which would be lost; choose another name")
     if out.suffix not in CLOUDS:
+        if sheets or drop_sheets or mesh:
+            raise InputError("a scan has no sheets and no mesh; give a result.nc, and write a .ply")
         describe(scan := read(path, **reading), str(path))
         write(scan, out)
         if scan.grid:
@@ -41,7 +52,9 @@ def convert(
         raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for scans, not for results; drop it")
     else:
         from lidar_ppl.io.result_file import open_result
+        from lidar_ppl.results.sheets import with_sheets
 
         with open_result(path) as tree:
-            write(tree, out, **geometry._asdict())
+            chosen = tree if sheets is drop_sheets is None else with_sheets(tree, sheets, drop_sheets)
+            write(chosen, out, mesh=mesh, **geometry._asdict())
     say("Wrote", str(out))

@@ -6,7 +6,9 @@ from typing import Any
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
+from lidar_ppl.io.instrument_file import check_name, write_instrument
 from lidar_ppl.io.writing import SUFFIXES, write_scan
+from lidar_ppl.measurement.calibrated import Instrument
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.scan import Scan
 
@@ -20,22 +22,30 @@ def write(
     pixel_pitch: Length = None,
     field_of_view: Length = None,
     range_offset: Length = None,
+    mesh: bool = False,
 ) -> Path:
-    """Write a scan as .npz, .nc or .zarr, or a result's points as .las or .ply. Returns the file's path.
+    """Write a scan as .npz, .nc or .zarr, an instrument as .nc, or a result's points as .las or .ply. Returns the path.
 
     Args:
-        source: A scan, or a result.
+        source: A scan, an `Instrument`, or a result.
         path: Its ending says what to write.
         pixel_pitch, field_of_view, range_offset: For a result, as in `save`. Those that it was saved with are not used.
+        mesh: Join the points of a .ply into triangles.
     """
     path, geometry = Path(path), Geometry.of(pixel_pitch, field_of_view, range_offset)
     is_scan = isinstance(source, Scan)
-    check_target(path, is_scan, geometry)
+    if mesh and path.suffix != ".ply":
+        raise InputError(f"cannot write {path.name} as a mesh; end its name in .ply")
+    if isinstance(source, Instrument):
+        check_name(path)
+    check_target(path, is_scan or isinstance(source, Instrument), geometry)
     with whole_files(path.parent, path.name) as (unfinished,):
         if is_scan:
             write_scan(source, unfinished)
+        elif isinstance(source, Instrument):
+            write_instrument(source, unfinished)
         else:
-            _write_points(source, unfinished, geometry)
+            _write_points(source, unfinished, geometry, mesh)
     return path
 
 
@@ -59,7 +69,7 @@ def check_target(path: Path, is_scan: bool, geometry: Geometry) -> None:
         )
 
 
-def _write_points(result: Any, path: Path, geometry: Geometry) -> None:
+def _write_points(result: Any, path: Path, geometry: Geometry, mesh: bool) -> None:
     # Imported late, since a scan needs neither xarray nor Matplotlib.
     from lidar_ppl.io.las import write_las
     from lidar_ppl.io.point_cloud import write_ply
@@ -67,4 +77,7 @@ def _write_points(result: Any, path: Path, geometry: Geometry) -> None:
     from lidar_ppl.results.distances import with_range_offset
 
     tree = with_range_offset(to_tree(result), geometry.range_offset or 0.0)
-    (write_las if path.suffix == ".las" else write_ply)(tree, path, geometry)
+    if path.suffix == ".las":
+        write_las(tree, path, geometry)
+    else:
+        write_ply(tree, path, geometry, mesh=mesh)

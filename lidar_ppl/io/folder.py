@@ -14,6 +14,7 @@ from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances, with_range_offset
+from lidar_ppl.results.points import has_points
 
 FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
 
@@ -26,7 +27,7 @@ def save(
     field_of_view: Length = None,
     range_offset: Length = None,
 ) -> list[Path]:
-    """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return`.
+    """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
     A program with no site `depth_bin` has no points.
     Earlier ones are replaced only once all are finished. Returns the files' paths.
@@ -40,8 +41,6 @@ def save(
         range_offset: The range of the input's first bin, such as "20km", beyond the scan's acquisition offset. It
             goes into `distance_m` and the points, in place of any with which the result was saved before.
     """
-    from lidar_ppl.io.point_cloud import has_points
-
     tree, geometry = to_tree(result), Geometry.of(pixel_pitch, field_of_view, range_offset)
     if any(geometry) and not has_points(tree):
         raise InputError(
@@ -54,7 +53,7 @@ def save(
 
 def write_folder(folder: Path, write_result: Callable[[Path], object], geometry: Geometry) -> list[Path]:
     """The other files are made from the result's, which need not fit in memory."""
-    from lidar_ppl.io.point_cloud import has_points, write_mesh, write_ply
+    from lidar_ppl.io.point_cloud import is_image, write_ply
     from lidar_ppl.plotting.overview import overview
 
     with claimed(folder), whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
@@ -63,8 +62,8 @@ def write_folder(folder: Path, write_result: Callable[[Path], object], geometry:
             overview(tree).savefig(picture, dpi=110)
             if has_points(tree):
                 write_ply(tree, cloud, geometry)
-            if (summary := summary_of(tree)) and summary.layered and min(tree["maps"]["detected"].shape) > 1:
-                write_mesh(tree, mesh, geometry)
+            if (summary := summary_of(tree)) and summary.layered and is_image(tree):
+                write_ply(tree, mesh, geometry, mesh=True)
         written = [path.name for path in (netcdf, picture, cloud, mesh) if path.exists()]
     for stale in (folder / name for name in FILES if name not in written):
         if _is_ours(stale):

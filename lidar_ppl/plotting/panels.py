@@ -19,6 +19,7 @@ Maps = dict[str, np.ndarray]
 
 DISTANCE = "distance (m)"
 _NOTHING = "0.88"  # the grey of a pixel with no surface
+_OKABE_ITO = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 
 
 def titled_figure(title: str, width: float, height: float) -> Figure:
@@ -45,7 +46,7 @@ def show_distance(
     title: str,
     among: Bool[np.ndarray, "row col"] | None = None,
 ) -> None:
-    label_distance(show_map(axes, metres, title, DISTANCE, "turbo_r", scale(metres, among)))
+    label_distance(show_map(axes, metres, title, DISTANCE, "plasma_r", scale(metres, among)))
 
 
 def label_distance(axes: Axes) -> None:
@@ -60,12 +61,12 @@ def show_uncertainty(axes: Axes, maps: Maps) -> None:
 
 
 def palette(names: Sequence[str]) -> Float[np.ndarray, "kind 4"]:
-    """Colours that are easy to tell apart, for up to 18 kinds, or their own if all are named after one."""
+    """Okabe and Ito's seven colours for colour-blind readers, then shades of them; or those that the names are."""
     if all(name in CSS4_COLORS for name in names):
         return to_rgba_array(list(names))
-    number = len(names)  # grey is kept for nothing
-    distinct = np.delete(colormaps["tab20"](np.r_[0:20:2, 1:20:2]), [7, 17], 0)
-    return distinct[:number] if number <= len(distinct) else colormaps["turbo"](np.linspace(0, 1, number))
+    number, plain = len(names), to_rgba_array(_OKABE_ITO)
+    distinct = np.concatenate([plain, plain * [0.55, 0.55, 0.55, 1], (1 + plain) / 2])
+    return distinct[:number] if number <= len(distinct) else colormaps["viridis"](np.linspace(0, 1, number))
 
 
 def show_kinds(

@@ -1,6 +1,7 @@
 """Joins the tiles' files into one result file, with no more than a tile in memory."""
 
 import json
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, names_in
+from lidar_ppl.io.netcdf import appending, write_netcdf
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
 from lidar_ppl.results.maps import MAPS, PIXEL
 from lidar_ppl.results.tree import warning_attributes
+from lidar_ppl.tiling.sheets import Place, join_sheets
 from lidar_ppl.tiling.tasks import STITCHED
 
 
@@ -23,17 +26,31 @@ def stitch(
 ) -> None:
     tree = _without_images(sample, tiles, size)
     tree.attrs["range_offset_m"] = range_offset
-    tree.to_netcdf(path, engine="h5netcdf")
-    with h5netcdf.File(path, "a") as whole:
+    write_netcdf(tree, path)
+    cores = []
+    with appending(path, _bytes_a_pixel(tiles[0]) * size[0] * size[1]) as whole:
         for tile in tiles:
             with h5netcdf.File(tile) as part:
+                cores.append(tuple(slice(part["maps"][x][0], part["maps"][x][-1] + 1) for x in PIXEL))
                 for group in STITCHED:
-                    _copy_images(part[group], whole[group], first_bin_distance(tree.attrs))
+                    _copy_images(part[group], whole[group], cores[-1], first_bin_distance(tree.attrs))
+        if "return_sheet" in whole["maps"].variables:
+            join_sheets(whole["maps"], cores)
 
 
-def _copy_images(part: Any, whole: Any, offset: float) -> None:
+def _bytes_a_pixel(tile: Path) -> int:
+    """At most. A range also gives a distance, in doubles."""
+    with h5netcdf.File(tile) as part:
+        return sum(
+            math.prod(image.shape[2:]) * (image.dtype.itemsize + 8 * (name in DISTANCES.values()))
+            for group in STITCHED
+            for name, image in part[group].variables.items()
+            if image.dimensions[:2] == PIXEL
+        )
+
+
+def _copy_images(part: Any, whole: Any, place: Place, offset: float) -> None:
     """Distances are made here, since a tile knows no range offset, and one from release 0.1 has none."""
-    place = tuple(slice(part[axis][0], part[axis][-1] + 1) for axis in PIXEL)
     for name, image in part.variables.items():
         if image.dimensions[:2] == PIXEL and name not in DISTANCES:
             _variable(whole, name, image.dimensions, image.dtype, dict(image.attrs))[place] = image[...]

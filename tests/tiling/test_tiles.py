@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io import cropping, point_cloud, variables
+from lidar_ppl.io import cropping, variables
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.results import maps as map_names
 from lidar_ppl.tiling import sources, tasks, tiles
@@ -139,7 +139,7 @@ def test_frames_take_a_crop_thinning_and_a_range_offset():
 
 
 def test_pixelwise_maps_are_the_whole_fits_exactly(monkeypatch):
-    monkeypatch.setattr(point_cloud, "_PIXELS_AT_ONCE", 500)
+    monkeypatch.setattr("lidar_ppl.results.points._PIXELS_AT_ONCE", 500)
     result, whole = tiled(), lp.fit(SCAN, "fast-detection", progress=False)
     assert_pixelwise_equal(result, whole)
     assert all(result.attrs[name] == whole.attrs[name] for name in ("scan", "learned", "options", "notes"))
