@@ -1,7 +1,7 @@
 """Cuts the window into cells of depth, about half a response wide, or wider where a long window seems empty."""
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +15,18 @@ from lidar_ppl.measurement.scan import Scan
 TAPS = 8  # cells to which a photon adds; the rest of the response's tail counts as background
 _FEWEST, _MOST, _MOST_FLOATS = 128, 512, 2**25  # cells; and in a volume
 _WIDEST = 0.8  # of the response's full width
+
+
+class Cells(Protocol):
+    """Any cells of depth, by their middles and their widths in bins."""
+
+    @property
+    def depth(self) -> Float[Array, "cell"]: ...
+
+    @property
+    def width(self) -> Float[Array, "cell"]: ...
+
+    def position(self, place: Float[Array, "..."]) -> Float[Array, "..."]: ...
 
 
 class DepthCells(NamedTuple):

@@ -7,12 +7,13 @@ and solved again, each then has all its neighbours to draw on.
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from lidar_ppl._compute.xla import tuned_jit
+from lidar_ppl.models.layers.line import solve_line
+from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.sheets import by_sheet, find_sheets
-from lidar_ppl.models.layers.slots import Slots, filled, left_for, reordered
+from lidar_ppl.models.layers.slots import Found, Slots, filled, left_for, reordered
 from lidar_ppl.models.surface.stages import Solution, solve_surface
 
 _NOTICEABLE = 0.03  # of the returns, that must have changed slots for all slots to be solved again
@@ -61,11 +62,17 @@ class Peeling:
 
     def _solve(self, slot: int) -> None:
         total, others = left_for(slot, self.slots, self.background, self.photons, self.instrument)
-        found, _ = tuned_jit(solve_surface, 4)(
-            self.photons._replace(total=total), self.instrument, *self._rest, others
-        )
+        given = self.photons._replace(total=total), self.instrument, *self._rest, others
+        if isinstance(self._rest[0], LineCells):
+            found = tuned_jit(solve_line, 4)(*given)
+        else:
+            solution = tuned_jit(solve_surface, 4)(*given)[0]
+            found = Found(solution, solution.depth[-1], np.ones_like(total))
         self.slots = filled(slot, self.slots, found, self.photons, self.instrument, self._with_tails)
-        self.background, self.solutions[slot] = jax.device_get(found.light.own_background), found
+        self.background, self.solutions[slot] = (
+            np.asarray(found.solution.light.own_background),
+            found.solution,
+        )
 
     def _regroup(self) -> float:
         """Gives the share of the returns that were not in the slot in which most of their new slot's were."""

@@ -41,9 +41,13 @@ def find_sheets(
     label = connected_components(graph, directed=False)[1].reshape(depth.shape)
     # A sheet that folds back over itself is cut into its nearer and its farther parts.
     label = label * slots + ((label[:, None] == label) & (depth[:, None] > depth)).sum(1)
-    found = np.isfinite(depth)
+    return by_size(label, np.isfinite(depth))
+
+
+def by_size(label: Int[np.ndarray, "*place"], found: Bool[np.ndarray, "*place"]) -> Int[np.ndarray, "*place"]:
+    """The labels of the returns that were `found`, numbered from 0 by falling size. The others get −1."""
     _, inverse, sizes = np.unique(label[found], return_inverse=True, return_counts=True)
-    sheet = np.full(depth.shape, -1)
+    sheet = np.full(label.shape, -1)
     sheet[found] = np.argsort(np.argsort(-sizes, kind="stable"))[inverse]
     return sheet
 

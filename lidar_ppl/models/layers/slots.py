@@ -20,17 +20,28 @@ from lidar_ppl.models.surface.stages import Solution
 Stack = Float[Array, "slot row col"]
 
 
+class Found(NamedTuple):
+    """One slot's solution; the probability that its surface is `near` its estimate; and `sharp`, as in `Slots`."""
+
+    solution: Solution
+    near: Image
+    sharp: Image
+
+
 class Slots(NamedTuple):
     """Depths are in the scan's own bins, and signals at unit dwell.
 
     Attributes:
         presence: The probability of a surface at any depth.
-        confidence: That it then lies within the response's width of `depth`.
+        probability: That there is one, and within its return's own width of `depth`.
+        confidence: That a surface lies within the response's width of `depth`, if there is one.
         down, across: Its slopes.
+        sharp: The share of the signal that has the response's own shape.
         tail: As `learn_tails` gives it.
     """
 
     presence: Stack
+    probability: Stack
     depth: Stack
     deviation: Stack
     low: Stack
@@ -40,16 +51,13 @@ class Slots(NamedTuple):
     across: Stack
     signal: Stack
     signal_sd: Stack
+    sharp: Stack
     tail: Float[Array, "slot row col lag"]
 
     @classmethod
     def empty(cls, number: int, size: tuple[int, ...]) -> Self:
         images = [np.zeros((number, *size), np.float32)] * (len(cls._fields) - 1)
         return cls(*images, np.zeros((number, *size, tails.CELLS), np.float32))  # type: ignore[arg-type, call-arg]
-
-    @property
-    def probability(self) -> Stack:
-        return self.presence * self.confidence
 
 
 @jax.jit
@@ -66,14 +74,15 @@ def left_for(
     signal = slots.probability * slots.signal * photons.dwell
 
     def rate(signal: Stack, owner: Array, time: Array) -> Array:
-        def of_one(signal: Image, depth: Image, tail: Array) -> Array:
+        def of_one(signal: Image, sharp: Image, depth: Image, tail: Array) -> Array:
             lag = time - look_up(depth, owner)
             cell, within = lags.cell(lag)
             return look_up(signal, owner) * (
-                instrument.at(lag)[0] + within * look_up(tail, owner * tails.CELLS + cell)
+                look_up(sharp, owner) * instrument.at(lag)[0]
+                + within * look_up(tail, owner * tails.CELLS + cell)
             )
 
-        return instrument.bins * jax.vmap(of_one)(signal, slots.depth, slots.tail)
+        return instrument.bins * jax.vmap(of_one)(signal, slots.sharp, slots.depth, slots.tail)
 
     def add(taken: Array, owner: Array, time: Array, count: Array, _: Array) -> Array:
         each = rate(signal, owner, time)
@@ -89,11 +98,26 @@ def left_for(
 
 @partial(jax.jit, static_argnums=5)
 def filled(
-    slot: Array, slots: Slots, found: Solution, photons: PhotonList, instrument: Instrument, with_tails: bool
+    slot: Array,
+    slots: Slots,
+    found: Found,
+    photons: PhotonList,
+    instrument: Instrument,
+    with_tails: bool,
 ) -> Slots:
-    """With this solution in one slot."""
-    light, (depth, *_, confidence), lags = found.light, found.depth, Lags.of(instrument)
-    own = found.presence, *found.depth, *found.surface[1:], light.own_signal, light.signal_sd, jnp.zeros(())
+    """With what was found in one slot."""
+    solution, near, sharp = found
+    light, depth, lags = solution.light, solution.depth[0], Lags.of(instrument)
+    own = (
+        solution.presence,
+        solution.presence * near,
+        *solution.depth,
+        *solution.surface[1:],
+        light.own_signal,
+        light.signal_sd,
+        sharp,
+        jnp.zeros(()),
+    )
     slots = Slots(*(x.at[slot].set(new) for x, new in zip(slots, own, strict=True)))
     if not with_tails:
         return slots
@@ -103,11 +127,11 @@ def filled(
         return counts.at[owner * tails.CELLS + cell].add(count * within)
 
     counts = photons.fold(add, jnp.zeros(depth.size * tails.CELLS)).reshape(*depth.shape, -1)
-    others = (slots.probability * slots.signal).at[slot].set(0)[..., None]
+    others = (slots.probability * slots.signal * slots.sharp).at[slot].set(0)[..., None]
     elsewhere = (others * lags.shares(instrument, slots.depth - depth)).sum(0)
     elsewhere += light.own_background[..., None] * tails.background_shares(instrument, depth)
-    dwell, weight = photons.dwell, found.presence * confidence * photons.inside
+    dwell, weight = photons.dwell, solution.presence * near * photons.inside
     tail = tails.learn_tails(
-        instrument, counts, elsewhere * dwell[..., None], light.own_signal * dwell, depth, weight
+        instrument, counts, elsewhere * dwell[..., None], light.own_signal * dwell, sharp, depth, weight
     )
     return slots._replace(tail=slots.tail.at[slot].set(tail))

@@ -11,9 +11,12 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.layers.peeling import Peeling
+from lidar_ppl.models.layers.sheets import by_size
 from lidar_ppl.models.layers.slots import Slots
+from lidar_ppl.models.layers.stray_light import is_stray
 from lidar_ppl.models.multi_return.summary import layer_fields
 from lidar_ppl.models.solver import Solver
 from lidar_ppl.models.surface import solver as surface
@@ -22,16 +25,27 @@ from lidar_ppl.models.surface.stages import Solution
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 _CROWDED = 0.02  # of the pixels, that may have all slots filled without a warning
-_TAILED = 0.3  # of the returns' photons, from which their tails are worth a line
 
 
 def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
     *given, variant = arguments(model, scan, run.shared)
+    if min(scan.rows, scan.cols) == 1:
+        given[2] = LineCells.of(scan, model.tails)
     peeling = Peeling((*jax.device_put(given), variant), model.max_returns, model.tails)
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
         peeling.run(advance)
     slots = Slots(*(np.moveaxis(np.asarray(x)[:, : scan.rows, : scan.cols], 0, 2) for x in peeling.slots))
     sheets = np.moveaxis(peeling.sheets()[:, : scan.rows, : scan.cols], 0, 2)
+    stray, lines = is_stray(slots.depth, slots.signal, sheets, model.stray_light), []
+    if stray.any():
+        slots = slots._replace(probability=slots.probability * ~stray)
+        sheets = by_size(sheets, (sheets >= 0) & ~stray)
+        lines.append(
+            (
+                "Stray",
+                f"{stray.sum():,} faint returns behind another were taken for light that it scattered sideways, and left out (--set stray_light=0 keeps them)",
+            )
+        )
     background = peeling.background[: scan.rows, : scan.cols]
     maps = _maps(slots, sheets, scan) | {"background": background * scan.exposure()}
 
@@ -43,14 +57,14 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
             "missing; raise max_returns"
         )
     groups = _draws(run.key, slots, background, scan, model.draws) if model.draws else {}
-    return Posterior(maps, settings, tuple(warnings), groups=groups)
+    return Posterior(maps, settings, tuple(warnings), tuple(lines), groups=groups)
 
 
 def _maps(slots: Slots, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> dict[str, np.ndarray]:
     """Those of each return, from near to far, and the usual ones for the strongest. Slots are the last axis."""
     chance, dwell = np.asarray(slots.probability), scan.exposure()[..., None]
     found = (chance > 0.5) & (scan.photons > 0)
-    depth = depth_maps(Depth(*slots[1:6]), scan)
+    depth = depth_maps(Depth(slots.depth, slots.deviation, slots.low, slots.high, slots.confidence), scan)
     shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
     low, high = (dwell * slots.signal * special.gammaincinv(shape, x) / shape for x in (0.05, 0.95))
     each = {name.replace("depth", "return"): x for name, x in depth.items()} | {

@@ -19,11 +19,12 @@ ByLag = Float[Array, "row col lag"]
 
 # The edges of the cells of lag, in half widths of the response: even ones near the return, and then ever wider.
 _BEFORE, _BEHIND = (
-    np.r_[np.arange(even + 1), even * 1.4 ** np.arange(1, more + 1)] for even, more in ((6, 4), (24, 5))
+    np.r_[np.arange(even + 1), even * 1.4 ** np.arange(1, more + 1)] for even, more in ((6, 4), (24, 10))
 )
 _EDGES, _FIRST_BEHIND = np.round(np.r_[-_BEFORE[:0:-1], _BEHIND]), _BEFORE.size - 1
 CELLS = _EDGES.size - 1
 _PIXELS, _LINE_PIXELS = 3.0, 5.0  # over which a tail is pooled, in an image and along a line
+_RISING, _DIP_SIGMAS = 2, 1.5  # the first in cells
 _MOST_ECHO = 0.1  # of its return's height
 _AFTERPULSE = 6  # half widths, within which any such faint rise is an echo
 _ECHO_SIGMAS, _ECHO_RELIEF = 6.0, 3.0  # the second in half widths, that its returns' depths must spread over
@@ -54,7 +55,13 @@ class Lags(NamedTuple):
 
 
 def learn_tails(
-    instrument: Instrument, counts: ByLag, elsewhere: ByLag, signal: Image, depth: Image, weight: Image
+    instrument: Instrument,
+    counts: ByLag,
+    elsewhere: ByLag,
+    signal: Image,
+    sharp: Image,
+    depth: Image,
+    weight: Image,
 ) -> ByLag:
     """Each pixel's tail, in photons a bin for each photon of its signal.
 
@@ -62,18 +69,28 @@ def learn_tails(
         counts: Its photons in each cell of lag.
         elsewhere: Those that the background and its other returns lead one to expect.
         signal: At its own dwell.
+        sharp: The share of that which is taken to have the response's own shape.
         weight: The probability of its return.
     """
     lags, pixels = Lags.of(instrument), _PIXELS if min(signal.shape) > 1 else _LINE_PIXELS
-    size, core = jnp.diff(lags.edges), lags.shares(instrument, jnp.zeros(()))
+    size, core = jnp.diff(lags.edges), sharp[..., None] * lags.shares(instrument, jnp.zeros(()))
     seen, own = (
         jnp.moveaxis(blur(weight * jnp.moveaxis(x, -1, 0), pixels), 0, -1)
         for x in (counts, counts - elsewhere)
     )
-    # One standard error is added, since the least of many noisy values is too low.
-    height = (own + jnp.sqrt(seen / 2 + 0.5)) / size / (blur(weight * signal, pixels)[..., None] + 1e-6)
-    before, behind = jnp.split(height, [_FIRST_BEHIND], -1)
+    pooled = blur(weight * signal, pixels)[..., None] + 1e-6
+
+    def bound(own: ByLag, seen: ByLag, size: Array, errors: float) -> ByLag:
+        return (own + errors * jnp.sqrt(seen / 2 + 0.25)) / size / pooled
+
+    # Only a dip that is beyond chance ends a tail. Three cells together show a shallower one than each alone.
+    height, ceiling = bound(own, seen, size, 1), bound(own, seen, size, _DIP_SIGMAS)
+    ceiling = jnp.minimum(ceiling, bound(*map(_with_nearer, (own, seen, size)), _DIP_SIGMAS))
+    before, behind = jnp.split(ceiling, [_FIRST_BEHIND], -1)
+    # No other return lies within a width, so there a tail may still rise.
+    behind = behind.at[..., :_RISING].set(jnp.inf)
     falling = jnp.concatenate([lax.cummin(before, 2, reverse=True), lax.cummin(behind, 2)], -1)
+    falling = jnp.minimum(falling, height)
 
     excess = weight[..., None] * (counts - elsewhere - signal[..., None] * core)
     echoes = _echoes(excess, (weight[..., None] * counts).sum((0, 1)), depth / lags.half_width)
@@ -84,6 +101,16 @@ def learn_tails(
 def background_shares(instrument: Instrument, depth: Image) -> ByLag:
     running = jnp.r_[0, jnp.cumsum(instrument.background)] / instrument.bins
     return jnp.diff(_between(running, Lags.of(instrument).edges + depth[..., None] + 0.5))
+
+
+def _with_nearer(values: Float[Array, "*pixel lag"]) -> Float[Array, "*pixel lag"]:
+    """Each cell's sum with the two that are nearer to the return, of those on its side and beyond its first width."""
+    cell = np.arange(CELLS) - _FIRST_BEHIND + 0.5
+    nearer = abs(cell)[:, None] - abs(cell)
+    counted = (
+        (cell[:, None] * cell > 0) & (nearer >= 0) & (nearer <= 2) & ((abs(cell) > _RISING) | (nearer == 0))
+    )
+    return jnp.matmul(values, np.float32(counted.T), precision="highest")
 
 
 def _echoes(excess: ByLag, counts: Float[Array, "lag"], depth: Image) -> Float[Array, "lag"]:

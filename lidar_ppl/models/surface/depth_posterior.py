@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._compute.xla import top_index, window_around
-from lidar_ppl.inference.evidence.depth_cells import DepthCells
+from lidar_ppl.inference.evidence.depth_cells import Cells
 from lidar_ppl.inference.evidence.depth_posterior import invert_cumulative
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument, photon_sums
 from lidar_ppl.inference.evidence.plug_in import Volume
@@ -46,7 +46,7 @@ class Peak(NamedTuple):
     variance: Image
 
     @classmethod
-    def of(cls, posterior: Volume, cells: DepthCells, fwhm: Array) -> Self:
+    def of(cls, posterior: Volume, cells: Cells, fwhm: Array) -> Self:
         best = top_index(posterior)
         centre, width = cells.depth[best], cells.width[best].clip(1)
         lag = cells.depth[(best[..., None] + jnp.arange(-_REACH, _REACH + 1)).clip(0, len(cells.depth) - 1)]
@@ -61,7 +61,7 @@ class Peak(NamedTuple):
         """The factor by which a response must be widened to reach the photons from anywhere in the cell."""
         return jnp.maximum(self.width / fwhm, 1)
 
-    def drawn(self, posterior: Volume, cells: DepthCells, turn: Array) -> Image:
+    def drawn(self, posterior: Volume, cells: Cells, turn: Array) -> Image:
         """A depth from each pixel's posterior, by fixed exponential noise. Near the peak's mean it is that mean."""
         (rows, _, number), (high, wide) = posterior.shape, (min(8, x) for x in posterior.shape[:2])
         noise = np.random.default_rng(0).exponential(size=(high, 1, wide, number)).astype(np.float32)
@@ -145,7 +145,7 @@ def steadied(mean: Image, mass: Image, presence: Image, edge_logits: Stack) -> I
 class DepthPosterior(NamedTuple):
     """`rest` is the probability of each cell outside the peak, and `before` that of those in front of it."""
 
-    cells: DepthCells
+    cells: Cells
     rest: Volume
     before: Image
     mass: Image
@@ -153,7 +153,7 @@ class DepthPosterior(NamedTuple):
     deviation: Image
 
     @classmethod
-    def of(cls, posterior: Volume, cells: DepthCells, peak: Peak, mean: Image, variance: Image) -> Self:
+    def of(cls, posterior: Volume, cells: Cells, peak: Peak, mean: Image, variance: Image) -> Self:
         lag = cells.depth - peak.centre[..., None]
         rest = jnp.where(abs(lag) <= peak.radius[..., None], 0, posterior)
         return cls(cells, rest, jnp.where(lag < 0, rest, 0).sum(-1), peak.mass, mean, jnp.sqrt(variance))
@@ -165,12 +165,15 @@ class DepthPosterior(NamedTuple):
         """The fields of a `Depth`, about this estimate."""
         shift, lag = estimate - self.mean, self.cells.depth - estimate[..., None]
         squares = (self.rest * lag**2).sum(-1) + self.mass * (self.deviation**2 + shift**2)
-        near = (self.rest * ((radius - abs(lag)) / self.cells.width.clip(1) + 0.5).clip(0, 1)).sum(-1)
-        near += self.mass * (
-            ndtr((shift + radius) / self.deviation) - ndtr((shift - radius) / self.deviation)
-        )
         ends = self.quantiles(jnp.broadcast_to(jnp.array([0.05, 0.95]), (*shift.shape, 2)))
-        return estimate, jnp.sqrt(squares), ends[..., 0], ends[..., 1], near.clip(0, 1)
+        return estimate, jnp.sqrt(squares), ends[..., 0], ends[..., 1], self.within(radius, estimate)
+
+    def within(self, radius: Image | Array, estimate: Image) -> Image:
+        """The probability that the depth lies so close to this estimate."""
+        shift, lag = estimate - self.mean, self.cells.depth - estimate[..., None]
+        covered = ((radius[..., None] - abs(lag)) / self.cells.width.clip(1) + 0.5).clip(0, 1)
+        near = ndtr((shift + radius) / self.deviation) - ndtr((shift - radius) / self.deviation)
+        return ((self.rest * covered).sum(-1) + self.mass * near).clip(0, 1)
 
     def quantiles(self, levels: Float[Array, "row col level"]) -> Float[Array, "row col level"]:
         mass, mean, deviation = (x[..., None] for x in (self.mass, self.mean, self.deviation))

@@ -69,7 +69,7 @@ def log_pairs(field: PairField, photons: PhotonList, unit: Array, size: Size, st
 
 
 def transitions(
-    field: PairField, edge_logits: Edges, inside: Image, width: Array, size: Size = None
+    field: PairField, edge_logits: Edges, inside: Image, width: Array, size: Size = None, band: int = _BAND
 ) -> tuple[Float[Array, "2 step #row #col"], Edges]:
     """A grid's `steps` and `jumps`, for cells of this width in the field's unit.
 
@@ -83,7 +83,7 @@ def transitions(
     typical = mass.sum((2, 3)) + 1e-30
     stretch = 1 + loopy * _SLACK * typical.sum(1) / (typical * abs(step)).sum(1)
     overlap = (
-        1 - abs((step * stretch[:, None] / width)[:, None] - np.arange(-_BAND, _BAND + 1)[:, None])
+        1 - abs((step * stretch[:, None] / width)[:, None] - np.arange(-band, band + 1)[:, None])
     ).clip(0)
     total = mass.sum(1) + 1e-20
     steps = jnp.einsum("asn,anrc->asrc", overlap, mass, precision="highest") / total[:, None] + 1e-12

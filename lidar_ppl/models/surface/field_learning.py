@@ -45,7 +45,7 @@ def learn(
         # Steps between two means are too short, and those between two draws too long.
         steps = (onward(drawn) - expected) / instrument.unit
         free = {name: x for name, x in settings.free.items() if name != "coupling"}
-        return _learn_any(field, free, steps, weight, size) if free else {}
+        return learn_any(field, free, steps, weight, size) if free else {}
     steps = (onward(surface.depth) - expected) / instrument.unit
     moving = jnp.array([settings.free["jump_odds"], settings.free["edge_weight"]]) & ~first
     odds, power = _learn_jumps(known, moving, shared.jumps, shared.jumped, edges.contrasts(photons), weight)
@@ -95,7 +95,7 @@ def _learn_jumps(
     return jnp.exp(found[0]).clip(odds.low, odds.high), found[1].clip(power.low, power.high)
 
 
-def _learn_any(
+def learn_any(
     field: PairField, free: Mapping[str, Array], steps: Edges, weight: Edges, size: Size
 ) -> dict[str, Array]:
     """Those of any field that are `free`, by the likelihood of the steps with rows and columns as separate chains.

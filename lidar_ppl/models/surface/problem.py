@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._compute.xla import look_up, unfused
-from lidar_ppl.inference.evidence.depth_cells import DepthCells
+from lidar_ppl.inference.evidence.depth_cells import Cells, DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.plug_in import Volume
 from lidar_ppl.inference.lattice import belief_propagation as bp
@@ -77,7 +77,7 @@ class Others(NamedTuple):
             crowding=self.rate / look_up(background * photons.dwell + 1e-12, photons.owner)
         )
 
-    def room(self, cells: DepthCells) -> Volume:
+    def room(self, cells: Cells) -> Volume:
         """The probability that none of them is too close to each cell."""
         near = ((self.gap - abs(cells.depth - self.depth[..., None])) / cells.width.clip(1) + 0.5).clip(0, 1)
         return unfused(reduce(jnp.multiply, 1 - self.presence[..., None] * near))

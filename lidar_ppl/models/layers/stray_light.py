@@ -1,0 +1,29 @@
+"""Tells light that a first surface has scattered sideways from the surfaces behind it.
+
+Through a diffusing sheet, each pixel also sees a little of what its neighbours look at. Those returns are real photons
+at real depths, so they are fitted; but they come from no surface along the pixel's own line of sight.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+_BRIGHT = 0.9  # the quantile of a sheet's signal that stands for its bright part
+
+
+def is_stray(
+    depth: Float[np.ndarray, "row col slot"],
+    signal: Float[np.ndarray, "row col slot"],
+    sheet: Int[np.ndarray, "row col slot"],
+    limit: float,
+) -> Bool[np.ndarray, "row col slot"]:
+    """A return whose signal, as a share of the pixel's strongest behind the first, times its share of its own sheet's
+    bright part, is below the `limit`. The first return and that strongest one never are. `sheet` is −1 for none.
+    """
+    found = sheet >= 0
+    behind = found & (depth > np.where(found, depth, np.inf).min(-1, keepdims=True))
+    share = signal / (signal * behind).max(-1, keepdims=True).clip(1e-30)
+    if not (doubtful := behind & (share < 1)).any():
+        return doubtful
+    order, sizes = np.lexsort([signal[found], sheet[found]]), np.bincount(sheet[found])
+    bright = signal[found][order][(np.cumsum(sizes) - 1 - (1 - _BRIGHT) * sizes).round().astype(int).clip(0)]
+    return doubtful & (share * np.minimum(signal / bright[sheet], 1) < limit)
