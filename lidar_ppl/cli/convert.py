@@ -7,17 +7,25 @@ import typer
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable
+from lidar_ppl.cli import geometry as flags
 from lidar_ppl.cli.console import describe, say
-from lidar_ppl.cli.options import FieldOfView, Input, PixelPitch, RangeOffset, option, reads_scan
+from lidar_ppl.cli.options import Input, option, reads_scan
 
 
 @reads_scan
 def convert(
     path: Input,
     out: Annotated[Path, option("--out", "FILE", "Its ending says what to write.", "-o")],
-    pixel_pitch: PixelPitch = None,
-    field_of_view: FieldOfView = None,
-    range_offset: RangeOffset = None,
+    pixel_pitch: flags.PixelPitch = None,
+    field_of_view: flags.FieldOfView = None,
+    range_offset: flags.RangeOffset = None,
+    intrinsics: flags.Intrinsics = None,
+    directions: flags.Directions = None,
+    scan_angles: flags.ScanAngles = None,
+    pose: flags.Pose = None,
+    geometry: Annotated[
+        str | None, option("--geometry", "stored", "Use the fit's own for a .ply, as the other formats do.")
+    ] = None,
     sheets: Annotated[
         str | None, option("--sheets", "N,N", "Keep these sheets of a result of layers.")
     ] = None,
@@ -25,22 +33,32 @@ def convert(
         str | None, option("--drop-sheets", "N,N", "Leave these out, such as a net.")
     ] = None,
     mesh: Annotated[bool, typer.Option("--mesh", help="Join the points of a .ply into triangles.")] = False,
+    min_confidence: Annotated[
+        float | None, option("--min-confidence", "P", "Keep the points that are this likely to be right.")
+    ] = None,
+    maps: Annotated[str | None, option("--maps", "NAME,NAME", "Write only these maps.")] = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write a scan as .npz, .nc or .zarr; or the points of a result.nc as .las or .ply."""
-    from lidar_ppl.io.exporting import CLOUDS, check_target, write
+    """Write a scan as .npz, .nc or .zarr; or a result as points (.ply, .las), maps (.mat, .tif, .csv) or a picture."""
+    from lidar_ppl.io.exporting import OF_RESULTS, check_target, write
+    from lidar_ppl.io.geometry_files import read_geometry
     from lidar_ppl.io.reading import read
-    from lidar_ppl.measurement.geometry import Geometry
 
-    geometry = Geometry.of(pixel_pitch, field_of_view, range_offset)
-    check_target(out, out.suffix not in CLOUDS, geometry)
+    given = read_geometry(
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
+    )
+    keywords = given.given | {
+        "geometry": geometry,
+        "mesh": mesh,
+        "min_confidence": min_confidence,
+        "maps": maps,
+    }
+    check_target(out, out.suffix not in OF_RESULTS, keywords | {"sheets": sheets, "drop_sheets": drop_sheets})
     check_writable(out.parent, out.name)
     if out.resolve() == path.resolve():
         raise InputError(f"{out} is the input, which would be lost; choose another name")
-    if out.suffix not in CLOUDS:
-        if sheets or drop_sheets or mesh:
-            raise InputError("a scan has no sheets and no mesh; give a result.nc, and write a .ply")
+    if out.suffix not in OF_RESULTS:
         describe(scan := read(path, **reading), str(path))
         write(scan, out)
         if scan.grid:
@@ -53,8 +71,14 @@ def convert(
     else:
         from lidar_ppl.io.result_file import open_result
         from lidar_ppl.results.sheets import with_sheets
+        from lidar_ppl.results.stored_geometry import stored_geometry
 
         with open_result(path) as tree:
             chosen = tree if sheets is drop_sheets is None else with_sheets(tree, sheets, drop_sheets)
-            write(chosen, out, mesh=mesh, **geometry._asdict())
+            write(chosen, out, **keywords)
+            unused = stored_geometry(tree)._replace(**dict.fromkeys(given.given)).flags
+        if unused and given.given:
+            say("Note", f"{given.flags} replaced all of the fit's geometry, its {unused} too")
+        elif unused and out.suffix == ".ply" and not geometry:
+            say("Note", f"the points are in pixels and bins; --geometry stored uses the fit's {unused}")
     say("Wrote", str(out))

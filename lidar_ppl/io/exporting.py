@@ -1,59 +1,92 @@
 """Writes one file, of the kind that its name says."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
+from lidar_ppl.io.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.instrument_file import check_name, write_instrument
 from lidar_ppl.io.writing import SUFFIXES, write_scan
 from lidar_ppl.measurement.calibrated import Instrument
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.scan import Scan
 
-CLOUDS = ".ply", ".las"
+if TYPE_CHECKING:
+    import xarray as xr
+
+CLOUDS, MAP_FILES, PICTURES = (".ply", ".las"), (".mat", ".tif", ".tiff", ".csv"), (".png", ".pdf", ".svg")
+OF_RESULTS = (*CLOUDS, *MAP_FILES, *PICTURES)
+# The endings for which a keyword means something. The rest of a geometry is for clouds.
+_TAKEN_BY = {
+    "range_offset": OF_RESULTS,
+    "geometry": OF_RESULTS,
+    "sheets": OF_RESULTS,
+    "drop_sheets": OF_RESULTS,
+    "mesh": (".ply",),
+    "min_confidence": CLOUDS,
+    "maps": MAP_FILES,
+}
 
 
 def write(
     source: Any,
     path: str | os.PathLike[str],
     *,
-    pixel_pitch: Length = None,
-    field_of_view: Length = None,
+    pixel_pitch: Any = None,
+    field_of_view: Any = None,
     range_offset: Length = None,
+    intrinsics: Any = None,
+    directions: Any = None,
+    scan_angles: Any = None,
+    pose: Any = None,
+    geometry: str | None = None,
     mesh: bool = False,
+    min_confidence: float | None = None,
+    maps: str | Sequence[str] | None = None,
 ) -> Path:
-    """Write a scan as .npz, .nc or .zarr, an instrument as .nc, or a result's points as .las or .ply. Returns the path.
+    """Write a scan, an instrument, or a result's points, maps or picture. Returns the file's path.
 
     Args:
-        source: A scan, an `Instrument`, or a result.
+        source: A scan, for .npz, .nc or .zarr. An `Instrument`, for .nc. Or a result: its points for .ply or .las,
+            its maps for .mat, .tif or .csv, and its picture for .png, .pdf or .svg.
         path: Its ending says what to write.
-        pixel_pitch, field_of_view, range_offset: For a result, as in `save`. Those that it was saved with are not used.
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose: As in `save`. Any of
+            them replaces all of the result's stored geometry. With none, a .ply is in pixels and bins, and the other
+            formats use what is stored.
+        geometry: "stored" uses that for a .ply too.
         mesh: Join the points of a .ply into triangles.
+        min_confidence: Keep the points that are real and in the right place with at least this probability.
+        maps: The names of those to write. By default all.
     """
-    path, geometry = Path(path), Geometry.of(pixel_pitch, field_of_view, range_offset)
-    is_scan = isinstance(source, Scan)
-    if mesh and path.suffix != ".ply":
-        raise InputError(f"cannot write {path.name} as a mesh; end its name in .ply")
+    given = read_geometry(
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
+    )
+    path, is_result = Path(path), not isinstance(source, Scan | Instrument)
     if isinstance(source, Instrument):
         check_name(path)
-    check_target(path, is_scan or isinstance(source, Instrument), geometry)
+    others = {"geometry": geometry, "mesh": mesh, "min_confidence": min_confidence, "maps": maps}
+    check_target(path, not is_result, given.given | others)
+    least = checks.number(0, 1)("--min-confidence", min_confidence or 0.0)
     with whole_files(path.parent, path.name) as (unfinished,):
-        if is_scan:
+        if is_result:
+            tree, given = _placed(source, given, bool(geometry), path.suffix)
+            _write_result(tree, unfinished, given, mesh, least, maps)
+        elif isinstance(source, Scan):
             write_scan(source, unfinished)
-        elif isinstance(source, Instrument):
-            write_instrument(source, unfinished)
         else:
-            _write_points(source, unfinished, geometry, mesh)
+            write_instrument(source, unfinished)
     return path
 
 
-def check_target(path: Path, is_scan: bool, geometry: Geometry) -> None:
-    """Refuse an ending or a geometry that does not suit what is to be written."""
-    if path.suffix not in (SUFFIXES if is_scan else CLOUDS):
+def check_target(path: Path, is_scan: bool, keywords: dict[str, Any]) -> None:
+    """Refuse an ending that does not suit what is to be written, and keywords that would have no effect on it."""
+    if path.suffix not in (SUFFIXES if is_scan else OF_RESULTS):
         cause = f"the ending {path.suffix}" if path.suffix else "a name with no ending"
-        known = path.suffix in (*SUFFIXES, *CLOUDS)
+        known = path.suffix in (*SUFFIXES, *OF_RESULTS)
         fault = (
             f"is not for a {'scan' if is_scan else 'result'}"
             if known
@@ -61,23 +94,51 @@ def check_target(path: Path, is_scan: bool, geometry: Geometry) -> None:
         )
         raise InputError(
             f"cannot write {path.name}: {cause} {fault}; a scan goes into {', '.join(SUFFIXES)}, and a result's "
-            f"points go into {', '.join(CLOUDS)}"
+            f"points go into {', '.join(CLOUDS)}, its maps into {', '.join(MAP_FILES)} and its picture into "
+            f"{', '.join(PICTURES)}"
         )
-    if is_scan and any(geometry):
-        raise InputError(
-            f"cannot write {path.name} with {geometry.flags}: a scan has no geometry; give that to `fit`"
-        )
+    for name, value in keywords.items():
+        if (
+            value is not None
+            and value is not False
+            and path.suffix not in (fit := _TAKEN_BY.get(name, CLOUDS))
+        ):
+            reason = f"that is for {', '.join(fit)}; drop it"
+            if is_scan and name in Geometry._fields:
+                reason = "a scan has no geometry; give that to `fit`"
+            raise InputError(f"cannot write {path.name} with --{name.replace('_', '-')}: {reason}")
 
 
-def _write_points(result: Any, path: Path, geometry: Geometry, mesh: bool) -> None:
+def _placed(result: Any, given: Geometry, stored: bool, suffix: str) -> tuple["xr.DataTree", Geometry]:
+    """The geometry to use, and the result with that."""
+    from lidar_ppl.results.arviz_adapter import to_tree
+    from lidar_ppl.results.points import check_geometry, refuse_frames
+    from lidar_ppl.results.stored_geometry import stored_geometry, with_geometry
+
+    refuse_frames(tree := to_tree(result))
+    if stored:
+        given = require_stored(tree)
+    elif not given.given and suffix != ".ply":
+        given = stored_geometry(tree)
+    check_geometry(tree, given)
+    return with_geometry(tree, given), given
+
+
+def _write_result(
+    tree: "xr.DataTree", path: Path, geometry: Geometry, mesh: bool, least: float, names: Any
+) -> None:
     # Imported late, since a scan needs neither xarray nor Matplotlib.
+    from lidar_ppl.io import map_files
     from lidar_ppl.io.las import write_las
     from lidar_ppl.io.point_cloud import write_ply
-    from lidar_ppl.results.arviz_adapter import to_tree
-    from lidar_ppl.results.distances import with_range_offset
+    from lidar_ppl.plotting.overview import overview
 
-    tree = with_range_offset(to_tree(result), geometry.range_offset or 0.0)
-    if path.suffix == ".las":
-        write_las(tree, path, geometry)
+    if path.suffix == ".ply":
+        write_ply(tree, path, geometry, least, mesh)
+    elif path.suffix == ".las":
+        write_las(tree, path, geometry, least)
+    elif path.suffix in PICTURES:
+        overview(tree).savefig(path, dpi=110)
     else:
-        write_ply(tree, path, geometry, mesh=mesh)
+        writers = {".mat": map_files.write_mat, ".csv": map_files.write_csv}
+        writers.get(path.suffix, map_files.write_tiff)(map_files.chosen_maps(tree, names), path)

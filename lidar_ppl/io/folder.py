@@ -6,15 +6,15 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import claimed, whole_files
+from lidar_ppl.io.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.netcdf import write_netcdf
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
-from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances, with_range_offset
-from lidar_ppl.results.points import has_points
+from lidar_ppl.results.points import check_geometry, has_points
+from lidar_ppl.results.stored_geometry import with_geometry
 
 FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
 
@@ -23,35 +23,53 @@ def save(
     result: Any,
     folder: str | os.PathLike[str],
     *,
-    pixel_pitch: Length = None,
-    field_of_view: Length = None,
+    pixel_pitch: Any = None,
+    field_of_view: Any = None,
     range_offset: Length = None,
+    intrinsics: Any = None,
+    directions: Any = None,
+    scan_angles: Any = None,
+    pose: Any = None,
+    geometry: str | None = None,
+    mesh: bool = False,
 ) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
     A program with no site `depth_bin` has no points.
     Earlier ones are replaced only once all are finished. Returns the files' paths.
 
+    The geometry is stored in result.nc, in place of all of an earlier one. It describes the input's pixels, before any
+    crop or binning. A number is in metres or radians, and an array may be given as "FILE[:VAR]".
+
     Args:
         result: From `fit` or `load`. It is not changed.
         folder: It is made if it does not exist.
-        pixel_pitch: Of parallel beams, such as "5mm". This or the next puts the points in metres.
-        field_of_view: The full angle across the columns, such as "2deg". Both describe the input's pixels, before
-            any crop or binning.
+        pixel_pitch: Of parallel beams, such as "5mm", or a pair: across the columns and down the rows. This, the
+            field of view, the intrinsics, the directions or the scan angles put the points in metres.
+        field_of_view: The full angle across the columns, such as "2deg", or a pair.
         range_offset: The range of the input's first bin, such as "20km", beyond the scan's acquisition offset. It
-            goes into `distance_m` and the points, in place of any with which the result was saved before.
+            goes into `distance_m` and the points.
+        intrinsics: A camera's fx, fy, cx, cy in pixels, and then perhaps k1, k2, p1, p2 and k3; or its matrix.
+        directions: Each pixel's, on (row, col, 3).
+        scan_angles: Each pixel's azimuth and elevation in degrees, on (row, col, 2).
+        pose: The sensor's x, y and z, and its turns about those axes; or a 4 × 4 matrix from its frame to yours.
+        geometry: "stored" places the points by the result's own. With no geometry they are in pixels and bins, and
+            the result keeps its own.
+        mesh: Write mesh.ply for an image from any model.
     """
-    tree, geometry = to_tree(result), Geometry.of(pixel_pitch, field_of_view, range_offset)
-    if any(geometry) and not has_points(tree):
-        raise InputError(
-            f"{tree.attrs['model']} has no site depth_bin with one value a pixel, and so no use for {geometry.flags}; "
-            "save it with no geometry"
-        )
-    tree = with_distances(with_range_offset(tree, geometry.range_offset))
-    return write_folder(Path(folder), lambda path: write_netcdf(tree, path), geometry)
+    given = read_geometry(
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
+    )
+    tree = to_tree(result)
+    given = require_stored(tree) if geometry else given
+    check_geometry(tree, given)
+    tree = with_distances(with_geometry(tree, given) if given.given else with_range_offset(tree, None))
+    return write_folder(Path(folder), lambda path: write_netcdf(tree, path), given, mesh)
 
 
-def write_folder(folder: Path, write_result: Callable[[Path], object], geometry: Geometry) -> list[Path]:
+def write_folder(
+    folder: Path, write_result: Callable[[Path], object], geometry: Geometry, meshed: bool = False
+) -> list[Path]:
     """The other files are made from the result's, which need not fit in memory."""
     from lidar_ppl.io.point_cloud import is_image, write_ply
     from lidar_ppl.plotting.overview import overview
@@ -62,8 +80,8 @@ def write_folder(folder: Path, write_result: Callable[[Path], object], geometry:
             overview(tree).savefig(picture, dpi=110)
             if has_points(tree):
                 write_ply(tree, cloud, geometry)
-            if (summary := summary_of(tree)) and summary.layered and is_image(tree):
-                write_ply(tree, mesh, geometry, mesh=True)
+                if (meshed or "return_range_m" in tree["maps"]) and is_image(tree):
+                    write_ply(tree, mesh, geometry, mesh=True)
         written = [path.name for path in (netcdf, picture, cloud, mesh) if path.exists()]
     for stale in (folder / name for name in FILES if name not in written):
         if _is_ours(stale):

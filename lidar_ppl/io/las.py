@@ -8,7 +8,7 @@ import xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.extras import optional
 from lidar_ppl.io.point_cloud import COLOURS, coloured
-from lidar_ppl.measurement.geometry import Geometry
+from lidar_ppl.measurement.geometry import IN_METRES, Geometry
 from lidar_ppl.results.points import joined
 
 _FINEST = 1e-5  # metres
@@ -18,7 +18,7 @@ _MOST_RETURNS = 15  # that the format can number
 def write_las(tree: xr.DataTree, path: Path, geometry: Geometry, min_confidence: float = 0.0) -> None:
     """Coordinates are 32-bit steps from the cloud's own middle, so distance costs them nothing."""
     if not geometry.in_metres:
-        raise InputError("LAS is in metres; give --pixel-pitch 5mm or --field-of-view 2deg")
+        raise InputError(f"LAS is in metres; {IN_METRES}")
     laspy = optional("laspy")
     columns = joined([strip.columns for strip in coloured(tree, geometry, min_confidence)])
     place = np.stack([columns.pop(axis) for axis in "xyz"])

@@ -43,6 +43,17 @@ def refuse_frames(tree: xr.DataTree) -> None:
         )
 
 
+def check_geometry(tree: xr.DataTree, geometry: Geometry) -> None:
+    if not geometry.given:
+        return
+    if not has_points(tree):
+        raise InputError(
+            f"{tree.attrs['model']} has no site depth_bin with one value a pixel, and so no use for {geometry.flags}; "
+            "save it with no geometry"
+        )
+    geometry.check_size(grid_of(tree).input_size)
+
+
 def points(tree: xr.DataTree, geometry: Geometry, min_confidence: float = 0.0) -> Columns:
     """A point for each detected return. docs/export.md lists the columns; `row` and `col` index the maps."""
     return joined([strip.columns for strip in strips(tree, geometry, min_confidence)])
@@ -123,7 +134,7 @@ def _columns(
         """The points, or those so many pixels aside and bins further."""
         y, x = grid.rows.centres(row + down), grid.cols.centres(col + across)
         if geometry.in_metres:
-            return np.stack(geometry.place(y, x, distance + further * bin_metres, grid.input_size))
+            return geometry.place(y, x, distance + further * bin_metres, grid.input_size)
         return np.stack([x, -y, -each["depth_bin"] - further])
 
     place, (down, across) = placed(0.0, 0.0, 0), (each[f"{axis}_slope_bin"] / 2 for axis in PIXEL)

@@ -16,6 +16,7 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.folder import FILES, save, write_folder
+from lidar_ppl.io.geometry_files import read_geometry
 from lidar_ppl.io.reading import read
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
@@ -44,9 +45,14 @@ def fit_large(
     scheduler: Any = None,
     seed: int = 0,
     progress: bool = True,
-    pixel_pitch: Length = None,
-    field_of_view: Length = None,
+    pixel_pitch: Any = None,
+    field_of_view: Any = None,
     range_offset: Length = None,
+    intrinsics: Any = None,
+    directions: Any = None,
+    scan_angles: Any = None,
+    pose: Any = None,
+    mesh: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Fit a file tile by tile, or a folder frame by frame, with hyperparameters that are learned once.
@@ -75,8 +81,10 @@ def fit_large(
     if strange := [flag for flag in flags if flag not in keywords]:
         raise unknown("keyword of read", strange[0], keywords)
     check_writable(folder, *FILES)
-    geometry = Geometry.of(pixel_pitch, field_of_view, range_offset or 0.0)
-    job = _Job(folder, flags, chosen, seed, progress, geometry)
+    geometry = read_geometry(
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose
+    )
+    job = _Job(folder, flags, chosen, seed, progress, geometry, mesh)
 
     if sources.is_folder_of_frames(path):
         frames, notes = sources.list_frames(path, flags)
@@ -85,6 +93,7 @@ def fit_large(
     image = sources.open_image(path, flags)
     job = job._replace(model=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
     job.check_tiled(image.size)
+    geometry.check_size(image.grid.input_size)
     with claimed(folder), runner(workers, scheduler) as run:
         return [job.fit_tiles(path, image, tile, run)]
 
@@ -96,6 +105,7 @@ class _Job(NamedTuple):
     seed: int
     progress: bool
     geometry: Geometry
+    mesh: bool
 
     def check_tiled(self, size: tuple[int, int]) -> None:
         settings = self.model.settings()
@@ -141,14 +151,8 @@ class _Job(NamedTuple):
             for number, tree in run(left):
                 store.put(number, tree)
                 advance(1)
-        whole = partial(
-            stitch,
-            store.get(SAMPLE),
-            list(map(store.path, every)),
-            image.size,
-            self.geometry.range_offset or 0.0,
-        )
-        written = write_folder(self.folder, whole, self.geometry)
+        whole = partial(stitch, store.get(SAMPLE), list(map(store.path, every)), image.size, self.geometry)
+        written = write_folder(self.folder, whole, self.geometry, self.mesh)
         store.remove(*every, SAMPLE)
         return written[0]
 
@@ -158,7 +162,8 @@ class _Job(NamedTuple):
         # Nothing is kept of the learning: it costs one frame, and lets a folder grow between runs.
         ((_, sample),) = run({SAMPLE: partial(tasks.learn, frames[first], self.model, self.seed)})
         shared = tasks.Shared.of(sample)
-        runs = {x: {**common, "frame": sources.fingerprint(x, {}), "geometry": self.geometry} for x in frames}
+        common["geometry"] = self.geometry.identity()
+        runs = {x: {**common, "frame": sources.fingerprint(x, {})} for x in frames}
         left = {
             frame: partial(tasks.fit_frame, load, self.model, shared, self.seed, number, frame.name)
             for number, (frame, load) in enumerate(frames.items(), 1)
@@ -170,7 +175,7 @@ class _Job(NamedTuple):
             for frame, tree in run(left):
                 own = json.loads(tree.attrs["notes"])
                 tree.attrs.update(run=json.dumps(runs[frame]), notes=json.dumps([*own, *notes]))
-                save(tree, results[frame].parent, **self.geometry._asdict())
+                save(tree, results[frame].parent, mesh=self.mesh, **self.geometry.given)
                 advance(1)
         return list(results.values())
 

@@ -43,7 +43,7 @@ def _seams(core: Place) -> list[Place]:
     """The strips about its first row and its first column, where another tile lies beyond."""
     wide = [slice(max(x.start - _REACH, 0), x.stop) for x in core]
     rows, cols = (slice(x.start - _REACH, x.start + _REACH) for x in core)
-    return [(rows, wide[1])] * (core[0].start > 0) + [(wide[0], cols)] * (core[1].start > 0)
+    return [seam for seam, own in zip([(rows, wide[1]), (wide[0], cols)], core, strict=True) if own.start]
 
 
 def _sheets_in(maps: Any, place: Place) -> np.ndarray:

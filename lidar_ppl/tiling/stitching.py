@@ -13,19 +13,20 @@ import xarray as xr
 from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, names_in
 from lidar_ppl.io.netcdf import appending, write_netcdf
 from lidar_ppl.io.result_file import open_result
+from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
 from lidar_ppl.results.maps import MAPS, PIXEL
+from lidar_ppl.results.stored_geometry import with_geometry
 from lidar_ppl.results.tree import warning_attributes
 from lidar_ppl.tiling.sheets import Place, join_sheets
 from lidar_ppl.tiling.tasks import STITCHED
 
 
 def stitch(
-    sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int], range_offset: float, path: Path
+    sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int], geometry: Geometry, path: Path
 ) -> None:
-    tree = _without_images(sample, tiles, size)
-    tree.attrs["range_offset_m"] = range_offset
+    tree = with_geometry(_without_images(sample, tiles, size), geometry)
     write_netcdf(tree, path)
     cores = []
     with appending(path, _bytes_a_pixel(tiles[0]) * size[0] * size[1]) as whole:

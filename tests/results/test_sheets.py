@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import h5netcdf
 import laspy
 import numpy as np
@@ -75,7 +77,8 @@ def test_each_sheet_has_a_mesh_of_its_own(result, tmp_path, monkeypatch, pixels_
 
 def test_sheets_are_joined_across_seams(result, tmp_path):
     cut, true = result.copy(deep=True), result["maps"]["return_sheet"].values
-    cores = [np.s_[a:b, c:d] for a, b in ((0, 6), (6, 12)) for c, d in ((0, 3), (3, 9), (9, 16))]
+    edges = np.array([0, 3, 9, 16])
+    cores = [np.s_[a:b, c:d] for a, b in ((0, 6), (6, 12)) for c, d in pairwise(edges)]
     for number, core in enumerate(cores):
         cut["maps"]["return_sheet"].values[core] = np.where(true[core] < 0, -1, (true[core] + number) % 4)
     write_netcdf(cut, tmp_path / "result.nc")
