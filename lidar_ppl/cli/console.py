@@ -24,5 +24,9 @@ def say(label: str, text: str) -> None:
 
 def describe(scan: "Scan", source: str) -> None:
     say("Read", f"{source}: {scan} ({scan.photons / (scan.rows * scan.cols):,.1f} a pixel)")
-    for note in (*scan.notes, *(scan.response.notes if scan.response else ()), scan.medium):
+    for note in (
+        *scan.notes,
+        *(scan.response.notes if scan.response else ()),
+        *[scan.medium] * (not scan.profile),
+    ):
         say("Assumed", note)

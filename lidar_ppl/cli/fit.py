@@ -53,6 +53,7 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to a scan, or to a folder of frames; write the maps, a picture and a point cloud."""
+    from lidar_ppl.io.profile_csv import refuse_geometry
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.geometry import Geometry
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large
@@ -63,13 +64,17 @@ def fit(
     if how or is_folder_of_frames(path) or is_large(path, reading):
         _fit_pieces(path, out, chosen, verbose, reading=reading, seed=seed, **how, **geometry._asdict())
     else:
-        fit_and_save(read(path, **reading), str(path), chosen, seed, out, verbose, **geometry._asdict())
+        scan = read(path, **reading)
+        if scan.profile:
+            refuse_geometry(geometry)
+        fit_and_save(scan, str(path), chosen, seed, out, verbose, **geometry._asdict())
 
 
 def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
     from lidar_ppl.cli.report import findings
-    from lidar_ppl.io.folder import FILES
+    from lidar_ppl.io.folder import FILES, TABLES
     from lidar_ppl.io.result_file import open_result
+    from lidar_ppl.results.heights import is_profile
     from lidar_ppl.tiling.fitting import UNFINISHED, fit_large
 
     with resumable(out / UNFINISHED):
@@ -82,7 +87,11 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
         if results[0].parent == out:
-            report(tree, [out / name for name in FILES[:-1]], verbose)
+            report(
+                tree,
+                [out / name for name in ((*FILES[:2], *TABLES) if is_profile(tree) else FILES[:-1])],
+                verbose,
+            )
             return
     warnings = []
     for number, result in enumerate(results):

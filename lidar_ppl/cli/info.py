@@ -51,7 +51,15 @@ def info(
         print(json.dumps(facts))
         return
     describe(scan, str(path))
-    if peak is not None:
+    if scan.profile:
+        if (track := scan.profile.track).along.size:
+            ground = scan.profile.top - (peak or 0) * scan.metres_per_bin
+            say(
+                "Track",
+                f"from {track.along.min():,.0f} to {track.along.max():,.0f} m, with its strongest surface at heights "
+                f"of about {ground.min():,.0f} to {ground.max():,.0f} m",
+            )
+    elif peak is not None:
         say("Peak", f"bin {peak} holds the most photons")
     if delay := scan.acquisition_offset:
         metres = delay * METRES_PER_SECOND / scan.refractive_index
@@ -78,7 +86,8 @@ def _check_picture(picture: Path) -> None:
 
 
 def _draw(scan: "Scan", source: str, picture: Path) -> None:
-    from lidar_ppl.plotting.raw_counts import draw
+    from lidar_ppl.plotting import profile, raw_counts
 
+    draw = profile.draw_photons if scan.profile else raw_counts.draw
     with whole_files(picture.parent, picture.name) as (unfinished,):
         draw(scan, source).savefig(unfinished, dpi=110)

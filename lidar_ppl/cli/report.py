@@ -11,6 +11,7 @@ from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.results.diagnostics import DETAILS
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.goodness.assessment import chance_right
+from lidar_ppl.results.heights import is_profile, surfaces
 from lidar_ppl.results.tree import learned
 
 
@@ -27,6 +28,10 @@ def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
         lines.append(
             ("Found", f"maps of {', '.join(map(str, maps))}" if maps else "no maps, since no site has pixels")
         )
+    elif detected.any() and is_profile(tree):
+        lines += _profile(maps, tree)
+        if not summary or summary.probabilistic:
+            lines.append(("Trust", _trust(maps, tree)))
     elif detected.any():
         where = _where(maps["range_m"].values[detected], first_bin_distance(tree.attrs))
         lines.append(("Found", f"a surface in {detected.sum():,} of {detected.size:,} pixels, {where}"))
@@ -34,10 +39,31 @@ def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
             lines.append(("Trust", _trust(maps, tree)))
     else:
         lines.append(("Found", "nothing detected"))
-    if summary and detected.any():
+    if summary and detected.any() and not is_profile(tree):
         lines += summary.lines(maps)
     lines += [x for x in json.loads(tree.attrs["diagnostics"]).items() if verbose or x[0] not in DETAILS]
     return lines + [("Warning", warning) for warning in json.loads(tree.attrs["warnings"])]
+
+
+def _profile(maps: xr.Dataset, tree: xr.DataTree) -> list[tuple[str, str]]:
+    heights, along = surfaces(maps)["height_m"], maps["along_track_m"].values[0]
+    number, top, bottom = np.isfinite(heights).sum(1), np.fmax.reduce(heights, 1), np.fmin.reduce(heights, 1)
+    half, chance = tree.attrs["segment_m"] / 2, tree["photons"].to_dataset()["probability"].values
+    found = (
+        f"a surface in {np.count_nonzero(number):,} of {number.size:,} segments from {along[0] - half:,.0f} to "
+        f"{along[-1] + half:,.0f} m along the track, at heights of {np.nanmin(bottom):,.2f} to {np.nanmax(top):,.2f} m"
+    )
+    lines = [("Found", found)]
+    if (several := number > 1).any():
+        middle, most = np.percentile((top - bottom)[several], [50, 95])
+        apart = (
+            f"the lowest is a median {middle:.2f} m below the highest, and in one in twenty over {most:.2f} m"
+        )
+        lines.append(("Layers", f"several surfaces in {several.sum():,} segments; {apart}"))
+    return [
+        *lines,
+        ("Photons", f"about {chance.sum(dtype=float):,.0f} of the {len(chance):,} came from a surface"),
+    ]
 
 
 def _trust(maps: xr.Dataset, tree: xr.DataTree) -> str:

@@ -9,14 +9,17 @@ from typing import Any
 from lidar_ppl._util.files import claimed, whole_files
 from lidar_ppl.io.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.netcdf import write_netcdf
+from lidar_ppl.io.profile_csv import is_our_table, refuse_geometry, write_photons_csv, write_profile_csv
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances, with_range_offset
+from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.points import check_geometry, has_points
 from lidar_ppl.results.stored_geometry import with_geometry
 
 FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
+TABLES = ("profile_surfaces.csv", "profile_photons.csv")  # of a profile, in place of its points
 
 
 def save(
@@ -35,7 +38,7 @@ def save(
 ) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
-    A program with no site `depth_bin` has no points.
+    A program with no site `depth_bin` has no points. A profile has two CSV tables in their place.
     Earlier ones are replaced only once all are finished. Returns the files' paths.
 
     The geometry is stored in result.nc, in place of all of an earlier one. It describes the input's pixels, before any
@@ -74,17 +77,21 @@ def write_folder(
     from lidar_ppl.io.point_cloud import is_image, write_ply
     from lidar_ppl.plotting.overview import overview
 
-    with claimed(folder), whole_files(folder, *FILES) as (netcdf, picture, cloud, mesh):
+    with claimed(folder), whole_files(folder, *FILES, *TABLES) as (netcdf, picture, cloud, mesh, *tables):
         write_result(netcdf)
         with open_result(netcdf) as tree:
             overview(tree).savefig(picture, dpi=110)
-            if has_points(tree):
+            if is_profile(tree):
+                write_profile_csv(tree, tables[0])
+                if "photons" in tree.children:
+                    write_photons_csv(tree, tables[1])
+            elif has_points(tree):
                 write_ply(tree, cloud, geometry)
                 if (meshed or "return_range_m" in tree["maps"]) and is_image(tree):
                     write_ply(tree, mesh, geometry, mesh=True)
-        written = [path.name for path in (netcdf, picture, cloud, mesh) if path.exists()]
-    for stale in (folder / name for name in FILES if name not in written):
-        if _is_ours(stale):
+        written = [path.name for path in (netcdf, picture, cloud, mesh, *tables) if path.exists()]
+    for stale in (folder / name for name in (*FILES, *TABLES) if name not in written):
+        if is_our_table(stale) if stale.name in TABLES else _is_ours(stale):
             stale.unlink()  # it belongs to the result that was just replaced
     return [folder / name for name in written]
 

@@ -29,6 +29,8 @@ def check_name(path: Path) -> None:
 def write_instrument(instrument: Instrument, path: Path) -> None:
     import xarray as xr
 
+    from lidar_ppl.io.netcdf import write_netcdf
+
     response = instrument.response
     variables = {
         "bad_pixels": (_PIXEL, instrument.bad_pixels.astype(np.uint8), "1"),
@@ -50,8 +52,7 @@ def write_instrument(instrument: Instrument, path: Path) -> None:
         {name: (axes, x, {"units": unit}) for name, (axes, x, unit) in variables.items() if x is not None},
         attrs={name: value for name, value in attributes.items() if value is not None},
     )
-    # Built in memory, since HDF5 crashes the process if the disk fills.
-    path.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
+    write_netcdf(dataset, path)
 
 
 def read_instrument(source: str | os.PathLike[str]) -> Instrument:

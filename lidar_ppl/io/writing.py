@@ -22,13 +22,15 @@ def write_scan(scan: Scan, path: Path) -> None:
         return
     import xarray as xr
 
+    from lidar_ppl.io.netcdf import write_netcdf
+
     # The lists `row`, `col`, `band` and `bin` cannot share their names with axes.
     dataset = xr.Dataset(
         {name: ([f"{x}s" for x in axes.split()], values) for name, (axes, values) in arrays.items()}
     )
     if path.suffix == ".nc":
         packed = {name: {"zlib": True} for name, x in dataset.items() if x.size > 1 and x.dtype.kind != "U"}
-        dataset.to_netcdf(path, engine="h5netcdf", encoding=packed)
+        write_netcdf(dataset, path, encoding=packed)
     elif path.suffix == ".zarr":
         optional("zarr")
         with warnings.catch_warnings():
@@ -38,8 +40,24 @@ def write_scan(scan: Scan, path: Path) -> None:
         raise InputError(f"cannot write {path.name}; end its name in one of {', '.join(SUFFIXES)}")
 
 
+def _track_arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
+    """A profile is written as the photons that it was cut from, so that it can be cut in another way."""
+    assert scan.profile
+    track, bin = scan.profile.track, scan.profile.bin
+    if scan.start or scan.stride > 1 or scan.photons != np.sum((bin >= 0) & (bin < scan.bins)):
+        raise InputError(
+            "a profile is written as its track's photons, which would undo the gate, mask, rebinning or thinning; "
+            "write it without them, and give them to `fit`"
+        )
+    lists = {"along_track_m": track.along, "height_m": track.height}
+    lists |= {"latitude": track.latitude, "longitude": track.longitude}  # type: ignore[dict-item]
+    return {name: ("photon", values) for name, values in lists.items()}
+
+
 def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
     """Each with the names of its axes. The photons are counts or a list, whichever the scan holds."""
+    if scan.profile:
+        return _track_arrays(scan)
     arrays: dict[str, tuple[str, Any]] = {
         "bin_width": ("", scan.bin_width),
         "dwell": ("row col", scan.dwell),

@@ -17,6 +17,9 @@ BINS_PER_FWHM = 4
 _MOST_SEGMENTS = 2**22
 _STRETCH, _CELL = 200.0, 2.0  # m of track and of height, in which surfaces away from the ground are sought
 _LEAST_REACH, _MOST_REACH, _MARGIN = 15.0, 100.0, 4.0  # m from the ground, and beyond the outermost surface
+_CHANCE = 1e-7  # that the background alone crowds a cell so
+_SIDE = 10  # cells on each side that a thin layer must outshine
+_FEWEST = 50  # photons in a stretch that show where its recording ended
 _CLEANED = 60.0  # m; photons that all lie within so much height have been chosen by someone, and are all kept
 
 
@@ -98,30 +101,42 @@ def _window(
     """Wide enough for every surface, and no wider than what was recorded, since heights beyond are not empty."""
     needed, recorded, beyond = [(-_MARGIN, _MARGIN)], [], 0
     stretches = np.split(above, np.flatnonzero(np.diff(along // _STRETCH)) + 1) if above.size else []
-    for own in stretches:
-        low, high = own.min(), own.max()
-        if high - low < _CLEANED and max(-low, high) < _MOST_REACH:
-            needed.append((low - _CELL / 4, high + _CELL / 4))
-            recorded.append(needed[-1])
+    for every in stretches:
+        beyond += _has_far_surface(every)
+        if not (own := every[abs(every) < _MOST_REACH]).size:
             continue
-        cell = ((own - low) / _CELL).astype(int)
-        counts = np.bincount(cell)
-        level = np.minimum(counts, 2 * np.percentile(counts, 70) + 2).mean()
-        level = max(level, np.percentile(counts, 70))
-        crowded = low + _CELL * (0.5 + np.flatnonzero(special.gammainc(counts, 1.2 * level) < 1e-6))
-        beyond += np.any(abs(crowded) > _MOST_REACH)
-        if (crowded := crowded[abs(crowded) <= _MOST_REACH]).size:
-            needed.append(
-                (max(crowded[0] - _MARGIN, low - _CELL / 4), min(crowded[-1] + _MARGIN, high + _CELL / 4))
-            )
+        low, high = own.min() - _CELL / 4, own.max() + _CELL / 4
+        if high - low < _CLEANED:
+            needed.append((low, high))
+            recorded.append((low, high) if own.size > _FEWEST else (-_LEAST_REACH, _LEAST_REACH))
+            continue
+        counts = np.bincount(((own - low) / _CELL).astype(int))
+        usual = np.percentile(counts, 70)
+        level = max(usual, np.minimum(counts, 2 * usual + 2).mean())
+        if (crowded := low + _CELL * (0.5 + np.flatnonzero(_exceeds(counts, 1.2 * level)))).size:
+            needed.append((max(crowded[0] - _MARGIN, low), min(crowded[-1] + _MARGIN, high)))
         if level > 1:  # or the outermost photons say little of where the recording ended
             recorded.append((low, high))
     lows, highs = np.transpose(recorded or [(-_LEAST_REACH, _LEAST_REACH)])
     low = min(np.min(needed), max(-_LEAST_REACH, np.percentile(lows, 90)))
     high = max(np.max(needed), min(_LEAST_REACH, np.percentile(highs, 10)))
     warning = (
-        f"in {beyond / max(len(stretches), 1):.0%} of the track photons also crowd over {_MOST_REACH:.0f} m from the "
-        "surface that the window follows, as in a cloud or at a cliff, and are left out; see in overview.png that "
-        "it follows the ground, and if they matter, widen it with --heights A:B"
+        f"in {beyond} of {len(stretches)} stretches of {_STRETCH:.0f} m another surface lies over {_MOST_REACH:.0f} m "
+        "from the one that the window follows, and is left out; check with `info --plot` that the window follows "
+        "the ground, and to keep both, widen it with --heights A:B"
     )
     return float(low), float(high), [warning] * bool(beyond)
+
+
+def _has_far_surface(above: Float[np.ndarray, "photon"]) -> bool:
+    """A thin layer, as a cloud is not."""
+    counts = np.bincount(((above - above.min()) / _CELL).astype(int))
+    running = np.pad(counts, (_SIDE + 2, _SIDE + 1)).cumsum()
+    sides = (running[_SIDE:] - running[:-_SIDE]) / _SIDE
+    level = np.maximum(sides[: counts.size], sides[_SIDE + 3 :])
+    far = abs(above.min() + _CELL * np.arange(counts.size)) > _MOST_REACH
+    return bool(np.any(far & _exceeds(counts, 2 * level + 1)))
+
+
+def _exceeds(counts: np.ndarray, mean: np.ndarray | float) -> np.ndarray:
+    return special.gammainc(counts, mean) < _CHANCE

@@ -6,17 +6,26 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.plotting import classes, layers, materials, sites, surfaces, trust
+from lidar_ppl.plotting import classes, layers, materials, profile, sites, surfaces, trust
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances
+from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.maps import thinned
 
 _PICTURES = {"classes": classes, "layers": layers, "materials": materials, "surfaces": surfaces}
 
 
 def overview(result: Any) -> Figure:
-    """The maps that matter most for the result's model, one pixel's histogram with its fit, and the misfit."""
+    """The maps that matter most for the result's model, one pixel's histogram with its fit, and the misfit.
+
+    A profile is drawn as its photons and surfaces.
+    """
     tree = to_tree(result).copy()
+    if is_profile(tree):
+        figure = profile.draw(tree)
+        if "misfit" in tree["maps"]:
+            trust.add_margin(figure, tree)
+        return figure
     maps, steps = thinned(tree["maps"].to_dataset())
     tree["maps"] = maps
     tree = with_distances(tree)  # release 0.1 stored none

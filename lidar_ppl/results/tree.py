@@ -14,6 +14,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.heights import with_heights
 from lidar_ppl.results.maps import PIXEL, to_dataset
+from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.posterior import Posterior
 
 FORMAT_VERSION = 1
@@ -87,6 +88,7 @@ def build(
     groups = {
         "/": xr.Dataset(attrs=attributes),
         "maps": _labelled(maps, names),
+        **({"photons": photon_group(maps, scan)} if scan.profile else {}),
         "example": _labelled(example, names),
         **{name: _labelled(xr.Dataset(group), names) for name, group in posterior.groups.items()},
         "constant_data": _labelled(xr.Dataset(constants, {"lag": lag}), names),

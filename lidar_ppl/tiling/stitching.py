@@ -72,13 +72,14 @@ def _variable(group: Any, name: str, axes: tuple[str, ...], dtype: Any, attribut
 
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
     """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
-    photons, left_out, returned, warnings = 0, 0, [], []
+    photons, left_out, returned, warnings, listed = 0, 0, [], [], []
     delay = 0.0  # pieces from release 0.1 have none
     for tile in tiles:
         with open_result(tile) as tree:
             photons += int(tree.attrs["photons"])
             delay = tree.attrs.get("acquisition_offset_s", delay)
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
+            listed += [tree["photons"].to_dataset().load()] if "photons" in tree.children else []
             maps = tree["maps"].to_dataset()
             returned.append(float(maps["signal"].where(maps["detected"]).sum()))
             warnings.append(json.loads(tree.attrs["warnings"]))
@@ -91,6 +92,9 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
             axes = {axis: np.arange(length) for axis, length in zip(PIXEL, size, strict=True)}
             groups[name] = groups[name].drop_dims(PIXEL).assign_coords(axes)
         groups = {name: group.load() for name, group in groups.items()}
+
+    if listed:
+        groups["photons"] = xr.concat(listed, "photon").sortby("photon")
 
     own, sampled = json.loads(sample.attrs["warnings"]), FittedScan.of(sample)
     learned_from = f"{sampled.shape[0]} x {sampled.shape[1]}"

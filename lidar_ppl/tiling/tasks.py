@@ -85,5 +85,9 @@ def fit_tile(load: Loader, model: Model, shared: Shared, seed: int, number: int,
         axis: example.attrs[axis] + first for axis, first in zip(PIXEL, tile.origin, strict=True)
     }
     photons = scan.pixel_photons()[inner][groups["constant_data"]["dwell"].values > 0].sum()
+    if "photons" in tree.children:  # of a profile
+        listed = tree["photons"].to_dataset()
+        listed["segment"] = listed["segment"].copy(data=listed["segment"].values + tile.origin[1])
+        groups["photons"] = listed.isel(photon=np.isin(listed["segment"], place["col"]))
     root = xr.Dataset(attrs={**tree.attrs, "photons": photons})
     return xr.DataTree.from_dict({"/": root, **groups, "example": example})

@@ -12,6 +12,7 @@ import scipy.sparse
 import tifffile
 
 import lidar_ppl as lp
+from tests.io.tracks import write_granule, write_table
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT, IRF, band_histograms, histograms
 
 # Formats that nothing here can write: the docs' name, and that of a real instrument's file.
@@ -61,6 +62,10 @@ def write_all():
         )
     Path("photons.csv").write_text("row,col,bin\n0,1,20\n5,7,31\n")
     Path("spectra.csv").write_text("nm,clay,leaf\n500,0.05,0.4\n660,0.1,0.1\n820,0.4,0.05\n")
+
+    track, _ = lp.scenes.track("300m")
+    write_table("track.csv", track)
+    write_granule("ATL03.h5", {"gt1l": track, "gt2l": track})
 
     classes = lp.Classes.of(9 + 0 * spectra, 9 / spectra / 100)
     bright = band_histograms(rng, 100 * spectra[np.indices((6, 8))[1] // 4], np.full((6, 8), 40), np.ones(3))

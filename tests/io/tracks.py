@@ -1,0 +1,41 @@
+"""Writes simulated tracks as tables, and as ATL03 granules by NASA's data dictionary."""
+
+import h5py
+import numpy as np
+
+EQUATOR = 6_800_000.0  # m from there to the start of a granule's track
+
+
+def write_table(path, track):
+    header = "along_track (m),height (m),latitude,longitude"
+    np.savetxt(path, np.column_stack(list(track.values())), "%.8f", ",", header=header, comments="")
+
+
+def write_granule(path, beams, echo_path=()):
+    """A beam that is None has no photons. Those at the places `echo_path` of each beam are flagged."""
+    with h5py.File(path, "w") as file:
+        file.attrs["short_name"] = np.bytes_("ATL03")
+        for name, track in beams.items():
+            beam = file.create_group(name)
+            beam.attrs["atlas_beam_type"] = np.bytes_("strong" if name.endswith("l") else "weak")
+            if track is None:
+                continue
+            own = {key: x[np.argsort(track["along_track"], kind="stable")] for key, x in track.items()}
+            segment = (own["along_track"] // 20).astype(int)
+            count = np.bincount(segment)
+            first = np.cumsum(count) - count
+            quality = np.zeros(segment.size, np.int8)
+            quality[list(echo_path)] = 3
+            for key, values in {
+                "geolocation/segment_dist_x": EQUATOR + 20.0 * np.arange(count.size),
+                "geolocation/segment_ph_cnt": np.int32(count),
+                "geolocation/ph_index_beg": np.where(count > 0, first + 1, 0),
+                "geolocation/reference_photon_lat": own["latitude"][first],
+                "heights/dist_ph_along": np.float32(own["along_track"] - 20 * segment),
+                "heights/h_ph": np.float32(own["height"]),
+                "heights/lat_ph": own["latitude"],
+                "heights/lon_ph": own["longitude"],
+                "heights/quality_ph": quality,
+                "heights/signal_conf_ph": np.zeros((segment.size, 5), np.int8),
+            }.items():
+                beam[key] = values
