@@ -56,17 +56,18 @@ def fit(
     from lidar_ppl.io.profile_csv import refuse_geometry
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.geometry import Geometry
-    from lidar_ppl.tiling.sources import is_folder_of_frames, is_large
+    from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
     chosen, geometry = prepare(model, settings, out), Geometry.of(pixel_pitch, field_of_view, range_offset)
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
-    if how or is_folder_of_frames(path) or is_large(path, reading):
+    scan = None if how or is_folder_of_frames(path) or is_large(path, reading) else read(path, **reading)
+    if scan and scan.profile:
+        refuse_geometry(geometry)
+    if scan is None or is_long(scan):
+        del scan
         _fit_pieces(path, out, chosen, verbose, reading=reading, seed=seed, **how, **geometry._asdict())
     else:
-        scan = read(path, **reading)
-        if scan.profile:
-            refuse_geometry(geometry)
         fit_and_save(scan, str(path), chosen, seed, out, verbose, **geometry._asdict())
 
 

@@ -131,12 +131,20 @@ def _write_result(
     from lidar_ppl.io import map_files
     from lidar_ppl.io.las import write_las
     from lidar_ppl.io.point_cloud import write_ply
+    from lidar_ppl.io.profile_csv import refuse_geometry, write_profile_csv
     from lidar_ppl.plotting.overview import overview
+    from lidar_ppl.results.heights import is_profile
 
+    if is_profile(tree):
+        refuse_geometry(geometry)
+        if path.suffix in CLOUDS:
+            raise InputError("a profile is not a point cloud; write its surfaces as .csv")
     if path.suffix == ".ply":
         write_ply(tree, path, geometry, least, mesh)
     elif path.suffix == ".las":
         write_las(tree, path, geometry, least)
+    elif path.suffix == ".csv" and is_profile(tree) and names is None:
+        write_profile_csv(tree, path)
     elif path.suffix in PICTURES:
         overview(tree).savefig(path, dpi=110)
     else:

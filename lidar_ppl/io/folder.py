@@ -65,6 +65,8 @@ def save(
     )
     tree = to_tree(result)
     given = require_stored(tree) if geometry else given
+    if is_profile(tree):
+        refuse_geometry(given)
     check_geometry(tree, given)
     tree = with_distances(with_geometry(tree, given) if given.given else with_range_offset(tree, None))
     return write_folder(Path(folder), lambda path: write_netcdf(tree, path), given, mesh)

@@ -8,25 +8,13 @@ import xarray as xr
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.geometry import Geometry
-from lidar_ppl.results.heights import is_profile, surfaces
+from lidar_ppl.results.heights import surfaces
 
 _FORMATS = {"latitude": "%.8f", "longitude": "%.8f"} | dict.fromkeys(
     ("photon", "segment", "layer", "sheet"), "%.0f"
 )
 _PLACES = "along_track_m", "latitude", "longitude"
 _ROWS_AT_ONCE = 2**15
-
-
-def write_profile(tree: xr.DataTree, path: Path, geometry: Geometry) -> None:
-    """Its surfaces, into a file that a user has named."""
-    if not is_profile(tree):
-        raise InputError(
-            "only a profile, which was read from a track, is written as .csv; write .ply or .las"
-        )
-    if path.suffix != ".csv":
-        raise InputError("a profile is not a point cloud; write its surfaces as .csv")
-    refuse_geometry(geometry)
-    write_profile_csv(tree, path)
 
 
 def write_profile_csv(tree: xr.DataTree, path: Path) -> None:
@@ -51,7 +39,7 @@ def write_photons_csv(tree: xr.DataTree, path: Path) -> None:
 
 
 def refuse_geometry(geometry: Geometry) -> None:
-    if any(geometry):
+    if geometry.given:
         raise InputError(
             f"a profile has distances and heights of its own, and no use for {geometry.flags}; drop that"
         )

@@ -17,7 +17,7 @@ BINS_PER_FWHM = 4
 _MOST_SEGMENTS = 2**22
 _STRETCH, _CELL = 200.0, 2.0  # m of track and of height, in which surfaces away from the ground are sought
 _LEAST_REACH, _MOST_REACH, _MARGIN = 15.0, 100.0, 4.0  # m from the ground, and beyond the outermost surface
-_CHANCE = 1e-7  # that the background alone crowds a cell so
+_CHANCE = 1e-6  # that the background alone crowds a cell so
 _SIDE = 10  # cells on each side that a thin layer must outshine
 _FEWEST = 50  # photons in a stretch that show where its recording ended
 _CLEANED = 60.0  # m; photons that all lie within so much height have been chosen by someone, and are all kept
@@ -113,8 +113,10 @@ def _window(
         counts = np.bincount(((own - low) / _CELL).astype(int))
         usual = np.percentile(counts, 70)
         level = max(usual, np.minimum(counts, 2 * usual + 2).mean())
-        if (crowded := low + _CELL * (0.5 + np.flatnonzero(_exceeds(counts, 1.2 * level)))).size:
-            needed.append((max(crowded[0] - _MARGIN, low), min(crowded[-1] + _MARGIN, high)))
+        thick = _exceeds(np.convolve(counts, np.ones(3), "same"), 3.3 * level) & (counts > level)
+        if (crowded := low + _CELL * (0.5 + np.flatnonzero(thick | _exceeds(counts, 1.2 * level)))).size:
+            # A layer that is faint elsewhere may lie further off there.
+            needed.append((max(1.2 * crowded[0] - _MARGIN, low), min(1.2 * crowded[-1] + _MARGIN, high)))
         if level > 1:  # or the outermost photons say little of where the recording ended
             recorded.append((low, high))
     lows, highs = np.transpose(recorded or [(-_LEAST_REACH, _LEAST_REACH)])

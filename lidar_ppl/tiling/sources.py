@@ -30,6 +30,7 @@ from lidar_ppl.measurement.window import Window
 
 Flags = Mapping[str, Any]  # the keywords of `read`
 _MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilobytes with each
+_MOST_PROFILE_BINS = 2**22  # over all segments; a line is solved on all its bins, at some 100 bytes each
 _FILE_FLAGS = (
     *("irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"),
     *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero"),
@@ -68,6 +69,11 @@ def is_large(path: Path, flags: Flags) -> bool:
         return False
     grid, _ = Selection.among(flags).grid(found.size)
     return math.prod(grid.size) > _MOST_PIXELS or not fits_in_memory(found.bytes(open_file(path)))
+
+
+def is_long(scan: Scan) -> bool:
+    """Whether it is a profile that had better be fitted in stretches."""
+    return scan.profile is not None and scan.cols * scan.bins > _MOST_PROFILE_BINS
 
 
 def open_image(path: Path, flags: Flags) -> Image:
