@@ -13,10 +13,11 @@ from jaxtyping import Int
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.progress import progress_bar
-from lidar_ppl.checking.predictive import as_fitted, held_out_scores, program_of, replicas
+from lidar_ppl.checking.predictive import held_out_scores, program_of, replicas
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
 from lidar_ppl.results.arviz_adapter import to_arviz
+from lidar_ppl.results.fitted_scan import as_fitted
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.pointwise import without_ties
 

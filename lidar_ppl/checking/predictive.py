@@ -15,14 +15,12 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.fitting import resolve
 from lidar_ppl.likelihood.poisson import DARK, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
-from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.models.engines import OnGeneralEngine
 from lidar_ppl.models.summary import arrays
-from lidar_ppl.results.arviz_adapter import to_tree
-from lidar_ppl.results.fitted_scan import FittedScan
+from lidar_ppl.results.fitted_scan import as_fitted, with_shape_of
 
 _score = jax.jit(log_likelihood)
 
@@ -94,20 +92,6 @@ def held_out_scores(
     score = jax.jit(lambda values, counts: statement.term(statement.run(values, {}, counts)["counts"], True))
     counts = jax.device_put(statement.counts)
     return np.array([score(values, counts) for values in draws], float)
-
-
-def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
-    """The result, and the scan as its model saw it."""
-    tree = to_tree(result)
-    if (dwell := arrays(tree["constant_data"])["dwell"]).shape == (scan.rows, scan.cols):
-        scan = without_pixels(scan, dwell == 0)
-    if not (fitted := FittedScan.of(tree)).matches(scan):
-        raise InputError(f"the result is of {fitted}, but the scan has {scan}; give the scan that was fitted")
-    return tree, with_shape_of(tree, scan)
-
-
-def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
-    return scan.replace(background_shape=arrays(tree["constant_data"]).get("background_shape"))
 
 
 def _program_draws(

@@ -9,12 +9,12 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.checking.predictive import as_fitted
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.models.self_test import assessed
 from lidar_ppl.models.summary import arrays
 from lidar_ppl.plotting.panels import show_map
+from lidar_ppl.results.fitted_scan import as_fitted
 from lidar_ppl.results.goodness.counted import Counted
 from lidar_ppl.results.goodness.returns import Piles
 

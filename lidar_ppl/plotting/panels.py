@@ -8,7 +8,7 @@ import xarray as xr
 from jaxtyping import Bool, Float, Int
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import CSS4_COLORS, ListedColormap, LogNorm, Normalize, to_rgba_array
+from matplotlib.colors import CSS4_COLORS, FuncNorm, ListedColormap, LogNorm, Normalize, to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
@@ -19,6 +19,9 @@ Maps = dict[str, np.ndarray]
 
 DISTANCE = "distance (m)"
 _NOTHING = "0.88"  # the grey of a pixel with no surface
+_FEWEST = 100  # depths, among which gaps can be told from chance
+_WIDEST = 3  # times the usual step between percentiles, beyond which a step is a gap
+_WORTH = 0.6  # of the range; a scale stays linear if surfaces fill more
 _OKABE_ITO = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442"]
 
 
@@ -46,7 +49,23 @@ def show_distance(
     title: str,
     among: Bool[np.ndarray, "row col"] | None = None,
 ) -> None:
-    label_distance(show_map(axes, metres, title, DISTANCE, "plasma_r", scale(metres, among)))
+    norm, ticks = relief_scale(metres, among)
+    bar = show_map(axes, metres, title, DISTANCE, "plasma_r", norm)
+    if ticks and axes.images:
+        axes.images[0].colorbar.set_ticks(ticks)  # type: ignore[union-attr]
+    label_distance(bar)
+
+
+def limit_distances(figure: Figure, near: float, far: float) -> None:
+    """Puts every distance in the figure on this linear scale."""
+    images = [image for axes in figure.axes for image in axes.images if image.colorbar]
+    bars = {image.colorbar.ax: image for image in images}  # type: ignore[union-attr]
+    for axes in (axes for axes in figure.axes if axes.get_ylabel() == DISTANCE):
+        if axes in bars:
+            bars[axes].set_norm(Normalize(near, far))
+            label_distance(axes)
+        else:
+            axes.set_ylim(near, far)
 
 
 def label_distance(axes: Axes) -> None:
@@ -108,9 +127,34 @@ def scale(
     values: Float[np.ndarray, "row col"], among: Bool[np.ndarray, "row col"] | None = None
 ) -> Normalize:
     """A colour scale for all but the extremes of the finite values, or of those `among` them if there are any."""
-    finite = np.isfinite(values)
-    chosen = values[finite & among if among is not None and (finite & among).any() else finite]
+    chosen = _among(values, among)
     return Normalize(*np.percentile(chosen, [1, 99])) if chosen.size else Normalize(0, 1)
+
+
+def relief_scale(
+    values: Float[np.ndarray, "row col"], among: Bool[np.ndarray, "row col"] | None = None
+) -> tuple[Normalize, list[float]]:
+    """As `scale`, but the empty space between surfaces takes few colours. Such a scale comes with its own ticks."""
+    if (chosen := _among(values, among)).size < _FEWEST:
+        return scale(values, among), []
+    knots = np.unique(np.percentile(chosen, np.linspace(1, 99, 50)))
+    widths = np.diff(knots)
+    lengths = widths.clip(max=_WIDEST * np.percentile(widths, 80)) if widths.size else widths
+    if lengths.sum() >= _WORTH * widths.sum():
+        return scale(values, among), []
+    # Both run on beyond their ends, since Matplotlib needs an invertible function.
+    shades, span = np.r_[0, lengths.cumsum()] / lengths.sum(), np.ptp(knots)
+    there, back = np.r_[knots[0] - span, knots, knots[-1] + span], np.r_[-1, shades, 2]
+    norm = FuncNorm(
+        (lambda x: np.interp(x, there, back), lambda x: np.interp(x, back, there)), *knots[[0, -1]]
+    )
+    decimals = int(1 - np.floor(np.log10(lengths.sum() / 2)))
+    return norm, np.unique(np.interp(np.linspace(0.04, 0.96, 7), shades, knots).round(decimals)).tolist()
+
+
+def _among(values: np.ndarray, among: np.ndarray | None) -> np.ndarray:
+    finite = np.isfinite(values)
+    return values[finite & among if among is not None and (finite & among).any() else finite]
 
 
 def _log_scale(values: Float[np.ndarray, "row col"]) -> Normalize:

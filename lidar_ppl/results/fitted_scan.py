@@ -1,12 +1,15 @@
 """What a result records of the scan that was fitted."""
 
 import re
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan, describe
+from lidar_ppl.results.arviz_adapter import to_tree
 
 
 class FittedScan(NamedTuple):
@@ -29,6 +32,21 @@ class FittedScan(NamedTuple):
 
     def __str__(self) -> str:
         return describe(*self)
+
+
+def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
+    """The result, and the scan as its model saw it."""
+    tree = to_tree(result)
+    if (dwell := tree["constant_data"]["dwell"].values).shape == (scan.rows, scan.cols):
+        scan = without_pixels(scan, dwell == 0)
+    if not (fitted := FittedScan.of(tree)).matches(scan):
+        raise InputError(f"the result is of {fitted}, but the scan has {scan}; give the scan that was fitted")
+    return tree, with_shape_of(tree, scan)
+
+
+def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
+    shape = tree["constant_data"].get("background_shape")
+    return scan.replace(background_shape=None if shape is None else shape.values)
 
 
 def _photons(tree: xr.DataTree) -> int:

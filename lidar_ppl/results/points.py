@@ -1,5 +1,6 @@
 """A result's detected returns as points in space."""
 
+import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,12 +14,12 @@ from lidar_ppl.measurement.pixel_grid import PixelGrid
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.sheets import OF_EACH_RETURN, return_numbers
-from lidar_ppl.results.surfaces import largest_step, slopes_of
+from lidar_ppl.results.surfaces import REACH, largest_step, likeliest, slopes_of
 
 Columns = dict[str, np.ndarray]
 
 _PIXELS_AT_ONCE = 2**18
-_HALO = 4  # rows, from which a pixel's surface and slopes may be judged
+_HALO = REACH + 1  # rows, from which a pixel's surface and slopes may be judged
 _EACH = (*PIXEL, "layer")
 
 
@@ -117,10 +118,20 @@ def _by_return(maps: xr.Dataset, tree: xr.DataTree) -> Columns:
     each |= dict(zip(("return_number", "number_of_returns"), numbers, strict=True))
     # Doubles, since float32 steps by 2 mm at 20 km.
     depth = np.where(spread(maps["detected"]), each["depth_bin"].astype(float), np.nan)
+    if _is_mean(tree) and "depth_low_bin" in each:
+        mean = depth
+        facts = (each[f"depth_{name}"][..., 0] for name in ("low_bin", "high_bin", "confidence"))
+        depth = likeliest(mean[..., 0], *facts, radius=radius)[..., None]  # type: ignore[misc]
+        each["range_m"] = each["range_m"] + (depth - mean) * metres_per_bin(tree.attrs)
     each["depth_bin"] = depth
     if "row_slope_bin" not in each:
         each["row_slope_bin"], each["col_slope_bin"] = slopes_of(depth, largest_step(depth, radius))
     return each
+
+
+def _is_mean(tree: xr.DataTree) -> bool:
+    """Whether the depths are posterior means. Those of most models are already a peak's."""
+    return json.loads(tree.attrs["options"]).get("estimate") == "mean"
 
 
 def _columns(
