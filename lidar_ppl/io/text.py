@@ -23,7 +23,9 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _SEPARATORS = ";", "\t", ",", "|", " "
-_UNIT = re.compile(r"|-|%|[nuµμ]m|[fpnuµμm]?s|co?u?nts\.?|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE)
+_UNIT = re.compile(
+    r"|-|%|[nuµμmck]?m|ft|deg|[fpnuµμm]?s|co?u?nts\.?|a\.? ?u\.?|[\[(].*[\])]|reflectance", re.IGNORECASE
+)
 _SPOILT = re.compile(
     r"(\w+ )?\W*\d[\d.,]*\W*|[-+]?inf(inity)?|-?∞|#[\w/]+[!?]", re.IGNORECASE
 )  # meant as a number

@@ -25,7 +25,7 @@ _NAMES = {
 }
 _FEET = dict.fromkeys(("ft", "foot", "feet"), 0.3048)
 _UNIT = re.compile(
-    r"(.*?)\s*(?:[\[(](.*)[\])]|(?:/|[ _]in |[ _])([kcm]?m|ft|feet|(?:kilo)?met(?:er|re)s|deg(?:rees)?))",
+    r"(.*?)\s*(?:[\[(](.*?)[\])](?: \(\2\))?|(?:/|[ _]in |[ _])([kcm]?m|ft|feet|(?:kilo)?met(?:er|re)s|deg(?:rees)?))",
     re.I,
 )
 _BETWEEN_HEADINGS = re.compile(r"\s*[,;|\t]\s*|(?<=[\])])\s+")

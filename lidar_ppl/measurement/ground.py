@@ -43,10 +43,11 @@ _KINDS = (
 
 
 class Line(NamedTuple):
-    """At the middle of each segment."""
+    """At the middle of each segment. `jumps` are the heights of the steps that it takes."""
 
     height: Columns
     slope: Columns
+    jumps: Float[np.ndarray, "jump"] = np.zeros(0)
 
 
 class _Pieces(NamedTuple):
@@ -74,7 +75,8 @@ def follow(
     line, jumps = _joined(pieces.only(_best_path(pieces)), along, height, middles)
     offset = along - middles[column]
     near = abs(height - line.height[column] - line.slope[column] * offset) < 2 * _CLIFF
-    return _smoothed(line, jumps, offset[near], height[near], column[near], segment)
+    line = _smoothed(line, jumps, offset[near], height[near], column[near], segment)
+    return line._replace(jumps=abs(np.diff(line.height) - segment * line.slope[1:])[jumps])
 
 
 def _proposals(along: Photons, height: Photons) -> _Pieces:

@@ -67,7 +67,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
 
     step, warnings = bin_width * METRES_PER_SECOND, []
     if heights is None:
-        low, high, warnings = _window(track.along[order], above[order])
+        low, high, warnings = _window(track.along[order], above[order], line.jumps)
     else:
         low, high = span_in_metres(heights, "--heights")
     if not 2 < (high - low) / step < MOST_BINS:
@@ -96,7 +96,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
 
 
 def _window(
-    along: Float[np.ndarray, "photon"], above: Float[np.ndarray, "photon"]
+    along: Float[np.ndarray, "photon"], above: Float[np.ndarray, "photon"], jumps: Float[np.ndarray, "jump"]
 ) -> tuple[float, float, list[str]]:
     """Wide enough for every surface, and no wider than what was recorded, since heights beyond are not empty."""
     needed, recorded, beyond = [(-_MARGIN, _MARGIN)], [], 0
@@ -119,6 +119,8 @@ def _window(
             needed.append((max(1.2 * crowded[0] - _MARGIN, low), min(1.2 * crowded[-1] + _MARGIN, high)))
         if level > 1:  # or the outermost photons say little of where the recording ended
             recorded.append((low, high))
+    # Where the line changes from one layer to another, either may lie on either side of it.
+    needed += [(-jump - _MARGIN, jump + _MARGIN) for jump in jumps if jump < np.abs(needed).max()]
     lows, highs = np.transpose(recorded or [(-_LEAST_REACH, _LEAST_REACH)])
     low = min(np.min(needed), max(-_LEAST_REACH, np.percentile(lows, 90)))
     high = max(np.max(needed), min(_LEAST_REACH, np.percentile(highs, 10)))

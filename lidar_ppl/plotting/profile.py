@@ -37,13 +37,13 @@ def draw(tree: xr.DataTree) -> Figure:
         _show_surfaces(axes, along[span], own)
         if (heights := own["height_m"][np.isfinite(own["height_m"])]).size:
             margin = 2 + 0.15 * np.ptp(heights)
-            axes.set_ylim(heights.min() - margin, heights.max() + margin)
+            axes.set_ylim(heights.min() - margin, heights.max() + 1.3 * margin)
         _label(axes, ends)
         if span.start is not None:
             figure.axes[0].axvspan(*ends, color="gold", alpha=0.15, linewidth=0, zorder=0)
             axes.set_title("The shaded stretch")
     figure.axes[0].set_title("Surfaces, with 90% intervals" if number.any() else "No surface was found")
-    figure.axes[0].legend(markerscale=3, fontsize=9, ncols=3)
+    figure.axes[0].legend(markerscale=3, fontsize=9, ncols=6, loc="upper right")
     return figure
 
 

@@ -30,7 +30,7 @@ from lidar_ppl.measurement.window import Window
 
 Flags = Mapping[str, Any]  # the keywords of `read`
 _MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilobytes with each
-_MOST_PROFILE_BINS = 2**22  # over all segments; a line is solved on all its bins, at some 100 bytes each
+_MOST_PROFILE_BINS = 2**22  # over all segments; a line is solved on all its bins at once
 _FILE_FLAGS = (
     *("irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"),
     *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero"),

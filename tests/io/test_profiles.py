@@ -73,6 +73,7 @@ def test_a_far_surface_is_not_left_out_silently():
         ("Along-track_distance(m) Height(m)", "{0:.4f},{1:.4f}", {}),
         ("h_ph;x_atc", "{1:.4f};{0:.4f}", {}),
         ("Elevation [ft]\talong track [km]\tconf", "{3:.5f}\t{2:.7f}\t4", {}),
+        ("along_track,height\nkm,ft", "{2:.7f},{3:.5f}", {}),
         ("x,y,z", "{0:.4f},7,{1:.4f}", {"segment": 5}),
         ("", "{0:.4f} {1:.4f}", {"segment": "5m"}),
     ],
