@@ -56,7 +56,7 @@ class _Pieces(NamedTuple):
     slope: Float[np.ndarray, "piece"]
     worth: Float[np.ndarray, "piece"]
 
-    def at(self, piece: int | np.ndarray, along: float | np.ndarray) -> np.ndarray:
+    def at(self, piece: int | np.integer | np.ndarray, along: float | np.ndarray) -> np.ndarray:
         return self.height[piece] + self.slope[piece] * (along - self.along[piece])
 
     def only(self, kept: np.ndarray) -> "_Pieces":
@@ -107,7 +107,8 @@ def _crowded_lines(offset: Photons, height: Photons, kind: _Kind) -> list[tuple[
     count, beside, share = inside[slope, place], np.maximum(below, above), 2 / margin
     total = count + beside
     deviance = special.rel_entr(count, share * total) + special.rel_entr(beside, (1 - share) * total)
-    sigmas, found = np.sqrt(2 * deviance.clip(0)) * (count > share * total), []
+    sigmas = np.sqrt(2 * deviance.clip(0)) * (count > share * total)
+    found: list[tuple[float, float, float]] = []
     while len(found) < _PROPOSALS and sigmas[best := sigmas.argmax()] > _LEAST_SIGMAS:
         own = levelled[slope[best]]
         middle = own[abs(own - lowest - (best + 2) * size) <= size].mean()
@@ -181,9 +182,9 @@ def _smoothed(
     for reach in _REACHES:
         residual = height - line.height[column] - line.slope[column] * offset
         weight = (1 + (residual / reach) ** 2) ** -2
-        photons, pull = (np.bincount(column, x, size) for x in (weight, weight * residual))
+        photons, drawn = (np.bincount(column, x, size) for x in (weight, weight * residual))
         # A bright segment counts little more than a dim one, and an empty one keeps a slight hold on its place.
-        hold, pull = photons / (photons + 2) + 1e-3, pull / (photons + 2)
+        hold, pull = photons / (photons + 2) + 1e-3, drawn / (photons + 2)
         penalty = bendable * _STIFFNESS / segment**2 / (bends + 1e-4 * segment)
         bands = np.zeros((3, size))
         bands[0], bands[1, :-1] = hold + np.convolve(penalty, [1, 4, 1]), np.convolve(penalty, [-2, -2])

@@ -65,7 +65,8 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
     line = follow(track.along[order], track.height[order], column[order], middles, length)
     above = track.height - line.height[column] - line.slope[column] * (track.along - middles[column])
 
-    step, warnings = bin_width * METRES_PER_SECOND, []
+    step = bin_width * METRES_PER_SECOND
+    warnings: list[str] = []
     if heights is None:
         low, high, warnings = _window(track.along[order], above[order], line.jumps)
     else:

@@ -48,7 +48,7 @@ class Track(Struct):
                 lists[name] = np.where(abs(lists[name]) <= limit, lists[name], np.nan)
         along, height = lists["distances"], lists["heights"]
         track = cls(
-            along, height, first + np.arange(along.size), *map(lists.get, ("latitudes", "longitudes"))
+            along, height, first + np.arange(along.size), lists.get("latitudes"), lists.get("longitudes")
         )
         known = (abs(along) < _FARTHEST) & (abs(height) < _HIGHEST)
         note = f"left out {np.sum(~known):,} photons whose distance or height is missing or a fill value"
@@ -120,7 +120,7 @@ class Profile(Struct):
 
 
 def _listed(name: str, values: ArrayLike) -> Float[np.ndarray, "photon"]:
-    array = np.ma.asarray(values)
+    array: Any = np.ma.asarray(values)
     if array.dtype.kind not in "iuf" or array.squeeze().ndim > 1:
         raise InputError(f"the {name} are {array.dtype} of shape {array.shape}; give a list of numbers")
     return np.ma.filled(array.astype(float), np.nan).ravel()

@@ -100,10 +100,8 @@ def _shares(
             dwell + 1e-9
         )
         counts = np.stack([np.bincount(pair, x, there.size) for x in rates[1:]]).reshape(tails.shape)
-        tails = sum(
-            own * (_pooled((own * counts).sum(-1)) / (_pooled((own * signal).sum(-1)) + 1e-9))[..., None]
-            for own in kinds
-        )
+        seen, expected = (_pooled(np.einsum("kcl,...cl->k...c", kinds, x)) for x in (counts, signal))
+        tails = np.einsum("kcl,ktc->tcl", kinds, seen / (expected[:, None] + 1e-9))
     shares = np.zeros((photons.size, layers))
     shares[photon, layer] = rates.sum(0) * each(np.nan_to_num(found["probability"], nan=1.0))
     return shares
