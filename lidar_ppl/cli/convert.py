@@ -48,7 +48,7 @@ def convert(
     given = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
     )
-    keywords = given.given | {
+    keywords: dict[str, Any] = given.given | {
         "geometry": geometry,
         "mesh": mesh,
         "min_confidence": min_confidence,

@@ -52,7 +52,7 @@ class Geometry(NamedTuple):
         geometry = cls(
             _sides(pixel_pitch, "the pixel pitch", METRES, math.inf),
             _sides(field_of_view, "the field of view", RADIANS, math.pi),
-            None if range_offset is None else _size(range_offset, "the range offset", METRES),
+            None if range_offset is None else quantity(range_offset, "the range offset", METRES),
             None if intrinsics is None else _intrinsics(intrinsics),
             None if directions is None else _map(directions, "directions", "x, y and z"),
             None if scan_angles is None else _map(scan_angles, "scan angles", "azimuth and elevation"),
@@ -129,7 +129,8 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
-def _size(given: Any, name: str, units: dict[str, float]) -> float:
+def quantity(given: Any, name: str, units: dict[str, float]) -> float:
+    """From text with a unit, or from a number in the unit whose size is 1."""
     if isinstance(given, numbers.Real) and math.isfinite(given):
         return float(given)
     return parse_quantity(str(given).strip(), name, units)
@@ -139,7 +140,7 @@ def _sides(given: Any, name: str, units: dict[str, float], limit: float) -> Side
     if given is None:
         return None
     parts = re.split("[x×,]", given) if isinstance(given, str) else given if np.ndim(given) else [given]
-    sides = [_size(part, name, units) for part in parts]
+    sides = [quantity(part, name, units) for part in parts]
     if len(sides) not in (1, 2):
         raise InputError(f"{name} is {given!r}; give one size, or two: across the columns and down the rows")
     if not all(0 < side < limit for side in sides):
@@ -187,8 +188,8 @@ def _pose(given: Any) -> np.ndarray:
     parts = given.split(",") if isinstance(given, str) else given
     if np.array(parts, object).shape == (6,):
         pose = np.eye(4)
-        pose[:3, 3] = [_size(x, "a length in the pose", METRES) for x in parts[:3]]
-        pose[:3, :3] = rays.rotation([_size(x, "an angle in the pose", RADIANS) for x in parts[3:]])
+        pose[:3, 3] = [quantity(x, "a length in the pose", METRES) for x in parts[:3]]
+        pose[:3, :3] = rays.rotation([quantity(x, "an angle in the pose", RADIANS) for x in parts[3:]])
         return pose
     pose = _numbers(given, refusal)
     pose = np.r_[pose, [[0, 0, 0, 1]]] if pose.shape == (3, 4) else pose

@@ -37,7 +37,7 @@ class FittedScan(NamedTuple):
 def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
     """The result, and the scan as its model saw it."""
     tree = to_tree(result)
-    if (dwell := tree["constant_data"]["dwell"].values).shape == (scan.rows, scan.cols):
+    if (dwell := tree["constant_data"].to_dataset()["dwell"].values).shape == (scan.rows, scan.cols):
         scan = without_pixels(scan, dwell == 0)
     if not (fitted := FittedScan.of(tree)).matches(scan):
         raise InputError(f"the result is of {fitted}, but the scan has {scan}; give the scan that was fitted")
@@ -45,7 +45,7 @@ def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
 
 
 def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
-    shape = tree["constant_data"].get("background_shape")
+    shape = tree["constant_data"].to_dataset().get("background_shape")
     return scan.replace(background_shape=None if shape is None else shape.values)
 
 
