@@ -111,7 +111,8 @@ def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
     monkeypatch.undo()
 
     names = {function.__name__ for function in calls}
-    assert "advance" in names if "warmup" in BY_NAME[name].options else "_on_devices" in names
+    own = {"layers": "left_for", "video": "filter_step"}.get(name, "_on_devices")
+    assert ("advance" if "warmup" in BY_NAME[name].options else own) in names
     for function, arguments in calls.items():
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
         assert exported.platforms == ("cuda", "tpu")

@@ -24,6 +24,7 @@ ANOMALIES = {
 }
 KNOWN = {
     "surface": {**LIGHT, **DEPTHS, "coupling": 0.1, "edge_weight": 0.5},
+    "layers": {**LIGHT, **DEPTHS, "coupling": 0.1, "max_returns": 2},
     "fast-detection": LIGHT,
     "matched-filter": LIGHT,
     "spatial-detection": {**LIGHT, "min_signal_photons": 10, "coupling": 0.1, "background_smoothness": 5},
@@ -41,6 +42,11 @@ def sites(model, params, scan):
     """The fields as a NumPyro program has them."""
     values = {name: 1 * x if x.dtype == bool else x for name, x in params.items()}
     values["depth_field"] = (params["depth_bin"] + 0.5) / scan.response.equivalent_width
+    if model.name == "layers":
+        slots = range(model.max_returns)
+        return values | {
+            f"{x}_{k}": values[x][..., k] for x in ("presence", "depth_field", "signal") for k in slots
+        }
     if "corners" in params:
         name = "texture" if model.name == "unmixing" else "background"
         values[f"{name}_field"] = np.concatenate(

@@ -47,11 +47,11 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
 @pytest.mark.slow
 def test_a_recording_far_from_zero_loses_no_precision(name, scan):
     start = 133_000_000  # 20 km in picoseconds, where float32 steps by 8
-    options = {"draws": 5} if name in ("surface", "fast-detection") else {}
+    options = {"draws": 5} if name in ("surface", "layers", "fast-detection") else {}
     near, far = (fit(scan.replace(start=x), name, **options) for x in (0, start))
     np.testing.assert_allclose(far["maps"]["depth_bin"] - start, near["maps"]["depth_bin"], atol=1e-3)
     if name != "matched-filter":
-        key = "return_bin" if name == "multi-return" else "depth_bin"
+        key = "return_bin" if name in ("multi-return", "layers") else "depth_bin"
         drawn = (result["posterior_fields"][key].values.astype(float) for result in (far, near))
         np.testing.assert_allclose(next(drawn) - start, next(drawn), atol=1e-3)
 

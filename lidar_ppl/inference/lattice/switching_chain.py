@@ -34,7 +34,7 @@ class Chain(NamedTuple):
 def solve_chain(
     chain: Chain, levels: Float[Array, "pixel"]
 ) -> tuple[States, Bool[Array, "pixel"], Int[Array, "pixel"]]:
-    """Each pixel's log-prior given the other pixels' photons, up to a constant; and the draw at these uniform levels."""
+    """Each pixel's log-prior given the other pixels' photons, up to a constant; and a draw at these uniform levels."""
     logs, cells, band = chain.log_bayes_factor, len(chain.anywhere), chain.steps.shape[1] // 2
     best = logs.max(1, keepdims=True).clip(0)
     own = jnp.exp(jnp.stack([0 * logs - best, logs - best], 1).clip(-25))

@@ -43,7 +43,8 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
         lines.append(
             (
                 "Stray",
-                f"{stray.sum():,} faint returns behind another were taken for light that it scattered sideways, and left out (--set stray_light=0 keeps them)",
+                f"{stray.sum():,} faint returns behind another were taken for light that it "
+                "scattered sideways, and left out (--set stray_light=0 keeps them)",
             )
         )
     background = peeling.background[: scan.rows, : scan.cols]
