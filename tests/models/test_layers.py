@@ -116,7 +116,6 @@ def test_the_solver_agrees_with_the_general_engine():
     solved = maps_of(scan, **given)
     sampled = maps_of(scan, engine="general", warmup=300, draws=1500, **given)
     numbers = [x["n_returns_probability"] @ np.arange(3) for x in (solved, sampled)]
-    print(numbers)
     assert abs(numbers[0] - numbers[1]).mean() < 0.2
     same = solved["n_returns"] == sampled["n_returns"]
     assert same.mean() > 0.8

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy import ndimage
 
-from lidar_ppl._compute.buckets import padded
+from lidar_ppl._compute.buckets import padded, rounded_up
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.measurement.scan import Scan
 
@@ -47,14 +47,27 @@ class DepthCells(NamedTuple):
 
     @classmethod
     def of(cls, scan: Scan, instrument: Instrument, pooled: Float[np.ndarray, "bin"], pixels: int) -> Self:
-        response, level, fwhm = scan.require_response(), scan.relative_background(), float(instrument.fwhm)
-        number = _FEWEST
+        fwhm, number = float(instrument.fwhm), _FEWEST
         while scan.bins > number * max(_WIDEST * fwhm, 1) and number < min(
             _MOST, _MOST_FLOATS / pixels / 2 + 1
         ):
             number *= 2
         step = min(max(-(-scan.bins // number), int(fwhm / 4) + 1), max(int(_WIDEST * fwhm + 0.5), 1))
-        starts = _starts(pooled, level, step, number)
+        starts = _starts(pooled, scan.relative_background(), step, number)
+        return cls._starting_at(starts, step, number, scan, instrument, pooled)
+
+    @classmethod
+    def even(cls, scan: Scan, instrument: Instrument) -> Self:
+        """Cells that follow from the instrument alone, with at least two of padding."""
+        step = max(round(float(instrument.fwhm) / 2), -(-scan.bins // (_MOST - 2)))
+        starts = np.arange(0, scan.bins, step)
+        return cls._starting_at(starts, step, rounded_up(starts.size + 2, 8), scan, instrument, np.zeros(scan.bins))
+
+    @classmethod
+    def _starting_at(
+        cls, starts: np.ndarray, step: int, number: int, scan: Scan, instrument: Instrument, pooled: np.ndarray
+    ) -> Self:
+        response, level, fwhm = scan.require_response(), scan.relative_background(), float(instrument.fwhm)
         width = np.diff(np.r_[starts, scan.bins])
         depth, time = starts + (width - 1) / 2, np.arange(scan.bins)
 

@@ -64,7 +64,7 @@ def bayes_factors(
 
     def add(node: Array, total: Volume) -> Volume:
         ratio = middle * jnp.exp(deviation * ndtri((node + 0.5) / nodes))
-        logs = _log_ratios(photons, cells, bins * ratio * lit / caught, shape)
+        logs = log_ratios(photons, cells, bins * ratio * lit / caught, shape)
         # The share that is lost, near the window's ends, enters to first order.
         lost = (own * ratio / middle)[..., None] * (held[..., None] - share)
         logs += lost - (count * jnp.log1p(ratio * held))[..., None]
@@ -85,7 +85,7 @@ def rescaled(level: Image, relative: Volume) -> tuple[Image, Volume]:
     return unfused((level + jnp.log(best), jnp.maximum(relative / best[..., None], jnp.exp(-_RANGE))))
 
 
-def _log_ratios(photons: PhotonList, cells: DepthCells, odds: Image, shape: LowRank) -> Volume:
+def log_ratios(photons: PhotonList, cells: DepthCells, odds: Image, shape: LowRank) -> Volume:
     """Σ log(1 + odds · h / shape) over each pixel's photons."""
     number, along = len(cells.depth), lax.ScatterDimensionNumbers((1,), (), (0,))
 
