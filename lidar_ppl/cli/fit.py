@@ -1,42 +1,43 @@
 """lidar-ppl fit"""
 
 import json
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from lidar_ppl._util import defaults
+from lidar_ppl._util.errors import FitWarning
+from lidar_ppl._util.files import claimed
 from lidar_ppl._util.findings import gathered
+from lidar_ppl.cli import geometry as place
+from lidar_ppl.cli import run_file
 from lidar_ppl.cli.console import say
-from lidar_ppl.cli.options import (
-    FieldOfView,
-    Folder,
-    Input,
-    ModelName,
-    PixelPitch,
-    RangeOffset,
-    Seed,
-    Settings,
-    option,
-    reads_scan,
-)
+from lidar_ppl.cli.options import Folder, Input, ModelName, Seed, Settings, option, reads_scan
 from lidar_ppl.cli.running import fit_and_save, prepare, report, resumable
 
 if TYPE_CHECKING:
+    from lidar_ppl.measurement.geometry import Geometry
     from lidar_ppl.models import Model
 
 
 @reads_scan
 def fit(
+    context: typer.Context,
     path: Input,
     out: Folder,
     model: ModelName = defaults.MODEL,
     settings: Settings = None,
     seed: Seed = 0,
-    pixel_pitch: PixelPitch = None,
-    field_of_view: FieldOfView = None,
-    range_offset: RangeOffset = None,
+    config: run_file.Config = None,
+    pixel_pitch: place.PixelPitch = None,
+    field_of_view: place.FieldOfView = None,
+    intrinsics: place.Intrinsics = None,
+    directions: place.Directions = None,
+    scan_angles: place.ScanAngles = None,
+    pose: place.Pose = None,
+    range_offset: place.RangeOffset = None,
     workers: Annotated[
         int | None, option("--workers", "N", "Fit tiles or frames on a local Dask cluster of this size.")
     ] = None,
@@ -53,22 +54,44 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to a scan, or to a folder of frames; write the maps, a picture and a point cloud."""
-    from lidar_ppl.io.profile_csv import refuse_geometry
-    from lidar_ppl.io.reading import read
+    from lidar_ppl.io.geometry_files import read_geometry
     from lidar_ppl.measurement.geometry import Geometry
-    from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
-    chosen, geometry = prepare(model, settings, out), Geometry.of(pixel_pitch, field_of_view, range_offset)
+    arguments = run_file.combined(context)
+    chosen = prepare(model, arguments["settings"], out)
+    geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
+    with claimed(out):
+        run = run_file.Run.of(arguments)
+        run.say_changes(context)
+        _fit(path, out, chosen, seed, verbose, reading, how, geometry)
+        run.write(out)
+
+
+def _fit(
+    path: Path,
+    out: Path,
+    model: "Model",
+    seed: int,
+    verbose: bool,
+    reading: dict[str, Any],
+    how: dict[str, Any],
+    geometry: "Geometry",
+) -> None:
+    from lidar_ppl.io.profile_csv import refuse_geometry
+    from lidar_ppl.io.reading import read
+    from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
+
     scan = None if how or is_folder_of_frames(path) or is_large(path, reading) else read(path, **reading)
     if scan and scan.profile:
         refuse_geometry(geometry)
     if scan is None or is_long(scan):
         del scan
-        _fit_pieces(path, out, chosen, verbose, reading=reading, seed=seed, **how, **geometry._asdict())
+        _fit_pieces(path, out, model, verbose, reading=reading, seed=seed, **how, **geometry.given)
     else:
-        fit_and_save(scan, str(path), chosen, seed, out, verbose, **geometry._asdict())
+        geometry.check_size(scan.pixel_grid().input_size)
+        fit_and_save(scan, str(path), model, seed, out, verbose, **geometry.given)
 
 
 def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
@@ -78,7 +101,8 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
     from lidar_ppl.results.heights import is_profile
     from lidar_ppl.tiling.fitting import UNFINISHED, fit_large
 
-    with resumable(out / UNFINISHED):
+    with resumable(out / UNFINISHED), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)  # they are printed below
         results = fit_large(path, out, model, **keywords)
     with open_result(results[0]) as tree:
         say(
@@ -94,15 +118,15 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
                 verbose,
             )
             return
-    warnings = []
+    each = []
     for number, result in enumerate(results):
         with open_result(result) as tree:
-            warnings.append(json.loads(tree.attrs["warnings"]))
+            each.append(json.loads(tree.attrs["warnings"]))
             for label, text in findings(tree, verbose):
                 if label == "Learned" and not number:
                     say(label, text)
                 elif label in ("Found", "Trust") or (verbose and label != "Learned"):
                     say(label, f"{result.parent.name}: {text}")
-    for warning in gathered(warnings, "frames"):
+    for warning in gathered(each, "frames"):
         say("Warning", warning)
     say("Wrote", f"a folder for each frame in {out}")

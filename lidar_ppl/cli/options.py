@@ -30,11 +30,6 @@ IrfWidth = Annotated[
     str | None, option("--irf-fwhm", "TIME", "A Gaussian response of this width, as in 60ps.")
 ]
 BinWidth = Annotated[str | None, option("--bin-width", "TIME", "The width of a time bin, as in 2ps.")]
-PixelPitch = Annotated[str | None, option("--pixel-pitch", "LENGTH", "Puts points in metres, as in 5mm.")]
-FieldOfView = Annotated[
-    str | None, option("--field-of-view", "ANGLE", "Or this: across the columns, as in 2deg.")
-]
-RangeOffset = Annotated[str | None, option("--range-offset", "LENGTH", "Added to all distances, as in 20km.")]
 
 _READING: dict[str, Any] = {
     "irf": Irf,

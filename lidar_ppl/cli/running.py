@@ -60,7 +60,7 @@ def fit_and_save(
     for note in json.loads(tree.attrs["notes"]):
         if note not in (*scan.notes, *scan.require_response().notes):
             say("Assumed", note)
-    written = save(tree, out, **geometry)
+    written = save(tree, out, mesh=True, **geometry)
     if "sample_stats" in tree:  # a model with no chains leaves another run's checkpoint alone
         checkpoint.unlink(missing_ok=True)
     report(with_range_offset(tree, geometry.get("range_offset")), written, verbose)

@@ -3,6 +3,7 @@
 import inspect
 import json
 import os
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -10,14 +11,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lidar_ppl._util import checks, defaults
-from lidar_ppl._util.errors import InputError, unknown
+from lidar_ppl._util.errors import FitWarning, InputError, unknown
 from lidar_ppl._util.files import check_writable, claimed
+from lidar_ppl._util.findings import gathered
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.folder import FILES, save, write_folder
 from lidar_ppl.io.geometry_files import read_geometry
 from lidar_ppl.io.reading import read
+from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
@@ -58,7 +61,7 @@ def fit_large(
     """Fit a file tile by tile, or a folder frame by frame, with hyperparameters that are learned once.
 
     It writes what `save` writes into `folder`, or for each frame into a folder within it. After an interruption, the
-    same call fits only what is left. The other keywords are those of `fit` and `save`.
+    same call fits only what is left. The other keywords, and the warnings, are those of `fit` and `save`.
 
     Args:
         reading: Keywords of `read`.
@@ -89,13 +92,23 @@ def fit_large(
     if sources.is_folder_of_frames(path):
         frames, notes = sources.list_frames(path, flags)
         with claimed(folder), runner(workers, scheduler) as run:
-            return job.fit_frames(frames, notes, run)
+            return _warned(job.fit_frames(frames, notes, run))
     image = sources.open_image(path, flags)
     job = job._replace(model=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
     job.check_tiled(image.size)
     geometry.check_size(image.grid.input_size)
     with claimed(folder), runner(workers, scheduler) as run:
-        return [job.fit_tiles(path, image, tile, run)]
+        return _warned([job.fit_tiles(path, image, tile, run)])
+
+
+def _warned(results: list[Path]) -> list[Path]:
+    each = []
+    for path in results:
+        with open_result(path) as tree:
+            each.append(json.loads(tree.attrs["warnings"]))
+    for warning in gathered(each, "frames") if len(each) > 1 else each[0]:
+        warnings.warn(warning, FitWarning, stacklevel=3)
+    return results
 
 
 class _Job(NamedTuple):

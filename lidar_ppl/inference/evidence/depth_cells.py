@@ -61,11 +61,19 @@ class DepthCells(NamedTuple):
         """Cells that follow from the instrument alone, with at least two of padding."""
         step = max(round(float(instrument.fwhm) / 2), -(-scan.bins // (_MOST - 2)))
         starts = np.arange(0, scan.bins, step)
-        return cls._starting_at(starts, step, rounded_up(starts.size + 2, 8), scan, instrument, np.zeros(scan.bins))
+        return cls._starting_at(
+            starts, step, rounded_up(starts.size + 2, 8), scan, instrument, np.zeros(scan.bins)
+        )
 
     @classmethod
     def _starting_at(
-        cls, starts: np.ndarray, step: int, number: int, scan: Scan, instrument: Instrument, pooled: np.ndarray
+        cls,
+        starts: np.ndarray,
+        step: int,
+        number: int,
+        scan: Scan,
+        instrument: Instrument,
+        pooled: np.ndarray,
     ) -> Self:
         response, level, fwhm = scan.require_response(), scan.relative_background(), float(instrument.fwhm)
         width = np.diff(np.r_[starts, scan.bins])
