@@ -27,9 +27,12 @@ if TYPE_CHECKING:
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.models.classification.class_priors import fit_classes
     from lidar_ppl.plotting.overview import overview
+    from lidar_ppl.results.frames import select_frame
     from lidar_ppl.results.sheets import select_sheets, sheets
     from lidar_ppl.results.tree import learned
+    from lidar_ppl.streaming.stream import Stream
     from lidar_ppl.tiling.fitting import fit_large
+    from lidar_ppl.tiling.sequence import read_frames
 
 __all__ = [
     "Classes",
@@ -38,6 +41,7 @@ __all__ = [
     "Instrument",
     "Response",
     "Scan",
+    "Stream",
     "add_predictive",
     "calibrate",
     "compare",
@@ -57,11 +61,13 @@ __all__ = [
     "planning",
     "priors",
     "read",
+    "read_frames",
     "replicate",
     "residuals",
     "save",
     "scanning",
     "scenes",
+    "select_frame",
     "select_sheets",
     "sheets",
     "write",
@@ -75,6 +81,7 @@ _HOMES = {
     "Instrument": "measurement.calibrated",
     "Response": "measurement.response",
     "Scan": "measurement.scan",
+    "Stream": "streaming.stream",
     "add_predictive": "checking.arviz_groups",
     "calibrate": "measurement.calibration.recordings",
     "compare": "checking.comparison",
@@ -89,9 +96,11 @@ _HOMES = {
     "mmle": "inference.learning",
     "overview": "plotting.overview",
     "read": "io.reading",
+    "read_frames": "tiling.sequence",
     "replicate": "checking.predictive",
     "residuals": "checking.residuals",
     "save": "io.folder",
+    "select_frame": "results.frames",
     "select_sheets": "results.sheets",
     "sheets": "results.sheets",
     "write": "io.exporting",

@@ -3,9 +3,9 @@
 import json
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cache
-from operator import attrgetter
+from operator import attrgetter, length_hint
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,13 @@ from lidar_ppl._compute.compiled_code import bound_compiled_code
 from lidar_ppl._util import checks, defaults
 from lidar_ppl._util.errors import FitWarning, InputError, unknown
 from lidar_ppl._util.files import check_writable
+from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint, digest
 from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
+from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
@@ -32,13 +34,15 @@ from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_field import WindowField
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
+from lidar_ppl.results.frames import Stacker
 from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
 from lidar_ppl.results.unmeasured import without_guesses
+from lidar_ppl.streaming.recording import fit_sequence
 
 
 def fit(
-    scan: Scan,
+    scan: Scan | Iterable[Scan],
     model: str | Model | Callable[[Scan], Any] = defaults.MODEL,
     *,
     seed: int = 0,
@@ -51,7 +55,8 @@ def fit(
     """Fit a model to a scan.
 
     Args:
-        scan: From `read`, or `Scan.from_counts`.
+        scan: From `read`, or `Scan.from_counts`. For `video`, also a list of scans or what `read_frames` gives, and
+            then every map has a leading axis `frame`. If a frame is refused, the error's `result` has those before it.
         model: A name from `lidar-ppl models`, an object from `lidar_ppl.models`, or a NumPyro program: a function of
             the scan that observes a site named `counts`.
         seed: The same seed gives the same result.
@@ -72,10 +77,47 @@ def fit(
         fixed name, such as `second-surface`, are also listed in `result.attrs["findings"]`; docs/trust.md has them.
     """
     chosen = resolve(model, {"engine": engine, **options})
-    tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None, init=init)
+    if isinstance(scan, Scan) or not is_video(chosen):
+        tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None, init=init)  # type: ignore[arg-type]
+    elif checkpoint or init is not None:
+        raise InputError(
+            f"a sequence has no use for {'checkpoint' if checkpoint else 'init'}; drop it. lp.fit_large writes frames "
+            "as it goes, and lp.Stream saves its state"
+        )
+    else:
+        tree = _fit_frames(scan, chosen, seed, progress)
     for warning in json.loads(tree.attrs["warnings"]):
         warnings.warn(warning, FitWarning, stacklevel=2)
     return to_arviz(tree)
+
+
+def is_video(model: Model) -> bool:
+    return model.name == "video"
+
+
+def fitted_frames(frames: Iterable[Scan], model: Model, seed: int) -> Iterator[xr.DataTree]:
+    """The result of each frame."""
+    times = frames.times.tolist() if isinstance(frames, Frames) else None
+    return fit_sequence(frames, model, checks.whole(0)("the seed", seed), times)
+
+
+def _fit_frames(frames: Iterable[Scan], model: Model, seed: int, progress: bool) -> xr.DataTree:
+    if isinstance(frames, np.ndarray | str | os.PathLike) or not isinstance(frames, Iterable):
+        raise InputError(
+            f"cannot fit a {type(frames).__name__}; give a list of scans, or what lp.read_frames returns"
+        )
+    stacker, length = Stacker(frames if isinstance(frames, Frames) else None), length_hint(frames)
+    try:
+        with progress_bar(f"Fitting {length:,} frames", length, progress and length > 0) as advance:
+            for tree in fitted_frames(frames, model, seed):
+                stacker.add(tree)
+                advance(1)
+    except InputError as error:
+        error.result = to_arviz(stacker.batch()) if stacker.added else None  # type: ignore[attr-defined]
+        raise
+    if not stacker.added:
+        raise InputError("the sequence has no frames; give at least one scan")
+    return stacker.batch()
 
 
 def resolve(model: str | Model | Callable[[Scan], Any], options: dict[str, Any]) -> Model:
@@ -110,6 +152,7 @@ def fit_tree(
     if not isinstance(scan, Scan):
         raise InputError(
             f"cannot fit a {type(scan).__name__}; make a scan with lp.read or lp.Scan.from_counts"
+            + ', or fit frames with the model "video"' * isinstance(scan, list | tuple | Frames)
         )
     seed = checks.whole(0)("the seed", seed)
     model.check(scan)

@@ -40,6 +40,11 @@ def names_in(warnings: Iterable[str]) -> list[str]:
     return [name for name in NAMES if name in found]
 
 
+def cause_of(warning: str) -> str:
+    """The same for warnings that differ only in their evidence."""
+    return name_and_text(warning)[0] or re.sub(r"[\d.,]+", "", warning)
+
+
 def gathered(pieces: Sequence[Iterable[str]], called: str, known: Collection[str] = ()) -> list[str]:
     """The warnings of tiles or frames, once for each cause, in the first piece's words unless those are `known`.
 
@@ -48,12 +53,15 @@ def gathered(pieces: Sequence[Iterable[str]], called: str, known: Collection[str
     """
     by_cause = defaultdict(list)
     for warnings in pieces:
-        for cause, warning in {name_and_text(x)[0] or re.sub(r"[\d.,]+", "", x): x for x in warnings}.items():
+        for cause, warning in {cause_of(x): x for x in warnings}.items():
             by_cause[cause].append(warning)
-    merged = []
-    for same in by_cause.values():
-        if same[0] not in known:
-            name, text = name_and_text(same[0])
-            text = f"in {len(same)} of {len(pieces)} {called}: {text}"
-            merged.append(finding(name, text) if name else text)
-    return merged
+    return [
+        in_some(same[0], len(same), len(pieces), called) for same in by_cause.values() if same[0] not in known
+    ]
+
+
+def in_some(warning: str, number: int, total: int, called: str) -> str:
+    """With the number of tiles or frames that gave it."""
+    name, text = name_and_text(warning)
+    text = f"in {number} of {total} {called}: {text}"
+    return finding(name, text) if name else text

@@ -12,7 +12,7 @@ from lidar_ppl._util.errors import FitWarning
 from lidar_ppl._util.files import claimed
 from lidar_ppl._util.findings import gathered
 from lidar_ppl.cli import geometry as place
-from lidar_ppl.cli import run_file
+from lidar_ppl.cli import run_file, video
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import Folder, Input, ModelName, Seed, Settings, option, reads_scan
 from lidar_ppl.cli.running import fit_and_save, prepare, report, resumable
@@ -50,6 +50,9 @@ def fit(
         bool,
         typer.Option("--verbose", help="Also say how the hyperparameters were learned, and the moves fared."),
     ] = False,
+    frames_per_step: video.FramesPerStep = None,
+    frame_period: video.FramePeriod = None,
+    clouds: video.Clouds = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -62,10 +65,15 @@ def fit(
     geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
+    timing = {"frames_per_step": frames_per_step, "frame_period": frame_period, "clouds": clouds or None}
+    sequence = video.takes(chosen, timing, how)
     with claimed(out):
         run = run_file.Run.of(arguments)
         run.say_changes(context)
-        _fit(path, out, chosen, seed, verbose, reading, how, geometry)
+        if sequence:
+            video.fit_and_report(path, out, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given)
+        else:
+            _fit(path, out, chosen, seed, verbose, reading, how, geometry)
         run.write(out)
 
 

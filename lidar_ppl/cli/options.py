@@ -51,9 +51,16 @@ _READING: dict[str, Any] = {
         str | None, option("--var", "NAME", "The counts' variable, or part of it: Y(:,:,1:50).")
     ],
     "channel": Annotated[int | None, option("--channel", "N", "One band, detector, curve or block, from 0.")],
-    "frames": Annotated[str | None, option("--frames", "A:B", "The frames of a .ptu image to sum.")],
+    "frames": Annotated[
+        str | None, option("--frames", "A:B", "Keep these frames. Only video does not sum them.")
+    ],
+    "no_photon": Annotated[
+        str | None, option("--no-photon", "CODE", "The array holds timestamp frames, and this means none.")
+    ],
     "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],
-    "axes": Annotated[str | None, option("--axes", "NAMES", "Order of the axes, as in bin,row,col.")],
+    "axes": Annotated[
+        str | None, option("--axes", "NAMES", "Order of the axes, as in bin,row,col; one may be frame.")
+    ],
     "gate": Annotated[str | None, option("--gate", "A:B", "Keep this span, in bins or as times (2ns:5ns).")],
     "rebin": Annotated[int | None, option("--rebin", "N", "Merge this many bins into one.")],
     "reversed": Annotated[bool | None, typer.Option("--reversed", help="Time runs backwards in the file.")],

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,15 @@ from lidar_ppl.measurement.shapes import check_whole
 
 # So small a share of the photons may not make the window so many times longer.
 _STRAYS, _STRETCH = 1e-3, 100
+
+
+class Ticks(NamedTuple):
+    """Each arrival's histogram and tick, in a scan of (rows, cols, bands); and what was assumed."""
+
+    owner: stacks.Indices
+    time: np.ndarray
+    size: Sequence[int]
+    notes: tuple[str, ...]
 
 
 def from_cells(
@@ -30,6 +39,17 @@ def from_cells(
         axes: The cells' own, which have no "bin".
         window: The ticks that were recorded. An end that is None is taken from the photons.
     """
+    owner, time, size, notes = cell_ticks(cells, axes, pixels, order)
+    scan = from_ticks(owner, time, None, size, window)
+    return scan.replace(notes=(*notes, *scan.notes))
+
+
+def cell_ticks(
+    cells: np.ndarray,
+    axes: str | Sequence[str] | None,
+    pixels: str | Sequence[int] | None,
+    order: Literal["C", "F"],
+) -> Ticks:
     if axes is None:
         listed = pixels is not None and cells.size == max(cells.shape)
         cells, axes = (cells.ravel(), "pixel") if listed else (cells, ["row", "col", "band"][: cells.ndim])
@@ -38,8 +58,7 @@ def from_cells(
     lists = [_times(cell) for cell in cells.ravel()]
     _refuse_histograms(lists)
     owner = np.repeat(np.arange(cells.size), [len(times) for times in lists])
-    scan = from_ticks(owner, np.concatenate(lists), None, cells.shape[:3], window)
-    return scan.replace(notes=("cells taken as arrival times", *notes, *scan.notes))
+    return Ticks(owner, np.concatenate(lists), cells.shape[:3], ("cells taken as arrival times", *notes))
 
 
 def from_ticks(
@@ -50,16 +69,12 @@ def from_ticks(
     window: tuple[int | None, int | None],
 ) -> Scan:
     """From each arrival's histogram and tick, in a scan of (rows, cols, bands)."""
-    check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
+    (start, stop), notes = tick_window(time, window)
     time = time.astype(np.int64)
-    start, stop = _window(time, *window)
     inside = (time >= start) & (time < stop)
     cell, weights = (
         (owner * (stop - start) + time - start)[inside],
         None if photons is None else photons[inside],
-    )
-    notes = [f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)"] * (
-        None in window
     )
     if not inside.all():
         notes.append(
@@ -67,6 +82,14 @@ def from_ticks(
         )
     histograms = stacks.from_flat(cell, weights, math.prod(size), stop - start)
     return Scan(histograms, size[0], size[1], start=start, notes=tuple(notes), settled=("window",))
+
+
+def tick_window(time: np.ndarray, window: tuple[int | None, int | None]) -> tuple[tuple[int, int], list[str]]:
+    """The ticks that were recorded, with a note if an end that is None had to be taken from the photons."""
+    check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
+    start, stop = _window(time.astype(np.int64), *window)
+    note = f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)"
+    return (start, stop), [note] * (None in window)
 
 
 def _times(cell: object) -> np.ndarray:

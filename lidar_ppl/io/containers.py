@@ -13,7 +13,7 @@ from lidar_ppl.io.indexing import parse_index, split_index
 from lidar_ppl.io.layout import arrange
 from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.sparse import from_sparse
-from lidar_ppl.io.variables import BROKEN_LINK, Contents
+from lidar_ppl.io.variables import BROKEN_LINK, Contents, unreadable
 from lidar_ppl.measurement.corrections import correct, without_pixels
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import amounts
@@ -25,6 +25,10 @@ _RESERVED = {
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
     *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected"),
 }
+_SPECTRAL = {"wavelengths", "endmembers", "reflectances", "class_shape"}
+_BANDS_OR_FRAMES = (
+    "of the four axes, one is taken as bands; if it is frames, say so, as in --axes frame,row,col,bin"
+)
 
 
 def from_contents(
@@ -37,12 +41,13 @@ def from_contents(
         usual_width: The bin width, if neither `choice` nor the file gives one.
     """
     choice.refuse(contents.path, "frames")
-    name = counts_variable(contents, choice, taken)
-    variable = contents.variable(name or "bin")
-    choice = choice._replace(
-        bin_width=choice.bin_width or stored_width(contents) or own_width(contents, variable) or usual_width
-    )
-    scan, missing = (_listed(contents), None) if name is None else _counted(contents, name, choice)
+    scan, missing = contents.photons, None
+    name = None if scan else counts_variable(contents, choice, taken)
+    variable = unreadable("numbers") if scan else contents.variable(name or "bin")
+    own = choice.bin_width or stored_width(contents) or own_width(contents, variable)
+    choice = choice._replace(bin_width=own or (scan.bin_width if scan else None) or usual_width)
+    if scan is None:
+        scan, missing = (_listed(contents), None) if name is None else _counted(contents, name, choice)
     scan = _with_dwell(scan.with_instrument(bin_width=choice.bin_width), contents)
     for key, field, least in (
         ("first_bin", "start", -(2**53)),
@@ -135,6 +140,10 @@ def _counted(contents: Contents, name: str, choice: Choice) -> tuple[Scan, np.nd
     else:
         axes, trusted = axes or variable.names or None, is_documented(contents, name)
         counts, notes = arrange(contents.load_masked(name), axes, pixels, contents.order, trusted)
+        unnamed = len(variable.shape) == 4 and not choice.axes and "band" not in variable.names
+        notes += [_BANDS_OR_FRAMES] * (
+            unnamed and counts.shape[2] > 1 and not _SPECTRAL & set(contents.variables)
+        )
         scan = Scan.from_counts(np.ma.getdata(counts)).noting(*notes)
         if np.ma.is_masked(counts):
             missing = np.ma.getmaskarray(counts)

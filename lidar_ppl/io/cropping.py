@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.containers import LISTS, counts_variable, is_documented
+from lidar_ppl.io.frame_arrays import states_frames
 from lidar_ppl.io.layout import name_axes, parse_pixels
 from lidar_ppl.io.recordings import Choice
 from lidar_ppl.io.variables import Contents, Variable
@@ -34,6 +35,8 @@ class Croppable(NamedTuple):
     @classmethod
     def of(cls, contents: Contents, choice: Choice, taken: set[str]) -> Self | None:
         """None if the file can only be read whole."""
+        if states_frames(choice):
+            return None
         name = counts_variable(contents, choice, taken)
         variable = contents.variable(name or "bin")
         if not (variable.part and variable.kind == "numbers"):

@@ -22,11 +22,13 @@ from lidar_ppl.io import (
     zarr_store,
 )
 from lidar_ppl.io.foreign import refuse_foreign
+from lidar_ppl.io.frame_arrays import stack_among
+from lidar_ppl.io.frame_stack import Stack
 from lidar_ppl.io.indexing import split_index
 from lidar_ppl.io.matlab_headers import is_version_4, is_version_5
 from lidar_ppl.io.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
 from lidar_ppl.io.recordings import Choice
-from lidar_ppl.io.track_tables import track_in_text
+from lidar_ppl.io.track_tables import names_track, track_in_text
 from lidar_ppl.io.variables import Contents, damaged, existing, reading
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.track import Track
@@ -62,6 +64,7 @@ _RECORDINGS: dict[str, Callable[[Path, Choice], Scan | Track]] = {
     "atl03": atl03.read_atl03,
     "text": lambda path, choice: track_in_text(path, choice) or text_counts.read_text(path, choice),
 }
+_STACKS = {"ptu": picoquant.ptu_frames, "text": text_counts.text_frames}
 _ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nxs", ".nc", ".nc4", ".zarr", ".tif", ".tiff"
 _VARIABLE = re.compile(r"[^\\/][^\\]*")
 
@@ -74,7 +77,21 @@ def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan 
     with reading(path):
         kind = _format(path)
         choice.refuse(path, *["beam"] * (kind != "atl03"), *["var"] * (kind == "atl03"))
+        choice.refuse(path, *["no_photon"] * (kind not in _CONTAINERS))
         return _CONTAINERS[kind](path) if kind in _CONTAINERS else _RECORDINGS[kind](path, choice)
+
+
+def open_stack(
+    source: str | os.PathLike[str], choice: Choice, taken: Callable[[Contents], set[str]]
+) -> Stack | None:
+    """The frames of a file, if it has any. `taken` names those of its arrays that are known to hold something else."""
+    path = existing(source, "a file of photon counts")
+    with reading(path):
+        if (kind := _format(path)) in _CONTAINERS:
+            contents = _CONTAINERS[kind](path)
+            return None if names_track(contents) else stack_among(contents, choice, taken(contents))
+        choice.refuse(path, "no_photon")
+        return _STACKS[kind](path, choice) if kind in _STACKS else None
 
 
 def open_file(source: str | os.PathLike[str]) -> Contents:

@@ -63,7 +63,7 @@ def name_axes(
     if axes is None or (not isinstance(axes, str) and not any(axes)):
         names = _guess(shape, shown, size, trusted)
         return names, [_taken_as(names)] * (len(shape) > 1 and not trusted)
-    names, notes = _split(axes), []
+    names, notes = split_axes(axes), []
     if not isinstance(axes, str) and "" in names and len(names) == len(shape):
         names = _completed(names, shape, shown, size, trusted)
         notes.append(_taken_as(names))
@@ -108,7 +108,7 @@ def matrix_axes(shape: tuple[int, ...], axes: str | Sequence[str] | None, pixels
         return _guess(
             shape, " x ".join(map(str, shape)), None if pixels is None else parse_pixels(pixels), False
         )
-    names = _split(axes)
+    names = split_axes(axes)
     if len(names) != 2 or names.count("bin") != 1:
         raise InputError(f"the axes {','.join(names)} do not fit a matrix; give pixel,bin or bin,pixel")
     return names
@@ -125,7 +125,7 @@ def parse_pixels(pixels: str | Sequence[int]) -> tuple[int, int]:
     return int(parts[0]), int(parts[1])
 
 
-def _split(axes: str | Sequence[str]) -> list[str]:
+def split_axes(axes: str | Sequence[str]) -> list[str]:
     return [name.strip() for name in (axes.split(",") if isinstance(axes, str) else axes)]
 
 

@@ -18,10 +18,11 @@ def write_netcdf(content: xr.Dataset | xr.DataTree, path: Path, **keywords: Any)
 
 
 @contextmanager
-def appending(path: Path, size: int) -> Iterator[Any]:
+def appending(path: Path, size: int, **keywords: Any) -> Iterator[Any]:
     """An existing file as an `h5netcdf.File`, with room on the disk for so many more bytes.
 
-    HDF5 ignores what lies beyond the end that it recorded, and cuts that off when it closes the file.
+    HDF5 ignores what lies beyond the end that it recorded, and cuts that off when it closes the file. The
+    keywords are those of `h5py.File`.
     """
     import h5netcdf
 
@@ -36,5 +37,5 @@ def appending(path: Path, size: int) -> Iterator[Any]:
         except OSError:
             file.truncate(end)
             raise
-    with h5netcdf.File(path, "a") as opened:
+    with h5netcdf.File(path, "a", **keywords) as opened:
         yield opened

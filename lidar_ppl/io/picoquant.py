@@ -9,19 +9,21 @@ import numpy as np
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.extras import optional
 from lidar_ppl.io import picoquant_header as header
+from lidar_ppl.io.frame_stack import SUMMED, Stack
 from lidar_ppl.io.layout import parse_pixels
 from lidar_ppl.io.picoquant_header import Header, TimeAxis
-from lidar_ppl.io.raster import Raster, place_photons
+from lidar_ppl.io.raster import Placed, Raster, place_photons
 from lidar_ppl.io.recordings import (
     Choice,
     Curve,
+    Tags,
     choose_curve,
     choose_detector,
     one_histogram,
     saturation_warning,
     with_warnings,
 )
-from lidar_ppl.io.variables import check_memory, damaged, unlogged
+from lidar_ppl.io.variables import Contents, check_memory, damaged, unlogged
 from lidar_ppl.measurement.pile_up import pile_up_warning
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import full_shape
@@ -32,6 +34,7 @@ _JITTER = 0.01  # of the period
 _ALIKE = 0.1  # how far the photons of two periods may differ, beyond their Poisson noise
 _MARKERS = range(1, 5)
 _BYTES_A_RECORD, _BYTES_A_PIXEL = 40, 40  # while they are decoded
+_Image = tuple[Placed, Tags]  # with the bin of each photon that was kept
 
 
 def read_phu(path: Path, choice: Choice) -> Scan:
@@ -76,6 +79,36 @@ def _beyond_period(curve: Curve, axis: TimeAxis, divider: int) -> tuple[Curve, T
 
 def read_ptu(path: Path, choice: Choice) -> Scan:
     """`--pixels 1x1` sums all photons, whatever the markers say."""
+    return _read_tags(path, choice)[0]
+
+
+def ptu_frames(path: Path, choice: Choice) -> Stack | None:
+    """None if it is no image. A frame that was cut short has no dwell in its last rows."""
+    whole, image = _read_tags(path, choice._replace(frames=None))
+    if image is None:
+        return None
+    (placed, delay), whole = (
+        image,
+        whole.replace(notes=tuple(x for x in whole.notes if not x.startswith(SUMMED))),
+    )
+    numbers = np.unique(placed.line_frame)
+    lines = np.searchsorted(placed.line_frame, np.r_[numbers, numbers[-1] + 1])
+    photons = np.searchsorted(placed.line, lines)
+
+    def summed(first: int, stop: int) -> Contents:
+        own = slice(photons[first], photons[stop])
+        found = Scan.from_photons(placed.row[own], placed.col[own], delay[own], shape=whole.shape)
+        passes = np.bincount(placed.line_row[lines[first] : lines[stop]], minlength=whole.rows) / (
+            stop - first
+        )
+        dwell = passes[:, None] * placed.widths / placed.widths.max()
+        scan = whole.replace(histograms=found.histograms, dwell=None if np.allclose(dwell, 1) else dwell)
+        return Contents(path, {}, "C", photons=scan)
+
+    return Stack(numbers, summed, {"channel": None})
+
+
+def _read_tags(path: Path, choice: Choice) -> tuple[Scan, _Image | None]:
     choice.refuse(path, "var", "axes")
     if choice.pixels is not None and parse_pixels(choice.pixels) != (1, 1):
         raise InputError(
@@ -86,13 +119,14 @@ def read_ptu(path: Path, choice: Choice) -> Scan:
         if spare < 0:
             raise damaged(path, f"it ends before its {file.number_records:,} records do")
         check_memory(path, _BYTES_A_RECORD * file.number_records)
-        scan = (_read_t3 if file.is_t3 else _read_t2)(path, file, file.decode_records(), choice)
+        source = path, file, file.decode_records(), choice
+        scan, image = _read_t3(*source) if file.is_t3 else (_read_t2(*source), None)
         uncounted = f"left out {spare:,} records behind the {file.number_records:,} that the header counts"
         scan = scan.noting(*header.delay_notes(file.tags), *[uncounted] * (spare > 0))
-        return with_warnings(scan, *header.fault_warnings(file.tags))
+        return with_warnings(scan, *header.fault_warnings(file.tags)), image
 
 
-def _read_t3(path: Path, file: Any, records: np.ndarray, choice: Choice) -> Scan:
+def _read_t3(path: Path, file: Any, records: np.ndarray, choice: Choice) -> tuple[Scan, _Image | None]:
     tags, period = file.tags, file.global_resolution
     pulses = header.sync_divider(tags) if header.spans_divided_sync(tags, period) else 1
     axis = TimeAxis(
@@ -110,6 +144,7 @@ def _read_t3(path: Path, file: Any, records: np.ndarray, choice: Choice) -> Scan
     is_point = file.measurement_ndim == 1 or choice.pixels is not None
     raster = None if is_point else _raster(path, file, records["marker"])
     warnings: list[str] = []
+    image = None
     if raster is None:
         choice.refuse(path, "frames")
         scan, syncs = one_histogram(delay, bins, axis.width), float(records["time"].max(initial=1))
@@ -124,6 +159,7 @@ def _read_t3(path: Path, file: Any, records: np.ndarray, choice: Choice) -> Scan
             dwell=placed.dwell,
         )
         notes, warnings, syncs = notes + placed.notes, placed.warnings, placed.pulses
+        image = placed, delay[placed.kept]
     if header.sync_divider(tags) > 1 and not tags.get("TTResult_SyncRate"):
         warnings.append(
             f"the sync divider is {header.sync_divider(tags)} but the header gives no laser rate, so the window may "
@@ -133,7 +169,7 @@ def _read_t3(path: Path, file: Any, records: np.ndarray, choice: Choice) -> Scan
     scan = scan.noting(
         *notes, *folded, *header.divider_notes(tags, axis), *_unused_markers(records["marker"], raster)
     )
-    return with_warnings(axis.applied(scan), *warnings)
+    return with_warnings(axis.applied(scan), *warnings), image
 
 
 def _raster(path: Path, file: Any, marker: np.ndarray) -> Raster:

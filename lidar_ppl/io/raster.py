@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.io.frame_stack import chosen_frames, summed_note
 from lidar_ppl.io.recordings import Tags
-from lidar_ppl.measurement.units import parse_span
 
 _LONGEST_LINE = 1.01  # of the time between two starts, for a header's rounded pixel time
 _Lines = tuple[Float[np.ndarray, "line"], list[str], list[str]]  # lengths, notes and warnings
@@ -33,7 +33,13 @@ class Raster(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """`row` and `col` are those of the `kept` photons. `pulses` are the most that a pixel got."""
+    """
+    Attributes:
+        row, col, line: Those of the `kept` photons.
+        pulses: The most that a pixel got.
+        line_frame, line_row: Those of each line that was used, in the order of time.
+        widths: Each column's share of a line's time.
+    """
 
     kept: Bool[np.ndarray, "photon"]
     row: Tags
@@ -42,6 +48,10 @@ class Placed(NamedTuple):
     pulses: float
     notes: list[str]
     warnings: list[str]
+    line: Tags
+    line_frame: Int[np.ndarray, "line"]
+    line_row: Int[np.ndarray, "line"]
+    widths: Float[np.ndarray, "col"]
 
 
 def place_photons(
@@ -62,7 +72,7 @@ def place_photons(
     )
     frame, row, notes = _rows(raster, first, time[changes])
     notes += timed
-    number, (low, high) = frame.max() + 1, _span(frames, frame.max() + 1)
+    number, (low, high) = frame.max() + 1, chosen_frames(np.arange(frame.max() + 1), frames)
     wanted = (frame >= low) & (frame < high)
     used = wanted & (row < raster.rows) & (length > 0)
     if not used.any():
@@ -83,7 +93,7 @@ def place_photons(
 
     passes = np.bincount(row[used], minlength=raster.rows)[:, None] * np.diff(edges)
     even = np.ptp(passes) < 1e-6 * passes.max()
-    notes += [f"summed frames {low} to {high - 1} of {number} (--frames changes that)"] * int(number > 1)
+    notes += summed_note(low, high - 1, number)
     if surplus.any():
         notes.append(
             f"left out {surplus.sum():,} surplus lines, beyond the header's {raster.rows} in a frame"
@@ -91,7 +101,10 @@ def place_photons(
     notes += [f"left out {stray:,} photons that came between lines or frames"] * bool(stray)
     notes += ["the pixels were not scanned equally long, and each has its own dwell"] * (not even)
     pulses = passes.max() * float(np.median(length[used]))
-    return Placed(kept, row[line], col, None if even else passes / passes.max(), pulses, notes, warnings)
+    lines = np.cumsum(used)[line] - 1, frame[used], row[used], np.diff(edges)
+    return Placed(
+        kept, row[line], col, None if even else passes / passes.max(), pulses, notes, warnings, *lines
+    )
 
 
 def _marked_lines(time: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> _Lines:
@@ -142,16 +155,3 @@ def _rows(
     if frame.any() and changes[0] > starts[0] and np.sum(frame == 0) < min(raster.rows, np.sum(frame == 1)):
         frame, notes = frame - 1, ["left out the first frame, which the recording joined partway"]
     return frame, row, notes
-
-
-def _span(frames: Any, number: int) -> tuple[int, int]:
-    single = str(frames).isdecimal()
-    ends = (
-        (int(frames), int(frames) + 1)
-        if single
-        else parse_span(":" if frames is None else frames, "--frames")
-    )
-    low, high = (default if end is None else end for end, default in zip(ends, (0, number), strict=True))
-    if isinstance(low, str) or isinstance(high, str) or not 0 <= low < high <= number:
-        raise InputError(f"there are no frames {frames}; choose one, or a span within 0:{number}")
-    return low, high

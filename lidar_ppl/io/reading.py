@@ -13,6 +13,7 @@ from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.containers import from_contents, one_value
 from lidar_ppl.io.formats import open_any, open_file, split_address
+from lidar_ppl.io.frame_arrays import stack_among, states_frames
 from lidar_ppl.io.pixel_maps import instrument_from, pixel_maps, word_or_array
 from lidar_ppl.io.profiles import TRACK_FLAGS, from_track, refuse_flags
 from lidar_ppl.io.recordings import Choice, Curve
@@ -73,6 +74,7 @@ def read(
     along_track: str | tuple[str | float | None, str | float | None] | None = None,
     latitudes: str | tuple[float, float] | None = None,
     heights: str | tuple[str | float, str | float] | None = None,
+    no_photon: float | str | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
@@ -87,10 +89,10 @@ def read(
         wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
         endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
         classes: A file with `class_shape` and `class_rate`, or the priors themselves.
-        axes: The order of the counts' axes, such as "bin,row,col".
+        axes: The order of the counts' axes, such as "bin,row,col". An axis "frame" is summed.
         pixels: The image size of a matrix of pixels × bins, such as "256x256". "1x1" sums a .ptu image.
         channel: Keep this band, detector, curve or block alone, counting from 0.
-        frames: Of a .ptu image, the one frame to keep, or those from A up to B. They are summed.
+        frames: Of a file with frames, the one frame to keep, or those from A up to B. They are summed.
         gate: Keep the bins from A up to B: "A:B" or (A, B), in bins or as times.
         rebin: Merge this many bins into one.
         reversed, periodic, pulses, exclude, mask, background_shape: See `correct`. The last two may be "FILE[:VAR]".
@@ -107,6 +109,7 @@ def read(
         along_track: Keep this stretch of a track: "A:B" or (A, B), in metres or with units.
         latitudes: Or keep the stretch between these two, in degrees.
         heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface.
+        no_photon: The array holds timestamp frames, with a tick for each pixel, and this code stands for no photon.
     """
     selection = Selection.of(crop, bin_pixels, thin, thin_seed)
     channel = checks.optional(checks.whole(0))("the channel", channel)
@@ -117,9 +120,18 @@ def read(
     known = instrument_from(instrument)
     choice = Choice(
         var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
-    )
+    )._replace(no_photon=no_photon)
     found = open_any(path, choice)
-    if isinstance(found, Contents) and (track := track_among(found, choice)):
+    others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero
+    summed: list[str] = []
+    if (
+        isinstance(found, Contents)
+        and not found.photons
+        and states_frames(choice)
+        and (stack := stack_among(found, choice, named_within(found, *others)))
+    ):
+        (found, summed), choice = stack.chosen(frames), choice._replace(**stack.flags, frames=None)
+    if isinstance(found, Contents) and not found.photons and (track := track_among(found, choice)):
         found = track
     if isinstance(found, Track):
         timing: dict[str, Any] = {
@@ -138,9 +150,8 @@ def read(
     if isinstance(found, Scan):
         scan = found.with_instrument(bin_width=bin_width)
     else:
-        others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero
         scan = from_contents(found, choice, named_within(found, *others), known and known.bin_width)
-    scan = scan.with_instrument(refractive_index=refractive_index)
+    scan = scan.with_instrument(refractive_index=refractive_index).replace(notes=(*summed, *scan.notes))
     given = {"mask": mask, "time_offsets": time_offsets, "dark_counts": dark_counts}
     given["instrument"] = instrument if isinstance(instrument, PixelMaps) else known
     maps = pixel_maps(contents, (scan.rows, scan.cols), given)

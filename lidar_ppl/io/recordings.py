@@ -34,6 +34,7 @@ class Choice(NamedTuple):
     along_track: Any = None
     latitudes: Any = None
     heights: Any = None
+    no_photon: Any = None
 
     @property
     def window(self) -> tuple[int | None, int | None]:
@@ -68,7 +69,7 @@ class Choice(NamedTuple):
     def refuse(self, path: Path, *names: str) -> None:
         for name in names:
             if getattr(self, name) is not None:
-                raise InputError(f"--{name} has no meaning for {path}; drop it")
+                raise InputError(f"--{name.replace('_', '-')} has no meaning for {path}; drop it")
 
 
 class Curve(NamedTuple):

@@ -79,6 +79,7 @@ def gather(path: Path, arrays: Mapping[str, Array], attributes: Mapping[str, Any
             None if width is None else _plain(width),
             array.identity,
             array.unit,
+            array.names if len(array.names) == len(array.shape) else (),
         )
         variables[name] = (
             _converted(variable, array.unit, *_QUANTITIES[name]) if name in _QUANTITIES else variable

@@ -7,13 +7,20 @@ from pathlib import Path
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.io.frame_stack import Stack
 from lidar_ppl.io.recordings import Choice, Curve, choose_curve
 from lidar_ppl.io.text import Table, parse_table, read_lines
 from lidar_ppl.io.text_axis import time_axis
 from lidar_ppl.io.text_headings import holds_times, role_of, unit_in
-from lidar_ppl.io.text_matrix import from_matrix, places_pixels, row_curves, with_numbered_headings
+from lidar_ppl.io.text_matrix import (
+    from_matrix,
+    matrix_frames,
+    places_pixels,
+    row_curves,
+    with_numbered_headings,
+)
 from lidar_ppl.io.text_numbers import NUMBER, parse_numbers
-from lidar_ppl.io.text_photons import from_list, lists_photons, pooled_list
+from lidar_ppl.io.text_photons import from_list, listed_frames, lists_photons, pooled_list
 from lidar_ppl.io.variables import some_of
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import check_whole
@@ -31,6 +38,10 @@ _FEWEST_BINS = 3
 
 
 def read_text(path: Path, choice: Choice) -> Scan:
+    if choice.frames is not None and (stack := text_frames(path, choice)):
+        chosen, notes = stack.chosen(choice.frames)
+        assert chosen.photons
+        return chosen.photons.noting(*notes)
     choice.refuse(path, "frames")
     lines, notes = read_lines(path)
     if (curves := _vendor_curves(path, lines, notes)) is None:
@@ -48,6 +59,16 @@ def read_text(path: Path, choice: Choice) -> Scan:
         curve.values, f"the counts in {path}", "give raw photon counts, with no separator of thousands"
     )
     return curve.as_scan()
+
+
+def text_frames(path: Path, choice: Choice) -> Stack | None:
+    """None unless a column numbers the frames."""
+    lines, notes = read_lines(path)
+    if _vendor_curves(path, lines, notes) is not None:
+        return None
+    if lists_photons(table := parse_table(path, lines, notes)):
+        return listed_frames(path, table, choice)
+    return matrix_frames(path, table, choice, _stated_width(path, lines))
 
 
 def read_curves(path: Path) -> list[Curve]:

@@ -9,12 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.io.frame_stack import Stack, frame_numbers
 from lidar_ppl.io.layout import arrange, matrix_axes, parse_pixels
 from lidar_ppl.io.recordings import Choice, Curve
 from lidar_ppl.io.text import Table
 from lidar_ppl.io.text_axis import time_axis
 from lidar_ppl.io.text_headings import holds_times, number_in, role_of, unit_in
-from lidar_ppl.io.variables import some_of
+from lidar_ppl.io.variables import Contents, some_of
+from lidar_ppl.measurement.frames import sum_of
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import check_whole
 from lidar_ppl.measurement.units import even_step
@@ -103,6 +105,28 @@ def row_curves(path: Path, table: Table, stated: float | None) -> list[Curve] | 
     counts, axis = _histograms(path, matrix, True, stated)
     notes = (*table.notes, *axis.notes, *_skipped(matrix))
     return [axis._replace(values=row, notes=notes) for row in counts]
+
+
+def matrix_frames(path: Path, table: Table, choice: Choice, stated: float | None) -> Stack | None:
+    """From histograms in rows, beside a column that numbers their frames. None if there is no such column."""
+    roles = list(map(role_of, table.headings))
+    if "frame" not in roles:
+        return None
+    at = roles.index("frame")
+    frame, values = frame_numbers(path, table.values[:, at]), np.delete(table.values, at, 1)
+    numbers, order = np.unique(frame), np.argsort(frame, kind="stable")
+    starts = np.searchsorted(frame[order], np.r_[numbers, numbers[-1] + 1])
+    names = [*table.headings[:at], *table.headings[at + 1 :]]
+    if np.diff(starts).max() == 1 and not (choice.axes or choice.pixels):
+        choice = choice._replace(axes="col,bin")
+
+    def summed(first: int, stop: int) -> Contents:
+        tables = (
+            Table(names, values[order[starts[x] : starts[x + 1]]], table.notes) for x in range(first, stop)
+        )
+        return Contents(path, {}, "C", photons=sum_of([from_matrix(path, x, choice, stated) for x in tables]))
+
+    return Stack(numbers, summed)
 
 
 def from_matrix(path: Path, table: Table, choice: Choice, stated: float | None) -> Scan:

@@ -1,13 +1,16 @@
 """A table with one photon in each row: a list of pixels and times, or a dump of time tags."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.arrival_times import from_ticks
+from lidar_ppl.io.arrival_times import from_ticks, tick_window
+from lidar_ppl.io.frame_stack import Stack, by_frame
 from lidar_ppl.io.layout import parse_pixels
 from lidar_ppl.io.recordings import Choice, Curve, choose_detector
 from lidar_ppl.io.text import Table
@@ -50,8 +53,26 @@ def lists_photons(table: Table) -> bool:
 
 
 def from_list(path: Path, table: Table, choice: Choice) -> Scan:
+    """All its frames are summed."""
+    return _listed(path, table, choice, _USED)[0](slice(None))
+
+
+def listed_frames(path: Path, table: Table, choice: Choice) -> Stack | None:
+    """None if no column numbers the frames."""
+    if "frame" not in _roles(table):
+        return None
+    scan_of, columns = _listed(path, table, choice, (*_USED, "frame"))
+    return by_frame(
+        path, columns["frame"], scan_of, int(columns["counts"].sum()) if "counts" in columns else None
+    )
+
+
+def _listed(
+    path: Path, table: Table, choice: Choice, used: tuple[str, ...]
+) -> tuple[Callable[[Any], Scan], Columns]:
+    """A function from some of the photons' places to their scan, whose size and window are those of all."""
     choice.refuse(path, "var", "axes")
-    columns, heading, notes = _photon_columns(path, table)
+    columns, heading, notes = _photon_columns(path, table, used)
     if "channel" in columns:
         check_whole(columns["channel"], f"the channels in {path}", "give each photon's detector as a number")
         wanted = None if "band" in columns else choice.channel
@@ -72,10 +93,15 @@ def from_list(path: Path, table: Table, choice: Choice) -> Scan:
     photons = columns.get("counts", np.ones(len(time)))
     check_whole(photons, f"the counts in {path}", "give whole counts")
     owner, size, placed = _owners(path, columns, choice.pixels)
-    scan = from_ticks(owner, time, photons.astype(np.int64), size, choice.window)
-    if choice.channel is not None and ("band" in columns or "channel" not in columns):
-        scan = scan.band(choice.channel)
-    return scan.replace(notes=(*notes, *comb, *placed, *scan.notes), warnings=tuple(warnings))
+    window, judged = tick_window(time, choice.window)
+
+    def scan_of(own: Any) -> Scan:
+        scan = from_ticks(owner[own], time[own], photons[own].astype(np.int64), size, window)
+        if choice.channel is not None and ("band" in columns or "channel" not in columns):
+            scan = scan.band(choice.channel)
+        return scan.replace(notes=(*notes, *comb, *placed, *judged, *scan.notes), warnings=tuple(warnings))
+
+    return scan_of, columns
 
 
 def pooled_list(path: Path, table: Table) -> Curve:
@@ -111,15 +137,15 @@ def _roles(table: Table) -> list[str]:
     ]
 
 
-def _photon_columns(path: Path, table: Table) -> tuple[Columns, str, list[str]]:
+def _photon_columns(
+    path: Path, table: Table, used: tuple[str, ...] = _USED
+) -> tuple[Columns, str, list[str]]:
     """By their roles, with the heading of the times, and what was assumed."""
     roles, headings = _roles(table), table.headings
-    if twice := [role for role in _USED if roles.count(role) > 1]:
+    if twice := [role for role in used if roles.count(role) > 1]:
         raise InputError(f"two columns of {path} may be the {twice[0]}; rename the one that is not")
     kept, heading = _photon_rows(table, roles), headings[roles.index("time")]
-    columns = {
-        role: column[kept] for role, column in zip(roles, table.values.T, strict=True) if role in _USED
-    }
+    columns = {role: column[kept] for role, column in zip(roles, table.values.T, strict=True) if role in used}
     if not kept.any() or not (abs(time := columns["time"]) < 1e100).all():
         problem = (
             "has empty cells or infinite values" if kept.any() else "holds no photons, only other events"
@@ -145,7 +171,7 @@ def _photon_columns(path: Path, table: Table) -> tuple[Columns, str, list[str]]:
     notes += [
         f"skipped the column {name}"
         for name, role in zip(headings, roles, strict=True)
-        if role not in _USED and name
+        if role not in used and name
     ]
     notes += [f"left out {np.sum(~kept):,} rows of markers, syncs or overflows"] * (not kept.all())
     return columns, heading, notes

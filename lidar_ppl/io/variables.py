@@ -8,13 +8,16 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.memory import fits_in_memory
 from lidar_ppl.io.indexing import Index, parse_index, split_index, within
+
+if TYPE_CHECKING:
+    from lidar_ppl.measurement.scan import Scan
 
 BROKEN_LINK = "a broken link"
 _MOST_LISTED = 20
@@ -52,6 +55,8 @@ class Variable(NamedTuple):
         coordinates: Those of the axes "bin" and "band", if it has them.
         bin_width: Its own attribute.
         unit: Its own attribute, or "".
+        dimensions: The file's own names for its axes, if it gives any.
+        run: Loads the first axis from one place up to another, in a format that is quick only from front to back.
         identity: Shared by the names that links give to one array.
     """
 
@@ -65,6 +70,8 @@ class Variable(NamedTuple):
     bin_width: Any = None
     identity: Hashable = None
     unit: str = ""
+    dimensions: tuple[str, ...] = ()
+    run: Callable[[int, int], np.ndarray] | None = None
 
     @property
     def bytes(self) -> int:
@@ -87,6 +94,7 @@ class Contents(NamedTuple):
         order: How the writing program flattens an image: row by row ("C"), or column by column ("F").
         cropped: Whether these are only some of the file's pixels.
         unlisted: Further names that may be asked for, but are never chosen or offered.
+        photons: Those of some of its frames, if they have been read; the variables then only describe them.
     """
 
     path: Path
@@ -94,6 +102,7 @@ class Contents(NamedTuple):
     order: Literal["C", "F"]
     cropped: bool = False
     unlisted: Mapping[str, Variable] = {}
+    photons: "Scan | None" = None
 
     def __fspath__(self) -> str:
         return str(self.path)
@@ -180,6 +189,8 @@ def _selected(path: Path, whole: Variable, index: Index) -> Variable:
         kind="numbers" if filled_in else whole.kind,
         load=load,
         names=tuple(whole.names[at] for at in kept) if whole.names else (),
+        dimensions=tuple(whole.dimensions[at] for at in kept) if whole.dimensions else (),
+        run=None,
         part=(lambda inner: part(within(index, inner))) if part else None,
         coordinates={axis: narrowed(axis, x) for axis, x in whole.coordinates.items()},
     )

@@ -11,6 +11,7 @@ from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
 from lidar_ppl.models.surface.model import Surface
 from lidar_ppl.models.unmixing.model import Unmixing
+from lidar_ppl.models.video.model import Video
 
 __all__ = [
     "Classification",
@@ -23,6 +24,7 @@ __all__ = [
     "SpatialDetection",
     "Surface",
     "Unmixing",
+    "Video",
 ]
 
 BY_NAME: dict[str, type[Model]] = {name: entry.kind for name, entry in ENTRIES.items()}

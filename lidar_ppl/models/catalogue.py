@@ -29,6 +29,7 @@ from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.models.unmixing import solver as unmixing
 from lidar_ppl.models.unmixing.model import Unmixing
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
+from lidar_ppl.models.video.model import Video
 from lidar_ppl.priors.capabilities import overridden
 
 # A subclass may override these and keep the tuned solver, since no posterior depends on them.
@@ -53,6 +54,7 @@ ENTRIES = {
     for entry in (
         Entry(Surface, surface.SOLVER, SurfaceSummary()),
         Entry(Layers, layers.SOLVER, LayersSummary()),
+        Entry(Video, surface.SOLVER, SurfaceSummary()),  # of one scan; frames go to its filter
         Entry(FastDetection, fast_detection.SOLVER, FastDetectionSummary()),
         Entry(SpatialDetection, spatial_detection.SOLVER, Summary()),
         Entry(MultiReturn, multi_return.SOLVER, MultiReturnSummary()),
@@ -64,8 +66,8 @@ ENTRIES = {
 
 
 def entry_for(model: Model) -> Entry | None:
-    """That of the class that it is, or derives from."""
-    return next((entry for entry in ENTRIES.values() if isinstance(model, entry.kind)), None)
+    """That of the class that it is, or of the nearest that it derives from."""
+    return next((x for base in type(model).__mro__ for x in ENTRIES.values() if x.kind is base), None)
 
 
 def summary_of(result: Any) -> Summary | None:

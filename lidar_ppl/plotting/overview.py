@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.plotting import classes, layers, materials, profile, sites, surfaces, trust
+from lidar_ppl.plotting import classes, frames, layers, materials, profile, sites, surfaces, trust
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances
+from lidar_ppl.results.frames import is_sequence
 from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.maps import thinned
 
@@ -21,6 +22,8 @@ def overview(result: Any) -> Figure:
     A profile is drawn as its photons and surfaces.
     """
     tree = to_tree(result).copy()
+    if is_sequence(tree):
+        return frames.draw(tree)
     if is_profile(tree):
         figure = profile.draw(tree)
         if "misfit" in tree["maps"]:

@@ -22,6 +22,7 @@ MAPS: dict[str, tuple[str, ...]] = {
     "depth_confidence": ("probability that the depth lies within radius_bin of the estimate", "1"),
     "row_slope_bin": ("change in depth to the next row, along the surface", "bin"),
     "col_slope_bin": ("change in depth to the next column, along the surface", "bin"),
+    "radial_speed_bin": ("speed away from the sensor, where it is determined", "bin/frame"),
     "range_m": ("range from the input's first bin", "m"),
     "range_sd_m": ("standard deviation of the range", "m"),
     "distance_m": ("range from the sensor", "m"),

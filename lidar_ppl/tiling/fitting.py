@@ -1,6 +1,5 @@
 """From a large file, or a folder of frames, to result files."""
 
-import inspect
 import json
 import os
 import warnings
@@ -11,15 +10,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from lidar_ppl._util import checks, defaults
-from lidar_ppl._util.errors import FitWarning, InputError, unknown
+from lidar_ppl._util.errors import FitWarning, InputError
 from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.findings import gathered
 from lidar_ppl._util.progress import progress_bar
-from lidar_ppl.fitting import identity, resolve
+from lidar_ppl.fitting import identity, is_video, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.folder import FILES, save, write_folder
 from lidar_ppl.io.geometry_files import read_geometry
-from lidar_ppl.io.reading import read
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
@@ -27,8 +25,9 @@ from lidar_ppl.models import Model
 from lidar_ppl.models.engines import OnGeneralEngine
 from lidar_ppl.models.surface.potentials import varies_by_place
 from lidar_ppl.priors import PairField
-from lidar_ppl.tiling import sources, tasks, tiles
+from lidar_ppl.tiling import sources, tasks, tiles, video
 from lidar_ppl.tiling.cluster import Runner, runner
+from lidar_ppl.tiling.sequence import read_frames
 from lidar_ppl.tiling.sources import Flags, Loader
 from lidar_ppl.tiling.stitching import stitch
 from lidar_ppl.tiling.store import SAMPLE, Store, run_of
@@ -56,6 +55,9 @@ def fit_large(
     scan_angles: Any = None,
     pose: Any = None,
     mesh: bool = False,
+    frames_per_step: int | None = None,
+    frame_period: str | float | None = None,
+    clouds: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Fit a file tile by tile, or a folder frame by frame, with hyperparameters that are learned once.
@@ -68,6 +70,9 @@ def fit_large(
         tile: The side of a tile in pixels, at most, with its halo. It sets the memory that a worker needs.
         workers: Start a Dask cluster of so many processes on this machine.
         scheduler: Or use this one: its address, or a `distributed.Client`. With neither, this process does the work.
+        frames_per_step, frame_period: See `read_frames`. They are for `video`, which fits a folder or a file as one
+            sequence, from its start, into one result file that grows as it goes.
+        clouds: For `video`, write each frame's points.
 
     Returns:
         The paths of the result files, which `load` opens.
@@ -80,13 +85,17 @@ def fit_large(
     )
     if workers and scheduler is not None:
         raise InputError("--workers starts a cluster and --scheduler uses yours; drop one")
-    keywords = list(inspect.signature(read).parameters)[1:]
-    if strange := [flag for flag in flags if flag not in keywords]:
-        raise unknown("keyword of read", strange[0], keywords)
+    sources.check_keywords(flags)
+    timing: dict[str, Any] = {"frames_per_step": frames_per_step, "frame_period": frame_period}
+    spread = {"tile": None if tile == defaults.TILE else tile, "workers": workers, "scheduler": scheduler}
+    video.refuse_flags(chosen, {**timing, "clouds": clouds or None}, spread)
     check_writable(folder, *FILES)
     geometry = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose
     )
+    if is_video(chosen):
+        sequence = read_frames(path, **{name: x for name, x in timing.items() if x is not None}, **flags)
+        return _warned(video.fit_video(sequence, folder, chosen, seed, progress, geometry, clouds, mesh)[:1])
     job = _Job(folder, flags, chosen, seed, progress, geometry, mesh)
 
     if sources.is_folder_of_frames(path):

@@ -1,5 +1,6 @@
 """Where the pieces' photons come from. A loader holds paths and not open files, so that it can go to a worker."""
 
+import inspect
 import math
 import os
 import re
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lidar_ppl._util.errors import InputError
+from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.io.cropping import Croppable
 from lidar_ppl.io.formats import format_of, open_file, split_address
@@ -31,7 +32,7 @@ from lidar_ppl.measurement.window import Window
 Flags = Mapping[str, Any]  # the keywords of `read`
 _MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilobytes with each
 _MOST_PROFILE_BINS = 2**22  # over all segments; a line is solved on all its bins at once
-_FILE_FLAGS = (
+FILE_FLAGS = (
     *("irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"),
     *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero"),
 )
@@ -96,6 +97,11 @@ def open_image(path: Path, flags: Flags) -> Image:
 
 
 def list_frames(folder: Path, flags: Flags) -> tuple[dict[Path, Loader], list[str]]:
+    files, notes = frame_files(folder, flags)
+    return {file: partial(_read_frame, file, file.name, flags) for file in files}, notes
+
+
+def frame_files(folder: Path, flags: Flags) -> tuple[list[Path], list[str]]:
     """The files with the commonest ending, in the order of their numbers; and a note on any others."""
     named = {file for file, _ in _files_named(flags).values()}
     files = [
@@ -106,8 +112,27 @@ def list_frames(folder: Path, flags: Flags) -> tuple[dict[Path, Loader], list[st
     files.sort(key=lambda x: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", x.name)])
     ((ending, _),) = Counter(file.suffix for file in files).most_common(1)
     others = [file.name for file in files if file.suffix != ending]
-    frames: dict[Path, Loader] = {x: partial(_read_frame, x, flags) for x in files if x.suffix == ending}
+    frames = [file for file in files if file.suffix == ending]
     return frames, [f"the frames end in {ending}; left out {some_of(others)}"] * bool(others)
+
+
+def check_keywords(flags: Flags) -> None:
+    keywords = list(inspect.signature(read).parameters)[1:]
+    if strange := [flag for flag in flags if flag not in keywords]:
+        raise unknown("keyword of read", strange[0], keywords)
+
+
+def is_learned(flags: Flags) -> bool:
+    """Whether `read` takes anything from the photons that must be `Settled` for all frames."""
+    return _is_estimated(flags) or bool(flags.get("periodic")) or _has_pulse(flags)
+
+
+def read_frame(source: os.PathLike[str], name: str, flags: Flags, settled: Settled | None) -> Scan:
+    """One of a sequence, all of whose frames count from the same reference pulse."""
+    if not (settled and _has_pulse(flags)):
+        return _read_frame(source, name, flags, settled)
+    scan = _read_frame(source, name, _without_pulse(flags), settled)
+    return scan.replace(acquisition_offset=settled.acquisition_offset)
 
 
 def anchored(flags: Flags) -> Flags:
@@ -133,7 +158,7 @@ def fingerprint(path: Path, flags: Flags) -> str:
 
 def _files_named(flags: Flags) -> dict[str, tuple[Path, str | None]]:
     addresses = {
-        x: split_address(flags[x]) for x in _FILE_FLAGS if isinstance(flags.get(x), str | os.PathLike)
+        x: split_address(flags[x]) for x in FILE_FLAGS if isinstance(flags.get(x), str | os.PathLike)
     }
     paths = {flag: (Path(file).expanduser().resolve(), name) for flag, (file, name) in addresses.items()}
     return {flag: address for flag, address in paths.items() if address[0].exists()}
@@ -145,18 +170,33 @@ def _croppable(path: Path, flags: Flags) -> Croppable | None:
     contents, choice = open_file(path), Choice(*map(flags.get, Choice._fields))
     if choice.segment is not None or names_track(contents):
         return None
-    return Croppable.of(contents, choice, named_within(contents, *map(flags.get, _FILE_FLAGS)))
+    return Croppable.of(contents, choice, named_within(contents, *map(flags.get, FILE_FLAGS)))
 
 
 def _given(scan: Scan, _: Settled | None) -> Scan:
     return scan
 
 
-def _read_frame(path: Path, flags: Flags, settled: Settled | None) -> Scan:
+def _is_estimated(flags: Flags) -> bool:
+    return isinstance(flags.get("irf"), str) and flags["irf"] == "auto"
+
+
+def _has_pulse(flags: Flags) -> bool:
+    """Whether time zero is a span of the scan itself."""
+    return is_span(pulse := flags.get("time_zero")) and not _files_named({"time_zero": pulse})
+
+
+def _without_pulse(flags: Flags) -> Flags:
+    spans = flags.get("exclude") or []
+    spans = spans.split(",") if isinstance(spans, str) else spans
+    return {**flags, "time_zero": None, "exclude": [*spans, flags["time_zero"]]}
+
+
+def _read_frame(source: os.PathLike[str], name: str, flags: Flags, settled: Settled | None) -> Scan:
     try:
-        return _read(path, flags, settled)
+        return _read(source, flags, settled)
     except InputError as error:
-        raise InputError(f"in the frame {path.name}: {error}") from error
+        raise InputError(f"in the frame {name}: {error}") from error
 
 
 def _read_window(
@@ -166,14 +206,8 @@ def _read_window(
     maps = flags["instrument"]
     covered = isinstance(maps.mask, np.ndarray) and maps.mask.all()
     own = {**flags, **found.flags, "instrument": maps._replace(mask="none") if covered else maps}
-    pulse = own.get("time_zero")
-    if settled and is_span(pulse) and not _files_named({"time_zero": pulse}):
-        # All tiles count from the sample's reference pulse.
-        spans = own.get("exclude") or []
-        own |= {
-            "time_zero": None,
-            "exclude": [*(spans.split(",") if isinstance(spans, str) else spans), pulse],
-        }
+    if settled and _has_pulse(own):
+        own |= _without_pulse(own)  # all tiles count from the sample's
     scan = _read(found.crop(open_file(path), window), own, settled).noting(*found.notes)
     scan = scan.replace(acquisition_offset=settled.acquisition_offset) if settled else scan
     scan = scan.replace(grid=None if grid.size == grid.input_size else grid)
@@ -183,7 +217,7 @@ def _read_window(
 def _read(source: os.PathLike[str], flags: Flags, settled: Settled | None) -> Scan:
     if settled is None:
         return read(source, **flags)
-    estimated = isinstance(flags.get("irf"), str) and flags["irf"] == "auto"
+    estimated = _is_estimated(flags)
     later: Flags = {"rebin": 1} if flags.get("periodic") else {}
     own: Flags = {**flags, **later, "irf": None if estimated else flags.get("irf")}
     scan = read(source, **own)

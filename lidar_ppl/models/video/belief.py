@@ -2,19 +2,51 @@
 
 A pixel shows its still scene, or something else that its neighbourhood shares. The first has a long memory and little
 need of neighbours; the second is found from one frame's photons, pooled, and followed from frame to frame. Both are
-distributions over the cells of depth, of which the last stands for no surface.
+distributions over the cells of depth, of which the last stands for no surface. The still scene remembers a pixel's own
+photons alone, since a belief that held its neighbours' would come back to them and never fade.
 """
 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from lidar_ppl._compute.xla import top_index, unfused
 from lidar_ppl.inference.evidence.plug_in import Volume
+from lidar_ppl.inference.lattice.neighbourhoods import Stack, neighbours
 from lidar_ppl.likelihood.photons import Image
 
-C = dict(CAP=3.0, ODDS=200.0, LINE=1.0, LOOSE=0.02, KEEP=0.98, NORM=1.0, FLOOR=0.05, POWER=2.0, STAY=0.02, MSMEAR=0.25, AGE=0.95, ABSENT=0.8, SIDE=1.5, W=0.1, AP=2.0, LEAK=0.004, FORGET=0.002, ADOPT=0.01, DRIFT=0.005, SMEAR=0.1)
+_CAP = 3.0  # nats, that one pixel counts for in a pool
+_MOST_ODDS = 200.0  # of a change, from the neighbours alone
+_LINES = 0.1  # the weight of a pool along a row, and of one along a column, beside the round pool
+_ALONE = 0.02  # the weight of a change that no neighbour shares
+_SHARPENING = 0.1  # the neighbours' support counts twice above this
+_LEAST_STILL = 0.02  # the probability that a covered pixel is uncovered
+_BLUR = 0.25  # of a moving surface, to each cell beside
+# In a frame: the share of a cover that stays; and of the still scene, the share that is given to each cell beside, that
+# is taken from the neighbours, that is forgotten, and that a cover at least replaces.
+_KEPT, _DRIFT, _LEAK, _FORGOTTEN, _ADOPTED = 0.98, 0.005, 0.004, 0.002, 0.01
+
+
+class Ties(NamedTuple):
+    """The priors, on cells.
+
+    Attributes:
+        anywhere: Of a pixel of which nothing is known.
+        step, jump, outline: The probability that a neighbour is in a given cell beside, on another surface, and
+            otherwise in having one.
+        change: That a pixel gets a new surface.
+        pool: The width in pixels over which a change is sought.
+        bonds: The weight of each of a pixel's eight neighbours.
+    """
+
+    anywhere: Float[Array, "cell"]
+    step: Array
+    jump: Array
+    outline: Array
+    change: Array
+    pool: Array
+    bonds: Stack
 
 
 class Belief(NamedTuple):
@@ -22,6 +54,7 @@ class Belief(NamedTuple):
     Attributes:
         still: The scene that a pixel shows unless it is covered.
         moving: The probability that it shows something else, in each cell.
+        age: The frames in which it has shown that still scene.
     """
 
     still: Volume
@@ -34,61 +67,74 @@ class Belief(NamedTuple):
         return cls(still, jnp.zeros_like(still), jnp.zeros(size))
 
 
-class Update(NamedTuple):
-    """`prior` is a pixel's without its own photons. `still` and `moving` add up to its posterior."""
+def carried(belief: Belief, ties: Ties, shift: Int[Array, "row col"], sideways: Array, elapsed: Array) -> Belief:
+    """After so many frame periods, in which covers move by `shift` cells and by some `sideways` pixels."""
+    leak, forget = (1 - (1 - x) ** elapsed for x in (_LEAK, _FORGOTTEN))
+    still = _smeared(belief.still, jnp.minimum(_DRIFT * elapsed, _BLUR))
+    still = (1 - forget) * ((1 - leak) * still + leak * _around(belief.still, ties.bonds[:4])) + forget * ties.anywhere
 
-    prior: Volume
-    still: Volume
-    moving: Volume
-    own: Volume
-
-
-def update(belief, log_likelihood, anywhere, change_rate, pixels, C) -> Update:
-    best = log_likelihood.max(-1, keepdims=True)
-    likelihood = unfused(jnp.exp((log_likelihood - best).clip(-30)))
-    wide = jnp.pad(belief.still, ((1, 1), (1, 1), (0, 0)), "reflect")
-    rows, cols = belief.age.shape
-    around = sum(wide[i : i + rows, j : j + cols] for i in range(3) for j in range(3) if (i, j) != (1, 1)) / 8
-    support = _smeared(unfused(around), 0.25) + C["FLOOR"] * anywhere
-    shown = belief.still * support * (support + C["POWER"] * 0.05) / (anywhere + 1e-9) ** C["NORM"]
-    shown = unfused(shown / shown.sum(-1, keepdims=True))
-    expected = best + jnp.log((shown * likelihood).sum(-1, keepdims=True))
-    surprise = unfused((log_likelihood - expected).clip(-C["CAP"], C["CAP"]))
-    length = C["LINE"] * jnp.sqrt(2 * jnp.pi) * pixels**2
-    pools = _pooled(_pooled(surprise, pixels, 0), pixels, 1), _pooled(surprise, length, 0), _pooled(surprise, length, 1)
-    shared = sum(weight * jnp.exp((x - surprise).clip(-30, 60)) for weight, x in zip((0.8, C["W"], C["W"]), pools))
-    other = _smeared(unfused((change_rate * anywhere + belief.moving) * (shared + C["LOOSE"])), C["SMEAR"])
-    stays = (1 - belief.moving.sum(-1, keepdims=True)).clip(C["STAY"])
-    odds = other.sum(-1, keepdims=True) / stays
-    chance = jnp.minimum(odds, C["ODDS"])
-    chance = chance / (1 + chance)
-    other, still = other * (chance / odds / stays), (1 - chance) * shown
-    prior = unfused(still + other)
-    own = belief.still * likelihood
-    likelihood /= (prior * likelihood).sum(-1, keepdims=True)
-    return Update(prior, *unfused((still * likelihood, other * likelihood, own / own.sum(-1, keepdims=True))))
-
-
-def carried(belief, found: Update, anywhere, shift, elapsed, C) -> Belief:
-    best, cell = top_index(belief.still)[..., None], jnp.arange(len(anywhere))
-    rate = jnp.maximum(1 / (1 + belief.age[..., None]), C["ADOPT"])
-    rate = jnp.maximum(rate**C["AP"], C["ADOPT"])
-    adopted = unfused(found.moving * jnp.where(cell < best - 1, rate, 1))
-    shown, covered = found.still.sum(-1, keepdims=True), (found.moving - adopted).sum(-1, keepdims=True)
-    replaced = (adopted * (abs(cell - best) > 1)).sum(-1)
-    age = (1 - replaced) * (belief.age + shown[..., 0])
-    still = unfused(shown * found.own + adopted + covered * belief.still)
-    wide = jnp.pad(still, ((1, 1), (1, 1), (0, 0)), "edge")
-    around = (wide[2:, 1:-1] + wide[:-2, 1:-1] + wide[1:-1, 2:] + wide[1:-1, :-2]) / 4
-    leak, forget = (1 - (1 - x) ** elapsed for x in (C["LEAK"], C["FORGET"]))
-    still = (1 - leak - forget) * _smeared(still, C["DRIFT"]) + leak * around + forget * anywhere
-
-    sideways = C["SIDE"] * elapsed
-    moving = _pooled(_pooled(found.moving * (abs(cell - best) > 1), sideways, 0, True), sideways, 1, True)
+    cell = jnp.arange(len(ties.anywhere))
+    moving = _pooled(_pooled(belief.moving, sideways, 0, mean=True), sideways, 1, mean=True)
     place = cell - shift[..., None]
-    moved = jnp.take_along_axis(moving, place.clip(0, len(cell) - 2), -1) * (place >= 0) * (anywhere > 0)
-    moving = jnp.where(cell == cell[-1], moving, moved)
-    return Belief(still, C["KEEP"] ** elapsed * _smeared(unfused(moving), C["MSMEAR"]), age)
+    moved = jnp.take_along_axis(moving, place.clip(0, len(cell) - 2), -1) * (place >= 0) * (ties.anywhere > 0)
+    moving = _smeared(unfused(jnp.where(cell == cell[-1], moving, moved)), _BLUR)
+    return Belief(*unfused((still, _KEPT**elapsed * moving)), belief.age)
+
+
+def updated(belief: Belief, log_likelihood: Volume, ties: Ties) -> tuple[Belief, Volume]:
+    """And each pixel's prior, from all photons so far but its own in this frame."""
+    best = log_likelihood.max(-1, keepdims=True)
+    likelihood = relative(log_likelihood)
+    shown = _with_neighbours(belief.still, ties)
+    expected = best + jnp.log((shown * likelihood).sum(-1, keepdims=True))
+    shared = _shared_surprise(unfused((log_likelihood - expected).clip(-_CAP, _CAP)), ties.pool)
+    other = _smeared(unfused((ties.change * ties.anywhere + belief.moving) * (shared + _ALONE)), _BLUR)
+    weight = other.sum(-1, keepdims=True)
+    odds = jnp.minimum(weight / (1 - belief.moving.sum(-1, keepdims=True)).clip(_LEAST_STILL), _MOST_ODDS)
+    other, shown = other / weight * (odds / (1 + odds)), shown / (1 + odds)
+    prior = unfused(shown + other)
+    evidence = (prior * likelihood).sum(-1, keepdims=True)
+    stayed = (shown * likelihood).sum(-1, keepdims=True) / evidence
+    return _remembered(belief, likelihood, stayed, unfused(other * likelihood / evidence)), prior
+
+
+def relative(log_likelihood: Volume) -> Volume:
+    return unfused(jnp.exp((log_likelihood - log_likelihood.max(-1, keepdims=True)).clip(-30)))
+
+
+def _with_neighbours(still: Volume, ties: Ties) -> Volume:
+    around = _smeared(unfused(_around(still, ties.bonds)), ties.step)
+    absent, last = around[..., -1:], jnp.arange(len(ties.anywhere)) == len(ties.anywhere) - 1
+    elsewhere = (ties.jump * (1 - absent) + ties.outline * absent) * ties.anywhere / (1 - ties.anywhere[-1])
+    support = around + jnp.where(last, ties.outline * (1 - absent), elsewhere)
+    shown = still * support * (support + _SHARPENING) / (ties.anywhere + 1e-9)
+    return unfused(shown / shown.sum(-1, keepdims=True))
+
+
+def _shared_surprise(surprise: Volume, pixels: Array) -> Volume:
+    """The Bayes factor of each cell against the still scene, in the other pixels of a patch or a line."""
+    length = jnp.sqrt(2 * jnp.pi) * pixels**2  # as many pixels as the patch has
+    pools = _pooled(_pooled(surprise, pixels, 0), pixels, 1), *(_pooled(surprise, length, x) for x in (0, 1))
+    weights = 1 - 2 * _LINES, _LINES, _LINES
+    return sum((w * jnp.exp((x - surprise).clip(-30, 60)) for w, x in zip(weights, pools, strict=True)), jnp.zeros(()))
+
+
+def _remembered(belief: Belief, likelihood: Volume, stayed: Array, moving: Volume) -> Belief:
+    """What lies behind the still scene replaces it at once, and what lies before it only while that is young."""
+    best, cell = top_index(belief.still)[..., None], jnp.arange(moving.shape[-1])
+    rate = jnp.maximum((1 + belief.age[..., None]) ** -2, _ADOPTED)
+    adopted, apart = unfused(moving * jnp.where(cell < best - 1, rate, 1)), abs(cell - best) > 1
+    covered, own = (moving - adopted).sum(-1, keepdims=True), belief.still * likelihood
+    still = stayed * own / own.sum(-1, keepdims=True) + adopted + covered * belief.still
+    age = (1 - (adopted * apart).sum(-1)) * (belief.age + stayed[..., 0])
+    return Belief(still, moving * apart, age)
+
+
+def _around(values: Volume, bonds: Stack) -> Volume:
+    """The mean over the first so many neighbours. A pixel that has none stands in for them."""
+    total = bonds.sum(0) + 1e-6
+    terms = (w[..., None] * x for w, x in zip(bonds / total, neighbours(values, len(bonds)), strict=True))
+    return sum(terms, (1e-6 / total)[..., None] * values)
 
 
 def _pooled(values: Volume, pixels: Array, axis: int, mean: bool = False) -> Volume:
@@ -102,7 +148,7 @@ def _pooled(values: Volume, pixels: Array, axis: int, mean: bool = False) -> Vol
     return jnp.matmul(jnp.broadcast_to(weights, (len(values), *weights.shape)), values, precision="highest")
 
 
-def _smeared(values: Volume, share: float) -> Volume:
+def _smeared(values: Volume, share: Array | float) -> Volume:
     """So much of each cell goes to each one beside it. The last cell is no depth, and the one before it is unused."""
     number = values.shape[-1]
     cell, wide = jnp.arange(number), jnp.pad(values, ((0, 0), (0, 0), (1, 1)))

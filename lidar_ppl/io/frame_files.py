@@ -1,0 +1,53 @@
+"""What is written beside a result.nc with frames: its picture, its animation, and each frame's points."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from lidar_ppl._util.files import whole_files, writing
+from lidar_ppl.io.result_file import open_result
+from lidar_ppl.measurement.geometry import Geometry
+from lidar_ppl.results.frames import frame_at
+
+RESULT, PICTURE, ANIMATION, CLOUDS = "result.nc", "overview.png", "animation.gif", "points"
+_STEMS = "frame_", "mesh_"
+
+
+def write_beside(folder: Path, geometry: Geometry, clouds: bool, mesh: bool) -> list[Path]:
+    """From the folder's result.nc, a frame at a time. Returns all the paths, with that one first."""
+    from lidar_ppl.io.point_cloud import is_image, write_ply
+    from lidar_ppl.plotting.frames import animate, draw
+
+    with open_result(folder / RESULT) as tree:
+        with whole_files(folder, PICTURE, ANIMATION) as (picture, animation):
+            draw(tree).savefig(picture, dpi=110)
+            animate(tree, animation)
+        wanted = clouds, mesh and is_image(tree)
+        numbers = tree["frames"]["frame"].values
+        for place, number in enumerate(numbers if any(wanted) else ()):
+            frame, ending = frame_at(tree, place), f"{number:0{len(str(numbers[-1]))}}.ply"
+            with whole_files(folder / CLOUDS, *(stem + ending for stem in _STEMS)) as paths:
+                for path, is_wanted, meshed in zip(paths, wanted, (False, True), strict=True):
+                    if is_wanted:
+                        write_ply(frame, path, geometry, mesh=meshed)
+    return [folder / name for name in (RESULT, PICTURE, ANIMATION, *[CLOUDS] * any(wanted))]
+
+
+def remove_stale(folder: Path) -> None:
+    """What belonged to the result that was just replaced."""
+    from lidar_ppl.io.point_cloud import LOOKING
+
+    clouds = [
+        folder / "points.ply",
+        folder / "mesh.ply",
+        *(x for y in _STEMS for x in folder.glob(f"{CLOUDS}/{y}*.ply")),
+    ]
+    with writing(folder):
+        for name in (PICTURE, ANIMATION):
+            (folder / name).unlink(missing_ok=True)
+        for path in filter(Path.is_file, clouds):
+            with path.open("rb") as file:
+                ours = LOOKING.encode() in file.read(200)
+            if ours:
+                path.unlink()
+    with suppress(OSError):  # there is none, or it holds something else too
+        (folder / CLOUDS).rmdir()

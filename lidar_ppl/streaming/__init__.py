@@ -1,0 +1,1 @@
+"""The model `video` on frames as they come: live, and from a recording."""
