@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from lidar_ppl.models.classification.class_priors import fit_classes
     from lidar_ppl.plotting.overview import overview
     from lidar_ppl.results.frames import select_frame
+    from lidar_ppl.results.reflectivity import reflectivity
     from lidar_ppl.results.sheets import select_sheets, sheets
     from lidar_ppl.results.tree import learned
     from lidar_ppl.streaming.stream import Stream
@@ -62,6 +63,7 @@ __all__ = [
     "priors",
     "read",
     "read_frames",
+    "reflectivity",
     "replicate",
     "residuals",
     "save",
@@ -97,6 +99,7 @@ _HOMES = {
     "overview": "plotting.overview",
     "read": "io.reading",
     "read_frames": "tiling.sequence",
+    "reflectivity": "results.reflectivity",
     "replicate": "checking.predictive",
     "residuals": "checking.residuals",
     "save": "io.folder",

@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from operator import attrgetter, length_hint
 from pathlib import Path
 from typing import Any
@@ -25,16 +25,19 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Model, sampled_fit
+from lidar_ppl.models import BY_NAME, Model, Surface, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
+from lidar_ppl.models.guidance import coloured, registered, solve_registered
 from lidar_ppl.models.self_test import tested
+from lidar_ppl.models.surface.upsampling import upsampled
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_field import WindowField
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
 from lidar_ppl.results.frames import Stacker
+from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
 from lidar_ppl.results.unmeasured import without_guesses
@@ -173,7 +176,7 @@ def fit_tree(
         Run(key, progress, keeper, frozenset(shared), start, meanwhile),
         model.with_options(**shared),
     )
-    scan = scan.noting(*_notes(model))
+    scan = scan.noting(*_notes(model, scan))
     if isinstance(filled, OnGeneralEngine) and filled.tuned:
         (posterior, example), entry = sampled_fit.solve(filled, scan, run), filled.family
     elif isinstance(filled, OnGeneralEngine):
@@ -183,7 +186,7 @@ def fit_tree(
     else:
         entry = entry_for(model)
         assert entry
-        posterior = entry.solver.solve(filled, scan, run)
+        posterior = solve_registered(partial(entry.solver.solve, filled, run=run), filled, scan)
         example = entry.summary.example(posterior, scan)
     # Some options leave a solver nothing to sample, which shows only now.
     if start and STARTED not in dict(posterior.diagnostics):
@@ -195,10 +198,18 @@ def fit_tree(
     posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
     if entry:
         posterior = tested(posterior, entry.summary, scan)
-    scan = scan.replace(profile=profile)
+    if isinstance(filled, Surface) and filled.upsample:
+        posterior = _upsampled(posterior, scan)
+    posterior, scan = coloured(posterior, scan), scan.replace(profile=profile)
     return build(
         posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
     )
+
+
+def _upsampled(posterior: Posterior, scan: Scan) -> Posterior:
+    settings = dict(posterior.settings)
+    fine = upsampled(posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean")
+    return posterior._replace(maps=fine, coarse=posterior.maps)
 
 
 def identity(model: Model, seed: int) -> dict[str, Any]:
@@ -226,6 +237,7 @@ def identity(model: Model, seed: int) -> dict[str, Any]:
         "fields": undeclared or None,
         "texture": texture,
         **given,
+        "upsample": given.get("upsample") or None,  # release 0.1 stored none
     }
 
 
@@ -247,9 +259,14 @@ def _without_chains(model: Model, name: str) -> InputError:
     )
 
 
-def _notes(model: Model) -> list[str]:
+def _notes(model: Model, scan: Scan) -> list[str]:
     """What the model states that is not taken as it stands."""
-    notes = []
+    notes, weight = [], model.settings().get("guide_weight", 0)
+    if scan.guide is not None and not isinstance(getattr(model, "model", None), Program):
+        if "guide_weight" not in model.settings():
+            notes.append(f"{model.name} takes only its colours from the guide; surface, layers and video use its edges")
+        elif isinstance(model, OnGeneralEngine) and weight is None:
+            notes.append("a sampler does not learn guide_weight, so the guide gives only colours; set it, as to 1")
     if isinstance(model, OnGeneralEngine):
         if model.tuned:
             notes.append(f"{model.reason}, so the maps come from the draws of a Gibbs sampler")

@@ -24,6 +24,7 @@ class PhotonList(NamedTuple):
         inside: One for the scan's own pixels. The others have no dwell.
         crowding: At each entry, the rate of returns that are already known, over the pixel's mean background.
             `total` then leaves their photons out.
+        guide: What a solver takes from the scan's camera image.
     """
 
     owner: Int[Array, "entry"]
@@ -34,6 +35,7 @@ class PhotonList(NamedTuple):
     dwell: Image
     inside: Image
     crowding: Float[Array, "entry"] | None = None
+    guide: Any = None
 
     @classmethod
     def of(cls, scan: Scan) -> Self:

@@ -22,7 +22,7 @@ _UNUSED = (
         "dark_counts",
         "bin_widths",
     ),
-    *("time_zero", "background_shape", "wavelengths", "endmembers", "classes"),
+    *("time_zero", "background_shape", "wavelengths", "endmembers", "classes", "guide"),
 )
 
 

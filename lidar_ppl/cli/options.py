@@ -100,6 +100,9 @@ _READING: dict[str, Any] = {
     "refractive_index": Annotated[
         float | None, option("--refractive-index", "N", "Of the medium: 1.33 for water. The default is 1.")
     ],
+    "guide": Annotated[
+        str | None, option("--guide", "FILE[:VAR]", "A registered camera image; none leaves out the file's.")
+    ],
     "segment": Annotated[
         str | None, option("--segment", "LENGTH", "Cuts photons along a track into a profile, as in 5m.")
     ],

@@ -23,7 +23,7 @@ LISTS = "row", "col", "band", "bin"
 _RESERVED = {
     *("irf", "irf_peak", "bin_width", "dwell", "recorded", "background_shape", "mask", "acquisition_offset"),
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
-    *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected"),
+    *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected", "guide"),
 }
 _SPECTRAL = {"wavelengths", "endmembers", "reflectances", "class_shape"}
 _BANDS_OR_FRAMES = (

@@ -8,10 +8,12 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.formats import read_array
+from lidar_ppl.io.guides import read_guide
 from lidar_ppl.io.instrument_file import read_instrument
 from lidar_ppl.io.variables import Contents
 from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.corrections import masked_pixels
+from lidar_ppl.measurement.guide import guide_for
 from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.timing import Delays
 
@@ -49,6 +51,9 @@ def pixel_maps(contents: Contents, size: tuple[int, int], flags: Mapping[str, An
     own = image("time_offsets", "time_offset", offsets is not None)
     offsets = offsets if own is None else own
     dark = image("dark_counts", "dark_counts", bool(instrument and instrument.dark_rate is not None))
+    guide = read_guide(flags.get("guide"))
+    if flags.get("guide") is None and "guide" in contents.variables:
+        guide = contents.load_masked("guide")
     if isinstance(mask, str) and instrument:
         instrument = instrument.replace(bad_pixels=np.zeros(size, bool))
     return PixelMaps(
@@ -56,4 +61,6 @@ def pixel_maps(contents: Contents, size: tuple[int, int], flags: Mapping[str, An
         mask if isinstance(mask, str | None) else masked_pixels(mask, size),
         None if offsets is None else Delays.of(offsets, size),
         None if dark is None else amounts(dark, "the dark counts", size),
+        None if guide is None else guide_for(size, guide),
+        size,
     )

@@ -31,13 +31,16 @@ def is_image(tree: xr.DataTree) -> bool:
 def coloured(
     tree: xr.DataTree, geometry: Geometry, min_confidence: float = 0.0, strongest: bool = False
 ) -> Iterator[Strip]:
-    """The `strips`, coloured by class or main material if there is one, or else by signal."""
+    """The `strips`, coloured by class or main material if there is one, or else by the guide or the signal."""
     summary, shades = summary_of(tree), None
     for strip in strips(tree, geometry, min_confidence, strongest):
         shades = shades or scale(_signals(tree))
         columns = list(strip.columns.items())
         colour = colormaps["viridis"](shades(np.nan_to_num(strip.columns["signal"])), bytes=True)
         added: Columns = {}
+        if "colour" in strip.maps:  # grey where the camera saw nothing
+            seen = strip.maps["colour"].values[np.nonzero(strip.chosen)[:2]]
+            colour = np.round(255 * np.nan_to_num(seen, nan=0.5)).astype(np.uint8)
         if kinds := summary and summary.kinds(strip.maps):
             added[kinds.column] = kinds.values[np.nonzero(strip.chosen)[:2]].astype(np.int32)
             colour = (255 * palette(kinds.names)).astype(np.uint8)[added[kinds.column] - kinds.first]

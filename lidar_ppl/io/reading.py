@@ -75,6 +75,7 @@ def read(
     latitudes: str | tuple[float, float] | None = None,
     heights: str | tuple[str | float, str | float] | None = None,
     no_photon: float | str | None = None,
+    guide: str | os.PathLike[str] | ArrayLike | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
@@ -110,6 +111,8 @@ def read(
         latitudes: Or keep the stretch between these two, in degrees.
         heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface.
         no_photon: The array holds timestamp frames, with a tick for each pixel, and this code stands for no photon.
+        guide: A camera image, as `Scan.with_instrument` takes it; or a PNG, JPEG or TIFF file, or "FILE[:VAR]". It is
+            of the whole image. "none" leaves out one that the file holds.
     """
     selection = Selection.of(crop, bin_pixels, thin, thin_seed)
     channel = checks.optional(checks.whole(0))("the channel", channel)
@@ -122,7 +125,7 @@ def read(
         var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
     )._replace(no_photon=no_photon)
     found = open_any(path, choice)
-    others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero
+    others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero, guide
     summed: list[str] = []
     if (
         isinstance(found, Contents)
@@ -143,6 +146,7 @@ def read(
         timing |= {"time_offsets": time_offsets, "bin_widths": bin_widths, "time_zero": time_zero}
         timing |= {"dead_time": dead_time, "period": period, "refractive_index": refractive_index}
         refuse_flags(Path(path), timing, "whose photons have heights and no times")
+        refuse_flags(Path(path), {"guide": guide}, "which is a track and no image")
         found = from_track(Path(path), found, choice, irf, irf_fwhm, irf_bin_width)
     else:
         refuse_flags(Path(path), {x: getattr(choice, x) for x in TRACK_FLAGS}, "which holds no track")
@@ -152,7 +156,7 @@ def read(
     else:
         scan = from_contents(found, choice, named_within(found, *others), known and known.bin_width)
     scan = scan.with_instrument(refractive_index=refractive_index).replace(notes=(*summed, *scan.notes))
-    given = {"mask": mask, "time_offsets": time_offsets, "dark_counts": dark_counts}
+    given = {"mask": mask, "time_offsets": time_offsets, "dark_counts": dark_counts, "guide": guide}
     given["instrument"] = instrument if isinstance(instrument, PixelMaps) else known
     maps = pixel_maps(contents, (scan.rows, scan.cols), given)
     if known:
@@ -182,7 +186,7 @@ def read(
         scan = scan.band(channel)
 
     scan, maps = selection.cropped(scan, maps)
-    scan = _with_calibration(scan, maps.instrument)
+    scan = _with_calibration(scan.replace(guide=maps.guide), maps.instrument)
     bin_widths = word_or_array(bin_widths, "bin_widths", 1)
     if bin_widths is None:
         widths = known and known.widths_in(scan)

@@ -73,6 +73,7 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
             "row col",
             None if scan.dark_rate is None else scan.dark_rate * scan.bins * scan.stride,
         ),
+        "guide": ("guide_row guide_col channel", scan.guide),
         "corrected": ("correction", scan.corrected or None),
     }
     if response := scan.response:

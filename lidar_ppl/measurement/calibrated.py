@@ -7,6 +7,7 @@ from jaxtyping import Bool, Float
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct, static
+from lidar_ppl.measurement.guide import Guide, within
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.timing import Delays
@@ -77,12 +78,15 @@ class PixelMaps(NamedTuple):
     Attributes:
         mask: Flags for the pixels to leave out, or a word.
         dark_counts: Over the file's window. It overrides the `instrument`'s rate.
+        size: Of the image.
     """
 
     instrument: Instrument | None
     mask: Any
     delays: Delays | None
     dark_counts: Float[np.ndarray, "row col"] | None
+    guide: Guide | None
+    size: tuple[int, int]
 
     def within(self, window: Window) -> Self:
         def cut(image: Any) -> Any:
@@ -93,4 +97,5 @@ class PixelMaps(NamedTuple):
             images = {name: cut(getattr(known, name)) for name in ("bad_pixels", "time_offsets", "dark_rate")}
             known = known.replace(size=window.size, **images)
         delays = self.delays and self.delays._replace(bins=cut(self.delays.bins))
-        return type(self)(known, cut(self.mask), delays, cut(self.dark_counts))
+        guide = None if self.guide is None else within(self.guide, self.size, window)
+        return type(self)(known, cut(self.mask), delays, cut(self.dark_counts), guide, window.size)

@@ -17,7 +17,7 @@ class PixelAxis(NamedTuple):
     length: int
     size: int
     first: float = 0
-    step: int = 1
+    step: float = 1
 
     def centres(self, index: Float[np.ndarray, "*pixel"]) -> Float[np.ndarray, "*pixel"]:
         return self.first + self.step * index
@@ -30,6 +30,10 @@ class PixelAxis(NamedTuple):
     def binned(self, factor: int) -> Self:
         first = self.first + self.step * (factor - 1) / 2
         return self._replace(size=self.size // factor, first=first, step=self.step * factor)
+
+    def split(self, factor: int) -> Self:
+        first = self.first - self.step * (factor - 1) / (2 * factor)
+        return self._replace(size=self.size * factor, first=first, step=self.step / factor)
 
 
 class PixelGrid(NamedTuple):

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct, static
+from lidar_ppl.measurement import guide as guides
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.endmembers import Endmembers
@@ -63,6 +64,7 @@ class Scan(Struct):
         dark_rate: Each pixel's dark counts in one of the input's bins and one band, at unit dwell.
         corrected: What has been undone, and must not be again: "pile-up", "time offsets" or "bin widths".
         profile: The distances and heights of its columns and bins, if it was cut from photons along a track.
+        guide: A registered camera image on (row, col, channel), of the scan's size or a whole multiple of it.
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -94,6 +96,7 @@ class Scan(Struct):
     dark_rate: Float[np.ndarray, "row col"] | None = None
     corrected: tuple[str, ...] = static(default=())
     profile: Profile | None = None
+    guide: guides.Guide | None = None
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -155,6 +158,7 @@ class Scan(Struct):
         endmembers: Endmembers | Mapping[str, ArrayLike] | ArrayLike | None = None,
         classes: Classes | None = None,
         refractive_index: float | None = None,
+        guide: ArrayLike | None = None,
     ) -> Self:
         """The same photons with more known about the instrument.
 
@@ -168,6 +172,8 @@ class Scan(Struct):
             endmembers: Photons from unit abundance, on (bands, materials) or as a dictionary of named spectra.
             classes: From `Classes.of` or `lidar_ppl.fit_classes`.
             refractive_index: The group index of the medium, such as 1.33 for water. Ranges are divided by it.
+            guide: A grey or colour image of the same view, of the scan's size or a whole multiple of it. NaN marks
+                the pixels that the camera did not see.
         """
         scan = self if bin_width is None else self.replace(bin_width=parse_width(bin_width, "the bin width"))
         known = {
@@ -176,6 +182,7 @@ class Scan(Struct):
             "wavelengths": None if wavelengths is None else wavelengths_for(scan.bands, wavelengths),
             "endmembers": None if endmembers is None else endmembers_for(scan.bands, endmembers),
             "classes": None if classes is None else classes_for(scan.bands, classes),
+            "guide": None if guide is None else guides.guide_for(scan.shape, guide),
             "refractive_index": checks.optional(checks.number(1, 10))(
                 "the refractive index", refractive_index
             ),
@@ -206,6 +213,12 @@ class Scan(Struct):
     def exposure(self) -> Float[np.ndarray, "row col"]:
         """`dwell`, or ones where it was not given."""
         return np.ones((self.rows, self.cols)) if self.dwell is None else self.dwell
+
+    def guide_at_pixels(self) -> Float[np.ndarray, "row col channel"]:
+        """The mean of the `guide` over each of the scan's pixels, and NaN where the camera saw none of it."""
+        if self.guide is None:
+            raise InputError("the scan has no guide; give a camera image with --guide FILE (in Python, guide=)")
+        return guides.at_pixels(self.guide, self.shape)
 
     def dark_counts(self) -> Float[np.ndarray, "row col"]:
         """Those expected in each pixel at unit dwell, over the recorded bins of all bands. Zero if not known."""
@@ -358,6 +371,7 @@ class Scan(Struct):
             dark_rate=dark,
             response=response,
             grid=None,
+            guide=None,
             profile=self.profile and self.profile.take(pixels),
         )
 
@@ -385,6 +399,7 @@ class Scan(Struct):
             return in_blocks(image, sides).sum(1).reshape(grid.size)
 
         dwell, dark = summed(self.exposure()), self.dark_rate
+        kept = Window(*((slice(0, size * side),) for size, side in zip(grid.size, sides, strict=True)))
         return self.replace(
             histograms=binned_histograms(self.histograms, (self.rows, self.cols), sides),
             rows=grid.rows.size,
@@ -393,6 +408,7 @@ class Scan(Struct):
             dark_rate=None if dark is None else summed(dark * self.exposure()) / dwell.clip(1e-300),
             response=self.response and binned_response(self.response, self.exposure(), sides),
             grid=grid,
+            guide=self._guide_within(kept),
         ).noting(f"summed the photons and the dwell of each {sides[0]} x {sides[1]} pixels", *left_over)
 
     def pixel_grid(self) -> PixelGrid:
@@ -406,9 +422,11 @@ class Scan(Struct):
         response = response.replace(pixels=(rows, cols)) if response and response.pixels else response
         dwell = None if self.dwell is None else window.of(self.dwell)
         dark = None if self.dark_rate is None else window.of(self.dark_rate)
-        return row.replace(
-            rows=rows, cols=cols, dwell=dwell, dark_rate=dark, response=response, grid=self.grid
-        )
+        own = {"dwell": dwell, "dark_rate": dark, "response": response, "guide": self._guide_within(window)}
+        return row.replace(rows=rows, cols=cols, grid=self.grid, **own)
+
+    def _guide_within(self, window: Window) -> guides.Guide | None:
+        return None if self.guide is None else guides.within(self.guide, self.shape, window)
 
     def __str__(self) -> str:
         return describe(self.shape, self.bin_width, self.photons)

@@ -16,6 +16,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, PRNGKeyArray
 from numpyro.primitives import Messenger
 
+from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.program.trace import observe
 from lidar_ppl.likelihood.poisson import photon_totals
 from lidar_ppl.measurement.scan import Scan
@@ -149,14 +150,22 @@ def smooth_image(name: str, shape: Shape) -> Array:
     return smoothed(each(name, dist.Normal(), shape))
 
 
-def guided(prior: Any, relief: Array | None, scan: Scan, counts: Array | None = None) -> Any:
-    """The field about this relief. With an `edge_weight`, its jumps follow `counts`, by default the scan's."""
+def guided(prior: Any, relief: Array | None, scan: Scan, counts: Array | None = None, logits: Array | None = None) -> Any:
+    """The field about this relief. With an `edge_weight`, its jumps follow `counts`, by default the scan's.
+
+    `logits` add to the log-odds of each jump.
+    """
     size, contrasts = scan.shape[:2], None
     if isinstance(prior, DepthField) and prior.edge_weight is None:
         prior = prior.replace(edge_weight=0.0)
     if is_on(getattr(prior, "edge_weight", None)) and isinstance(prior, DepthField):
         counts = photon_totals(scan.histograms).reshape(size) if counts is None else counts
         contrasts = count_contrasts(counts, jnp.asarray(scan.exposure()))
+    if logits is not None:
+        if not isinstance(prior, DepthField):
+            raise InputError(f"{type(prior).__name__} has no jumps for guide_weight to raise; leave that unset")
+        contrasts = logits if contrasts is None else logits + prior.edge_weight * contrasts
+        prior = prior.replace(edge_weight=1.0)
     if relief is None and contrasts is None:
         return prior
     return GuidedField(on_window(prior, scan)[0], jnp.zeros(size) if relief is None else relief, contrasts)

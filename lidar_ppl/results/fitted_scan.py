@@ -10,6 +10,7 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan, describe
 from lidar_ppl.results.arviz_adapter import to_tree
+from lidar_ppl.results.maps import COARSE
 
 
 class FittedScan(NamedTuple):
@@ -35,13 +36,21 @@ class FittedScan(NamedTuple):
 
 
 def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
-    """The result, and the scan as its model saw it."""
-    tree = to_tree(result)
+    """The result with the maps of the scan's own pixels, and the scan as its model saw it."""
+    tree = on_scan_pixels(to_tree(result))
     if (dwell := tree["constant_data"].to_dataset()["dwell"].values).shape == (scan.rows, scan.cols):
         scan = without_pixels(scan, dwell == 0)
     if not (fitted := FittedScan.of(tree)).matches(scan):
         raise InputError(f"the result is of {fitted}, but the scan has {scan}; give the scan that was fitted")
     return tree, with_shape_of(tree, scan)
+
+
+def on_scan_pixels(tree: xr.DataTree) -> xr.DataTree:
+    if COARSE not in tree.children:
+        return tree
+    tree = tree.copy()
+    tree["maps"] = tree[COARSE].to_dataset()
+    return tree
 
 
 def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:

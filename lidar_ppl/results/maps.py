@@ -8,6 +8,7 @@ import xarray as xr
 from lidar_ppl.measurement.scan import Scan
 
 PIXEL = ("row", "col")
+COARSE = "coarse_maps"  # the group with the maps of the scan's own pixels, where `maps` are upsampled
 _MOST_SHOWN = 1024  # pixels along a side
 # The long name, the unit, and any axis after the pixel's.
 MAPS: dict[str, tuple[str, ...]] = {
@@ -28,6 +29,11 @@ MAPS: dict[str, tuple[str, ...]] = {
     "distance_m": ("range from the sensor", "m"),
     "signal": ("signal, given a surface", "photons"),
     "signal_sd": ("standard deviation of the signal", "photons"),
+    "reflectivity": ("signal · distance² / dwell, over the reference's", "1"),
+    "reflectivity_sd": ("standard deviation of the reflectivity", "1"),
+    "return_reflectivity": ("reflectivity of each return", "1", "layer"),
+    "return_reflectivity_sd": ("standard deviation of each return's reflectivity", "1", "layer"),
+    "colour": ("the guide's colour", "1", "primary"),
     "background": ("background over the whole window", "photons"),
     "n_returns": ("likeliest number of returns", "1"),
     "n_returns_probability": ("probability of k returns", "1", "k"),

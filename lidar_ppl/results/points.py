@@ -20,6 +20,7 @@ Columns = dict[str, np.ndarray]
 
 _PIXELS_AT_ONCE = 2**18
 _HALO = REACH + 1  # rows, from which a pixel's surface and slopes may be judged
+_OPTIONAL = "reflectivity", "reflectivity_sd"
 _EACH = (*PIXEL, "layer")
 
 
@@ -40,7 +41,7 @@ def refuse_frames(tree: xr.DataTree) -> None:
     if "frame" in tree["maps"].dims:
         raise InputError(
             f"a result of {tree.attrs['model']} has an axis frame, and only one image can be exported; "
-            "read its maps from result.nc"
+            "choose one with --frames N (in Python, lp.select_frame)"
         )
 
 
@@ -106,6 +107,7 @@ def _by_return(maps: xr.Dataset, tree: xr.DataTree) -> Columns:
 
     sources = {name: source if layered else name for name, source in OF_EACH_RETURN.items()}
     sources |= {"presence": "presence", "sheet": "return_sheet", "confidence": "return_probability"}
+    sources |= {name: "return_" * layered + name for name in _OPTIONAL}
     # A program need not have a signal, or may have one for each band.
     each = {
         name: spread(maps[source])
@@ -169,4 +171,5 @@ def _columns(
         "col": col.astype(np.int32),
         **{name: each[name].astype(np.uint8) for name in ("return_number", "number_of_returns")},
         **({"sheet": each["sheet"].astype(np.int32)} if "sheet" in each else {}),
+        **{name: each[name].astype(np.float32) for name in _OPTIONAL if name in each},
     }

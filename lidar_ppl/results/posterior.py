@@ -21,6 +21,7 @@ class Posterior(NamedTuple):
         groups: Further groups of the result, such as ArviZ's: each variable's axis names and values.
         axes: The names along an axis, such as those of the materials.
         described: As `maps.MAPS`, for the maps of a user's own sites.
+        coarse: The maps on the scan's own pixels, if `maps` are on finer ones.
     """
 
     maps: Mapping[str, np.ndarray]
@@ -30,6 +31,7 @@ class Posterior(NamedTuple):
     groups: Mapping[str, Group] = {}
     axes: Mapping[str, tuple[str, ...]] = {}
     described: Mapping[str, tuple[str, ...]] = {}
+    coarse: Mapping[str, np.ndarray] | None = None
 
 
 def depth_maps(depth: Depth, scan: Scan) -> dict[str, np.ndarray]:

@@ -10,10 +10,11 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.findings import names_in
+from lidar_ppl.measurement.guide import factors
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.heights import with_heights
-from lidar_ppl.results.maps import PIXEL, to_dataset
+from lidar_ppl.results.maps import COARSE, PIXEL, to_dataset
 from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.posterior import Posterior
 
@@ -38,7 +39,7 @@ def build(
         scan.require_response(),
         to_dataset(_within_period(posterior.maps, scan), scan, posterior.described),
     )
-    if scan.dark_rate is not None and "background" in maps and maps["background"].dims == PIXEL:
+    if scan.dark_rate is not None and "background" in maps and maps["background"].dims == PIXEL and not posterior.coarse:
         ambient = (maps["background"].values - scan.dark_counts() * scan.exposure()).clip(0)
         maps["ambient"] = PIXEL, ambient, {"long_name": "background less the dark counts", "units": "photons"}
     maps = with_heights(maps, scan) if scan.profile else maps
@@ -50,6 +51,11 @@ def build(
         for name, value in options.items()
         if np.shape(value) == scan.shape[:2]
     }
+    grid, coarse = scan.grid, {}
+    if posterior.coarse:
+        whole, (down, across) = scan.pixel_grid(), factors(posterior.maps["presence"], scan.shape)
+        grid = whole._replace(rows=whole.rows.split(down), cols=whole.cols.split(across))
+        coarse[COARSE] = to_dataset(_within_period(posterior.coarse, scan), scan, {})
     attributes = {
         "format_version": FORMAT_VERSION,
         "model": model,
@@ -63,7 +69,7 @@ def build(
         "acquisition_offset_s": scan.acquisition_offset,
         "range_offset_m": 0.0,
         "refractive_index": scan.refractive_index,
-        **({"pixel_grid": scan.grid.to_json()} if scan.grid else {}),
+        **({"pixel_grid": grid.to_json()} if grid else {}),
         **({"segment_m": scan.profile.segment} if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
         **warning_attributes([*scan.warnings, *posterior.warnings]),
@@ -88,6 +94,7 @@ def build(
     groups = {
         "/": xr.Dataset(attrs=attributes),
         "maps": _labelled(maps, names),
+        **{name: _labelled(group, names) for name, group in coarse.items()},
         **({"photons": photon_group(maps, scan)} if scan.profile else {}),
         "example": _labelled(example, names),
         **{name: _labelled(xr.Dataset(group), names) for name, group in posterior.groups.items()},

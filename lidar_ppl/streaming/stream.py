@@ -133,7 +133,6 @@ class Stream:
         if frame.response not in (None, like.response) and digest(frame.response) != digest(like.response):
             raise InputError(f"{name} has another response than the first frame; give all frames the same")
         known = {"response": like.response, "background_shape": like.background_shape, "profile": None}
-        # A frame without one photon, where the last had many, is a dropped frame and no sign of an empty scene.
         return frame.replace(**known)
 
     def _posterior(self, found: Found, scan: Scan) -> Posterior:

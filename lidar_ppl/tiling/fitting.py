@@ -148,6 +148,8 @@ class _Job(NamedTuple):
                 f"the scan claims {size[0]:,} x {size[1]:,} pixels, over the limit of {_MOST_PIXELS:,}; if it is not "
                 "damaged, cut it into parts"
             )
+        if settings.get("upsample"):
+            raise InputError("upsampled tiles cannot be joined; fit parts of the image with --crop, or drop upsample")
         if settings.get("labelled") is not None:
             raise InputError(
                 "tiles cannot share labelled pixels; fit the class priors first, and give --classes FILE"

@@ -9,10 +9,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lidar_ppl.likelihood.photons import Image
+from lidar_ppl.priors import guide_image
 
-OFFSETS = np.array(
-    [(0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)]
-)  # the nearest four first
+OFFSETS = np.array(guide_image.OFFSETS)
 
 Stack = Float[Array, "layer row col"]
 
@@ -47,8 +46,12 @@ def neighbours(image: Array, number: int = 8, distance: int = 1) -> list[Array]:
     return [wide[i : i + rows, j : j + cols] for i, j in distance * (1 + OFFSETS[:number])]
 
 
-def neighbour_sum(image: Image, number: int = 8) -> Image:
-    return sum(neighbours(image, number), jnp.zeros(()))
+def neighbour_sum(image: Image, number: int = 8, bonds: Stack | None = None) -> Image:
+    """`bonds` are the neighbours' weights. The image may have a further axis."""
+    each = neighbours(image, number)
+    if bonds is not None:
+        each = [x * w.reshape(w.shape + (1,) * (x.ndim - 2)) for x, w in zip(each, bonds, strict=False)]
+    return sum(each, jnp.zeros(()))
 
 
 def random_squares(key: PRNGKeyArray, size: tuple[int, ...], least: int = 2) -> Int[Array, "row col"]:

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from lidar_ppl._compute.xla import unfused
-from lidar_ppl.inference.lattice.neighbourhoods import blur, local_mean, neighbour_sum
+from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, local_mean, neighbour_sum
 from lidar_ppl.likelihood.photons import Image
 
 _STEPS, _DAMPING = 25, 0.3
@@ -41,13 +41,13 @@ class Presence(NamedTuple):
     doubt: Image
 
 
-def marginals(log_odds: Image, inside: Image, coupling: Array, greatest: float, neighbours: int) -> Presence:
-    """By belief propagation, with a pixel's marginal standing for its messages."""
+def marginals(log_odds: Image, inside: Image, coupling: Array, greatest: float, neighbours: int, bonds: Stack | None = None) -> Presence:
+    """By belief propagation, with a pixel's marginal standing for its messages. `bonds` weight the neighbours."""
     around, bond = local_mean(log_odds.clip(-_CAP, _CAP), inside, _NEAR), jnp.tanh(coupling).clip(0, 1 - 1e-6)
 
     def update(_: Array, last: tuple[Image, Image]) -> tuple[Image, Image]:
         passed = bond * last[0] * inside
-        field = neighbour_sum(unfused(jnp.log((1 + passed) / (1 - passed))), neighbours)
+        field = neighbour_sum(unfused(jnp.log((1 + passed) / (1 - passed))), neighbours, bonds)
         return _DAMPING * last[0] + (1 - _DAMPING) * jnp.tanh((field + log_odds) / 2), field
 
     clear, gap = _clear_patches(log_odds, inside)
@@ -59,7 +59,7 @@ def marginals(log_odds: Image, inside: Image, coupling: Array, greatest: float, 
     probability = jax.nn.sigmoid(field + log_odds) * inside
 
     # The coupling is the one under which the neighbours best predict each pixel's photons.
-    agreement = neighbour_sum(2 * probability - inside, neighbours)
+    agreement = neighbour_sum(2 * probability - inside, neighbours, bonds)
     chance = jax.nn.sigmoid(2 * greatest * _COUPLINGS[:, None, None] * agreement)
     fit = (inside * jnp.log(1.000001 - chance + chance * jnp.exp(log_odds.clip(-20, 20)))).sum((1, 2))
     fit = fit * jnp.minimum(_MOST_PIXELS / inside.sum(), 1) - np.log(_COUPLINGS / 0.6) ** 2

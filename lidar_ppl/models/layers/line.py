@@ -27,7 +27,7 @@ from lidar_ppl.models.layers.slots import Found
 from lidar_ppl.models.surface import edges, field_learning
 from lidar_ppl.models.surface.brightness import Brightness
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak
-from lidar_ppl.models.surface.problem import Others, Settings, Variant
+from lidar_ppl.models.surface.problem import OWN, Others, Settings, Variant
 from lidar_ppl.models.surface.stages import Solution
 from lidar_ppl.priors.guided_field import onward
 
@@ -73,9 +73,7 @@ def solve_line(
     priors = LocalGamma(jnp.float32(1), signal), LocalGamma(jnp.float32(1), zero + level / 2)
     light = Brightness(*priors, signal, signal, priors[1].mean, jnp.zeros(2), zero)
     usual = _FIRST_SHAPE[: len(cells.shapes)] / _FIRST_SHAPE[: len(cells.shapes)].sum()
-    known = {
-        name: getattr(settings if name == "coupling" else settings.field, name) for name in settings.free
-    }
+    known = settings.start()
     first = {"coupling": np.log(1 / _SWITCH - 1) / 2, "jump_odds": _FIRST_JUMPS, "edge_weight": 0.0}
     known |= {
         name: jnp.where(settings.free[name], x, known[name]) for name, x in first.items() if name in known
@@ -91,7 +89,8 @@ def solve_line(
     own_width = cells.step / jnp.tensordot(state.mixture, cells.shapes, (0, 0)).max(-1)
     near = depths.within(jnp.maximum(own_width, instrument.fwhm), depths.mean)
     depth, surface = depths.summarise(instrument.fwhm, depths.mean), Surface(depths.mean, zero, zero)
-    solution = Solution(state.presence, state.log_bayes_factor, state.light, path, depth, surface)
+    highest = depths.mass, depths.deviation
+    solution = Solution(state.presence, state.log_bayes_factor, state.light, path, depth, surface, highest)
     return Found(solution, near, state.mixture[0])
 
 
@@ -106,13 +105,14 @@ def _one_pass(
     turn: Array,
 ) -> tuple[_State, dict[str, Array]]:
     size, axis = photons.total.shape, int(photons.total.shape[0] == 1)
-    field = settings.field.replace(**{name: x for name, x in last.known.items() if name != "coupling"})
+    field = settings.field_at(last.known)
     rest = others.crowding(photons, last.light.own_background)
     logs = _log_bayes_factors(rest, cells, last) + jnp.log(others.room(cells) + 1e-20)
     logs = jnp.where(cells.width > 0, logs, -1e4)
 
+    logits = last.known["guide_weight"] * photons.guide.edges if photons.guide else jnp.zeros((2, *size))
     steps, jumps = edges.transitions(
-        field, jnp.zeros((2, *size)), photons.inside, cells.step / instrument.unit, variant.size, _BAND
+        field, logits, photons.inside, cells.step / instrument.unit, variant.size, _BAND
     )
     steps = jnp.broadcast_to(steps[axis], (2 * _BAND + 1, *size)).reshape(2 * _BAND + 1, -1).T
     switch, levels = (
@@ -135,7 +135,7 @@ def _one_pass(
 
     light, mixture = _learn_light(rest, instrument, cells, settings, last, there * photons.inside, cell)
     depth, both = cells.depth[cell] + cells.step * (levels[1] - 0.5), edges.present(photons.inside)
-    free = {name: x for name, x in settings.free.items() if name not in ("coupling", "edge_weight")}
+    free = {name: x for name, x in settings.free.items() if name not in (*OWN, "edge_weight")}
     given = (onward(depth) - depth) / instrument.unit, both * there * onward(there), variant.size
     found = field_learning.learn_any(field, free, *given) if free else {}
     switch = (jnp.sum(both * (there != onward(there))) + _SWITCH * _SWITCH_PIXELS) / (

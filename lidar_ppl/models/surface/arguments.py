@@ -1,5 +1,6 @@
 """From a model's options to the arguments of `solve_surface`, and from its solution back to options."""
 
+from operator import attrgetter
 from typing import Any
 
 import jax
@@ -16,11 +17,13 @@ from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces
 from lidar_ppl.models.surface.stages import Solution
 from lidar_ppl.priors import capabilities
 from lidar_ppl.priors.capabilities import offers
+from lidar_ppl.priors.guide_image import GuideImage
 from lidar_ppl.priors.window_depths import on_window
 
 _FIRST_COUPLING = 0.6  # of the greatest
 _USUAL_JUMPS = 0.03  # odds, below which those that a user gives make the looser priors rarer too
 _FEW_PIXELS = 64  # in which they are then halved, since they are made from the other pixels
+_FIRST_GUIDE = 0.3
 _NODES = 8  # of the evidence under a user's prior, which may be wide; one that is learned locally needs one
 
 
@@ -29,7 +32,7 @@ def arguments(model: SharedSurfaces, scan: Scan, shared: frozenset[str] = frozen
 
     An option that the user gave stands as it is. One that is `shared`, as learned from other pixels, may vary.
     """
-    photons, instrument = PhotonList.of(scan), Instrument.of(scan)
+    photons, instrument = guided_photons(scan), Instrument.of(scan)
     used = slice(int(scan.histograms.sizes().sum()))
     pooled = np.bincount(photons.time[used], photons.photons[used], scan.bins)
     cells = DepthCells.of(scan, instrument, pooled, photons.total.size)
@@ -39,6 +42,13 @@ def arguments(model: SharedSurfaces, scan: Scan, shared: frozenset[str] = frozen
     foggy = scan.background_shape is not None and "background_photons" not in given
     size = scan.shape[:2] if varies_by_place(model.depths) else None
     return photons, instrument, cells, settings, Variant(model.labels.neighbours, planar, foggy, size)
+
+
+def guided_photons(scan: Scan) -> PhotonList:
+    photons = PhotonList.of(scan)
+    if scan.guide is None:
+        return photons
+    return photons._replace(guide=GuideImage.of(scan.guide_at_pixels(), photons.total.shape))
 
 
 def _settings(
@@ -54,6 +64,8 @@ def _settings(
     field, ours = on_window(model.depths, scan)[0], offers(model.depths, capabilities.LAPLACE_STEPS)
     free = {name: getattr(field, name) is None for name in field.ranges}
     free = free if ours else {name: x for name, x in free.items() if x and name != "edge_weight"}
+    weight = model.settings()["guide_weight"]
+    free |= {"guide_weight": weight is None} if photons.guide else {}
     looseness = 1.0 * ours
     if "jump_odds" in given:
         pixels = scan.rows * scan.cols
@@ -70,17 +82,15 @@ def _settings(
         np.float32(given.get("message_power", 1)),
         np.bool_(given.get("estimate") == "mean"),
         np.int32(_NODES if max(signal.shape, background.shape) > 0 else 1),
+        np.float32(_FIRST_GUIDE if weight is None else weight),
     )
 
 
 def learned_paths(model: SharedSurfaces, found: Solution) -> dict[str, np.ndarray]:
     """The fields' unset hyperparameters after each pass, by option."""
-    names = model.option_names()
-    return {
-        names.get(path := f"{'labels' if name == 'coupling' else 'depths'}.{name}", path): x
-        for name, x in found.path.items()
-        if getattr(model.labels if name == "coupling" else model.depths, name) is None
-    }
+    names, owners = model.option_names(), {"coupling": "labels.", "guide_weight": ""}
+    paths = {owners.get(name, "depths.") + name: x for name, x in found.path.items()}
+    return {names.get(path, path): x for path, x in paths.items() if attrgetter(path)(model) is None}
 
 
 def learned_options(model: SharedSurfaces, found: Solution, scan: Scan) -> dict[str, float]:

@@ -146,9 +146,21 @@ def _measured(last: Brightness, photons: PhotonList, instrument: Instrument, ret
     )
     # A glint would raise the mean of all the pixels around.
     weight = jnp.maximum(presence, _ABSENT_WEIGHT) * inside * (1 - last.outlier.clip(0))
-    of_signal = counts, exposure, weight, last.own_background / level, overall.reshape(1, 1)
-    of_background = stray, watched, inside, jnp.ones_like(inside), level.reshape(1, 1)
+    links = last.own_background / level, jnp.ones_like(inside)
+    if photons.guide:
+        links = _likelier(links[0], photons.guide.grey, counts, exposure, weight), photons.guide.grey
+    of_signal = counts, exposure, weight, links[0], overall.reshape(1, 1)
+    of_background = stray, watched, inside, links[1], level.reshape(1, 1)
     return Rates(*map(jnp.stack, zip(of_signal, of_background, strict=True)))
+
+
+def _likelier(first: Image, second: Image, counts: Image, exposure: Image, weight: Image) -> Image:
+    """That of two images in proportion to which the counts vary more nearly, within small patches."""
+    links = jnp.stack([first, second]).clip(1e-3)
+    local = blur(weight * counts, LEVEL_PIXELS).clip(0) / (blur(weight * exposure * links, LEVEL_PIXELS) + 1e-12)
+    rate = links * local + 1e-12
+    fit = (weight * (counts * jnp.log(rate) - rate * exposure)).sum((1, 2))
+    return jnp.where(fit[0] > fit[1], first, second)
 
 
 def _outlier(counts: Image, expected: Image, shape: Array) -> Image:

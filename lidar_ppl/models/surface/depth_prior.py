@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from lidar_ppl._compute.xla import unfused
 from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.plug_in import Volume
-from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, neighbours
+from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, neighbour_sum
 from lidar_ppl.likelihood.photons import Image
 
 _COPIED, _NEARBY_WEIGHT, _SCENE_WEIGHT = 0.06, 0.01, 0.0005  # those three weights, before they are learned
@@ -82,6 +82,7 @@ def mix(
     cells: DepthCells,
     unit: Array,
     looseness: Array,
+    bonds: Stack | None,
 ) -> Mixed:
     """
     Args:
@@ -89,14 +90,15 @@ def mix(
         before: The depths nearby, as they were last known.
         counted: How far each pixel's depth counts for the others.
         looseness: A factor on the three weights. They are learned only if it is near one.
+        bonds: How likely each of the eight neighbours is to be copied.
     """
     scale = 1 / tied.sum(-1)
     opinions = (tied * ((1 - _OPEN) * scale)[..., None] + _OPEN * before) * likelihood
     opinions = unfused(opinions * (counted / opinions.sum(-1))[..., None])
     surroundings = Surroundings.of(opinions, cells, unit)
     nearby, scene = surroundings.nearby(presence.shape), surroundings.scene
-    voters = sum(neighbours(counted), jnp.zeros(())) + 1e-9
-    copied = jnp.pad(unfused(sum(neighbours(opinions), jnp.zeros(()))), ((0, 0), (0, 0), (1, 1)))
+    voters = neighbour_sum(counted, bonds=bonds) + 1e-9
+    copied = jnp.pad(unfused(neighbour_sum(opinions, bonds=bonds)), ((0, 0), (0, 0), (1, 1)))
     copied = unfused(_SMEAR * (copied[..., :-2] + copied[..., 2:]) + (1 - 2 * _SMEAR) * copied[..., 1:-1])
     scales = jnp.stack([scale, 1 / voters, *[jnp.ones_like(scale)] * 2])
     each = scales * jnp.stack([(x * likelihood).sum(-1) for x in (tied, copied, nearby, scene)]) + 1e-20

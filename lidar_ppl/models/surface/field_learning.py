@@ -14,7 +14,7 @@ from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.surface import edges, potentials
 from lidar_ppl.models.surface.potentials import Size
-from lidar_ppl.models.surface.problem import Problem
+from lidar_ppl.models.surface.problem import OWN, Problem
 from lidar_ppl.models.surface.sharing import Shared
 from lidar_ppl.priors import DepthField, PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
@@ -23,6 +23,9 @@ from lidar_ppl.priors.guided_field import onward
 _LONGEST_STEP = 2.0  # widths of the response
 _PRIOR_STEPS = 10.0  # that the starting smoothness counts for
 _PRECISIONS = np.array([2.0, 6.0], np.float32)  # of the priors on log(jump_odds) and on edge_weight
+# The guide's weights that are tried, the shifts of the log-odds with which each is, and the nats that a unit costs.
+_GUIDE_WEIGHTS, _LEVELS = np.float32([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.4, 1.7, 2]), np.linspace(-3, 2, 11)
+_GUIDE_PRICE = 3.0
 _SCORING_STEPS = 3  # in a pass; one, where each edge has a potential of its own
 _LONGEST_MOVE = 1.2  # in a logarithm
 
@@ -41,16 +44,19 @@ def learn(
     (photons, instrument, _, settings, size, _), field = problem, problem.field(known)
     weight = edges.present(photons.inside) * presence * onward(presence)
     expected = surface.depth + jnp.stack(surface[1:])
+    guided = {}
+    if photons.guide:
+        guided["guide_weight"] = _learn_guide(known["guide_weight"], shared, photons.guide.edges, weight)
     if not offers(field, LAPLACE_STEPS):
         # Steps between two means are too short, and those between two draws too long.
         steps = (onward(drawn) - expected) / instrument.unit
-        free = {name: x for name, x in settings.free.items() if name != "coupling"}
-        return learn_any(field, free, steps, weight, size) if free else {}
+        free = {name: x for name, x in settings.free.items() if name not in OWN}
+        return guided | (learn_any(field, free, steps, weight, size) if free else {})
     steps = (onward(surface.depth) - expected) / instrument.unit
     moving = jnp.array([settings.free["jump_odds"], settings.free["edge_weight"]]) & ~first
     odds, power = _learn_jumps(known, moving, shared.jumps, shared.jumped, edges.contrasts(photons), weight)
     smoothness = _learn_smoothness(steps, weight * sure * onward(sure))
-    return {"smoothness": smoothness, "jump_odds": odds, "edge_weight": power}
+    return guided | {"smoothness": smoothness, "jump_odds": odds, "edge_weight": power}
 
 
 def _learn_smoothness(steps: Edges, weight: Edges) -> Array:
@@ -93,6 +99,20 @@ def _learn_jumps(
     start = jnp.array([jnp.log(jnp.maximum(known["jump_odds"], 1e-30)), known["edge_weight"]])
     found = lax.fori_loop(0, 5, newton, start)
     return jnp.exp(found[0]).clip(odds.low, odds.high), found[1].clip(power.low, power.high)
+
+
+def _learn_guide(last: Array, shared: Shared, contrasts: Edges, weight: Edges) -> Array:
+    """By the marginal likelihood of each edge, over a grid of weights, each at its best overall odds of a jump."""
+    before, after = (x.ravel().clip(1e-6, 1 - 1e-6) for x in (shared.jumps, shared.jumped))
+    ratio, logits = after / (1 - after) * (1 - before) / before, jnp.log(before / (1 - before))
+
+    def fit(change: Float[Array, "2"]) -> Array:
+        prior = jax.nn.sigmoid(logits + change[0] * contrasts.ravel() + change[1])
+        return (weight.ravel() * jnp.log(prior * ratio + 1 - prior + 1e-12)).sum()
+
+    changes = jnp.stack(jnp.meshgrid(_GUIDE_WEIGHTS - last, _LEVELS, indexing="ij"), -1)
+    fits = lax.map(fit, changes.reshape(-1, 2)).reshape(changes.shape[:2]).max(1)
+    return jax.nn.softmax(fits - _GUIDE_PRICE * _GUIDE_WEIGHTS) @ _GUIDE_WEIGHTS
 
 
 def learn_any(

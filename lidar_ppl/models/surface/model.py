@@ -4,14 +4,18 @@ from functools import partial
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from lidar_ppl._util import checks
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.measurement.guide import in_pixels
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting
-from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces, spread
+from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces, guide_shift, guide_weight, spread
 from lidar_ppl.priors.capabilities import overridden
 
 
@@ -26,8 +30,9 @@ class Surface(SharedSurfaces):
         background ~ Gamma(shape 1, mean background_photons · level)
         counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
 
-    The odds of a jump in depth follow the difference of two pixels' photon counts. A spread that is unset, or whose
-    site is missing from `params`, is zero in the program. Its maps are approximate marginals:
+    The odds of a jump in depth follow the difference of two pixels' photon counts, and that in a camera's `guide`.
+    With `upsample` the first three unknowns are on the guide's pixels, and a histogram is the mean of its block's.
+    A spread that is unset, or whose site is missing from `params`, is zero in the program. Its maps are approximate marginals:
     models/surface/README.md says how they are found, and how far they err. The slots `labels`, `depths`, `signal`
     and `background` take other priors, a user's field or a NumPyro distribution.
     """
@@ -49,6 +54,12 @@ class Surface(SharedSurfaces):
     signal_spread: float | None = spread("signal_spread")
     background_spread: float | None = spread("background_spread")
     slope_spread: float | None = spread("slope_spread")
+    guide_weight: float | None = guide_weight()
+    guide_row_shift: int | None = guide_shift("down")
+    guide_col_shift: int | None = guide_shift("to the right")
+    upsample: bool = setting(
+        checks.flag, False, "true gives maps at the guide's resolution", static=True, neutral=(False,)
+    )
 
     name: ClassVar = "surface"
 
@@ -60,8 +71,29 @@ class Surface(SharedSurfaces):
         from lidar_ppl.models import sites
 
         self.require_hyperparameters(scan)
-        params = self._surface(scan, counts) | {"background": self._photons("background", scan.shape[:2])}
+        if self.upsample:  # the scan's counts do not guide the jumps between finer pixels
+            fine = _at_guide(scan)
+            params = self._surface(fine, jnp.zeros(fine.shape[:2]))
+        else:
+            params = self._surface(scan, counts)
+        params["background"] = self._photons("background", scan.shape[:2])
         sites.observe(self.scene(params, scan), scan)
+
+    def scene(self, params: Params, scan: Scan) -> Scene:
+        if not self.upsample:
+            return super().scene(params, scan)
+        signal, depth = (
+            in_pixels(jnp.asarray(x), scan.shape).reshape(scan.rows, scan.cols, -1)
+            for x in (params["presence"] * params["signal"], params["depth_bin"])
+        )
+        dwell = scan.exposure()[..., None]
+        signal = signal * dwell / signal.shape[-1]
+        return Scene(signal[:, :, None], scan.from_input_bins(depth), params["background"][..., None] * dwell)
+
+    def check(self, scan: Scan) -> None:
+        super().check(scan)
+        if self.upsample and self.draws:
+            raise InputError("upsampled maps come with no draws; drop draws, or upsample")
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
         """The unknowns. Jumps in depth follow a draw of the pixels' counts, and not those of `like`."""
@@ -75,3 +107,10 @@ class Surface(SharedSurfaces):
         rate = (params["presence"] * params["signal"] + params["background"]) * like.exposure()
         counts = 1.0 * jax.random.poisson(jax.random.split(key)[1], rate)
         return draw_prior(partial(self._program, counts=counts), key, like)
+
+
+def _at_guide(scan: Scan) -> Scan:
+    """With the guide's pixels, and no photons."""
+    assert scan.guide is not None
+    blank = Scan.blank((*scan.guide.shape[:2], scan.bins))
+    return scan.replace(histograms=blank.histograms, rows=blank.rows, cols=blank.cols, dwell=None, dark_rate=None)

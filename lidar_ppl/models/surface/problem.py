@@ -20,6 +20,8 @@ from lidar_ppl.models.surface.depth_posterior import Peak
 from lidar_ppl.models.surface.potentials import Size
 from lidar_ppl.priors import PairField
 
+OWN = "coupling", "guide_weight"  # the hyperparameters that are not the depth field's
+
 
 class Settings(NamedTuple):
     """
@@ -29,6 +31,7 @@ class Settings(NamedTuple):
         slope_spread: In widths of the response. It may be infinite.
         overall: Whether a depth is estimated by its overall mean.
         nodes: Of the last pass's evidence.
+        guide_weight: Given, or at its start.
     """
 
     coupling: Any
@@ -41,6 +44,14 @@ class Settings(NamedTuple):
     message_power: Any
     overall: Any
     nodes: Any
+    guide_weight: Any
+
+    def start(self) -> dict[str, Array]:
+        """The hyperparameters that are given or learned."""
+        return {name: getattr(self if name in OWN else self.field, name) for name in self.free}
+
+    def field_at(self, known: dict[str, Array]) -> PairField:
+        return self.field.replace(**{name: x for name, x in known.items() if name not in OWN})
 
 
 class Variant(NamedTuple):
@@ -102,11 +113,16 @@ class Problem(NamedTuple):
         return min(self.photons.inside.shape) > 1
 
     def field(self, known: dict[str, Array]) -> PairField:
-        return self.settings.field.replace(**{name: x for name, x in known.items() if name != "coupling"})
+        return self.settings.field_at(known)
 
     def edge_logits(self, known: dict[str, Array]) -> bp.Edges:
         """What the change in brightness adds to the log-odds of each jump."""
-        return edges.contrasts(self.photons) * known.get("edge_weight", 0)
+        logits = edges.contrasts(self.photons) * known.get("edge_weight", 0)
+        return logits + known["guide_weight"] * self.photons.guide.edges if self.photons.guide else logits
+
+    def bonds(self, known: dict[str, Array]) -> Float[Array, "8 row col"] | None:
+        """How far the camera shows each neighbour to be like the pixel."""
+        return self.photons.guide and self.photons.guide.bonds(known["guide_weight"])
 
 
 class State(NamedTuple):

@@ -10,10 +10,12 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Model, Params
+from lidar_ppl.models.guidance import SHIFTS, registered
 from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import Option, setting, slot
 from lidar_ppl.priors import DepthField, Gamma, Ising, PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
+from lidar_ppl.priors.guide_image import GuideImage
 from lidar_ppl.priors.smooth_image import UNIT_SLOPE
 
 _SPREADS = {
@@ -28,6 +30,17 @@ def spread(name: str) -> Any:
     return setting(
         checks.optional(checks.number(0, 100)), None, _SPREADS[name][2], learned=True, left_out=0.0
     )
+
+
+def guide_weight() -> Any:
+    """The field for that option. As for `spread`, each model declares it, and the two of `guide_shift`."""
+    help = "how much an edge in the guide raises the odds of a jump"
+    return setting(checks.optional(checks.number(0, 10)), None, help, learned=True, left_out=0.0)
+
+
+def guide_shift(direction: str) -> Any:
+    help = f"the guide's pixels by which it is moved {direction}, to match the lidar"
+    return setting(checks.optional(checks.whole(-1000, 1000)), None, help, static=True, learned=True, left_out=0)
 
 
 class SharedSurfaces(OneBand):
@@ -58,12 +71,20 @@ class SharedSurfaces(OneBand):
         size, relief, slope = scan.shape[:2], None, getattr(self, "slope_spread", None)
         if sites.is_on(slope):
             relief = sites.smooth_image("slope_noise", size) * jnp.asarray(slope) / UNIT_SLOPE
-        field = sites.guided(self.depths, relief, scan, counts)
+        field = sites.guided(self.depths, relief, scan, counts, self._guide_logits(scan))
         return {
             "presence": sites.presence(self.labels, size),
             "depth_bin": sites.depths(field, scan, shifted_by=("slope_noise",)),
             "signal": self._photons("signal", size),
         }
+
+    def _guide_logits(self, scan: Scan) -> Array | None:
+        """What the camera adds to the log-odds of each jump."""
+        from lidar_ppl.models import sites
+
+        if scan.guide is None or not sites.is_on(weight := getattr(self, "guide_weight", None)):
+            return None
+        return weight * GuideImage.of(registered(scan, self.settings()).guide_at_pixels()).edges  # type: ignore[operator]
 
     def _photons(self, name: str, size: tuple[int, ...]) -> Array:
         """The site of the signal or the background, about a smooth level."""
@@ -83,6 +104,9 @@ class SharedSurfaces(OneBand):
                 raise InputError(
                     f"{name} varies a {kind.__name__}, but {slot_name} has another prior; drop one of the two"
                 )
+        for name in ("guide_weight", *SHIFTS, "upsample"):
+            if scan.guide is None and isinstance(x := getattr(self, name, None), float | int) and x:
+                raise InputError(f"{name} needs a camera image; give one with --guide FILE, or drop {name}")
         weight = getattr(self.depths, "edge_weight", None)
         if isinstance(weight, float) and weight and not offers(self.depths, LAPLACE_STEPS):
             raise InputError(

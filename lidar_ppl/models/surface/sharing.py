@@ -77,7 +77,8 @@ def share(
     before, loose = last.presence.probability, settings.looseness
     tied = messages * by_pixel(_sharpened(last.landing, cells, _UNARY), inside.shape)
     counted = jnp.maximum(before, _ABSENT_WEIGHT) * inside
-    mixed = depth_prior.mix(likelihood, tied, grid.prior, before, counted, cells, instrument.unit, loose)
+    bonds = problem.bonds(last.known)
+    mixed = depth_prior.mix(likelihood, tied, grid.prior, before, counted, cells, instrument.unit, loose, bonds)
     level -= (settings.background.mean < 0) * before * _presumed(last.light, photons.dwell)
     log_bayes_factor = _log_evidence(problem, level, likelihood, messages, mixed)
 

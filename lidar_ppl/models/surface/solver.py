@@ -48,6 +48,9 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
         "signal_sd": found.light.signal_sd * dwell,
         "background": found.light.own_background * dwell,
     }
+    if model.upsample:
+        maps |= {"peak_bin": scan.to_input_bins(found.surface.depth), "peak_mass": found.peak[0]}
+        maps["peak_sd_bin"] = found.peak[1] * scan.stride
     paths, learned = learned_paths(model, found), learned_options(model, found, scan)
     model = model.with_options(**learned)
     posterior = with_paths(Posterior(maps, model.settings() | learned), paths)

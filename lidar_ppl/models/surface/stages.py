@@ -35,7 +35,8 @@ _DECISIVE = 3.0  # nats of its own, from which a pixel's photons decide whether 
 
 
 class Solution(NamedTuple):
-    """`path` has the hyperparameters after each pass, and `depth` the fields of a `Depth`."""
+    """`path` has the hyperparameters after each pass, `depth` the fields of a `Depth`, and `peak` the
+    probability and the standard deviation of the depth in `surface`."""
 
     presence: Image
     log_bayes_factor: Image
@@ -43,6 +44,7 @@ class Solution(NamedTuple):
     path: dict[str, Float[Array, "pass"]]
     depth: tuple[Image, ...]
     surface: Surface
+    peak: tuple[Image, Image]
 
 
 def solve_surface(
@@ -59,7 +61,7 @@ def solve_surface(
         Brightness.start(photons, instrument, _FIRST_CONTRAST),
         image + fog.start(instrument) if variant.foggy else None,
         Presence(photons.inside, image, settings.coupling, image),
-        {name: getattr(settings if name == "coupling" else settings.field, name) for name in settings.free},
+        settings.start(),
         jnp.zeros((2, *image.shape), jnp.int32),
         sharing.first_landing(problem),
         volume,
@@ -94,7 +96,8 @@ def solve_surface(
         mean = steadied(mean, posterior.mass, presence, problem.edge_logits(state.known))
     depth = posterior.summarise(instrument.fwhm, jnp.where(settings.overall, mean, posterior.mean))
     presence = jnp.maximum(presence, settings.looseness * state.presence.doubt)
-    return Solution(presence, state.log_bayes_factor, state.light, path, depth, surface), posterior
+    peak = posterior.mass, posterior.deviation
+    return Solution(presence, state.log_bayes_factor, state.light, path, depth, surface, peak), posterior
 
 
 def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tuple[State, dict[str, Array]]:
@@ -118,7 +121,7 @@ def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tu
         problem, last, level - last.light.price, likelihood, first, turn > _UNDECIDED, power
     )
     log_odds, peak = shared.log_bayes_factor, Peak.of(shared.posterior, cells, instrument.fwhm)
-    presence, counted = _presence(photons.inside, neighbours, last, log_odds, turn)
+    presence, counted = _presence(problem, neighbours, last, log_odds, turn)
 
     # At its best depth any pixel would have a signal, so one is drawn. A response one bin wide would miss photons.
     drawn = peak.drawn(shared.posterior, cells, turn)
@@ -148,11 +151,12 @@ def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tu
 
 
 def _presence(
-    inside: Image, neighbours: int, last: State, log_odds: Image, turn: Array
+    problem: Problem, neighbours: int, last: State, log_odds: Image, turn: Array
 ) -> tuple[Presence, Image]:
     """And how far each pixel counts in the signal's mean. By their own luck, that would be the lucky ones' mean."""
+    inside, bonds = problem.photons.inside, problem.bonds(last.known)
     greatest = Ising(neighbours=neighbours).ranges["coupling"].high
-    presence = presence_field.marginals(log_odds, inside, last.known["coupling"], greatest, neighbours)
+    presence = presence_field.marginals(log_odds, inside, last.known["coupling"], greatest, neighbours, bonds)
     counted = inside * jax.nn.sigmoid(presence.field + log_odds - log_odds.clip(-_DECISIVE, _DECISIVE))
     benefit = inside * jax.nn.sigmoid(log_odds + _BENEFIT + 30 * (turn == 0))
     undecided = last.presence._replace(probability=benefit), benefit

@@ -22,6 +22,7 @@ from lidar_ppl.models.video.motion import Motion
 from lidar_ppl.models.video.ties import Agreement
 
 _REACH = 1.5  # response widths, within which two depths are of one surface
+_MISSED = 10.0  # photons
 _POWER = 0.5
 
 
@@ -68,6 +69,7 @@ def filter_step(state: State, photons: PhotonList, elapsed: Array, setup: Setup)
     """Also gives each pixel's prior, which the smoother needs."""
     instrument, cells, motion, inside = setup.instrument, setup.cells, state.motion, photons.inside
     light = state.light.facing(photons, instrument, motion.chance)
+    photons = _unless_dropped(photons, state.light)
     priors = unfused(light.priors(instrument, setup.shapes))
     log_likelihood = _log_likelihood(photons, setup, priors)
 
@@ -102,6 +104,7 @@ def smoother_step(
 
     Both hold the neighbours' photons of this frame, so it is their geometric mean that counts each photon once.
     """
+    photons = _unless_dropped(photons, light)
     gammas = unfused(light.priors(setup.instrument, setup.shapes))
     odds = setup.instrument.bins * gammas[0].mean / gammas[1].mean
     prior = ((priors[0] + _FLOOR * priors[1]) * (priors[1] + _FLOOR * priors[0])) ** _POWER
@@ -113,6 +116,12 @@ def smoother_step(
 
 
 _FLOOR = 0.01
+
+
+def _unless_dropped(photons: PhotonList, light: Light) -> PhotonList:
+    """A frame with no photon, where many were due, was not measured. After a few such the darkness is believed."""
+    due = light.watched.any() * (light.own_background() * photons.dwell).sum()
+    return photons._replace(dwell=photons.dwell * (photons.total.any() | (due < _MISSED)))
 
 
 def _log_likelihood(photons: PhotonList, setup: Setup, priors: tuple[LocalGamma, LocalGamma]) -> Volume:
