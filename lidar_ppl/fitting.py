@@ -28,8 +28,8 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model, Surface, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
-from lidar_ppl.models.guidance import coloured, registered, solve_registered
-from lidar_ppl.models.self_test import tested
+from lidar_ppl.models.guidance import coloured, solve_registered
+from lidar_ppl.models.goodness import tested
 from lidar_ppl.models.surface.upsampling import upsampled
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
@@ -37,7 +37,6 @@ from lidar_ppl.priors.window_field import WindowField
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
 from lidar_ppl.results.frames import Stacker
-from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
 from lidar_ppl.results.unmeasured import without_guesses
@@ -196,20 +195,14 @@ def fit_tree(
     # A user's program may tie its depths in any way, and its confidence alone must tell.
     tied = not entry or isinstance(getattr(getattr(model, "model", model), "depths", None), WindowField)
     posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
-    if entry:
-        posterior = tested(posterior, entry.summary, scan)
     if isinstance(filled, Surface) and filled.upsample:
-        posterior = _upsampled(posterior, scan)
+        posterior = upsampled(posterior, scan)
+    elif entry:
+        posterior = tested(posterior, entry.summary, scan)
     posterior, scan = coloured(posterior, scan), scan.replace(profile=profile)
     return build(
         posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
     )
-
-
-def _upsampled(posterior: Posterior, scan: Scan) -> Posterior:
-    settings = dict(posterior.settings)
-    fine = upsampled(posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean")
-    return posterior._replace(maps=fine, coarse=posterior.maps)
 
 
 def identity(model: Model, seed: int) -> dict[str, Any]:

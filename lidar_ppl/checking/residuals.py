@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.models.self_test import assessed
+from lidar_ppl.models.goodness import assessed
 from lidar_ppl.models.summary import arrays
 from lidar_ppl.plotting.panels import show_map
 from lidar_ppl.results.fitted_scan import as_fitted

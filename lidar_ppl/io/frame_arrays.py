@@ -61,7 +61,7 @@ def stack_among(contents: Contents, choice: Choice, taken: set[str]) -> Stack | 
     guessed = name not in (choice.var, "counts") and len(contents.variables) > 1
     numbers, notes = _own_numbers(contents, stack.numbers)
     notes = (*[f"counts taken from variable {name} (--var changes that)"] * guessed, *stack.notes, *notes)
-    return stack._replace(numbers=numbers, notes=notes, summed=_with_dwell(stack.summed, numbers.size))
+    return stack._replace(numbers=numbers, notes=notes, summed=_with_images(stack.summed, numbers.size))
 
 
 def _numbers(contents: Contents) -> str | None:
@@ -98,16 +98,19 @@ def _axes(variable: Variable, choice: Choice) -> list[str]:
     return names
 
 
-def _with_dwell(summed: Callable[[int, int], Contents], frames: int) -> Callable[[int, int], Contents]:
-    """A dwell may be given for each frame, on (frame, row, col)."""
+def _with_images(summed: Callable[[int, int], Contents], frames: int) -> Callable[[int, int], Contents]:
+    """A dwell and a guide may be given for each frame, on a leading axis."""
 
     def with_own(first: int, stop: int) -> Contents:
         contents = summed(first, stop)
-        dwell = contents.variables.get("dwell")
-        if dwell is None or len(dwell.shape) != 3 or dwell.shape[0] != frames:
-            return contents
-        own = holding(contents.load_masked("dwell")[first:stop].mean(0), dwell)
-        return contents._replace(variables={**contents.variables, "dwell": own})
+        own = {
+            name: holding(contents.load_masked(name)[first:stop].mean(0), x)
+            for name, x in contents.variables.items()
+            if name in ("dwell", "guide") and len(x.shape) >= 3 and x.shape[0] == frames
+            # Three axes that end in colours are one image.
+            if name == "dwell" or len(x.shape) == 4 or x.shape[2] > 4
+        }
+        return contents._replace(variables={**contents.variables, **own})
 
     return with_own
 

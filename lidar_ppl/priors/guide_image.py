@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from lidar_ppl._compute.buckets import padded
 
 OFFSETS = (0, 1), (1, 0), (0, -1), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)  # the nearest four first
-_USUAL_JUMPS, _BOND = 0.3, 1.0
+_USUAL_JUMPS = 0.3  # their odds
 _LEAST_STEP = 0.02  # of the image's standard deviation; a drawing's usual step is none at all
 
 
@@ -19,10 +19,12 @@ class GuideImage(NamedTuple):
         contrasts: log(1 + z²) to each neighbour in `OFFSETS`, less its mean, where z is their difference over the
             usual one. It is zero where either was not seen.
         grey: Over its mean, and one where it was not seen.
+        tone: Each channel in units of the usual difference, and at its mean where it was not seen.
     """
 
     contrasts: Float[Array, "8 row col"]
     grey: Float[Array, "row col"]
+    tone: Float[Array, "channel row col"]
 
     @classmethod
     def of(cls, image: Float[np.ndarray, "row col channel"], size: tuple[int, ...] | None = None) -> Self:
@@ -32,7 +34,8 @@ class GuideImage(NamedTuple):
         contrasts = np.nan_to_num(contrasts - _mean(contrasts[:2]))
         grey = image.mean(-1) - min(np.nanmin(image, initial=0), 0)
         grey = np.nan_to_num(grey / (_mean(grey) or np.nan), nan=1).clip(0.02)
-        return cls(padded(contrasts, 8, *size), 1 + padded(grey - 1, *size))  # type: ignore[arg-type]
+        tone = np.nan_to_num([x - _mean(x) for x in np.moveaxis(scaled, -1, 0)])
+        return cls(padded(contrasts, 8, *size), 1 + padded(grey - 1, *size), padded(tone, len(tone), *size))  # type: ignore[arg-type]
 
     @property
     def edges(self) -> Float[Array, "2 row col"]:
@@ -41,7 +44,7 @@ class GuideImage(NamedTuple):
 
     def bonds(self, weight: ArrayLike) -> Float[Array, "8 row col"]:
         """How far each neighbour counts, if a contrast raises the log-odds of a jump by `weight`. The mean is one."""
-        bonds = 1 / (1 + _USUAL_JUMPS * jnp.exp(jnp.minimum(_BOND * weight * self.contrasts, 30)))
+        bonds = 1 / (1 + _USUAL_JUMPS * jnp.exp(jnp.minimum(weight * self.contrasts, 30)))
         return bonds / bonds.mean(0)
 
 

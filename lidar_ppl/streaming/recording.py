@@ -7,11 +7,10 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.frames import sum_of
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
-from lidar_ppl.models.self_test import tested
+from lidar_ppl.models.goodness import tested
 from lidar_ppl.models.summary import Summary
 from lidar_ppl.models.video.filtering import Filtered, check_for_frames
 from lidar_ppl.results.posterior import Posterior
@@ -65,8 +64,5 @@ def _tested(posteriors: list[Posterior], scans: Sequence[Scan]) -> tuple[np.ndar
     maps["detected"] = each["detected"].all(0)
     width = scans[0].stride * scans[0].require_response().fwhm
     moved = each["detected"].any(0) & (~maps["detected"] | (np.ptp(each["depth_bin"], axis=0) > width))
-    for name in ("signal", "background"):
-        maps[name] *= ~moved
-    maps["detected"] &= ~moved
-    found = tested(Posterior(maps, {}), Summary(), without_pixels(sum_of(scans), moved))
+    found = tested(Posterior(maps, {}), Summary(), sum_of(scans), moved)
     return found.maps["misfit"], found.warnings

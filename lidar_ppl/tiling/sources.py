@@ -43,7 +43,10 @@ class Settled(NamedTuple):
 
     response: Response | None
     start: int
-    acquisition_offset: float = 0.0
+    acquisition_offset: float | None = None  # a sample from release 0.1 has none
+
+    def timed(self, scan: Scan) -> Scan:
+        return scan if self.acquisition_offset is None else scan.replace(acquisition_offset=self.acquisition_offset)
 
 
 Loader = Callable[[Settled | None], Scan]
@@ -132,7 +135,7 @@ def read_frame(source: os.PathLike[str], name: str, flags: Flags, settled: Settl
     if not (settled and _has_pulse(flags)):
         return _read_frame(source, name, flags, settled)
     scan = _read_frame(source, name, _without_pulse(flags), settled)
-    return scan.replace(acquisition_offset=settled.acquisition_offset)
+    return settled.timed(scan)
 
 
 def anchored(flags: Flags) -> Flags:
@@ -209,7 +212,7 @@ def _read_window(
     if settled and _has_pulse(own):
         own |= _without_pulse(own)  # all tiles count from the sample's
     scan = _read(found.crop(open_file(path), window), own, settled).noting(*found.notes)
-    scan = scan.replace(acquisition_offset=settled.acquisition_offset) if settled else scan
+    scan = settled.timed(scan) if settled else scan
     scan = scan.replace(grid=None if grid.size == grid.input_size else grid)
     return without_pixels(scan, np.full((scan.rows, scan.cols), covered))
 

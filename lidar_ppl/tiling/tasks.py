@@ -34,7 +34,7 @@ class Shared(NamedTuple):
         known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
         values, peak = known["response"].values, int(np.sum(known["lag"].values < 0))
         shape = known["background_shape"].values if "background_shape" in known else None
-        settled = Settled(Response(values, peak), int(bins[0]), sample.attrs.get("acquisition_offset_s", 0.0))
+        settled = Settled(Response(values, peak), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
         return cls(learned(sample), shape, bins, settled)
 
     def fit(self, scan: Scan, model: Model, seed: int, number: int) -> xr.DataTree:

@@ -23,6 +23,7 @@ def test_log_density_is_the_generative_story():
 
 
 @pytest.mark.parametrize("prior", [0.5, np.linspace(0.02, 0.4, 8000).reshape(80, 100)])
+@pytest.mark.filterwarnings("ignore:too-few-photons")
 def test_presence_is_calibrated_on_draws_from_the_model(prior):
     model = MODEL.with_options(presence_probability=prior)
     params, scan = model.simulate(jax.random.key(1), lp.Scan.blank((80, 100, BINS), **INSTRUMENT))

@@ -89,7 +89,9 @@ def test_pile_up_is_undone_and_the_intervals_allow_for_it(signal):
     )
     assert np.mean(maps["signal"].values / scan.dwell) == pytest.approx(signal * pulses, rel=0.03)
     with pytest.raises(lp.InputError, match="one at most"):
-        lp.correct(scan, pulses=100)
+        lp.correct(lp.Scan.from_counts(counts, **INSTRUMENT), pulses=100)
+    with pytest.raises(lp.InputError, match="already been corrected"):
+        lp.correct(scan, pulses=pulses)
 
 
 def test_a_result_remembers_the_fog_and_the_hot_pixels_that_it_found():

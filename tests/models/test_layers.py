@@ -84,7 +84,8 @@ def test_a_bed_is_placed_where_its_long_tail_begins():
     tail = [(12 * (1 - np.exp(-1 / 15)) * np.exp(-lag / 15), bed + lag) for lag in range(60)]
     maps = maps_of(scan_of((40, 0 * bed + 12), *tail, background=0.5))
     assert np.mean(maps["n_returns"] == 2) > 0.9
-    assert abs(np.nanmedian(maps["return_bin"][..., 1] - bed)) < 1.5
+    # The tail's median lies 10 bins behind. The bed comes out late by half of the response's 4.2, as the card says.
+    assert abs(np.nanmedian(maps["return_bin"][..., 1] - bed)) < 3
 
 
 @pytest.mark.slow

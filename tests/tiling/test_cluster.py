@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 
+import dask
 import distributed
 import numpy as np
 import psutil
@@ -73,7 +74,9 @@ def test_a_silent_scheduler_is_named(run, monkeypatch):
 
 @pytest.fixture
 def unstaffed():
-    with cluster.local_cluster(distributed, 0) as local:
+    # Closing a cluster whose scheduler is gone would wait half a minute to connect.
+    config = dask.config.set({"distributed.comm.timeouts.connect": "3s"})
+    with config, cluster.local_cluster(distributed, 0) as local:
         yield local
 
 

@@ -277,7 +277,7 @@ def test_frames_share_their_hyperparameters_and_only_new_ones_are_fitted(run):
     np.savez("frames/f11.npz", counts=COUNTS[:4, :5], **INSTRUMENT)
     assert run(*command)[0] == 0
     assert (sorted(os.listdir("out")), os.stat("out/f10/result.nc").st_mtime_ns) == (
-        ["f10", "f11", "f2"],
+        ["f10", "f11", "f2", "run.toml"],
         written,
     )
 

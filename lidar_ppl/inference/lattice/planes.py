@@ -24,6 +24,7 @@ _EFFICIENCY = 0.4  # Σw² / Σw of those sums' weights
 _OWN, _NEARBY, _NEARBY_PIXELS, _OVERALL = 0.25, 0.8, 2.5, 500.0
 # Nats that one pixel, and the whole image, can take from a candidate. A wall must not speak for the bush before it.
 _MOST_LOSS, _MOST_OVERALL = 4.0, 3.0
+_ALIKE = 3.5  # usual differences in a camera's image, at which a pixel's weight is a quarter
 _LOG_PRIOR = (np.arange(_LEVELS)[:, None] - 0.2 * np.arange(len(_ROUGHNESSES)))[..., None, None]
 
 
@@ -49,6 +50,7 @@ def refine(
     slope_spread: Array,
     width: Image,
     roughness: Image,
+    tone: Stack | None = None,
 ) -> tuple[Surface, Image, Image]:
     """The posterior means, the depth's variance, and the roughness.
 
@@ -58,6 +60,7 @@ def refine(
         slopes, slope_spread: Their prior means, and the most that their standard deviation may be.
         width: Of the response.
         roughness: As it was last found. On rough ground, pixels further apart in depth are of one surface.
+        tone: A camera's image. Fits that follow it are further candidates, and so count only where they predict better.
     """
     weight, zero = trust / (1 / precision + (_LEAST_NOISE * width) ** 2), jnp.zeros_like(step)
 
@@ -73,6 +76,12 @@ def refine(
 
     own = jnp.stack([weight, *[zero] * 5, weight * step, zero, zero])
     sums = widening_sums(own, _LEVELS, jnp.stack(surface), carried)
+    if tone is not None:
+
+        def alike(offset: Array, other: Stack, sums: Stack) -> Stack:
+            return carried(offset, other, sums) / (1 + ((other[3:] - tone) ** 2).sum(0) / _ALIKE**2) ** 2
+
+        sums = jnp.concatenate([sums, widening_sums(own, _LEVELS, jnp.concatenate([jnp.stack(surface), tone]), alike)])
     (predicted, down, across), certainty = _solve(
         sums.swapaxes(0, 1), slopes, jnp.clip(slope_spread, 1e-3 * width, _SLOPE_SPREAD * width), width
     )
@@ -82,7 +91,7 @@ def refine(
     fit = -0.5 * (jnp.log(spread) + miss**2 / spread)
     fit = jnp.maximum(fit - fit.max((0, 1)), -_MOST_LOSS)
     overall = (trust * fit).sum((2, 3), keepdims=True) / trust.sum().clip(1)
-    overall = jnp.maximum(_OVERALL * (overall - overall.max()), -_MOST_OVERALL) + _LOG_PRIOR
+    overall = jnp.maximum(_OVERALL * (overall - overall.max()), -_MOST_OVERALL) + np.resize(_LOG_PRIOR, overall.shape)
     chance = jax.nn.softmax(_OWN * fit + _NEARBY * blur(trust * fit, _NEARBY_PIXELS) + overall, (0, 1))
     means = predicted[:, None] + miss * prior / spread
     mean = (chance * means).sum((0, 1))

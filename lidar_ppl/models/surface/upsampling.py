@@ -26,19 +26,24 @@ from lidar_ppl.inference.lattice.neighbourhoods import OFFSETS, neighbours
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.guide import at_pixels, factors
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.goodness import tested
+from lidar_ppl.models.guidance import registered
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak
+from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.priors.guide_image import GuideImage, contrast, in_usual_steps
-from lidar_ppl.results.posterior import depth_maps
+from lidar_ppl.results.posterior import Posterior, depth_maps
 
-_TURNS = 10
+_TURNS, _DAMPING = 8, 0.3
 _VOLUMES = 9  # that are in memory at once
-_SHARPNESS = 1.5  # the power of the neighbours' mean belief
-_LIKENESS = 1.5  # times `guide_weight`: the power by which a contrast weakens a bond
-_OPEN = 0.003  # of a prior, that goes to the depths in the pixel's own histogram
-_DAMPING = 0.3
-_WIDTH = 0.5  # of the response, by which neighbours' depths may differ
-_DOUBT = 0.5  # of a last belief, that is its neighbours' mean
-_STRENGTH = 1.0
+# The powers of the neighbours' mean belief, and of the likelihood, whose photons are counted in overlapping windows.
+_SHARPNESS, _STRENGTH = 1.25, 1.5
+_LIKENESS = 1.1  # times `guide_weight`: the power by which a contrast weakens a bond
+_OPEN = 0.03  # of a prior, that goes to the depths in the block's own histogram
+_WIDTH = 0.25  # of the response, by which neighbours' depths may differ
+_DOUBT = 0.15  # of a last belief, that is its neighbours' mean
+# Beside a coarse pixel's plane: the weight of a peak's own mean, and the distances over which that plane's weight falls,
+# in its pixels and in widths of the response.
+_OWN, _PLANE, _GAP = 0.02, 0.6, 0.7
 
 
 class Problem(NamedTuple):
@@ -67,8 +72,16 @@ class Problem(NamedTuple):
     presence: Image
 
 
-def upsampled(maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, overall: bool) -> dict[str, Any]:
-    """From the `maps` of the scan's own pixels."""
+def upsampled(posterior: Posterior, scan: Scan) -> Posterior:
+    """From that of the scan's own pixels. Its fit is tested away from the jumps, at which pixels are mixed."""
+    settings, depth = dict(posterior.settings), posterior.maps["depth_bin"]
+    mixed = ndimage.morphological_gradient(depth, 3) > 2 * scan.stride * scan.require_response().fwhm
+    posterior = tested(posterior, SurfaceSummary(), scan, mixed & posterior.maps["detected"])
+    fine = _fine_maps(posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean")
+    return posterior._replace(maps=fine, coarse=posterior.maps)
+
+
+def _fine_maps(maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, overall: bool) -> dict[str, Any]:
     assert scan.guide is not None
     size, sides, instrument = scan.guide.shape[:2], factors(scan.guide, scan.shape), Instrument.of(scan)
     cells = DepthCells.of(scan, instrument, scan.pooled(), size[0] * size[1])
@@ -89,7 +102,7 @@ def upsampled(maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, o
         **depth_maps(Depth(*depth), scan),
         **{name: np.float32(spread(name) * part) for name in ("signal", "signal_sd")},
         "background": spread("background") / np.float32(np.prod(sides)),
-        **({"misfit": spread("misfit")} if "misfit" in maps else {}),
+        "misfit": spread("misfit"),
     }
 
 
@@ -202,9 +215,6 @@ def _on_planes(problem: Problem, peak: Peak, sides: tuple[int, int], fwhm: Array
         sums += trust * jnp.exp(-0.5 * distance) * jnp.stack([1 + 0 * lag, lag, lag**2 + variance])
     shift = sums[1] / sums[0]
     return peak.mean + shift, (sums[2] / sums[0] - shift**2).clip(1e-6)
-
-
-_OWN, _PLANE, _GAP = 0.02, 0.6, 0.5
 
 
 def _times(values: Volume, matrix: Float[Array, "cell cell"]) -> Volume:
