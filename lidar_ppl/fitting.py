@@ -28,8 +28,8 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Model, Surface, sampled_fit
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
-from lidar_ppl.models.guidance import coloured, solve_registered
 from lidar_ppl.models.goodness import tested
+from lidar_ppl.models.guidance import coloured, solve_registered
 from lidar_ppl.models.surface.upsampling import upsampled
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
@@ -257,9 +257,13 @@ def _notes(model: Model, scan: Scan) -> list[str]:
     notes, weight = [], model.settings().get("guide_weight", 0)
     if scan.guide is not None and not isinstance(getattr(model, "model", None), Program):
         if "guide_weight" not in model.settings():
-            notes.append(f"{model.name} takes only its colours from the guide; surface, layers and video use its edges")
+            notes.append(
+                f"{model.name} takes only its colours from the guide; surface, layers and video use its edges"
+            )
         elif isinstance(model, OnGeneralEngine) and weight is None:
-            notes.append("a sampler does not learn guide_weight, so the guide gives only colours; set it, as to 1")
+            notes.append(
+                "a sampler does not learn guide_weight, so the guide gives only colours; set it, as to 1"
+            )
     if isinstance(model, OnGeneralEngine):
         if model.tuned:
             notes.append(f"{model.reason}, so the maps come from the draws of a Gibbs sampler")

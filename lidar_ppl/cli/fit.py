@@ -71,7 +71,9 @@ def fit(
         run = run_file.Run.of(arguments)
         run.say_changes(context)
         if sequence:
-            video.fit_and_report(path, out, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given)
+            video.fit_and_report(
+                path, out, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
+            )
         else:
             _fit(path, out, chosen, seed, verbose, reading, how, geometry)
         run.write(out)
@@ -103,9 +105,9 @@ def _fit(
 
 
 def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
-    from lidar_ppl.cli.report import findings
     from lidar_ppl.io.folder import FILES, TABLES
     from lidar_ppl.io.result_file import open_result
+    from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.heights import is_profile
     from lidar_ppl.tiling.fitting import UNFINISHED, fit_large
 

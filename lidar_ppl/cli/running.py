@@ -68,7 +68,7 @@ def fit_and_save(
 
 
 def report(tree: "xr.DataTree", written: list[Path], verbose: bool = False) -> None:
-    from lidar_ppl.cli.report import findings
+    from lidar_ppl.plotting.account import findings
 
     for label, text in findings(tree, verbose):
         say(label, text)

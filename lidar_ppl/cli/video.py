@@ -73,7 +73,7 @@ def _modified(path: Path) -> int | None:
 def _findings(tree: "xr.DataTree", verbose: bool) -> list[tuple[str, str]]:
     import numpy as np
 
-    from lidar_ppl.cli.report import findings
+    from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.frames import SPEED, evenly_spaced
 
     most = int(np.clip(_MOST_PIXELS // tree["constant_data"]["dwell"].size, 1, _SUMMARISED))

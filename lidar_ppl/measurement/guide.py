@@ -22,7 +22,9 @@ def guide_for(size: Size, image: Any) -> Guide:
     if values.ndim == 3 and values.shape[0] == 3 and values.shape[2] > 4:
         values = np.moveaxis(values, 0, -1)
     if values.ndim != 3 or not 1 <= values.shape[2] <= 4:
-        raise InputError(f"the guide has shape {given.shape}; give a grey image, or one on (row, col, 3 colours)")
+        raise InputError(
+            f"the guide has shape {given.shape}; give a grey image, or one on (row, col, 3 colours)"
+        )
     if not values.size or np.any(np.remainder(values.shape[:2], size[:2])):
         raise InputError(
             f"the guide has {values.shape[0]} x {values.shape[1]} pixels, which is no whole multiple of the scan's "
@@ -31,7 +33,9 @@ def guide_for(size: Size, image: Any) -> Guide:
     if values.shape[2] % 2 == 0:
         values = np.where(values[..., -1:] > 0, values[..., :-1], np.nan)
     if np.isinf(values).any():
-        raise InputError("the guide has infinite values; mark the pixels that the camera did not see with NaN")
+        raise InputError(
+            "the guide has infinite values; mark the pixels that the camera did not see with NaN"
+        )
     return np.where(np.isnan(values).any(-1, keepdims=True), np.float32(np.nan), values)
 
 
@@ -40,7 +44,9 @@ def factors(guide: Guide, size: Size) -> tuple[int, int]:
     return guide.shape[0] // size[0], guide.shape[1] // size[1]
 
 
-def in_pixels(image: Shaped[Any, "fine_row fine_col ..."], size: Size) -> Shaped[Any, "row col down across ..."]:
+def in_pixels(
+    image: Shaped[Any, "fine_row fine_col ..."], size: Size
+) -> Shaped[Any, "row col down across ..."]:
     down, across = factors(image, size)
     return image.reshape(size[0], down, size[1], across, *image.shape[2:]).swapaxes(1, 2)
 

@@ -217,7 +217,9 @@ class Scan(Struct):
     def guide_at_pixels(self) -> Float[np.ndarray, "row col channel"]:
         """The mean of the `guide` over each of the scan's pixels, and NaN where the camera saw none of it."""
         if self.guide is None:
-            raise InputError("the scan has no guide; give a camera image with --guide FILE (in Python, guide=)")
+            raise InputError(
+                "the scan has no guide; give a camera image with --guide FILE (in Python, guide=)"
+            )
         return guides.at_pixels(self.guide, self.shape)
 
     def dark_counts(self) -> Float[np.ndarray, "row col"]:

@@ -16,7 +16,9 @@ def assessed(summary: Summary, maps: Mapping[str, np.ndarray], scan: Scan, pixel
     return assess(summary.estimate(maps, scan), scan, pixels, summary.layered, summary.own_fog)
 
 
-def tested(posterior: Posterior, summary: Summary, scan: Scan, skipped: np.ndarray | None = None) -> Posterior:
+def tested(
+    posterior: Posterior, summary: Summary, scan: Scan, skipped: np.ndarray | None = None
+) -> Posterior:
     """With the map `misfit`, and with its findings among the warnings. `skipped` marks pixels that are not tested."""
     maps = dict(posterior.maps)
     if skipped is not None:

@@ -41,7 +41,10 @@ def account(settings: dict[str, Any]) -> tuple[str, str]:
     weight, (down, across) = settings["guide_weight"], (settings.get(name) or 0 for name in SHIFTS)
     trust = "say little of the depth's" if weight < _IGNORED else "help to place the depth's"
     moved = f"it was moved {down} of its pixels down and {across} to the right, to match the lidar"
-    return "Guide", f"its edges {trust} (guide_weight = {weight:.2f}); {moved if down or across else 'it was not moved'}"
+    return (
+        "Guide",
+        f"its edges {trust} (guide_weight = {weight:.2f}); {moved if down or across else 'it was not moved'}",
+    )
 
 
 def coloured(posterior: Posterior, scan: Scan) -> Posterior:

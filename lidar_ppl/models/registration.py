@@ -26,12 +26,16 @@ def find_shift(scan: Scan, maps: Mapping[str, np.ndarray]) -> tuple[int, int]:
         for length, side in zip(scan.shape, sides, strict=False)
     )
     seen = _standard(_lidar(scan, maps)[:, *middle])
-    guide = scan.guide[tuple(slice(x.start * side, x.stop * side) for x, side in zip(middle, sides, strict=True))]
+    guide = scan.guide[
+        tuple(slice(x.start * side, x.stop * side) for x, side in zip(middle, sides, strict=True))
+    ]
     scores: dict[tuple[int, int], float] = {}
 
     def score(shift: tuple[int, int]) -> float:
         if shift not in scores:
-            down, across, light = (seen * _standard(_camera(shifted(guide, *shift), seen.shape[1:]))).sum((1, 2))
+            down, across, light = (seen * _standard(_camera(shifted(guide, *shift), seen.shape[1:]))).sum(
+                (1, 2)
+            )
             scores[shift] = float(max(down + across, 0) / np.sqrt(2) + abs(light)) / np.sqrt(seen[0].size)
         return scores[shift]
 

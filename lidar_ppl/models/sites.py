@@ -150,7 +150,9 @@ def smooth_image(name: str, shape: Shape) -> Array:
     return smoothed(each(name, dist.Normal(), shape))
 
 
-def guided(prior: Any, relief: Array | None, scan: Scan, counts: Array | None = None, logits: Array | None = None) -> Any:
+def guided(
+    prior: Any, relief: Array | None, scan: Scan, counts: Array | None = None, logits: Array | None = None
+) -> Any:
     """The field about this relief. With an `edge_weight`, its jumps follow `counts`, by default the scan's.
 
     `logits` add to the log-odds of each jump.
@@ -163,7 +165,9 @@ def guided(prior: Any, relief: Array | None, scan: Scan, counts: Array | None = 
         contrasts = count_contrasts(counts, jnp.asarray(scan.exposure()))
     if logits is not None:
         if not isinstance(prior, DepthField):
-            raise InputError(f"{type(prior).__name__} has no jumps for guide_weight to raise; leave that unset")
+            raise InputError(
+                f"{type(prior).__name__} has no jumps for guide_weight to raise; leave that unset"
+            )
         contrasts = logits if contrasts is None else logits + prior.edge_weight * contrasts
         prior = prior.replace(edge_weight=1.0)
     if relief is None and contrasts is None:

@@ -20,7 +20,7 @@ def example_at(tree: xr.DataTree, scan: Scan | None, pixel: Any) -> xr.Dataset:
         raise InputError(
             "a result keeps one pixel's counts; for another give both pixel=(row, col) and scan="
         )
-    scan = as_fitted(tree, scan)[1]
+    tree, scan = as_fitted(tree, scan)
     place = tuple(pixel) if hasattr(pixel, "__len__") else ()
     inside = (
         isinstance(x, numbers.Integral) and 0 <= int(x) < n for x, n in zip(place, scan.shape, strict=False)

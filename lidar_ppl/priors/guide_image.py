@@ -57,7 +57,9 @@ def in_usual_steps(image: Float[np.ndarray, "row col channel"]) -> Float[np.ndar
     return root / max(np.median(steps), _LEAST_STEP * np.nanstd(root))
 
 
-def contrast(scaled: Float[np.ndarray, "row col channel"], down: int, across: int) -> Float[np.ndarray, "row col"]:
+def contrast(
+    scaled: Float[np.ndarray, "row col channel"], down: int, across: int
+) -> Float[np.ndarray, "row col"]:
     """To the pixel at this offset, and NaN where there is none."""
     (rows, cols), reach = scaled.shape[:2], max(abs(down), abs(across))
     wide = np.pad(scaled, ((reach, reach), (reach, reach), (0, 0)), constant_values=np.nan)

@@ -38,7 +38,9 @@ def reflectivity(
 def check_panel(panel: Any, known: float | None) -> float:
     """Returns the panel's reflectivity."""
     if panel is None and known is not None:
-        raise InputError("--panel-reflectivity is that of a panel; say where it is, as in --panel 10:20,30:40")
+        raise InputError(
+            "--panel-reflectivity is that of a panel; say where it is, as in --panel 10:20,30:40"
+        )
     Selection.of(panel, 1, None, None)
     return checks.number(0, 100, above=True)("--panel-reflectivity", 1.0 if known is None else known)
 
@@ -47,9 +49,13 @@ def with_reflectivity(tree: xr.DataTree, panel: Any = None, known: float | None 
     value, tree = check_panel(panel, known), with_distances(tree)
     maps = tree["maps"].to_dataset()
     if not {"signal", "distance_m"} <= set(maps) or "height_m" in maps:
-        raise InputError(f"this result of {tree.attrs['model']} has no signal at a distance, and so no reflectivity")
+        raise InputError(
+            f"this result of {tree.attrs['model']} has no signal at a distance, and so no reflectivity"
+        )
     if (maps["distance_m"] <= 0).mean() > 0.01:
-        raise InputError("some surfaces are at no positive distance; give the range of bin 0 with --range-offset")
+        raise InputError(
+            "some surfaces are at no positive distance; give the range of bin 0 with --range-offset"
+        )
     dwell = _dwell(tree, maps)
     found, spread = _corrected(maps, "", dwell)
     reference, doubt = _reference(found, spread, panel)
@@ -58,7 +64,11 @@ def with_reflectivity(tree: xr.DataTree, panel: Any = None, known: float | None 
         for name, x in (("reflectivity", own), ("reflectivity_sd", np.hypot(spread, own * doubt))):
             scale = "the scene's median" if panel is None else f"a panel of {value:g}"
             maps[prefix + name] = x.astype(np.float32)
-            maps[prefix + name].attrs = {"long_name": MAPS[prefix + name][0], "units": "1", "relative_to": scale}
+            maps[prefix + name].attrs = {
+                "long_name": MAPS[prefix + name][0],
+                "units": "1",
+                "relative_to": scale,
+            }
     tree["maps"] = maps
     return tree
 

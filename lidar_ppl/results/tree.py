@@ -39,7 +39,12 @@ def build(
         scan.require_response(),
         to_dataset(_within_period(posterior.maps, scan), scan, posterior.described),
     )
-    if scan.dark_rate is not None and "background" in maps and maps["background"].dims == PIXEL and not posterior.coarse:
+    if (
+        scan.dark_rate is not None
+        and "background" in maps
+        and maps["background"].dims == PIXEL
+        and not posterior.coarse
+    ):
         ambient = (maps["background"].values - scan.dark_counts() * scan.exposure()).clip(0)
         maps["ambient"] = PIXEL, ambient, {"long_name": "background less the dark counts", "units": "photons"}
     maps = with_heights(maps, scan) if scan.profile else maps

@@ -49,7 +49,9 @@ def crossing(
     light = signal * there * np.where(cart, 0.9, 1 + 0.3 * np.sin(9 * x + 4 * y))
     like = Scan.blank((size, size, 192), irf=Response.gaussian(3.0), bin_width="200ps")
     scans = [
-        histograms(like, np.nan_to_num(depth[t, ..., None]), light[t, ..., None], background, seed * frames + t)[0]
+        histograms(
+            like, np.nan_to_num(depth[t, ..., None]), light[t, ..., None], background, seed * frames + t
+        )[0]
         for t in range(frames)
     ]
     return scans, {"presence": there, "depth_bin": depth, "moving": cart}

@@ -42,12 +42,16 @@ def fit_sequence(
     yield from _results(stream, waiting, len(waiting), seed) if stream else ()
 
 
-def _results(stream: Stream, waiting: list[tuple[Scan, Filtered]], number: int, seed: int) -> Iterator[xr.DataTree]:
+def _results(
+    stream: Stream, waiting: list[tuple[Scan, Filtered]], number: int, seed: int
+) -> Iterator[xr.DataTree]:
     """Of the first so many."""
     if not number:
         return
     model, (scans, filtered) = stream._filter.model, zip(*waiting, strict=True)
-    found = [x.found for x in filtered[:number]] if model.causal else stream._filter.smoothed(filtered, number)
+    found = (
+        [x.found for x in filtered[:number]] if model.causal else stream._filter.smoothed(filtered, number)
+    )
     posteriors = [stream._posterior(*pair) for pair in zip(found, scans, strict=False)]
     misfit, warnings = _tested(posteriors, scans[:number])
     notes = stream._like.notes
@@ -59,8 +63,14 @@ def _results(stream: Stream, waiting: list[tuple[Scan, Filtered]], number: int, 
 
 def _tested(posteriors: list[Posterior], scans: Sequence[Scan]) -> tuple[np.ndarray, tuple[str, ...]]:
     """One frame has too few photons for a test of fit, so the batch is summed, in the pixels where nothing moved."""
-    each = {name: np.stack([x.maps[name] for x in posteriors]) for name in posteriors[0].maps}
-    maps = {name: x.sum(0) if name in ("signal", "background") else np.median(x, 0) for name, x in each.items()}
+    each = {
+        name: np.stack([x.maps[name] for x in posteriors])
+        for name in posteriors[0].maps
+        if name != "radial_speed_bin"
+    }
+    maps = {
+        name: x.sum(0) if name in ("signal", "background") else np.median(x, 0) for name, x in each.items()
+    }
     maps["detected"] = each["detected"].all(0)
     width = scans[0].stride * scans[0].require_response().fwhm
     moved = each["detected"].any(0) & (~maps["detected"] | (np.ptp(each["depth_bin"], axis=0) > width))

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint, digest
@@ -18,6 +17,8 @@ from lidar_ppl.measurement.frames import check_alike
 from lidar_ppl.measurement.histograms import from_array
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model, Video
+from lidar_ppl.models.guidance import registered
+from lidar_ppl.models.surface.arguments import guided_photons
 from lidar_ppl.models.video.filtering import LEARNED, Filter, Filtered
 from lidar_ppl.models.video.steps import Found
 from lidar_ppl.results.maps import to_dataset
@@ -47,7 +48,9 @@ class Stream:
 
     def __init__(self, like: Scan, model: Model | None = None, **options: Any) -> None:
         if not isinstance(like, Scan):
-            raise InputError(f"like is a {type(like).__name__}; give a scan, such as lp.Scan.blank(shape, irf=...)")
+            raise InputError(
+                f"like is a {type(like).__name__}; give a scan, such as lp.Scan.blank(shape, irf=...)"
+            )
         if options.get("causal") is False:
             raise InputError("a stream has no later frames, and so is causal; smooth a recording with lp.fit")
         model = checks.instance(Model)("model", model or Video()).with_options(**options)
@@ -62,7 +65,7 @@ class Stream:
         """Take the next frame, and give its maps, which are named as in a result. A refused frame changes nothing.
 
         Args:
-            frame: A scan, or counts of the shape of `like`.
+            frame: A scan, or counts of the shape of `like`, which then take its dwell and its guide.
             time: In frame periods from any origin; by default one after the last. Give it for a frame that is late,
                 or that follows dropped ones.
         """
@@ -75,7 +78,7 @@ class Stream:
     def learned(self) -> dict[str, float]:
         """The hyperparameters that were left unset, as the last frame left them."""
         given = self._filter.model.settings()
-        return {name: x for name, x in self._learned.items() if given[name] is None}
+        return {name: x for name, x in self._learned.items() if given[name] is None is not x}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the state to a file, whole or not at all.
@@ -104,7 +107,11 @@ class Stream:
 
     def _checkpoint(self, path: str | os.PathLike[str]) -> Checkpoint:
         like, options = self._like, self._filter.model.settings()
-        instrument = {"shape": like.shape, "bins": (like.start, like.stride), "response": digest(like.response)}
+        instrument = {
+            "shape": like.shape,
+            "bins": (like.start, like.stride),
+            "response": digest(like.response),
+        }
         identity = {"model": "video", **instrument, **options, "causal": None}
         return Checkpoint(Path(path).expanduser(), lambda: identity)
 
@@ -115,8 +122,13 @@ class Stream:
             raise InputError(
                 f"frame {self.frames} is at time {now:g}, but the last was at {self.time:g}; give frames in order"
             )
-        photons, lit = PhotonList.of(scan), self._lit or scan.photons > 0
-        self._filter, filtered = self._filter.after(photons, now - self.time if self.frames else 1, lit > self._lit)
+        photons, lit = (
+            guided_photons(registered(scan, self._filter.model.settings())),
+            self._lit or scan.photons > 0,
+        )
+        self._filter, filtered = self._filter.after(
+            photons, now - self.time if self.frames else 1, lit > self._lit
+        )
         self.frames, self.time, self._lit = self.frames + 1, now, lit
         return scan, filtered
 
@@ -125,13 +137,21 @@ class Stream:
         if not isinstance(frame, Scan):
             counts = np.asarray(frame)
             if counts.shape != like.shape:
-                raise InputError(f"{name} has shape {counts.shape}, but the stream takes {like.shape}; give that")
+                raise InputError(
+                    f"{name} has shape {counts.shape}, but the stream takes {like.shape}; give that"
+                )
             if like.corrected or like.start or like.stride > 1 or like.recorded is not None:
-                raise InputError(f"like was gated or corrected, but {name} is an array; give a scan, treated alike")
+                raise InputError(
+                    f"like was gated or corrected, but {name} is an array; give a scan, treated alike"
+                )
             return like.replace(histograms=from_array(counts * (like.exposure() > 0)[..., None]))
         check_alike(frame, like, name)
         if frame.response not in (None, like.response) and digest(frame.response) != digest(like.response):
             raise InputError(f"{name} has another response than the first frame; give all frames the same")
+        if (frame.guide is None) != (like.guide is None):
+            raise InputError(
+                f"only one of {name} and the first frame has a guide; give one to all frames, or to none"
+            )
         known = {"response": like.response, "background_shape": like.background_shape, "profile": None}
         return frame.replace(**known)
 

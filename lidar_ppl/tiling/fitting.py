@@ -149,7 +149,9 @@ class _Job(NamedTuple):
                 "damaged, cut it into parts"
             )
         if settings.get("upsample"):
-            raise InputError("upsampled tiles cannot be joined; fit parts of the image with --crop, or drop upsample")
+            raise InputError(
+                "upsampled tiles cannot be joined; fit parts of the image with --crop, or drop upsample"
+            )
         if settings.get("labelled") is not None:
             raise InputError(
                 "tiles cannot share labelled pixels; fit the class priors first, and give --classes FILE"

@@ -46,7 +46,11 @@ class Settled(NamedTuple):
     acquisition_offset: float | None = None  # a sample from release 0.1 has none
 
     def timed(self, scan: Scan) -> Scan:
-        return scan if self.acquisition_offset is None else scan.replace(acquisition_offset=self.acquisition_offset)
+        return (
+            scan
+            if self.acquisition_offset is None
+            else scan.replace(acquisition_offset=self.acquisition_offset)
+        )
 
 
 Loader = Callable[[Settled | None], Scan]

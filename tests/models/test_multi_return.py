@@ -7,8 +7,8 @@ from plyfile import PlyData
 
 import lidar_ppl as lp
 from lidar_ppl import scenes
-from lidar_ppl.cli.report import findings
 from lidar_ppl.models.multi_return.sampler import ReturnSampler
+from lidar_ppl.plotting.account import findings
 from lidar_ppl.priors import Gamma
 from lidar_ppl.results.arviz_adapter import to_tree
 from tests.inference.mcmc.test_chains import stop_after

@@ -14,8 +14,8 @@ from numpyro import sample
 from numpyro.infer.util import log_density
 
 import lidar_ppl as lp
-from lidar_ppl.cli.report import findings
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
+from lidar_ppl.plotting.account import findings
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
 from tests.inference.mcmc.test_chains import stop_after
 from tests.reference import BINS, INSTRUMENT

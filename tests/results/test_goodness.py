@@ -5,9 +5,9 @@ import pytest
 
 import lidar_ppl as lp
 from lidar_ppl._util.findings import names_in
-from lidar_ppl.cli.report import findings
 from lidar_ppl.inference.mmle import Learned, Outcome
 from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.plotting.account import findings
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.diagnostics import from_mmle
 from lidar_ppl.results.goodness.assessment import assess, too_few_photons

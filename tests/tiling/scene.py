@@ -23,7 +23,14 @@ def assert_pixelwise_equal(tiled, whole):
     """All maps of `fast-detection` but those that follow its clean-up, and the misfit of sampled patches."""
     recorded, tiled, whole = whole["constant_data"]["dwell"].values > 0, maps(tiled), maps(whole)
     assert set(tiled) == set(whole)
-    for name in set(whole) - {"smoothed_log_odds", "detected", "range_m", "range_sd_m", "distance_m", "misfit"}:
+    for name in set(whole) - {
+        "smoothed_log_odds",
+        "detected",
+        "range_m",
+        "range_sd_m",
+        "distance_m",
+        "misfit",
+    }:
         np.testing.assert_array_equal(tiled[name], whole[name], name, strict=True)
     assert tiled["detected"].dtype == bool
     assert (tiled["detected"] != whole["detected"]).values[recorded].mean() < 0.002

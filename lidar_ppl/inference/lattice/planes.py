@@ -81,7 +81,9 @@ def refine(
         def alike(offset: Array, other: Stack, sums: Stack) -> Stack:
             return carried(offset, other, sums) / (1 + ((other[3:] - tone) ** 2).sum(0) / _ALIKE**2) ** 2
 
-        sums = jnp.concatenate([sums, widening_sums(own, _LEVELS, jnp.concatenate([jnp.stack(surface), tone]), alike)])
+        sums = jnp.concatenate(
+            [sums, widening_sums(own, _LEVELS, jnp.concatenate([jnp.stack(surface), tone]), alike)]
+        )
     (predicted, down, across), certainty = _solve(
         sums.swapaxes(0, 1), slopes, jnp.clip(slope_spread, 1e-3 * width, _SLOPE_SPREAD * width), width
     )
@@ -91,7 +93,9 @@ def refine(
     fit = -0.5 * (jnp.log(spread) + miss**2 / spread)
     fit = jnp.maximum(fit - fit.max((0, 1)), -_MOST_LOSS)
     overall = (trust * fit).sum((2, 3), keepdims=True) / trust.sum().clip(1)
-    overall = jnp.maximum(_OVERALL * (overall - overall.max()), -_MOST_OVERALL) + np.resize(_LOG_PRIOR, overall.shape)
+    overall = jnp.maximum(_OVERALL * (overall - overall.max()), -_MOST_OVERALL) + np.resize(
+        _LOG_PRIOR, overall.shape
+    )
     chance = jax.nn.softmax(_OWN * fit + _NEARBY * blur(trust * fit, _NEARBY_PIXELS) + overall, (0, 1))
     means = predicted[:, None] + miss * prior / spread
     mean = (chance * means).sum((0, 1))

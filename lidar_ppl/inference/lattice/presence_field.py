@@ -41,7 +41,14 @@ class Presence(NamedTuple):
     doubt: Image
 
 
-def marginals(log_odds: Image, inside: Image, coupling: Array, greatest: float, neighbours: int, bonds: Stack | None = None) -> Presence:
+def marginals(
+    log_odds: Image,
+    inside: Image,
+    coupling: Array,
+    greatest: float,
+    neighbours: int,
+    bonds: Stack | None = None,
+) -> Presence:
     """By belief propagation, with a pixel's marginal standing for its messages. `bonds` weight the neighbours."""
     around, bond = local_mean(log_odds.clip(-_CAP, _CAP), inside, _NEAR), jnp.tanh(coupling).clip(0, 1 - 1e-6)
 

@@ -157,7 +157,9 @@ def _measured(last: Brightness, photons: PhotonList, instrument: Instrument, ret
 def _likelier(first: Image, second: Image, counts: Image, exposure: Image, weight: Image) -> Image:
     """That of two images in proportion to which the counts vary more nearly, within small patches."""
     links = jnp.stack([first, second]).clip(1e-3)
-    local = blur(weight * counts, LEVEL_PIXELS).clip(0) / (blur(weight * exposure * links, LEVEL_PIXELS) + 1e-12)
+    local = blur(weight * counts, LEVEL_PIXELS).clip(0) / (
+        blur(weight * exposure * links, LEVEL_PIXELS) + 1e-12
+    )
     rate = links * local + 1e-12
     fit = (weight * (counts * jnp.log(rate) - rate * exposure)).sum((1, 2))
     return jnp.where(fit[0] > fit[1], first, second)

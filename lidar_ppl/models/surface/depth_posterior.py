@@ -100,7 +100,15 @@ def refined(
         step = (score / precision).clip(-width, width)
         if log_pair is None:
             found, variance, roughness = refine(
-                surface, step, precision, trust, slopes, slope_spread, width, roughness, photons.guide and photons.guide.tone
+                surface,
+                step,
+                precision,
+                trust,
+                slopes,
+                slope_spread,
+                width,
+                roughness,
+                photons.guide and photons.guide.tone,
             )
             change, surface = found.depth - surface.depth, found._replace(depth=surface.depth)
         else:

@@ -24,7 +24,10 @@ _LONGEST_STEP = 2.0  # widths of the response
 _PRIOR_STEPS = 10.0  # that the starting smoothness counts for
 _PRECISIONS = np.array([2.0, 6.0], np.float32)  # of the priors on log(jump_odds) and on edge_weight
 # The guide's weights that are tried, the shifts of the log-odds with which each is, and the nats that a unit costs.
-_GUIDE_WEIGHTS, _LEVELS = np.float32([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.4, 1.7, 2]), np.linspace(-3, 2, 11)
+_GUIDE_WEIGHTS, _LEVELS = (
+    np.float32([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.4, 1.7, 2]),
+    np.linspace(-3, 2, 11),
+)
 _GUIDE_PRICE = 3.0
 _SCORING_STEPS = 3  # in a pass; one, where each edge has a potential of its own
 _LONGEST_MOVE = 1.2  # in a logarithm

@@ -40,7 +40,9 @@ def guide_weight() -> Any:
 
 def guide_shift(direction: str) -> Any:
     help = f"the guide's pixels by which it is moved {direction}, to match the lidar"
-    return setting(checks.optional(checks.whole(-1000, 1000)), None, help, static=True, learned=True, left_out=0)
+    return setting(
+        checks.optional(checks.whole(-1000, 1000)), None, help, static=True, learned=True, left_out=0
+    )
 
 
 class SharedSurfaces(OneBand):

@@ -78,7 +78,9 @@ def share(
     tied = messages * by_pixel(_sharpened(last.landing, cells, _UNARY), inside.shape)
     counted = jnp.maximum(before, _ABSENT_WEIGHT) * inside
     bonds = problem.bonds(last.known)
-    mixed = depth_prior.mix(likelihood, tied, grid.prior, before, counted, cells, instrument.unit, loose, bonds)
+    mixed = depth_prior.mix(
+        likelihood, tied, grid.prior, before, counted, cells, instrument.unit, loose, bonds
+    )
     level -= (settings.background.mean < 0) * before * _presumed(last.light, photons.dwell)
     log_bayes_factor = _log_evidence(problem, level, likelihood, messages, mixed)
 

@@ -77,16 +77,22 @@ def upsampled(posterior: Posterior, scan: Scan) -> Posterior:
     settings, depth = dict(posterior.settings), posterior.maps["depth_bin"]
     mixed = ndimage.morphological_gradient(depth, 3) > 2 * scan.stride * scan.require_response().fwhm
     posterior = tested(posterior, SurfaceSummary(), scan, mixed & posterior.maps["detected"])
-    fine = _fine_maps(posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean")
+    fine = _fine_maps(
+        posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean"
+    )
     return posterior._replace(maps=fine, coarse=posterior.maps)
 
 
-def _fine_maps(maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, overall: bool) -> dict[str, Any]:
+def _fine_maps(
+    maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, overall: bool
+) -> dict[str, Any]:
     assert scan.guide is not None
     size, sides, instrument = scan.guide.shape[:2], factors(scan.guide, scan.shape), Instrument.of(scan)
     cells = DepthCells.of(scan, instrument, scan.pooled(), size[0] * size[1])
     needed = 4 * _VOLUMES * size[0] * size[1] * len(cells.depth)
-    require_memory(needed, f"upsampling to {size[0]} x {size[1]} pixels", "fit parts of the image with --crop")
+    require_memory(
+        needed, f"upsampling to {size[0]} x {size[1]} pixels", "fit parts of the image with --crop"
+    )
     shares = _shares(maps, scan)
     problem = _problem(maps, scan, cells, shares, guide_weight)
     presence, depth = jax.device_get(tuned_jit(_solve)(problem, cells, instrument.fwhm, np.bool_(overall)))
@@ -94,7 +100,9 @@ def _fine_maps(maps: Mapping[str, np.ndarray], scan: Scan, guide_weight: float, 
     def spread(name: str) -> np.ndarray:
         return np.kron(maps[name], np.ones(sides, np.float32))
 
-    lit = np.kron(at_pixels((shares * presence)[..., None], scan.shape)[..., 0] * np.prod(sides), np.ones(sides))
+    lit = np.kron(
+        at_pixels((shares * presence)[..., None], scan.shape)[..., 0] * np.prod(sides), np.ones(sides)
+    )
     part = shares / np.where(spread("detected") > 0, lit.clip(0.25), 1)
     return {
         "presence": presence,
@@ -114,22 +122,30 @@ def _shares(maps: Mapping[str, np.ndarray], scan: Scan) -> Float[np.ndarray, "fi
     own, light = (np.log(x) for x in (coarse, (maps["signal"] + 1e-9) / (dwell + 1e-9)))
     own, light = ((x - ndimage.uniform_filter(x, 7))[maps["detected"] & (dwell > 0)] for x in (own, light))
     weights = grey ** np.clip(own @ light / (own @ own + 0.1), 0, 1)
-    return weights / np.kron(at_pixels(weights[..., None], scan.shape)[..., 0] * np.prod(sides), np.ones(sides))
+    return weights / np.kron(
+        at_pixels(weights[..., None], scan.shape)[..., 0] * np.prod(sides), np.ones(sides)
+    )
 
 
-def _problem(maps: Mapping[str, np.ndarray], scan: Scan, cells: Any, shares: np.ndarray, weight: float) -> Problem:
+def _problem(
+    maps: Mapping[str, np.ndarray], scan: Scan, cells: Any, shares: np.ndarray, weight: float
+) -> Problem:
     assert scan.guide is not None
     response, sides, number = scan.require_response(), factors(scan.guide, scan.shape), len(cells.depth)
     edges, used = np.r_[0, np.cumsum(cells.width)].astype(int), cells.width > 0
     running = np.r_[0, np.cumsum(response.values[0])]
-    landing = np.diff(np.interp(edges - cells.depth[:, None] + response.peak, np.arange(running.size), running))
+    landing = np.diff(
+        np.interp(edges - cells.depth[:, None] + response.peak, np.arange(running.size), running)
+    )
     level = np.diff(np.r_[0, np.cumsum(scan.relative_background())][edges]) / scan.bins
     landing *= used[:, None] * (level > 0)
     window = (landing / landing.max(1, keepdims=True).clip(1e-9)).T
 
     owner, time, photons = scan.histograms.entries(np.arange(scan.rows * scan.cols))
     cell = np.searchsorted(edges, time, "right") - 1
-    counts = np.bincount(owner * number + cell, photons, scan.rows * scan.cols * number).reshape(*scan.shape[:2], -1)
+    counts = np.bincount(owner * number + cell, photons, scan.rows * scan.cols * number).reshape(
+        *scan.shape[:2], -1
+    )
     lag = (cells.depth[:, None] - cells.depth) / max(_WIDTH * response.fwhm, 0.6 * cells.step)
     steps = np.pad(np.exp(-0.5 * lag**2) * (abs(lag) < 4) * used, (0, 1)) + 1e-9 * np.eye(number + 1)
 
@@ -155,7 +171,9 @@ def _problem(maps: Mapping[str, np.ndarray], scan: Scan, cells: Any, shares: np.
     return Problem(*(np.asarray(x, np.float32) for x in fields))  # type: ignore[arg-type]
 
 
-def _solve(problem: Problem, cells: DepthCells, fwhm: Array, overall: Array) -> tuple[Image, tuple[Image, ...]]:
+def _solve(
+    problem: Problem, cells: DepthCells, fwhm: Array, overall: Array
+) -> tuple[Image, tuple[Image, ...]]:
     (rows, cols), size = problem.depth.shape, problem.signal.shape
     sides, own = (size[0] // rows, size[1] // cols), problem.overlap.diagonal()
     distances = 1, max(2, *(-(-2 * x // 3) for x in sides))
@@ -164,9 +182,9 @@ def _solve(problem: Problem, cells: DepthCells, fwhm: Array, overall: Array) -> 
         return fine.reshape(rows, sides[0], cols, sides[1], -1)
 
     def spread(coarse: Volume) -> Volume:
-        return jnp.broadcast_to(coarse[:, None, :, None], (rows, sides[0], cols, sides[1], coarse.shape[-1])).reshape(
-            *size, -1
-        )
+        return jnp.broadcast_to(
+            coarse[:, None, :, None], (rows, sides[0], cols, sides[1], coarse.shape[-1])
+        ).reshape(*size, -1)
 
     def shared(belief: Volume) -> Volume:
         """The mean over the pixels that look alike."""
@@ -177,7 +195,9 @@ def _solve(problem: Problem, cells: DepthCells, fwhm: Array, overall: Array) -> 
             belief = unfused(sum((w[..., None] * x for w, x in terms), (1e-12 / total)[..., None] * belief))
         return belief
 
-    excess = (problem.counts - problem.stray - jnp.sqrt(problem.stray)).clip(0) + 0.01 * jnp.r_[cells.uniform, 0]
+    excess = (problem.counts - problem.stray - jnp.sqrt(problem.stray)).clip(0) + 0.01 * jnp.r_[
+        cells.uniform, 0
+    ]
     excess = _normal(excess**2)
     lag = (cells.depth - problem.depth[..., None]) / jnp.maximum(cells.width, fwhm / 3)
     fitted = jnp.pad(_normal((jnp.exp(-0.5 * lag**2) + 1e-12) * (cells.width > 0)), ((0, 0), (0, 0), (0, 1)))
@@ -188,10 +208,14 @@ def _solve(problem: Problem, cells: DepthCells, fwhm: Array, overall: Array) -> 
     def turn(_: Array, belief: Volume) -> Volume:
         prior = _times(shared(belief), problem.steps) + _OPEN * spread(first)
         rate = problem.stray + _times(blocks(signal * belief).sum((1, 3)), problem.overlap)
-        others = jnp.maximum(spread(rate) - signal * _times(belief, problem.overlap), spread(problem.stray) + 1e-3)
+        others = jnp.maximum(
+            spread(rate) - signal * _times(belief, problem.overlap), spread(problem.stray) + 1e-3
+        )
         logs = spread(problem.counts) * jnp.log(1 + signal * own / others) - signal * own
         logs = unfused(_STRENGTH * logs + _SHARPNESS * jnp.log(prior + 1e-12))
-        return _DAMPING * belief + (1 - _DAMPING) * _normal(jnp.exp((logs - logs.max(-1, keepdims=True)).clip(-30)))
+        return _DAMPING * belief + (1 - _DAMPING) * _normal(
+            jnp.exp((logs - logs.max(-1, keepdims=True)).clip(-30))
+        )
 
     belief = lax.fori_loop(0, _TURNS, turn, spread(first))
     belief = (1 - _DOUBT) * belief + _DOUBT * shared(belief)
@@ -203,7 +227,9 @@ def _solve(problem: Problem, cells: DepthCells, fwhm: Array, overall: Array) -> 
 
 def _on_planes(problem: Problem, peak: Peak, sides: tuple[int, int], fwhm: Array) -> tuple[Image, Image]:
     """The peak's mean and variance, from the planes of those coarse pixels around that are of the same surface."""
-    planes = jnp.stack([problem.depth, problem.down, problem.across, problem.variance, problem.trust * problem.presence])
+    planes = jnp.stack(
+        [problem.depth, problem.down, problem.across, problem.variance, problem.trust * problem.presence]
+    )
     planes, (rows, cols) = jnp.pad(planes, ((0, 0), (1, 1), (1, 1))), problem.depth.shape
     y, x = ((np.indices(peak.mean.shape)[axis] % side + 0.5) / side - 0.5 for axis, side in enumerate(sides))
     sums = _OWN * jnp.stack([1 + 0 * peak.mean, 0 * peak.mean, peak.variance])
@@ -211,7 +237,9 @@ def _on_planes(problem: Problem, peak: Peak, sides: tuple[int, int], fwhm: Array
         near = planes[:, 1 + i :, 1 + j :][:, :rows, :cols].repeat(sides[0], 1).repeat(sides[1], 2)
         depth, down, across, variance, trust = near
         lag = depth + down * (y - i) + across * (x - j) - peak.mean
-        distance = ((y - i) ** 2 + (x - j) ** 2) / _PLANE**2 + (lag / (_GAP * jnp.maximum(fwhm, peak.width))) ** 2
+        distance = ((y - i) ** 2 + (x - j) ** 2) / _PLANE**2 + (
+            lag / (_GAP * jnp.maximum(fwhm, peak.width))
+        ) ** 2
         sums += trust * jnp.exp(-0.5 * distance) * jnp.stack([1 + 0 * lag, lag, lag**2 + variance])
     shift = sums[1] / sums[0]
     return peak.mean + shift, (sums[2] / sums[0] - shift**2).clip(1e-6)

@@ -16,16 +16,20 @@ from lidar_ppl.inference.evidence.plug_in import Volume
 from lidar_ppl.inference.lattice.neighbourhoods import Stack, neighbours
 from lidar_ppl.likelihood.photons import Image
 
-_CAP = 3.0  # nats, that one pixel counts for in a pool
+_CAP = 5.0  # nats, that one pixel counts for in a pool
 _MOST_ODDS = 200.0  # of a change, from the neighbours alone
 _LINES = 0.1  # the weight of a pool along a row, and of one along a column, beside the round pool
-_ALONE = 0.02  # the weight of a change that no neighbour shares
-_SHARPENING = 0.1  # the neighbours' support counts twice above this
+_ALONE = 0.2  # the weight of a change that no neighbour shares
+_YOUNG, _YOUTH = (
+    0.1,
+    1.5,
+)  # the further chance of a change in a new still scene, and the frames in which that fades
+_SHARPENING = 0.3  # the neighbours' support counts twice above this
 _LEAST_STILL = 0.02  # the probability that a covered pixel is uncovered
-_BLUR = 0.25  # of a moving surface, to each cell beside
+_BLUR = 0.2  # of a moving surface, to each cell beside
 # In a frame: the share of a cover that stays; and of the still scene, the share that is given to each cell beside, that
 # is taken from the neighbours, that is forgotten, and that a cover at least replaces.
-_KEPT, _DRIFT, _LEAK, _FORGOTTEN, _ADOPTED = 0.98, 0.005, 0.004, 0.002, 0.01
+_KEPT, _DRIFT, _LEAK, _FORGOTTEN, _ADOPTED = 0.98, 0.005, 0.004, 0.002, 0.025
 
 
 class Ties(NamedTuple):
@@ -67,11 +71,15 @@ class Belief(NamedTuple):
         return cls(still, jnp.zeros_like(still), jnp.zeros(size))
 
 
-def carried(belief: Belief, ties: Ties, shift: Int[Array, "row col"], sideways: Array, elapsed: Array) -> Belief:
+def carried(
+    belief: Belief, ties: Ties, shift: Int[Array, "row col"], sideways: Array, elapsed: Array
+) -> Belief:
     """After so many frame periods, in which covers move by `shift` cells and by some `sideways` pixels."""
     leak, forget = (1 - (1 - x) ** elapsed for x in (_LEAK, _FORGOTTEN))
     still = _smeared(belief.still, jnp.minimum(_DRIFT * elapsed, _BLUR))
-    still = (1 - forget) * ((1 - leak) * still + leak * _around(belief.still, ties.bonds[:4])) + forget * ties.anywhere
+    still = (1 - forget) * (
+        (1 - leak) * still + leak * _around(belief.still, ties.bonds[:4])
+    ) + forget * ties.anywhere
 
     cell = jnp.arange(len(ties.anywhere))
     moving = _pooled(_pooled(belief.moving, sideways, 0, mean=True), sideways, 1, mean=True)
@@ -88,7 +96,8 @@ def updated(belief: Belief, log_likelihood: Volume, ties: Ties) -> tuple[Belief,
     shown = _with_neighbours(belief.still, ties)
     expected = best + jnp.log((shown * likelihood).sum(-1, keepdims=True))
     shared = _shared_surprise(unfused((log_likelihood - expected).clip(-_CAP, _CAP)), ties.pool)
-    other = _smeared(unfused((ties.change * ties.anywhere + belief.moving) * (shared + _ALONE)), _BLUR)
+    change = ties.change + _YOUNG * jnp.exp(-belief.age[..., None] / _YOUTH)
+    other = _smeared(unfused((change * ties.anywhere + belief.moving) * (shared + _ALONE)), _BLUR)
     weight = other.sum(-1, keepdims=True)
     odds = jnp.minimum(weight / (1 - belief.moving.sum(-1, keepdims=True)).clip(_LEAST_STILL), _MOST_ODDS)
     other, shown = other / weight * (odds / (1 + odds)), shown / (1 + odds)
@@ -107,7 +116,7 @@ def _with_neighbours(still: Volume, ties: Ties) -> Volume:
     absent, last = around[..., -1:], jnp.arange(len(ties.anywhere)) == len(ties.anywhere) - 1
     elsewhere = (ties.jump * (1 - absent) + ties.outline * absent) * ties.anywhere / (1 - ties.anywhere[-1])
     support = around + jnp.where(last, ties.outline * (1 - absent), elsewhere)
-    shown = still * support * (support + _SHARPENING) / (ties.anywhere + 1e-9)
+    shown = still * support * (support + _SHARPENING) * (ties.anywhere > 0) / (ties.anywhere + 1e-9)
     return unfused(shown / shown.sum(-1, keepdims=True))
 
 
@@ -116,7 +125,10 @@ def _shared_surprise(surprise: Volume, pixels: Array) -> Volume:
     length = jnp.sqrt(2 * jnp.pi) * pixels**2  # as many pixels as the patch has
     pools = _pooled(_pooled(surprise, pixels, 0), pixels, 1), *(_pooled(surprise, length, x) for x in (0, 1))
     weights = 1 - 2 * _LINES, _LINES, _LINES
-    return sum((w * jnp.exp((x - surprise).clip(-30, 60)) for w, x in zip(weights, pools, strict=True)), jnp.zeros(()))
+    return sum(
+        (w * jnp.exp((x - surprise).clip(-30, 60)) for w, x in zip(weights, pools, strict=True)),
+        jnp.zeros(()),
+    )
 
 
 def _remembered(belief: Belief, likelihood: Volume, stayed: Array, moving: Volume) -> Belief:
@@ -152,4 +164,6 @@ def _smeared(values: Volume, share: Array | float) -> Volume:
     """So much of each cell goes to each one beside it. The last cell is no depth, and the one before it is unused."""
     number = values.shape[-1]
     cell, wide = jnp.arange(number), jnp.pad(values, ((0, 0), (0, 0), (1, 1)))
-    return jnp.where(cell < number - 2, (1 - 2 * share) * values + share * (wide[..., :-2] + wide[..., 2:]), values)
+    return jnp.where(
+        cell < number - 2, (1 - 2 * share) * values + share * (wide[..., :-2] + wide[..., 2:]), values
+    )

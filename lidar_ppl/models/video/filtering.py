@@ -16,6 +16,7 @@ from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.evidence.plug_in import Volume
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model
+from lidar_ppl.models.guidance import SHIFTS, account, coloured
 from lidar_ppl.models.surface.arguments import cropped
 from lidar_ppl.models.video import ties
 from lidar_ppl.models.video.belief import Belief
@@ -27,9 +28,9 @@ from lidar_ppl.priors import DepthField, Gamma, Ising
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 LEARNED = "signal_photons", "background_photons", *ties.NAMES
-_TAKEN = *LEARNED, "neighbours", "estimate", "causal", "sideways_speed", "radial_speed"
+_TAKEN = *LEARNED, *SHIFTS, "neighbours", "estimate", "causal", "sideways_speed", "radial_speed"
 _PRIORS = {"labels": Ising, "depths": DepthField, "signal": Gamma, "background": Gamma}
-_REHEARSALS = 3  # passes over the first frame with photons, which learn its light alone
+_REHEARSALS = 3  # passes over the first frame with photons, which learn its mean signal alone
 
 
 class Filtered(NamedTuple):
@@ -60,16 +61,20 @@ class Filter(NamedTuple):
             np.arange(8) < model.labels.neighbours,
         )
         setup = Setup(instrument, cells, *map(np.float32, numbers), np.bool_(model.estimate == "mean"))  # type: ignore[call-arg, arg-type]
-        given: Any = np.array([-1 if settings[name] is None else settings[name] for name in LEARNED], np.float32)
+        given: Any = np.array(
+            [-1 if settings[name] is None else settings[name] for name in LEARNED], np.float32
+        )
         scene = Belief.unknown(ties.anywhere(cells), size)
-        state = State(scene, Light.unknown(size, given[:2]), Motion.unknown(size), ties.Agreement.unknown(given[2:]))
+        state = State(
+            scene, Light.unknown(size, given[:2]), Motion.unknown(size), ties.Agreement.unknown(given[2:])
+        )
         return cls(model, *jax.device_put((setup, state)))
 
     def after(self, photons: PhotonList, elapsed: float, rehearse: bool = False) -> tuple[Self, Filtered]:
         state, step = self.state, tuned_jit(filter_step)
         for _ in range(_REHEARSALS * rehearse):
             light = step(state, photons, np.float32(elapsed), self.setup)[0].light
-            state = state._replace(light=light._replace(returned=state.light.returned, exposure=state.light.exposure))
+            state = state._replace(light=state.light._replace(signal=light.signal))
         state, found, prior = step(state, photons, np.float32(elapsed), self.setup)
         return self._replace(state=state), Filtered(photons, elapsed, found, prior, state.light)
 
@@ -77,12 +82,17 @@ class Filter(NamedTuple):
         """The first `number` of these frames, which are the filter's latest, in the light of them all."""
         size, found = self.state.belief.age.shape, []
         scene = Belief.unknown(ties.anywhere(self.setup.cells), size)
-        backward, elapsed = self._replace(state=self.state._replace(belief=scene, motion=Motion.unknown(size))), 1.0
+        backward, elapsed = (
+            self._replace(state=self.state._replace(belief=scene, motion=Motion.unknown(size))),
+            1.0,
+        )
         for place, frame in reversed(list(enumerate(frames))):
             backward, later = backward.after(frame.photons, elapsed)
             elapsed, priors = frame.elapsed, (frame.prior, later.prior)
             if place < number:
-                found.append(tuned_jit(smoother_step)(frame.found, priors, later.light, frame.photons, self.setup))
+                found.append(
+                    tuned_jit(smoother_step)(frame.found, priors, later.light, frame.photons, self.setup)
+                )
         return found[::-1]
 
     def posterior(self, found: Found, frame: Scan) -> Posterior:
@@ -97,8 +107,11 @@ class Filter(NamedTuple):
             "background": found.background,
             "radial_speed_bin": found.speed * frame.stride,
         }
-        learned = zip(LEARNED, np.maximum(found.learned, 1e-9).tolist(), strict=True)
-        return Posterior(maps, self.model.settings() | dict(learned))
+        learned = dict(zip(LEARNED, np.maximum(found.learned, 1e-9).tolist(), strict=True))
+        settings = self.model.settings() | learned
+        if frame.guide is None:
+            return Posterior(maps, settings | {"guide_weight": self.model.guide_weight})
+        return coloured(Posterior(maps, settings, diagnostics=(account(settings),)), frame)
 
 
 def check_for_frames(model: Model) -> Video:
@@ -111,7 +124,9 @@ def check_for_frames(model: Model) -> Video:
         raise InputError(f"frames are fitted by the filter of lp.models.Video alone, but {cause}; {remedy}")
     for name, kind in _PRIORS.items():
         if type(prior := getattr(model, name)) is not kind:
-            raise InputError(f"the filter for frames cannot take a {type(prior).__name__} as {name}; {remedy}")
+            raise InputError(
+                f"the filter for frames cannot take a {type(prior).__name__} as {name}; {remedy}"
+            )
     usual = Video().settings()
     for name, value in model.settings().items():
         if np.ndim(value) or (name not in _TAKEN and value not in (usual[name], 0)):

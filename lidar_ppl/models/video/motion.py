@@ -36,7 +36,9 @@ class Motion(NamedTuple):
         """With the next frame's depths. Also gives the probability that a surface is new to its neighbourhood."""
         measured = chance * self.chance * self.same(depth, reach, elapsed)
         now = _nearby(jnp.stack([depth, measured, measured * (depth - self.depth) / elapsed], -1))
-        weight, total = jnp.moveaxis((now[..., 1:] * (abs(now[..., :1] - depth[..., None]) < reach)).sum(0), -1, 0)
+        weight, total = jnp.moveaxis(
+            (now[..., 1:] * (abs(now[..., :1] - depth[..., None]) < reach)).sum(0), -1, 0
+        )
 
         before = _nearby(jnp.stack([self.depth + elapsed * self.speed, *self[1:]], -1))
         source = before[..., 1] * (abs(before[..., 0] - depth) < reach)

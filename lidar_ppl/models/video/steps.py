@@ -23,7 +23,6 @@ from lidar_ppl.models.video.ties import Agreement
 
 _REACH = 1.5  # response widths, within which two depths are of one surface
 _MISSED = 10.0  # photons
-_POWER = 0.5
 
 
 class Setup(NamedTuple):
@@ -62,39 +61,60 @@ class Found(NamedTuple):
     signal_sd: Image
     background: Image
     speed: Image
-    learned: Float[Array, "6"]
+    learned: Float[Array, "7"]
 
 
-def filter_step(state: State, photons: PhotonList, elapsed: Array, setup: Setup) -> tuple[State, Found, Volume]:
+def filter_step(
+    state: State, photons: PhotonList, elapsed: Array, setup: Setup
+) -> tuple[State, Found, Volume]:
     """Also gives each pixel's prior, which the smoother needs."""
     instrument, cells, motion, inside = setup.instrument, setup.cells, state.motion, photons.inside
-    light = state.light.facing(photons, instrument, motion.chance)
+    likeness = photons.guide and photons.guide.bonds(state.agreement.guide_weight())
+    light = state.light._replace(bonds=likeness).facing(photons, instrument, motion.chance)
     photons = _unless_dropped(photons, state.light)
     priors = unfused(light.priors(instrument, setup.shapes))
     log_likelihood = _log_likelihood(photons, setup, priors)
 
     odds, number = instrument.bins * priors[0].mean / priors[1].mean, setup.neighbours.sum()
     worth = (instrument.information(odds).divergence * priors[0].mean * photons.dwell).sum() / inside.sum()
-    bonds = jnp.stack(neighbours(inside)) * setup.neighbours[:, None, None]
+    bonds = (
+        jnp.stack(neighbours(inside))
+        * setup.neighbours[:, None, None]
+        * (1 if likeness is None else likeness)
+    )
     ties = state.agreement.ties(cells, instrument.unit, worth, bonds, number, elapsed)
     shift = jnp.round(motion.ahead() * elapsed / cells.step).astype(int)
     before = belief.carried(state.belief, ties, shift, setup.sideways * elapsed, elapsed)
     after, prior = belief.updated(before, log_likelihood, ties)
 
     presence, factor, depth, peak = _posterior(prior, log_likelihood, photons, setup, odds)
-    chance, reach = inside * presence * peak.mass, _REACH * instrument.fwhm + setup.radial * elapsed + cells.step
+    chance, reach = (
+        inside * presence * peak.mass,
+        _REACH * instrument.fwhm + setup.radial * elapsed + cells.step,
+    )
     predicted = Peak.of(prior.at[..., -1].set(0) + 1e-20, cells, instrument.fwhm)
-    guess = predicted.mean, predicted.mass, jnp.maximum(predicted.stretch(instrument.fwhm), 2 / instrument.fwhm)
-    light = light.counted(photons, instrument, priors, guess, motion.same(peak.mean, reach, elapsed), presence)
+    guess = (
+        predicted.mean,
+        predicted.mass,
+        jnp.maximum(predicted.stretch(instrument.fwhm), 2 / instrument.fwhm),
+    )
+    light = light.counted(
+        photons, instrument, priors, guess, motion.same(peak.mean, reach, elapsed), presence
+    )
     motion, new = motion.followed(peak.mean, chance, reach, elapsed)
     known = inside * (state.motion.chance.sum() > 0)  # in a first frame all is new
-    agreement = state.agreement.counted(peak.mean / instrument.unit, chance, presence, known * new, inside)
+    agreement = state.agreement.counted(peak.mean / instrument.unit, chance, presence, known * new, photons)
 
     means = jnp.where(light.given < 0, jnp.stack([light.signal, light.background()]), light.given)
     signal, deviation = (x * photons.dwell for x in light.own_signal())
-    speed, learned = jnp.where(motion.determined, motion.speed, jnp.nan), jnp.r_[means, agreement.options(number)]
-    found = Found(presence, factor, depth, signal, deviation, light.own_background() * photons.dwell, speed, learned)
-    return State(after, light, motion, agreement), found, prior
+    speed, learned = (
+        jnp.where(motion.determined, motion.speed, jnp.nan),
+        jnp.r_[means, agreement.options(number), agreement.guide_weight()],
+    )
+    found = Found(
+        presence, factor, depth, signal, deviation, light.own_background() * photons.dwell, speed, learned
+    )
+    return State(after, light._replace(bonds=None), motion, agreement), found, prior
 
 
 def smoother_step(
@@ -107,15 +127,14 @@ def smoother_step(
     photons = _unless_dropped(photons, light)
     gammas = unfused(light.priors(setup.instrument, setup.shapes))
     odds = setup.instrument.bins * gammas[0].mean / gammas[1].mean
-    prior = ((priors[0] + _FLOOR * priors[1]) * (priors[1] + _FLOOR * priors[0])) ** _POWER
+    prior = jnp.sqrt(priors[0] * priors[1] + 1e-30)
     prior = unfused(prior / prior.sum(-1, keepdims=True))
-    presence, factor, depth, _ = _posterior(prior, _log_likelihood(photons, setup, gammas), photons, setup, odds)
+    presence, factor, depth, _ = _posterior(
+        prior, _log_likelihood(photons, setup, gammas), photons, setup, odds
+    )
     same = abs(depth[0] - forward.depth[0]) < _REACH * setup.instrument.fwhm
     speed = jnp.where(same, forward.speed, jnp.nan)
     return forward._replace(presence=presence, log_bayes_factor=factor, depth=depth, speed=speed)
-
-
-_FLOOR = 0.01
 
 
 def _unless_dropped(photons: PhotonList, light: Light) -> PhotonList:
@@ -149,9 +168,9 @@ def _posterior(
     shape, worth = LowRank(instrument.background[None]), instrument.information(odds / stretch)
     returned, score, *_ = photon_sums(photons, instrument, shape, peak.mean, odds, stretch)
     variance = 1 / (1 / peak.variance + worth.precision.clip(0) / stretch**2 * (returned - 1).clip(0))
-    mean = peak.mean + (variance * (score - returned * worth.bias / stretch) * returned / (returned + 1)).clip(
-        -peak.width, peak.width
-    )
+    mean = peak.mean + (
+        variance * (score - returned * worth.bias / stretch) * returned / (returned + 1)
+    ).clip(-peak.width, peak.width)
     depths = DepthPosterior.of(posterior, cells, peak, mean, variance)
     depth = depths.summarise(instrument.fwhm, jnp.where(setup.overall, depths.overall_mean(), mean))
     presence = jax.nn.sigmoid(evidence - jnp.log(absent))
