@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.models.classification.class_priors import fit_classes
     from lidar_ppl.plotting.overview import overview
+    from lidar_ppl.plotting.report.page import report
     from lidar_ppl.results.frames import select_frame
     from lidar_ppl.results.reflectivity import reflectivity
     from lidar_ppl.results.sheets import select_sheets, sheets
@@ -65,6 +66,7 @@ __all__ = [
     "read_frames",
     "reflectivity",
     "replicate",
+    "report",
     "residuals",
     "save",
     "scanning",
@@ -101,6 +103,7 @@ _HOMES = {
     "read_frames": "tiling.sequence",
     "reflectivity": "results.reflectivity",
     "replicate": "checking.predictive",
+    "report": "plotting.report.page",
     "residuals": "checking.residuals",
     "save": "io.folder",
     "select_frame": "results.frames",

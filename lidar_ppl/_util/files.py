@@ -27,6 +27,15 @@ def check_writable(folder: Path, *names: str) -> None:
             raise InputError(f"{folder / name} is a folder, which is never replaced; choose another path")
 
 
+def begins_with(path: Path, mark: str) -> bool:
+    """Whether there is a file with this mark of ours in its first lines."""
+    try:
+        with path.open("rb") as file:
+            return mark.encode() in file.read(200)
+    except OSError:
+        return False
+
+
 @contextmanager
 def whole_files(folder: Path, *names: str) -> Iterator[list[Path]]:
     """Yield temporary paths, and move all that were written into place if the block finishes."""

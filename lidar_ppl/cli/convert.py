@@ -8,6 +8,7 @@ import typer
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable
 from lidar_ppl.cli import geometry as flags
+from lidar_ppl.cli import reflectivity as shade
 from lidar_ppl.cli.console import describe, say
 from lidar_ppl.cli.options import Input, option, reads_scan
 
@@ -37,10 +38,13 @@ def convert(
         float | None, option("--min-confidence", "P", "Keep the points that are this likely to be right.")
     ] = None,
     maps: Annotated[str | None, option("--maps", "NAME,NAME", "Write only these maps.")] = None,
+    reflectivity: shade.Wanted = False,
+    panel: shade.Panel = None,
+    panel_reflectivity: shade.Known = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write a scan as .npz, .nc or .zarr; or a result as points (.ply, .las), maps (.mat, .tif, .csv) or a picture."""
+    """Write a scan as .npz, .nc or .zarr; or a result as points (.ply, .las), maps (.mat, .tif, .csv) or a picture (.png, .html)."""
     from lidar_ppl.io.exporting import OF_RESULTS, check_target, write
     from lidar_ppl.io.geometry_files import read_geometry
     from lidar_ppl.io.reading import read
@@ -54,7 +58,8 @@ def convert(
         "min_confidence": min_confidence,
         "maps": maps,
     }
-    check_target(out, out.suffix not in OF_RESULTS, keywords | {"sheets": sheets, "drop_sheets": drop_sheets})
+    add = shade.addition(reflectivity, panel, panel_reflectivity, given.range_offset or (0.0 if given.given else None))
+    check_target(out, out.suffix not in OF_RESULTS, keywords | {"sheets": sheets, "drop_sheets": drop_sheets, "reflectivity": add})
     check_writable(out.parent, out.name)
     if out.resolve() == path.resolve():
         raise InputError(f"{out} is the input, which would be lost; choose another name")
@@ -66,16 +71,18 @@ def convert(
                 "Note",
                 f"{out} is an image of its own: --pixel-pitch and --field-of-view will describe its pixels",
             )
-    elif reading:
-        raise InputError(f"--{next(iter(reading)).replace('_', '-')} is for scans, not for results; drop it")
+    elif others := [name for name in reading if name != "frames"]:
+        raise InputError(f"--{others[0].replace('_', '-')} is for scans, not for results; drop it")
     else:
         from lidar_ppl.io.result_file import open_result
+        from lidar_ppl.results.frames import numbered_frame
         from lidar_ppl.results.sheets import with_sheets
         from lidar_ppl.results.stored_geometry import stored_geometry
 
         with open_result(path) as tree:
-            chosen = tree if sheets is drop_sheets is None else with_sheets(tree, sheets, drop_sheets)
-            write(chosen, out, **keywords)
+            chosen = numbered_frame(tree, reading["frames"]) if reading else tree
+            chosen = chosen if sheets is drop_sheets is None else with_sheets(chosen, sheets, drop_sheets)
+            write(add(chosen) if add else chosen, out, **keywords)
             unused = stored_geometry(tree)._replace(**dict.fromkeys(given.given)).flags
         if unused and given.given:
             say("Note", f"{given.flags} replaced all of the fit's geometry, its {unused} too")

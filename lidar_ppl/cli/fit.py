@@ -8,18 +8,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from lidar_ppl._util import defaults
-from lidar_ppl._util.errors import FitWarning
+from lidar_ppl._util.errors import FitWarning, InputError
 from lidar_ppl._util.files import claimed
 from lidar_ppl._util.findings import gathered
 from lidar_ppl.cli import geometry as place
+from lidar_ppl.cli import reflectivity as shade
 from lidar_ppl.cli import run_file, video
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import Folder, Input, ModelName, Seed, Settings, option, reads_scan
-from lidar_ppl.cli.running import fit_and_save, prepare, report, resumable
+from lidar_ppl.cli.running import fit_and_save, prepare, report, resumable, write_report
 
 if TYPE_CHECKING:
     from lidar_ppl.measurement.geometry import Geometry
     from lidar_ppl.models import Model
+
+_WHOLE_ONLY = "reflectivity is not added to tiles or frames as they are fitted; drop its flags, and give them to convert"
 
 
 @reads_scan
@@ -53,10 +56,13 @@ def fit(
     frames_per_step: video.FramesPerStep = None,
     frame_period: video.FramePeriod = None,
     clouds: video.Clouds = False,
+    reflectivity: shade.Wanted = False,
+    panel: shade.Panel = None,
+    panel_reflectivity: shade.Known = None,
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Fit a model to a scan, or to a folder of frames; write the maps, a picture and a point cloud."""
+    """Fit a model to a scan, or to a folder of frames; write the maps, a picture, a report and a point cloud."""
     from lidar_ppl.io.geometry_files import read_geometry
     from lidar_ppl.measurement.geometry import Geometry
 
@@ -67,6 +73,9 @@ def fit(
     how = {name: value for name, value in how.items() if value is not None}
     timing = {"frames_per_step": frames_per_step, "frame_period": frame_period, "clouds": clouds or None}
     sequence = video.takes(chosen, timing, how)
+    add = shade.addition(reflectivity, panel, panel_reflectivity, geometry.range_offset)
+    if add and sequence:
+        raise InputError(_WHOLE_ONLY)
     with claimed(out):
         run = run_file.Run.of(arguments)
         run.say_changes(context)
@@ -75,7 +84,7 @@ def fit(
                 path, out, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
             )
         else:
-            _fit(path, out, chosen, seed, verbose, reading, how, geometry)
+            _fit(path, out, chosen, seed, verbose, reading, how, geometry, add)
         run.write(out)
 
 
@@ -88,6 +97,7 @@ def _fit(
     reading: dict[str, Any],
     how: dict[str, Any],
     geometry: "Geometry",
+    add: shade.Addition | None,
 ) -> None:
     from lidar_ppl.io.profile_csv import refuse_geometry
     from lidar_ppl.io.reading import read
@@ -97,11 +107,13 @@ def _fit(
     if scan and scan.profile:
         refuse_geometry(geometry)
     if scan is None or is_long(scan):
+        if add:
+            raise InputError(_WHOLE_ONLY)
         del scan
         _fit_pieces(path, out, model, verbose, reading=reading, seed=seed, **how, **geometry.given)
     else:
         geometry.check_size(scan.pixel_grid().input_size)
-        fit_and_save(scan, str(path), model, seed, out, verbose, **geometry.given)
+        fit_and_save(scan, str(path), model, seed, out, verbose, add, **geometry.given)
 
 
 def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
@@ -122,11 +134,8 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
         if results[0].parent == out:
-            report(
-                tree,
-                [out / name for name in ((*FILES[:2], *TABLES) if is_profile(tree) else FILES[:-1])],
-                verbose,
-            )
+            names = (*FILES[:2], *TABLES) if is_profile(tree) else FILES[:-1]
+            report(tree, [*(out / name for name in names), write_report(results[0], str(path))], verbose)
             return
     each = []
     for number, result in enumerate(results):

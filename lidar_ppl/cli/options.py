@@ -19,7 +19,7 @@ def option(name: str, metavar: str, help: str, *short: str) -> Any:
 Input = Annotated[
     Path, typer.Argument(metavar="INPUT", help="A file of photons; see docs/formats.md.", readable=False)
 ]
-Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, overview.png and points.ply.", "-o")]
+Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, report.html and the rest.", "-o")]
 ModelName = Annotated[str, option("--model", "NAME", "See `lidar-ppl models`.")]
 Settings = Annotated[
     list[str] | None, option("--set", "NAME=VALUE", "An option of the model; may be repeated.")

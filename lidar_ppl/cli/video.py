@@ -10,6 +10,7 @@ import typer
 from lidar_ppl._util.errors import FitWarning
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import option
+from lidar_ppl.cli.running import write_report
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -62,6 +63,7 @@ def fit_and_report(path: Path, out: Path, model: "Model", verbose: bool, **keywo
             say(label, text)
         step = evenly_spaced(tree, MOST_ANIMATED).step
     written = [out / RESULT, out / PICTURE, f"{out / ANIMATION}{f' (one frame in {step})' * (step > 1)}"]
+    written.append(write_report(out / RESULT, str(path)))
     clouds = (keywords.get("clouds") or keywords.get("mesh")) and (out / CLOUDS).is_dir()
     say("Wrote", ", ".join(map(str, [*written, *[f"each frame's points in {out / CLOUDS}"] * bool(clouds)])))
 

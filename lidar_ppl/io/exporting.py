@@ -18,7 +18,7 @@ from lidar_ppl.measurement.scan import Scan
 if TYPE_CHECKING:
     import xarray as xr
 
-CLOUDS, MAP_FILES, PICTURES = (".ply", ".las"), (".mat", ".tif", ".tiff", ".csv"), (".png", ".pdf", ".svg")
+CLOUDS, MAP_FILES, PICTURES = (".ply", ".las"), (".mat", ".tif", ".tiff", ".csv"), (".png", ".pdf", ".svg", ".html")
 OF_RESULTS = (*CLOUDS, *MAP_FILES, *PICTURES)
 # The endings for which a keyword means something. The rest of a geometry is for clouds.
 _TAKEN_BY = {
@@ -26,6 +26,7 @@ _TAKEN_BY = {
     "geometry": OF_RESULTS,
     "sheets": OF_RESULTS,
     "drop_sheets": OF_RESULTS,
+    "reflectivity": OF_RESULTS,
     "mesh": (".ply",),
     "min_confidence": CLOUDS,
     "maps": MAP_FILES,
@@ -52,7 +53,7 @@ def write(
 
     Args:
         source: A scan, for .npz, .nc or .zarr. An `Instrument`, for .nc. Or a result: its points for .ply or .las,
-            its maps for .mat, .tif or .csv, and its picture for .png, .pdf or .svg.
+            its maps for .mat, .tif or .csv, and its picture for .png, .pdf or .svg, and its `report` for .html.
         path: Its ending says what to write.
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose: As in `save`. Any of
             them replaces all of the result's stored geometry. With none, a .ply is in pixels and bins, and the other
@@ -115,7 +116,9 @@ def _placed(result: Any, given: Geometry, stored: bool, suffix: str) -> tuple["x
     from lidar_ppl.results.points import check_geometry, refuse_frames
     from lidar_ppl.results.stored_geometry import stored_geometry, with_geometry
 
-    refuse_frames(tree := to_tree(result))
+    tree = to_tree(result)
+    if suffix not in PICTURES:
+        refuse_frames(tree)
     if stored:
         given = require_stored(tree)
     elif not given.given and suffix != ".ply":
@@ -133,6 +136,7 @@ def _write_result(
     from lidar_ppl.io.point_cloud import write_ply
     from lidar_ppl.io.profile_csv import refuse_geometry, write_profile_csv
     from lidar_ppl.plotting.overview import overview
+    from lidar_ppl.plotting.report.page import report
     from lidar_ppl.results.heights import is_profile
 
     if is_profile(tree):
@@ -145,6 +149,8 @@ def _write_result(
         write_las(tree, path, geometry, least)
     elif path.suffix == ".csv" and is_profile(tree) and names is None:
         write_profile_csv(tree, path)
+    elif path.suffix == ".html":
+        report(tree).save(path)
     elif path.suffix in PICTURES:
         overview(tree).savefig(path, dpi=110)
     else:

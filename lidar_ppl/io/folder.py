@@ -6,7 +6,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from lidar_ppl._util.files import claimed, whole_files
+from lidar_ppl._util.files import begins_with, claimed, whole_files
 from lidar_ppl.io.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.netcdf import write_netcdf
 from lidar_ppl.io.profile_csv import is_our_table, refuse_geometry, write_photons_csv, write_profile_csv
@@ -19,6 +19,7 @@ from lidar_ppl.results.points import check_geometry, has_points
 from lidar_ppl.results.stored_geometry import with_geometry
 
 FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
+REPORT = "report.html"  # which the command line adds
 TABLES = ("profile_surfaces.csv", "profile_photons.csv")  # of a profile, in place of its points
 
 
@@ -76,7 +77,7 @@ def write_folder(
     folder: Path, write_result: Callable[[Path], object], geometry: Geometry, meshed: bool = False
 ) -> list[Path]:
     """The other files are made from the result's, which need not fit in memory."""
-    from lidar_ppl.io.point_cloud import is_image, write_ply
+    from lidar_ppl.io.point_cloud import LOOKING, is_image, write_ply
     from lidar_ppl.plotting.overview import overview
 
     with claimed(folder), whole_files(folder, *FILES, *TABLES) as (netcdf, picture, cloud, mesh, *tables):
@@ -93,9 +94,18 @@ def write_folder(
                     write_ply(tree, mesh, geometry, mesh=True)
         written = [path.name for path in (netcdf, picture, cloud, mesh, *tables) if path.exists()]
     for stale in (folder / name for name in (*FILES, *TABLES) if name not in written):
-        if is_our_table(stale) if stale.name in TABLES else _is_ours(stale):
+        if is_our_table(stale) if stale.name in TABLES else begins_with(stale, LOOKING):
             stale.unlink()  # it belongs to the result that was just replaced
+    remove_report(folder)
     return [folder / name for name in written]
+
+
+def remove_report(folder: Path) -> None:
+    """That of the result that was just replaced."""
+    from lidar_ppl.plotting.report.page import MARK
+
+    if begins_with(folder / REPORT, MARK):
+        (folder / REPORT).unlink()
 
 
 def import_writers() -> None:
@@ -104,11 +114,3 @@ def import_writers() -> None:
         import_module(name)
 
 
-def _is_ours(ply: Path) -> bool:
-    from lidar_ppl.io.point_cloud import LOOKING
-
-    try:
-        with ply.open("rb") as file:
-            return LOOKING.encode() in file.read(200)
-    except OSError:
-        return False

@@ -3,7 +3,8 @@
 from contextlib import suppress
 from pathlib import Path
 
-from lidar_ppl._util.files import whole_files, writing
+from lidar_ppl._util.files import begins_with, whole_files, writing
+from lidar_ppl.io.folder import remove_report
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.frames import frame_at
@@ -44,10 +45,9 @@ def remove_stale(folder: Path) -> None:
     with writing(folder):
         for name in (PICTURE, ANIMATION):
             (folder / name).unlink(missing_ok=True)
-        for path in filter(Path.is_file, clouds):
-            with path.open("rb") as file:
-                ours = LOOKING.encode() in file.read(200)
-            if ours:
+        remove_report(folder)
+        for path in clouds:
+            if begins_with(path, LOOKING):
                 path.unlink()
     with suppress(OSError):  # there is none, or it holds something else too
         (folder / CLOUDS).rmdir()

@@ -31,8 +31,8 @@ def reflectivity(
         panel_reflectivity: The panel's, such as 0.18. By default 1.
         range_offset: As in `save`. By default the one that the result records.
     """
-    tree = with_range_offset(to_tree(result), Geometry.of(range_offset=range_offset).range_offset)
-    return to_arviz(with_reflectivity(tree, panel, panel_reflectivity))
+    metres = Geometry.of(range_offset=range_offset).range_offset
+    return to_arviz(with_reflectivity(to_tree(result), panel, panel_reflectivity, metres))
 
 
 def check_panel(panel: Any, known: float | None) -> float:
@@ -45,8 +45,8 @@ def check_panel(panel: Any, known: float | None) -> float:
     return checks.number(0, 100, above=True)("--panel-reflectivity", 1.0 if known is None else known)
 
 
-def with_reflectivity(tree: xr.DataTree, panel: Any = None, known: float | None = None) -> xr.DataTree:
-    value, tree = check_panel(panel, known), with_distances(tree)
+def with_reflectivity(tree: xr.DataTree, panel: Any, known: float | None, range_offset: float | None) -> xr.DataTree:
+    value, tree = check_panel(panel, known), with_distances(with_range_offset(tree, range_offset))
     maps = tree["maps"].to_dataset()
     if not {"signal", "distance_m"} <= set(maps) or "height_m" in maps:
         raise InputError(

@@ -125,7 +125,7 @@ def test_four_unnamed_axes_stay_bands():
     scan = lp.read("a.npz")
     assert scan.bands == 6
     assert said(scan.notes, "--axes frame,")
-    with pytest.raises(lp.InputError, match="6 bands and no frames.*--axes frame,"):
+    with pytest.raises(lp.InputError, match=r"6 bands and no frames.*--axes frame,"):
         lp.read_frames("a.npz")[0]
 
 

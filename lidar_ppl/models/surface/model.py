@@ -32,9 +32,9 @@ class Surface(SharedSurfaces):
 
     The odds of a jump in depth follow the difference of two pixels' photon counts, and that in a camera's `guide`.
     With `upsample` the first three unknowns are on the guide's pixels, and a histogram is the mean of its block's.
-    A spread that is unset, or whose site is missing from `params`, is zero in the program. Its maps are approximate marginals:
-    models/surface/README.md says how they are found, and how far they err. The slots `labels`, `depths`, `signal`
-    and `background` take other priors, a user's field or a NumPyro distribution.
+    A spread that is unset, or whose site is missing from `params`, is zero in the program. Its maps are
+    approximate marginals: models/surface/README.md says how they are found, and how far they err. The slots `labels`,
+    `depths`, `signal` and `background` take other priors, a user's field or a NumPyro distribution.
     """
 
     estimate: str = setting(

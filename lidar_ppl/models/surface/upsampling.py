@@ -41,8 +41,8 @@ _LIKENESS = 1.1  # times `guide_weight`: the power by which a contrast weakens a
 _OPEN = 0.03  # of a prior, that goes to the depths in the block's own histogram
 _WIDTH = 0.25  # of the response, by which neighbours' depths may differ
 _DOUBT = 0.15  # of a last belief, that is its neighbours' mean
-# Beside a coarse pixel's plane: the weight of a peak's own mean, and the distances over which that plane's weight falls,
-# in its pixels and in widths of the response.
+# Beside a coarse pixel's plane: the weight of a peak's own mean, and the distances over which that plane's weight
+# falls, in its pixels and in widths of the response.
 _OWN, _PLANE, _GAP = 0.02, 0.6, 0.7
 
 
