@@ -4,7 +4,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import cache, partial
+from functools import cache
 from operator import attrgetter, length_hint
 from pathlib import Path
 from typing import Any
@@ -185,7 +185,8 @@ def fit_tree(
     else:
         entry = entry_for(model)
         assert entry
-        posterior = solve_registered(partial(entry.solver.solve, filled, run=run), filled, scan)
+        solver = entry.solver
+        posterior = solve_registered(lambda moved: solver.solve(filled, moved, run), filled, scan)
         example = entry.summary.example(posterior, scan)
     # Some options leave a solver nothing to sample, which shows only now.
     if start and STARTED not in dict(posterior.diagnostics):

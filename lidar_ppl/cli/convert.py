@@ -44,7 +44,7 @@ def convert(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write a scan as .npz, .nc or .zarr; or a result as points (.ply, .las), maps (.mat, .tif, .csv) or a picture (.png, .html)."""
+    """Write a scan (.npz, .nc, .zarr), or a result's points (.ply, .las), maps (.mat, .tif, .csv), .png or .html."""
     from lidar_ppl.io.exporting import OF_RESULTS, check_target, write
     from lidar_ppl.io.geometry_files import read_geometry
     from lidar_ppl.io.reading import read
@@ -58,8 +58,14 @@ def convert(
         "min_confidence": min_confidence,
         "maps": maps,
     }
-    add = shade.addition(reflectivity, panel, panel_reflectivity, given.range_offset or (0.0 if given.given else None))
-    check_target(out, out.suffix not in OF_RESULTS, keywords | {"sheets": sheets, "drop_sheets": drop_sheets, "reflectivity": add})
+    add = shade.addition(
+        reflectivity, panel, panel_reflectivity, given.range_offset or (0.0 if given.given else None)
+    )
+    check_target(
+        out,
+        out.suffix not in OF_RESULTS,
+        keywords | {"sheets": sheets, "drop_sheets": drop_sheets, "reflectivity": add},
+    )
     check_writable(out.parent, out.name)
     if out.resolve() == path.resolve():
         raise InputError(f"{out} is the input, which would be lost; choose another name")

@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     from lidar_ppl.measurement.geometry import Geometry
     from lidar_ppl.models import Model
 
-_WHOLE_ONLY = "reflectivity is not added to tiles or frames as they are fitted; drop its flags, and give them to convert"
+_WHOLE_ONLY = (
+    "reflectivity is not added while tiles or frames are fitted; give its flags to convert afterwards"
+)
 
 
 @reads_scan

@@ -17,7 +17,9 @@ Known = Annotated[float | None, option("--panel-reflectivity", "R", "That panel'
 Addition = Callable[["xr.DataTree"], "xr.DataTree"]
 
 
-def addition(wanted: bool, panel: str | None, known: float | None, range_offset: float | None) -> Addition | None:
+def addition(
+    wanted: bool, panel: str | None, known: float | None, range_offset: float | None
+) -> Addition | None:
     """What adds it to a result, if a flag asks for it. A `range_offset` replaces the result's."""
     if not wanted and panel is known is None:
         return None

@@ -44,7 +44,14 @@ def prepare_folder(out: Path) -> None:
 
 
 def fit_and_save(
-    scan: "Scan", source: str, model: "Model", seed: int, out: Path, verbose: bool = False, add: Callable[["xr.DataTree"], "xr.DataTree"] | None = None, **geometry: Any
+    scan: "Scan",
+    source: str,
+    model: "Model",
+    seed: int,
+    out: Path,
+    verbose: bool = False,
+    add: Callable[["xr.DataTree"], "xr.DataTree"] | None = None,
+    **geometry: Any,
 ) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
     from lidar_ppl.io.folder import import_writers, save

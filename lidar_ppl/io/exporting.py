@@ -18,7 +18,11 @@ from lidar_ppl.measurement.scan import Scan
 if TYPE_CHECKING:
     import xarray as xr
 
-CLOUDS, MAP_FILES, PICTURES = (".ply", ".las"), (".mat", ".tif", ".tiff", ".csv"), (".png", ".pdf", ".svg", ".html")
+CLOUDS, MAP_FILES, PICTURES = (
+    (".ply", ".las"),
+    (".mat", ".tif", ".tiff", ".csv"),
+    (".png", ".pdf", ".svg", ".html"),
+)
 OF_RESULTS = (*CLOUDS, *MAP_FILES, *PICTURES)
 # The endings for which a keyword means something. The rest of a geometry is for clouds.
 _TAKEN_BY = {

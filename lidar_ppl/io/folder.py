@@ -112,5 +112,3 @@ def import_writers() -> None:
     """They take over a second, which is why this module imports them late."""
     for name in ("lidar_ppl.io.point_cloud", "lidar_ppl.plotting.overview", "h5netcdf"):
         import_module(name)
-
-

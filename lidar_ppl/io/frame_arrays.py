@@ -131,7 +131,9 @@ def _of_counts(contents: Contents, name: str, axes: list[str], choice: Choice) -
                 counts, "counts", "give raw photon counts, before any scaling or background subtraction"
             )
             counts = counts.sum(0, dtype=np.int64)
-            total = total + (np.ma.array(counts, mask=part.mask.any(0)) if np.ma.is_masked(part) else counts)
+            total = total + (
+                np.ma.array(counts, mask=np.ma.getmaskarray(part).any(0)) if np.ma.is_masked(part) else counts
+            )
         return contents._replace(variables={**contents.variables, name: holding(total, like)})
 
     flags = {"var": name, "axes": None if choice.axes is None else others}

@@ -23,7 +23,7 @@ def write_beside(folder: Path, geometry: Geometry, clouds: bool, mesh: bool) -> 
             draw(tree).savefig(picture, dpi=110)
             animate(tree, animation)
         wanted = clouds, mesh and is_image(tree)
-        numbers = tree["frames"]["frame"].values
+        numbers = tree["frames"].to_dataset()["frame"].values
         for place, number in enumerate(numbers if any(wanted) else ()):
             frame, ending = frame_at(tree, place), f"{number:0{len(str(numbers[-1]))}}.ply"
             with whole_files(folder / CLOUDS, *(stem + ending for stem in _STEMS)) as paths:

@@ -86,7 +86,7 @@ def by_frame(
     frame = frame_numbers(path, frame)
     order = np.argsort(frame, kind="stable")
     numbers, notes = with_empty_frames(path, np.unique(frame), frame.size if photons is None else photons)
-    starts = np.searchsorted(frame[order], np.r_[numbers, numbers[-1] + 1])
+    starts: Any = np.searchsorted(frame[order], np.r_[numbers, numbers[-1] + 1])
 
     def summed(first: int, stop: int) -> Contents:
         return Contents(path, {}, "C", photons=scan_of(order[starts[first] : starts[stop]]))

@@ -92,7 +92,7 @@ def ptu_frames(path: Path, choice: Choice) -> Stack | None:
         whole.replace(notes=tuple(x for x in whole.notes if not x.startswith(SUMMED))),
     )
     numbers = np.unique(placed.line_frame)
-    lines = np.searchsorted(placed.line_frame, np.r_[numbers, numbers[-1] + 1])
+    lines = np.asarray(np.searchsorted(placed.line_frame, np.r_[numbers, numbers[-1] + 1]))
     photons = np.searchsorted(placed.line, lines)
 
     def summed(first: int, stop: int) -> Contents:

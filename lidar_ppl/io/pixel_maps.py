@@ -47,7 +47,7 @@ def pixel_maps(contents: Contents, size: tuple[int, int], flags: Mapping[str, An
         return None if calibrated else contents.get(key)
 
     mask = image("mask", "mask", False, "none")
-    offsets = instrument and instrument.time_offsets
+    offsets = instrument.time_offsets if instrument else None
     own = image("time_offsets", "time_offset", offsets is not None)
     offsets = offsets if own is None else own
     dark = image("dark_counts", "dark_counts", bool(instrument and instrument.dark_rate is not None))

@@ -154,9 +154,14 @@ def read(
     if isinstance(found, Scan):
         scan = found.with_instrument(bin_width=bin_width)
     else:
-        scan = from_contents(found, choice, named_within(found, *others), known and known.bin_width)
+        scan = from_contents(found, choice, named_within(found, *others), known.bin_width if known else None)
     scan = scan.with_instrument(refractive_index=refractive_index).replace(notes=(*summed, *scan.notes))
-    given = {"mask": mask, "time_offsets": time_offsets, "dark_counts": dark_counts, "guide": guide}
+    given: dict[str, Any] = {
+        "mask": mask,
+        "time_offsets": time_offsets,
+        "dark_counts": dark_counts,
+        "guide": guide,
+    }
     given["instrument"] = instrument if isinstance(instrument, PixelMaps) else known
     maps = pixel_maps(contents, (scan.rows, scan.cols), given)
     if known:
@@ -189,7 +194,7 @@ def read(
     scan = _with_calibration(scan.replace(guide=maps.guide), maps.instrument)
     bin_widths = word_or_array(bin_widths, "bin_widths", 1)
     if bin_widths is None:
-        widths = known and known.widths_in(scan)
+        widths = known.widths_in(scan) if known else None
         bin_widths = contents.get("bin_widths") if widths is None else widths
     scan = correct(
         scan.replace(response=calibrated.flipped() if reversed else calibrated) if calibrated else scan,

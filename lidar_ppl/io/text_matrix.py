@@ -115,7 +115,7 @@ def matrix_frames(path: Path, table: Table, choice: Choice, stated: float | None
     at = roles.index("frame")
     frame, values = frame_numbers(path, table.values[:, at]), np.delete(table.values, at, 1)
     numbers, order = np.unique(frame), np.argsort(frame, kind="stable")
-    starts = np.searchsorted(frame[order], np.r_[numbers, numbers[-1] + 1])
+    starts = np.asarray(np.searchsorted(frame[order], np.r_[numbers, numbers[-1] + 1]))
     names = [*table.headings[:at], *table.headings[at + 1 :]]
     if np.diff(starts).max() == 1 and not (choice.axes or choice.pixels):
         choice = choice._replace(axes="col,bin")

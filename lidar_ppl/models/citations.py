@@ -17,8 +17,9 @@ PAPERS = {
     "unmixing": 'Y. Altmann, A. Maccarone, A. McCarthy, G. Newstadt, G. S. Buller, S. McLaughlin and A. Hero, "Robust '
     'spectral unmixing of sparse multispectral lidar waveforms using gamma Markov random fields", IEEE Transactions on '
     "Computational Imaging 3(4), 658–670 (2017)",
-    "classification": 'M. A. A. Belmekki, R. Tobin, G. S. Buller, S. McLaughlin and A. Halimi, "Fast task-based adaptive '
-    'sampling for 3D single-photon multispectral lidar data", IEEE Transactions on Computational Imaging 8 (2022)',
+    "classification": 'M. A. A. Belmekki, R. Tobin, G. S. Buller, S. McLaughlin and A. Halimi, "Fast task-based '
+    'adaptive sampling for 3D single-photon multispectral lidar data", IEEE Transactions on Computational '
+    "Imaging 8 (2022)",
 }
 
 

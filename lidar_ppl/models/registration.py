@@ -39,7 +39,8 @@ def find_shift(scan: Scan, maps: Mapping[str, np.ndarray]) -> tuple[int, int]:
             scores[shift] = float(max(down + across, 0) / np.sqrt(2) + abs(light)) / np.sqrt(seen[0].size)
         return scores[shift]
 
-    best = max(product(*(side * np.arange(-_REACH, _REACH + 1) for side in sides)), key=score)  # type: ignore[arg-type]
+    reach = range(-_REACH, _REACH + 1)
+    best = max(((i * sides[0], j * sides[1]) for i, j in product(reach, reach)), key=score)
     while True:
         better = max(((best[0] + i, best[1] + j) for i, j in product((0, -1, 1), repeat=2)), key=score)
         if better == best:
@@ -47,7 +48,7 @@ def find_shift(scan: Scan, maps: Mapping[str, np.ndarray]) -> tuple[int, int]:
         best = better
     # Near the peak the scores of two shifts share their noise, and a small gain is real.
     gain, clear = score(best) - score((0, 0)), score(best) > 2 * _SURE
-    return (int(best[0]), int(best[1])) if clear and gain > min(_SURE, 0.02 * score(best)) else (0, 0)
+    return best if clear and gain > min(_SURE, 0.02 * score(best)) else (0, 0)
 
 
 def _lidar(scan: Scan, maps: Mapping[str, np.ndarray]) -> Images:

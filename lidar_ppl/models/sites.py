@@ -168,7 +168,7 @@ def guided(
             raise InputError(
                 f"{type(prior).__name__} has no jumps for guide_weight to raise; leave that unset"
             )
-        contrasts = logits if contrasts is None else logits + prior.edge_weight * contrasts
+        contrasts = logits if contrasts is None else logits + jnp.asarray(prior.edge_weight) * contrasts
         prior = prior.replace(edge_weight=1.0)
     if relief is None and contrasts is None:
         return prior

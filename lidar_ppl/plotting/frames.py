@@ -59,7 +59,7 @@ def draw(tree: xr.DataTree) -> Figure:
     panels, places = _panels(tree, maps), np.unique(np.linspace(0, length - 1, _SHOWN).round().astype(int))
     title = f"{tree.attrs['model']}: {length:,} frame{'s' * (length > 1)} of {tree.attrs['scan']} in all"
     figure = titled_figure(title, 16, 2.5 * len(panels) + 3)
-    above, below = figure.subfigures(2, height_ratios=[2.5 * len(panels), 2.6])
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[2.5 * len(panels), 2.6])[:, 0]
     for panel, row in zip(panels, above.subplots(len(panels), places.size, squeeze=False), strict=True):
         for axes, place in zip(row, places, strict=True):
             artist = panel.show(axes, frame := maps.isel(frame=place))

@@ -1,5 +1,7 @@
 """The picture of a calibration."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +15,7 @@ _FAINTEST = 1e-5  # of the response's peak
 
 def draw(instrument: Instrument) -> Figure:
     """A panel for each thing that was learned. Bad pixels are grey in the maps."""
-    maps = [
+    maps: list[tuple[Any, Any, Any]] = [
         (np.where(instrument.bad_pixels, np.nan, image), *words)
         for image, *words in (
             (instrument.time_offsets, "Delay", "bins"),

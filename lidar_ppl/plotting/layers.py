@@ -71,7 +71,7 @@ def _image(tree: xr.DataTree) -> Figure:
 
 def _sheets(tree: xr.DataTree) -> Figure:
     """The largest sheets, each on a scale of its own, above a slice through all of them."""
-    shown = largest(tree["maps"]["return_sheet"].values, _MOST_SHEETS)
+    shown = largest(tree["maps"].to_dataset()["return_sheet"].values, _MOST_SHEETS)
     across = 1 + max(len(shown), 1)
     figure, maps = blank_figure(tree, max(4.2 * across, 11), 9.6)
     grid, sheet = figure.add_gridspec(3, across), maps["return_sheet"]

@@ -108,7 +108,7 @@ def _variables(node: Any) -> dict[Any, _Variable]:
 
 def _facts(tree: xr.DataTree) -> dict[Any, _Variable]:
     found, example = json.loads(tree.attrs["findings"]), tree["example"].attrs
-    dwell = tree["constant_data"].variables["dwell"].values  # type: ignore[union-attr]
+    dwell = tree["constant_data"].variables["dwell"].values
     return {
         "photons": ((), np.array(tree.attrs["photons"], np.int64), {}),
         "finding": (("finding_name",), np.isin(NAMES, found), {}),
@@ -152,7 +152,7 @@ def numbered_frame(tree: xr.DataTree, frame: Any) -> xr.DataTree:
         raise InputError(
             f"this result of {tree.attrs['model']} is of one scan, and has no frames to choose from"
         )
-    numbers = tree["frames"]["frame"].values
+    numbers = tree["frames"].to_dataset()["frame"].values
     number = checks.whole(0)("the frame", int(frame) if str(frame).isdecimal() else frame)
     if number not in numbers:
         raise InputError(
@@ -167,9 +167,9 @@ def frame_at(tree: xr.DataTree, place: int) -> xr.DataTree:
     example.attrs = {axis: int(facts[f"example_{axis}"]) for axis in PIXEL}
     constants = tree["constant_data"].to_dataset().assign({"dwell": (PIXEL, facts["dwell"].values)})
     others = set(facts["finding_name"].values[~facts["finding"].values])
-    attributes = {
+    attributes: dict[Any, Any] = {
         **tree.attrs,
-        "frame": int(tree["frames"]["frame"][place]),
+        "frame": int(tree["frames"].to_dataset()["frame"][place]),
         "scan": str(FittedScan.of(tree)._replace(photons=int(facts["photons"]))),
         "photons": int(facts["photons"]),
         "learned": json.dumps(

@@ -122,8 +122,8 @@ def _by_return(maps: xr.Dataset, tree: xr.DataTree) -> Columns:
     depth = np.where(spread(maps["detected"]), each["depth_bin"].astype(float), np.nan)
     if _is_mean(tree) and "depth_low_bin" in each:
         mean = depth
-        facts = (each[f"depth_{name}"][..., 0] for name in ("low_bin", "high_bin", "confidence"))
-        depth = likeliest(mean[..., 0], *facts, radius=radius)[..., None]  # type: ignore[misc]
+        low, high, chance = (each[f"depth_{name}"][..., 0] for name in ("low_bin", "high_bin", "confidence"))
+        depth = likeliest(mean[..., 0], low, high, chance, radius)[..., None]
         each["range_m"] = each["range_m"] + (depth - mean) * metres_per_bin(tree.attrs)
     each["depth_bin"] = depth
     if "row_slope_bin" not in each:

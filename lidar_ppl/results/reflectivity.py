@@ -45,7 +45,9 @@ def check_panel(panel: Any, known: float | None) -> float:
     return checks.number(0, 100, above=True)("--panel-reflectivity", 1.0 if known is None else known)
 
 
-def with_reflectivity(tree: xr.DataTree, panel: Any, known: float | None, range_offset: float | None) -> xr.DataTree:
+def with_reflectivity(
+    tree: xr.DataTree, panel: Any, known: float | None, range_offset: float | None
+) -> xr.DataTree:
     value, tree = check_panel(panel, known), with_distances(with_range_offset(tree, range_offset))
     maps = tree["maps"].to_dataset()
     if not {"signal", "distance_m"} <= set(maps) or "height_m" in maps:

@@ -131,7 +131,7 @@ def _only(maps: xr.Dataset, kept: Bool[np.ndarray, "row col layer"]) -> xr.Datas
             new[name] = np.take_along_axis(new[source], strongest, -1)[..., 0]
     chance = number_probability(np.nan_to_num(new["return_probability"]))
     new |= {
-        "detected": detected,
+        "detected": np.asarray(detected),
         "presence": 1 - chance[..., 0],
         "n_returns": kept.sum(-1),
         "n_returns_probability": chance,

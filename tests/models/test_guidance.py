@@ -74,14 +74,26 @@ def test_upsampling_tells_both_depths_of_a_mixed_pixel_after_a_shift(tmp_path):
 
 @pytest.mark.slow
 def test_the_program_reads_the_guide_and_sums_the_fine_pixels():
-    known = {"signal_photons": 50, "background_photons": 1, "coupling": 0.1, "depth_smoothness": 3, "jump_odds": 0.1}
-    guide, model = np.kron([[1.0, 4.0]], np.ones((4, 2))), lp.models.Surface().with_options(**known, upsample=True)
+    known = {
+        "signal_photons": 50,
+        "background_photons": 1,
+        "coupling": 0.1,
+        "depth_smoothness": 3,
+        "jump_odds": 0.1,
+    }
+    guide, model = (
+        np.kron([[1.0, 4.0]], np.ones((4, 2))),
+        lp.models.Surface().with_options(**known, upsample=True),
+    )
     like = lp.Scan.blank((2, 2, BINS), **INSTRUMENT, guide=guide)
     params, _ = model.simulate(jax.random.key(0), like)
     lit = np.reshape(params["presence"] * params["signal"], (2, 2, 2, 2)).mean((1, 3))
     np.testing.assert_allclose(model.scene(params, like).signal.sum((2, 3)), lit, 1e-5)
     along, across = ({**params, "depth_bin": 20 + 10 * x} for x in (guide, guide.T))
-    gains = [x.log_prior(along, like) - x.log_prior(across, like) for x in (model, model.with_options(guide_weight=1))]
+    gains = [
+        x.log_prior(along, like) - x.log_prior(across, like)
+        for x in (model, model.with_options(guide_weight=1))
+    ]
     assert gains[0] == pytest.approx(0, abs=1e-3)
     assert gains[1] > 3
 
@@ -110,6 +122,8 @@ def test_reflectivity_is_free_of_dwell_and_range(run, tmp_path):
     lp.save(result, tmp_path, range_offset=0.5)
     flags = "--panel", "0:6,0:2", "--panel-reflectivity", 0.5
     assert run("convert", tmp_path / "result.nc", "-o", tmp_path / "a.ply", *flags)[0] == 0
-    np.testing.assert_allclose(PlyData.read(tmp_path / "a.ply")["vertex"]["reflectivity"], maps["reflectivity"].values.ravel())
+    np.testing.assert_allclose(
+        PlyData.read(tmp_path / "a.ply")["vertex"]["reflectivity"], maps["reflectivity"].values.ravel()
+    )
     with pytest.raises(lp.InputError, match="say where it is"):
         lp.reflectivity(result, panel_reflectivity=0.5)

@@ -14,7 +14,7 @@ from lidar_ppl.plotting.chosen_pixel import example_at
 from lidar_ppl.plotting.report import content, histograms
 from lidar_ppl.plotting.report.packing import packed
 from lidar_ppl.results.arviz_adapter import to_tree
-from tests.release.test_stored_files import STORED
+from tests.release.test_stored_files import unpacked
 from tests.tiling.scene import SCAN
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
@@ -121,8 +121,8 @@ def test_a_large_result_is_thinned_and_says_so(show, result, monkeypatch):
     assert listed(page, "depth_bin") == pytest.approx(result["maps"]["depth_bin"][12, 30].item(), abs=0.006)
 
 
-def test_materials_are_chosen_by_names_that_stay_text(show):
-    tree = to_tree(lp.load(STORED / "unmixing"))
+def test_materials_are_chosen_by_names_that_stay_text(show, tmp_path):
+    tree = to_tree(lp.load(unpacked("unmixing.nc", tmp_path)))
     names = [HOSTILE, *map(str, tree["maps"]["material"].values[1:])]
     tree["maps"] = maps = tree["maps"].to_dataset().assign_coords(material=names)
     page = show(lp.report(tree))
@@ -136,7 +136,11 @@ def test_materials_are_chosen_by_names_that_stay_text(show):
 def test_one_histogram_has_no_map_and_no_cloud(show):
     scan = SCAN[5, 5]
     page = show(lp.report(lp.fit(scan, "fast-detection"), scan))
-    assert [page.locator(f"#{x}-panel").is_visible() for x in ("map", "cloud", "pixel")] == [False, False, True]
+    assert [page.locator(f"#{x}-panel").is_visible() for x in ("map", "cloud", "pixel")] == [
+        False,
+        False,
+        True,
+    ]
     assert trace(page, "histogram", 0, "y").sum() == scan.photons
 
 

@@ -1,6 +1,7 @@
 """The interface as lines of text: names with their signatures, options with their defaults, and flags."""
 
 import dataclasses
+import functools
 import inspect
 import re
 from types import ModuleType
@@ -74,3 +75,31 @@ def required():
             f"flag {name} {' '.join(x.opts)}" + f"={x.default}" * bool(x.default) for x in command.params
         )
     yield from (f"map {name} {' '.join(facts[1:])}" for name, facts in MAPS.items())
+
+
+def unexplained(pinned):
+    """The pinned functions, classes and methods that have no docstring, or a parameter that it never names.
+
+    A class inherits its bases' words, a method those of the one that it overrides, and an option has its help.
+    """
+    for text in (x for x in pinned if x.startswith("lp.") and "(" in x):
+        *path, last = text.split("(")[0].split(".")[1:]
+        owner = functools.reduce(getattr, path, lp)
+        value = getattr(owner, last)
+        sources = [value]
+        if isinstance(value, type):
+            sources = _ours(value)
+        elif isinstance(owner, type):
+            sources = [getattr(base, last) for base in _ours(owner) if last in vars(base)]
+        words = " ".join(
+            x.__doc__ or "" for x in sources if not (x.__doc__ or "").startswith(f"{x.__name__}(")
+        )
+        named = {
+            *re.findall(r"\w+", words),
+            *(x.path.split(".")[0] for x in getattr(value, "options", {}).values()),
+        }
+        if (
+            missing := [x for x in inspect.signature(value).parameters if x not in {*named, "self"}]
+            or not words
+        ):
+            yield text.split("(")[0], missing

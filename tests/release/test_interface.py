@@ -26,3 +26,7 @@ def test_every_public_name_is_documented():
         if callable(value) and ".kernels." not in name:
             assert value.__doc__, name
             assert not value.__doc__.startswith(f"{value.__name__}("), name  # as a dataclass makes one up
+
+
+def test_every_public_parameter_is_explained():
+    assert list(interface.unexplained(PINNED)) == []

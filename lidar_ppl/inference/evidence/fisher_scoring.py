@@ -116,7 +116,7 @@ class Instrument(NamedTuple):
         """H(depth), and its slope."""
         return _interpolate(self.seen, depth.clip(0, self.bins - 1))
 
-    def signal_for(self, divergence: float, background: Image) -> Image:
+    def signal_for(self, divergence: float | Array, background: Image) -> Image:
         """The photons at which a return at a known depth has this expected log-likelihood ratio."""
         odds = jnp.exp(_LOG_CONTRASTS) / self.height
         wanted = jnp.log(divergence * self.bins / background)

@@ -34,7 +34,9 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
     peeling = Peeling((*jax.device_put(given), variant), model.max_returns, model.tails)
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
         peeling.run(advance)
-    slots = Slots(*(np.moveaxis(np.asarray(x)[:, : scan.rows, : scan.cols], 0, 2) for x in peeling.slots))
+    slots = jax.tree.map(
+        lambda x: np.moveaxis(np.asarray(x)[:, : scan.rows, : scan.cols], 0, 2), peeling.slots
+    )
     sheets = np.moveaxis(peeling.sheets()[:, : scan.rows, : scan.cols], 0, 2)
     stray, lines = is_stray(slots.depth, slots.signal, sheets, model.stray_light), []
     if stray.any():
@@ -61,14 +63,14 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
     return Posterior(maps, settings, tuple(warnings), tuple(lines), groups=groups)
 
 
-def _maps(slots: Slots, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> dict[str, np.ndarray]:
-    """Those of each return, from near to far, and the usual ones for the strongest. Slots are the last axis."""
+def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> dict[str, np.ndarray]:
+    """Those of each return, from near to far, and the usual ones for the strongest, from `Slots` on the last axis."""
     chance, dwell = np.asarray(slots.probability), scan.exposure()[..., None]
     found = (chance > 0.5) & (scan.photons > 0)
     depth = depth_maps(Depth(slots.depth, slots.deviation, slots.low, slots.high, slots.confidence), scan)
     shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
     low, high = (dwell * slots.signal * special.gammaincinv(shape, x) / shape for x in (0.05, 0.95))
-    each = {name.replace("depth", "return"): x for name, x in depth.items()} | {
+    each: dict[str, Any] = {name.replace("depth", "return"): x for name, x in depth.items()} | {
         "return_probability": chance,
         "return_signal": slots.signal * dwell,
         "return_signal_low": low,
@@ -81,7 +83,7 @@ def _maps(slots: Slots, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> 
     numbers = _numbers(chance)
     return {
         "presence": np.maximum(1 - numbers[..., 0], slots.presence.max(-1)),
-        "detected": found.any(-1),
+        "detected": np.asarray(found.any(-1)),
         **{name: np.take_along_axis(x, strongest, -1)[..., 0] for name, x in depth.items()},
         "signal": np.take_along_axis(each["return_signal"], strongest, -1)[..., 0],
         "n_returns": found.sum(-1),

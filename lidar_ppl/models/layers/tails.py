@@ -85,7 +85,9 @@ def learn_tails(
 
     # Only a dip that is beyond chance ends a tail. Three cells together show a shallower one than each alone.
     height, ceiling = bound(own, seen, size, 1), bound(own, seen, size, _DIP_SIGMAS)
-    ceiling = jnp.minimum(ceiling, bound(*map(_with_nearer, (own, seen, size)), _DIP_SIGMAS))
+    ceiling = jnp.minimum(
+        ceiling, bound(_with_nearer(own), _with_nearer(seen), _with_nearer(size), _DIP_SIGMAS)
+    )
     before, behind = jnp.split(ceiling, [_FIRST_BEHIND], -1)
     # No other return lies within a width, so there a tail may still rise.
     behind = behind.at[..., :_RISING].set(jnp.inf)

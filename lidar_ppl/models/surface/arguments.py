@@ -90,7 +90,9 @@ def learned_paths(model: SharedSurfaces, found: Solution) -> dict[str, np.ndarra
     """The fields' unset hyperparameters after each pass, by option."""
     names, owners = model.option_names(), {"coupling": "labels.", "guide_weight": ""}
     paths = {owners.get(name, "depths.") + name: x for name, x in found.path.items()}
-    return {names.get(path, path): x for path, x in paths.items() if attrgetter(path)(model) is None}
+    return {
+        names.get(path, path): np.asarray(x) for path, x in paths.items() if attrgetter(path)(model) is None
+    }
 
 
 def learned_options(model: SharedSurfaces, found: Solution, scan: Scan) -> dict[str, float]:

@@ -25,7 +25,7 @@ _PRIOR_STEPS = 10.0  # that the starting smoothness counts for
 _PRECISIONS = np.array([2.0, 6.0], np.float32)  # of the priors on log(jump_odds) and on edge_weight
 # The guide's weights that are tried, the shifts of the log-odds with which each is, and the nats that a unit costs.
 _GUIDE_WEIGHTS, _LEVELS = (
-    np.float32([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.4, 1.7, 2]),
+    np.array([0, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9, 1.15, 1.4, 1.7, 2]),
     np.linspace(-3, 2, 11),
 )
 _GUIDE_PRICE = 3.0

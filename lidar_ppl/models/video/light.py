@@ -46,7 +46,8 @@ class Light(NamedTuple):
 
     @classmethod
     def unknown(cls, size: tuple[int, ...], given: Array) -> Self:
-        return cls(*[jnp.zeros(size)] * 4, jnp.zeros(()), given)
+        none = jnp.zeros(size)
+        return cls(none, none, none, none, jnp.zeros(()), given)
 
     def facing(self, photons: PhotonList, instrument: Instrument, presence: Image) -> Self:
         """Before a frame is weighed: with a guess where nothing is known, and at the daylight that its count shows."""

@@ -19,7 +19,9 @@ from lidar_ppl.priors.guided_field import onward
 NAMES = "depth_smoothness", "jump_odds", "coupling", "change_rate", "guide_weight"
 _KEPT = 0.9  # of the counts, after a frame
 # The mean step in response widths, and the shares of jumps, of outlines and of new surfaces: at the start, and bounds.
-_FIRST, _LEAST, _MOST = np.float32([[0.3, 0.02, 0.02, 1e-3], [0.1, 5e-3, 5e-3, 3e-4], [1, 0.3, 0.2, 0.01]])
+_FIRST, _LEAST, _MOST = np.array(
+    [[0.3, 0.02, 0.02, 1e-3], [0.1, 5e-3, 5e-3, 3e-4], [1, 0.3, 0.2, 0.01]], np.float32
+)
 _FIRST_PAIRS = 100.0  # that the starting values count for
 _ABSENT = 0.8  # the probability of no surface where nothing is known
 _POOLED = 12.0  # nats that a pool is expected to gain from a surface
@@ -49,7 +51,7 @@ class Agreement(NamedTuple):
     def unknown(cls, given: Float[Array, "5"]) -> Self:
         return cls(jnp.zeros(4), jnp.zeros(4), jnp.zeros((2, 3)), given)
 
-    def options(self, neighbours: int) -> Float[Array, "4"]:
+    def options(self, neighbours: Array) -> Float[Array, "4"]:
         """The coupling is that at which a pixel differs from unanimous neighbours as often as two neighbours do."""
         step, jump, outline, change = (
             (self.found + _FIRST_PAIRS * _FIRST) / (self.among + _FIRST_PAIRS)
@@ -65,7 +67,7 @@ class Agreement(NamedTuple):
         return jnp.where(self.given[4] < 0, ((means[1] - means[0]) / variance).clip(0, 2), self.given[4])
 
     def ties(
-        self, cells: DepthCells, unit: Array, worth: Array, bonds: Stack, neighbours: int, elapsed: Array
+        self, cells: DepthCells, unit: Array, worth: Array, bonds: Stack, neighbours: Array, elapsed: Array
     ) -> Ties:
         """`worth` is the nats that a pixel is expected to gain from a return in one frame."""
         smoothness, jump_odds, coupling, change = self.options(neighbours)

@@ -71,7 +71,9 @@ def _thinned(tree: xr.DataTree, frames: slice | None) -> tuple[xr.DataTree, list
     maps = tree["maps"].to_dataset().isel(frame=frames or slice(None), missing_dims="ignore")
     size = [maps.sizes.get(axis, length) for axis, length in zip(PIXEL, size, strict=True)]
     numbers = sum(x.size for x in maps.data_vars.values())
-    excess = max(prod(size) / _PIXELS, prod(size) * maps.sizes.get("frame", 1) / _ALL_PIXELS, numbers / _NUMBERS, 1)
+    excess = max(
+        prod(size) / _PIXELS, prod(size) * maps.sizes.get("frame", 1) / _ALL_PIXELS, numbers / _NUMBERS, 1
+    )
     step = 1
     while prod(ceil(x / step) for x in size) * excess > prod(size):
         step += 1
@@ -95,7 +97,9 @@ def _map(name: str, variable: xr.DataArray) -> dict[str, Any]:
     """On (frame, row, col, item), whatever further axes it has."""
     further = [axis for axis in variable.dims if axis not in ("frame", *PIXEL)]
     unit, items = variable.attrs.get("units", "1"), prod(variable.sizes[axis] for axis in further)
-    labels = [str(x) for x in variable[further[0]].values] if len(further) == 1 else list(map(str, range(items)))
+    labels = (
+        [str(x) for x in variable[further[0]].values] if len(further) == 1 else list(map(str, range(items)))
+    )
     return {
         "name": name,
         "meaning": variable.attrs.get("long_name", name),
@@ -134,12 +138,20 @@ def _cloud(images: list[xr.DataTree]) -> dict[str, Any]:
 
 def _profile(tree: xr.DataTree, thinning: list[str]) -> dict[str, Any]:
     maps = tree["maps"].to_dataset()
-    found = {name: x for name, x in surfaces(maps).items() if name.startswith("height") or name == "probability"}
-    profile = {name: packed(x) for name, x in found.items()} | {"along": packed(maps["along_track_m"].values[0])}
+    found = {
+        name: x for name, x in surfaces(maps).items() if name.startswith("height") or name == "probability"
+    }
+    profile = {name: packed(x) for name, x in found.items()} | {
+        "along": packed(maps["along_track_m"].values[0])
+    }
     if "photons" in tree.children:
         step = max(ceil(tree["photons"].sizes["photon"] / _PHOTONS), 1)
         thinning += [f"one photon in {step} is shown"] * (step > 1)
         some = tree["photons"].to_dataset().isel(photon=slice(None, None, step))
-        listed = {"along": some["along_track_m"], "height": some["height_m"], "signal": some["probability"].sum("layer")}
+        listed = {
+            "along": some["along_track_m"],
+            "height": some["height_m"],
+            "signal": some["probability"].sum("layer"),
+        }
         profile["photons"] = {name: packed(x.values, name != "signal") for name, x in listed.items()}
     return profile | {"colours": [to_hex(x) for x in palette(["surface"] * found["height_m"].shape[1])]}

@@ -59,7 +59,7 @@ def of_example(tree: xr.DataTree) -> dict[str, Any]:
         for name in ("counts", "expected")
         if name in example
     }
-    response = tree["constant_data"]["response"].values
+    response = tree["constant_data"].to_dataset()["response"].values
     first = response.reshape(-1, response.shape[-1])[0]
     axis = _axis(bins, int(np.r_[np.diff(bins), 1][0]), float(first.sum() / first.max()))
     return {**curves, **axis, "merge": merge, **{name: int(example.attrs[name]) for name in PIXEL}}

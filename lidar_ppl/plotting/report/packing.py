@@ -24,6 +24,8 @@ def packed(values: ArrayLike, exact: bool = True) -> dict[str, Any]:
             rounded = (array.view(np.uint32) + half >> _ROUNDED_BITS << _ROUNDED_BITS).view(np.float32)
             array = np.where(np.isfinite(array), rounded, array)
     # The first bytes of all numbers, then the second: alike bytes compress well.
-    planes = np.ravel(array).astype(array.dtype.newbyteorder("<")).view(np.uint8).reshape(-1, array.itemsize).T
+    planes = (
+        np.ravel(array).astype(array.dtype.newbyteorder("<")).view(np.uint8).reshape(-1, array.itemsize).T
+    )
     text = base64.b64encode(zlib.compress(planes.tobytes(), 1)).decode()
     return {"packed": text, "type": array.dtype.name, "offset": offset}

@@ -46,8 +46,8 @@ class Report:
         return f"Report({len(self.html) / 1e6:.1f} MB)"
 
     def _repr_html_(self) -> str:
-        style = "width: 100%; height: 860px; border: 0"
-        return f'<iframe sandbox="allow-scripts allow-downloads" style="{style}" srcdoc="{html.escape(self.html)}"></iframe>'
+        frame = 'sandbox="allow-scripts allow-downloads" style="width: 100%; height: 860px; border: 0"'
+        return f'<iframe {frame} srcdoc="{html.escape(self.html)}"></iframe>'
 
 
 def report(result: Any, scan: Scan | None = None, *, title: str | None = None) -> Report:
