@@ -21,7 +21,12 @@ MOST_PHOTONS = 2.0**16
 
 
 class Rates(NamedTuple):
-    """At `photons` in a pixel with a surface: the share of such pixels detected, and of empty ones."""
+    """At `photons` in a pixel with a surface: the share of such pixels detected, and of empty ones.
+
+    Attributes:
+        detection: The first of these shares.
+        false_alarm: The second.
+    """
 
     photons: float
     detection: float
@@ -39,6 +44,9 @@ class Experiment(NamedTuple):
         sbr: Signal photons for each background photon in the whole window.
         depth: "marginal", "plug-in" or "known", as in `FastDetection`.
         trials: Pixels simulated with a surface, and as many without.
+        response: The instrument's.
+        bins: The window's length.
+        seed: Of the random numbers. The same seed gives the same draws.
     """
 
     response: Response

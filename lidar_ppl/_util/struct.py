@@ -40,7 +40,11 @@ class Struct:
                 vars(self)[field.name] = check(name, getattr(self, field.name))
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some fields changed."""
+        """A copy with some fields changed.
+
+        Args:
+            changes: The new values, by the fields' names.
+        """
         return dataclasses.replace(self, **changes)
 
 

@@ -15,7 +15,11 @@ from lidar_ppl.results.tree import FORMAT_VERSION
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """A result as `fit` returned it, from its result.nc or the folder that holds that."""
+    """A result as `fit` returned it, from its result.nc or the folder that holds that.
+
+    Args:
+        path: That file or folder.
+    """
     with open_result(path) as tree, reading(Path(path)):
         loaded = tree.load()
     return to_arviz(loaded)

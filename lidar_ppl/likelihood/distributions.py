@@ -16,7 +16,11 @@ from lidar_ppl.measurement.scan import Scan
 
 
 class Counts(dist.Distribution):
-    """The Poisson counts of a `Scene`, with the shape and instrument of `like`. A pixel is one event."""
+    """The Poisson counts of a `Scene`, with the shape and instrument of `like`. A pixel is one event.
+
+    Args:
+        scene: The returns and the background.
+    """
 
     pytree_data_fields = ("scene", "pulse")
 

@@ -59,7 +59,12 @@ class Photons(Struct):
 
     @classmethod
     def of(cls, scan: Scan, height: int = 8) -> Self:
-        """Taller columns suit brighter pixels, but `assign` takes eight at most."""
+        """A scan's photons, packed in columns on the device.
+
+        Args:
+            scan: The photons and the instrument.
+            height: Photons in a column. Taller ones suit brighter pixels, but `assign` takes eight at most.
+        """
         pixels, shape = len(scan.histograms), (*scan.shape[2:-1], scan.rows, scan.cols)
         by_band = np.arange(pixels).reshape(-1, scan.bands).T.ravel()
         owner, time, count = scan.histograms.entries(by_band)

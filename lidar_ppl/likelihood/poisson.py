@@ -31,7 +31,13 @@ class Scene(Struct):
 
     @classmethod
     def single(cls, signal: ArrayLike, depth: ArrayLike, background: ArrayLike) -> "Scene":
-        """One band and one return, from three (row, col) maps."""
+        """One band and one return, from three (row, col) maps.
+
+        Args:
+            signal: Photons in the return.
+            depth: In the scan's own bins.
+            background: Photons over the whole window.
+        """
         signal, depth, background = jnp.broadcast_arrays(signal, depth, background)
         return cls(signal[..., None, None] * 1.0, depth[..., None] * 1.0, background[..., None] * 1.0)
 
@@ -42,7 +48,13 @@ class Scene(Struct):
         depth: ArrayLike,
         background: Float[ArrayLike, "band row col"],
     ) -> "Scene":
-        """One return, in several bands."""
+        """One return, in several bands.
+
+        Args:
+            signal: Photons in the return, on (band, row, col).
+            depth: In the scan's own bins, on (row, col).
+            background: Photons over the whole window, which broadcast to the signal's shape.
+        """
         signal, background = (jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(signal, background))
         return cls(signal[..., None], jnp.asarray(depth)[..., None], background)
 

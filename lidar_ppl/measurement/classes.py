@@ -27,6 +27,13 @@ class Classes(Struct):
 
     @classmethod
     def of(cls, shape: ArrayLike, rate: ArrayLike, names: Any = None) -> Self:
+        """Gamma priors on each class's signal photons at unit dwell.
+
+        Args:
+            shape: On (class, band).
+            rate: The same, in 1 / photons, so that the mean is shape / rate.
+            names: One for each class. By default they are numbered.
+        """
         shape, rate = np.asarray(shape), np.asarray(rate)
         if shape.ndim != 2 or shape.shape != rate.shape or not shape.size:
             raise InputError(

@@ -90,7 +90,11 @@ class Response(Struct):
 
     @classmethod
     def gaussian(cls, fwhm_bins: float) -> Self:
-        """A Gaussian pulse of this full width at half maximum, integrated over each bin."""
+        """A Gaussian pulse of this full width at half maximum, integrated over each bin.
+
+        Args:
+            fwhm_bins: That width, in bins.
+        """
         if not 0 < fwhm_bins < MOST_BINS / 8:
             raise InputError(f"the response would be {fwhm_bins:.3g} bins wide; check its unit and the bin's")
         sigma = fwhm_bins / FWHM_PER_SIGMA

@@ -105,6 +105,10 @@ class Scan(Struct):
         """From an array of shape (bins), (rows, cols, bins) or (rows, cols, bands, bins).
 
         The keywords are those of `with_instrument`.
+
+        Args:
+            counts: The photons in each time bin.
+            instrument: Keywords of `with_instrument`.
         """
         if np.ma.is_masked(counts):
             raise InputError("the counts are a masked array; pass its data, and the masks to lp.correct")
@@ -126,6 +130,13 @@ class Scan(Struct):
         """From each photon's zero-based indices. `shape` is (rows, cols, [bands,] bins).
 
         The other keywords are those of `with_instrument`.
+
+        Args:
+            row: Each photon's row.
+            col: Its column.
+            bin: Its time bin.
+            band: Its band, if there are several.
+            instrument: Keywords of `with_instrument`.
         """
         full = full_shape(shape)
         if band is None and full[2] > 1:
@@ -283,6 +294,11 @@ class Scan(Struct):
         return self.start + self.stride * (depth + self.require_response().offset)
 
     def from_input_bins(self, depth_bin: Depth) -> Depth:
+        """The inverse of `to_input_bins`.
+
+        Args:
+            depth_bin: A position on the input's time axis, as in a result's maps.
+        """
         depth = (depth_bin - self.start) / self.stride - self.require_response().offset
         return depth if self.period is None else (depth + 0.5) % (self.period / self.stride) - 0.5
 
@@ -315,11 +331,19 @@ class Scan(Struct):
         )
 
     def thin(self, share: float, seed: int = 0) -> Self:
-        """Keep each photon with probability `share`: the scan that a shorter dwell would have given."""
+        """Keep each photon with probability `share`: the scan that a shorter dwell would have given.
+
+        Args:
+            seed: Of the random numbers. The same seed gives the same draws.
+        """
         return self.split(share, seed)[0]
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
-        """Split by binomial thinning into two independent scans, with `share` and 1 - `share` of the dwell."""
+        """Split by binomial thinning into two independent scans, with `share` and 1 - `share` of the dwell.
+
+        Args:
+            seed: Of the random numbers. The same seed gives the same draws.
+        """
         if not 0 <= share <= 1:
             raise InputError(f"cannot keep a share of {share} of the photons; choose one from 0 to 1")
         first_pass, again = np.random.default_rng(seed), np.random.default_rng(seed)
@@ -331,7 +355,11 @@ class Scan(Struct):
         )
 
     def band(self, index: int) -> Self:
-        """One band alone."""
+        """One band alone.
+
+        Args:
+            index: Its number, from 0.
+        """
         if not 0 <= index < self.bands:
             raise InputError(f"there is no band {index}; choose one from 0 to {self.bands - 1}")
         return self.replace(

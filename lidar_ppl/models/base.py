@@ -48,23 +48,40 @@ class Model(Struct):
             cls.name = cls.__name__
 
     def program(self, scan: Scan) -> None:
-        """The model as a NumPyro program, whose sites are its `params`, and `counts`."""
+        """The model as a NumPyro program, whose sites are its `params`, and `counts`.
+
+        Args:
+            scan: The photons and the instrument.
+        """
         raise InputError(f"{type(self).__name__} states no model; give it a method program(self, scan)")
 
     def scene(self, params: Params, scan: Scan) -> Scene:
-        """The unknowns as the likelihood takes them."""
+        """The unknowns as the likelihood takes them.
+
+        Args:
+            params: The unknowns by name, as `simulate` gives them.
+            scan: The photons and the instrument.
+        """
         dwell = scan.exposure()
         signal = jnp.asarray(params["presence"]) * params["signal"] * dwell
         return Scene.single(signal, scan.from_input_bins(params["depth_bin"]), params["background"] * dwell)
 
     def log_prior(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        """log p(params), up to the constants of spatial priors."""
+        """log p(params), up to the constants of spatial priors.
+
+        Args:
+            scan: The photons and the instrument.
+        """
         from lidar_ppl.inference.program.density import log_prior
 
         return log_prior(self._sites(params, scan))
 
     def log_density(self, params: Params, scan: Scan) -> Float[Array, ""]:
-        """log p(counts, params), up to the constants of spatial priors. Pure, and fit for `jit` and `grad`."""
+        """log p(counts, params), up to the constants of spatial priors. Pure, and fit for `jit` and `grad`.
+
+        Args:
+            scan: The photons and the instrument.
+        """
         from lidar_ppl.inference.program.density import check_counts, counts_terms
         from lidar_ppl.inference.program.trace import counts_site
 
@@ -72,7 +89,11 @@ class Model(Struct):
         return self.log_prior(params, scan) + counts_terms(counts, scan).sum()
 
     def draw_prior(self, key: PRNGKeyArray, like: Scan) -> Params:
-        """The unknowns, for the shape and instrument of `like`."""
+        """The unknowns, for the shape and instrument of `like`.
+
+        Args:
+            key: A JAX random key.
+        """
         from lidar_ppl.inference.program.forward import draw_prior
 
         return draw_prior(self.program, key, like)

@@ -41,6 +41,11 @@ class AnomalyField(Field):
         }
 
     def log_density(self, state: Flags) -> Float[Array, ""]:
+        """The log-density of an image, up to a constant.
+
+        Args:
+            state: Whether each band of each pixel has an anomaly.
+        """
         bands, rows, cols = (jnp.diff(state, axis=axis).sum() for axis in range(3))
         pairs = jnp.asarray(self.coupling) * (rows + cols) + jnp.asarray(self.band_coupling) * bands
         return (1 - 2 * jnp.asarray(self.rarity)) * state.sum() - 2 * pairs
@@ -51,6 +56,11 @@ class AnomalyField(Field):
         """A Gibbs sweep of the prior, or of the posterior where each site's own data give these log-odds.
 
         A pixel's bands are drawn at once, by forward filtering and backward sampling, on a chessboard of pixels.
+
+        Args:
+            key: A JAX random key.
+            state: The present flags.
+            log_odds: Of an anomaly at each site, from its data alone.
         """
         level, strength = draw_uniform(key, state.shape), 2 * jnp.asarray(self.band_coupling)
         noise, colour = jnp.log(level / (1 - level)), sum(jnp.indices(state.shape[1:], sparse=True)) & 1

@@ -66,7 +66,11 @@ class FieldPrior(dist.Distribution):
         return jax.vmap(one)(values).reshape(jnp.shape(value)[: -self.event_dim])
 
     def split(self, value: Array) -> Any:
-        """The `values` and `corners` of a `GammaField`'s draw. Any other field's is returned as it is."""
+        """The `values` and `corners` of a `GammaField`'s draw. Any other field's is returned as it is.
+
+        Args:
+            value: A draw from this distribution.
+        """
         return self.field.unflatten_state(value, self.size)
 
     def with_field(self, field: Field) -> "FieldPrior":

@@ -16,6 +16,9 @@ class Range(NamedTuple):
 
     Beyond `ample` its value hardly matters, and the data may not fix it. A fit warns if it reaches `high`
     first. `when_low` says what to do if it reaches `low`, and is empty where that does no harm.
+
+    Attributes:
+        start: The value at which it starts.
     """
 
     low: float
@@ -105,6 +108,10 @@ class Field(Struct):
         """The state after so many sweeps. A large, strongly coupled field needs more to forget its start.
 
         `given` holds any further arguments of `sweep`.
+
+        Args:
+            key: A JAX random key.
+            size: The image's shape.
         """
         for_start, for_sweeps = jax.random.split(key)
         return _sweep_often(self, for_sweeps, self.start(for_start, size), sweeps, given)

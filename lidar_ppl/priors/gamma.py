@@ -43,7 +43,18 @@ class Gamma(Struct):
         return stats.gamma.logpdf(photons, self.shape, scale=1 / self.shape_and_rate()[1])
 
     def log_density(self, photons: Float[Array, "*layer row col"]) -> Float[Array, ""]:
+        """The sum of the log-densities.
+
+        Args:
+            photons: Expected photons at unit dwell.
+        """
         return self.log_prob(photons).sum()
 
     def sample(self, key: PRNGKeyArray, size: tuple[int, ...]) -> Float[Array, "*layer row col"]:
+        """Independent draws.
+
+        Args:
+            key: A JAX random key.
+            size: Their shape.
+        """
         return draw_gamma(key, jnp.full(size, self.shape), self.shape_and_rate()[1])

@@ -49,6 +49,11 @@ class GammaField(Field):
         return {"smoothness": Range(0.5, 10.0, 1000.0, ample=100.0)}
 
     def log_density(self, state: GammaFieldState) -> Float[Array, ""]:
+        """The log-density of an image, up to a constant.
+
+        Args:
+            state: Its `values`, and the auxiliary variables at its `corners`.
+        """
         # In units of the ring, and with a constant added, the terms are small enough for float32 to sum.
         values, corners = (part / jnp.asarray(self.mean) for part in state)
         ratio = self._around_corners(state.values) / state.corners
@@ -81,6 +86,12 @@ class GammaField(Field):
         return inner, jnp.broadcast_to(self._shape * _mean_of_four(1.0 * ~inner), rate.shape), rate
 
     def sweep(self, key: PRNGKeyArray, state: GammaFieldState) -> GammaFieldState:
+        """A Gibbs sweep of the prior.
+
+        Args:
+            key: A JAX random key.
+            state: The present `values` and `corners`.
+        """
         for_values, for_corners = jax.random.split(key)
         values = draw_gamma(for_values, *self.conditional(state.corners))
         return GammaFieldState(values, self.draw_corners(for_corners, values))

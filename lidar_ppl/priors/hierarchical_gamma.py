@@ -40,6 +40,13 @@ class HierarchicalGamma(Struct):
     def log_density(
         self, photons: Float[Array, "row col"], shape: ArrayLike, scale: ArrayLike
     ) -> Float[Array, ""]:
+        """The joint log-density.
+
+        Args:
+            photons: Expected photons at unit dwell.
+            shape: Of their gamma distribution.
+            scale: The same, in photons.
+        """
         unit = jnp.asarray(self.mean)
         hyperpriors = (
             stats.gamma.logpdf(shape, SHAPE_OF_SHAPE) + jnp.log(unit) - 2 * jnp.log(scale) - unit / scale
@@ -52,7 +59,12 @@ class HierarchicalGamma(Struct):
     def sample(
         self, key: PRNGKeyArray, size: tuple[int, int]
     ) -> tuple[Float[Array, "row col"], Array, Array]:
-        """The photons, the shape and the scale."""
+        """The photons, the shape and the scale.
+
+        Args:
+            key: A JAX random key.
+            size: The shape of the array of photons.
+        """
         return _sample(self, key, size)
 
 

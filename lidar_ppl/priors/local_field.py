@@ -48,6 +48,11 @@ class LocalField(WindowField):
         raise InputError(f"{type(self).__name__} states no prior; give it a method log_terms(self, image)")
 
     def log_density(self, state: Image) -> Float[Array, ""]:
+        """The log-density of an image, up to a constant.
+
+        Args:
+            state: The image.
+        """
         return jnp.where(self._allows(state).all(), self._terms(state).sum(), -jnp.inf)
 
     def log_change(self, values: Image, state: Image, moved: Bool[Array, "row col"]) -> Image:

@@ -24,10 +24,20 @@ class PairField(WindowField):
     capabilities: ClassVar[Capabilities] = {PAIR_POTENTIAL: ("log_density", "log_conditional")}
 
     def log_pair(self, first: Image, second: Image, axis: int) -> Image:
-        """Of each pixel and the next along an axis. The two images are one pixel shorter along it."""
+        """Of each pixel and the next along an axis. The two images are one pixel shorter along it.
+
+        Args:
+            first: Each pixel's depth, in widths of the response.
+            second: That of the next pixel.
+        """
         raise NotImplementedError
 
     def log_density(self, state: Image) -> Float[Array, ""]:
+        """The log-density of an image, up to a constant.
+
+        Args:
+            state: The depths, from 0 to `window`.
+        """
         pairs = sum(self.log_pairs(state, state, axis).sum() for axis in (0, 1))
         return jnp.where(((state >= 0) & (state <= self.window)).all(), pairs, -jnp.inf)
 

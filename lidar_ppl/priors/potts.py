@@ -23,6 +23,9 @@ class Potts(Field):
     """log p(labels) = coupling · Σ over pixels of the neighbours with the same label, + a constant.
 
     Each pair counts twice, as in Altmann et al. (2016), whose c is `coupling`. Labels count from 0.
+
+    Attributes:
+        classes: The number of labels.
     """
 
     coupling: float | None = checked(checks.optional(checks.number(0, 100)), default=None)
@@ -42,13 +45,24 @@ class Potts(Field):
         return {"coupling": Range(0.01, start, 4 / self.neighbours, ample=3.2 / self.neighbours)}
 
     def log_density(self, state: Int[ArrayLike, "row col"]) -> Float[Array, ""]:
+        """The log-density of an image, up to a constant.
+
+        Args:
+            state: Each pixel's label.
+        """
         members = self._members(state)
         return jnp.asarray(self.coupling) * jnp.sum(members * self.neighbour_sum(members))
 
     def sweep(
         self, key: PRNGKeyArray, state: Array, log_likelihood: Float[ArrayLike, "row col label"] = 0.0
     ) -> Array:
-        """A Gibbs sweep of the prior, or of the posterior under this likelihood."""
+        """A Gibbs sweep of the prior, or of the posterior under this likelihood.
+
+        Args:
+            key: A JAX random key.
+            state: The present labels.
+            log_likelihood: Of each label in each pixel.
+        """
         rows, cols = state.shape
         # Each pixel is drawn once, so one set of Gumbel noise serves all colours.
         own = jnp.broadcast_to(log_likelihood, (rows, cols, self.classes)).transpose(2, 0, 1)

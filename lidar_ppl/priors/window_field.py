@@ -33,6 +33,10 @@ class WindowField(Field):
         """Metropolis–Hastings colour by colour. A pixel proposes a Cauchy step from one of its neighbours.
 
         With `gain(new, old)`, each pixel's log-likelihood ratio, it sweeps the posterior.
+
+        Args:
+            key: A JAX random key.
+            state: The present image.
         """
         *levels, test = draw_uniform(key, (4, *state.shape))
         colour = self.colour_classes(*state.shape)

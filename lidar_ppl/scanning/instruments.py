@@ -21,12 +21,21 @@ class Instrument(Protocol):
 
 
 class Simulator:
-    """Draws fresh photons of a scene, such as `model.scene(params, like)`, whose numbers are at unit dwell."""
+    """Draws fresh photons of a scene, such as `model.scene(params, like)`, whose numbers are at unit dwell.
+
+    Args:
+        seed: Of the random numbers. The same seed gives the same draws.
+    """
 
     def __init__(self, scene: Scene, like: Scan, seed: int = 0) -> None:
         self._scene, self._like, self._key = jax.device_get(scene), like, jax.random.key(seed)
 
     def measure(self, plan: Plan) -> Scan:
+        """The photons of the plan's pixels, as a scan of one row.
+
+        Args:
+            plan: The pixels to measure, with their dwell.
+        """
         self._key, key = jax.random.split(self._key)
         own = jax.tree.map(lambda values: values[plan.row, plan.col][None], self._scene)
         dwell = plan.dwell[:, None]
@@ -35,7 +44,11 @@ class Simulator:
 
 
 class Replay:
-    """Thins a long recording binomially, using each photon at most once. `left` is each pixel's unused dwell."""
+    """Thins a long recording binomially, using each photon at most once. `left` is each pixel's unused dwell.
+
+    Args:
+        seed: Of the random numbers. The same seed gives the same draws.
+    """
 
     def __init__(self, recording: Scan, seed: int = 0) -> None:
         owner, time, photons = recording.histograms.entries(np.arange(len(recording.histograms)))
@@ -44,6 +57,11 @@ class Replay:
         self._rng, self.left = np.random.default_rng(seed), recording.exposure().copy()
 
     def measure(self, plan: Plan) -> Scan:
+        """The photons of the plan's pixels, as a scan of one row.
+
+        Args:
+            plan: The pixels to measure, with their dwell.
+        """
         like, left, pixels = self._like, self.left[plan.row, plan.col], plan.row * self._like.cols + plan.col
         if (plan.dwell > left + 1e-9).any() or np.unique(pixels).size < pixels.size:
             raise InputError("the plan asks more of a pixel than the recording has left; lower max_dwell")

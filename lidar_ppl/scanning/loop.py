@@ -38,6 +38,7 @@ class Scanning:
         budget: The most dwell to spend, as a mean over all pixels.
         reference: True maps `label` and `depth_bin`. They serve only to record each round's `quality`.
         options: The fields of `Policy` and `Scanner`, and the options of `Classification`.
+        seed: Of the random numbers. The same seed gives the same draws.
 
     Attributes:
         stopped: Why the scan has ended, or None.
@@ -88,7 +89,11 @@ class Scanning:
         self.stopped = self._reason_to_stop()
 
     def run(self, instrument: Instrument) -> Any:
-        """Ask and tell until the scan ends. Returns the result."""
+        """Ask and tell until the scan ends. Returns the result.
+
+        Args:
+            instrument: Anything that can `measure` a plan.
+        """
         while (plan := self.ask()) is not None:
             self.tell(instrument.measure(plan))
         return self.result()

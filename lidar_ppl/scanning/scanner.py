@@ -18,6 +18,7 @@ class Plan(NamedTuple):
         dwell: In units of the dwell that the class priors refer to.
         shot: Pixels with the same number are under the detector array together.
         zoom: The distance between the array's elements, in pixels.
+        row, col: Of each pixel to measure.
     """
 
     row: Int[np.ndarray, "pixel"]

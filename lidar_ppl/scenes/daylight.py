@@ -25,6 +25,9 @@ def courtyard(
     Args:
         signal: Mean photons from a surface.
         background: Mean photons of sunlight in a pixel.
+        size: The image's rows and columns.
+        bins: The window's length.
+        seed: Of the random numbers. The same seed gives the same draws.
 
     Returns:
         The scan, and the true `presence`, `depth_bin`, `signal` and `background`.
@@ -60,6 +63,7 @@ def bust(photons: float = 30, sbr: float = 0.29, seed: int = 0) -> tuple[Scan, T
     Args:
         photons: The mean over all pixels.
         sbr: A surface's mean signal over the mean background.
+        seed: Of the random numbers. The same seed gives the same draws.
     """
     like = Scan.blank((200, 200, 2700), irf=spad_response(11), bin_width="2ps")
     y, x = grid((200, 200))

@@ -14,7 +14,13 @@ from lidar_ppl.scenes.parts import Truth, grid, spad_response
 def histograms(
     like: Scan, depth: ArrayLike, signal: ArrayLike, background: ArrayLike, seed: int = 0
 ) -> tuple[Scan, Truth]:
-    """Returns whose `depth` and `signal` broadcast to (row, col, layer). A signal of zero is no return."""
+    """Returns whose `depth` and `signal` broadcast to (row, col, layer). A signal of zero is no return.
+
+    Args:
+        like: A scan with the shape and the instrument.
+        background: Photons over the whole window.
+        seed: Of the random numbers. The same seed gives the same draws.
+    """
     size = like.rows, like.cols
     depth, signal, _ = np.broadcast_arrays(depth, signal, np.zeros((*size, 1)))
     scene = Scene(1.0 * signal[:, :, None], 1.0 * depth, np.full((*size, 1), background))  # type: ignore[arg-type]
@@ -23,7 +29,11 @@ def histograms(
 
 
 def fence(seed: int = 0) -> tuple[Scan, Truth]:
-    """A slatted fence before a bush and a wall: 64 × 64 histograms, with about 40 photons in a return."""
+    """A slatted fence before a bush and a wall: 64 × 64 histograms, with about 40 photons in a return.
+
+    Args:
+        seed: Of the random numbers. The same seed gives the same draws.
+    """
     y, x = grid((64, 64))
     bush = (1 - ((x - 0.45) / 0.3) ** 2 - ((y - 0.7) / 0.45) ** 2).clip(0)
     depth = np.dstack([300 + 120 * x, 820 - 200 * np.sqrt(bush), 1150 - 60 * x])
@@ -34,7 +44,12 @@ def fence(seed: int = 0) -> tuple[Scan, Truth]:
 
 
 def gated_dome(size: int = 64, seed: int = 0) -> tuple[Scan, Truth]:
-    """A dome on a plinth before a wall, in 30 gates that are 1 ns apart and 5 ns long, with no background."""
+    """A dome on a plinth before a wall, in 30 gates that are 1 ns apart and 5 ns long, with no background.
+
+    Args:
+        size: Pixels along each side.
+        seed: Of the random numbers. The same seed gives the same draws.
+    """
     lag = np.arange(-6, 7)
     gate = ndtr((lag + 2.5) / 0.8) - ndtr((lag - 2.5) / 0.8)
     y, x = grid((size, size))

@@ -25,6 +25,8 @@ def palette(
     Args:
         photons, background: Means in each band of a pixel.
         spectra: Reflectances at `PALETTE_NM`; the first is the board's. By default, 15 made-up pigments.
+        size: Pixels along each side.
+        seed: Of the random numbers. The same seed gives the same draws.
     """
     rng, (y, x) = np.random.default_rng(seed), grid((size, size))
     spectra = _pigments(rng, 15) if spectra is None else spectra
@@ -60,6 +62,8 @@ def toys(
         photons: From a bead, in all bands together.
         sbr: Those photons over the background of all bands.
         fill: The share of the image's width that the rings take.
+        size: Pixels along each side.
+        seed: Of the random numbers. The same seed gives the same draws.
     """
     rng, (y, x) = np.random.default_rng(seed), grid((size, size))
     place = (x - 0.5 + 1j * (y - 0.5) - (1 - fill) * (0.21 - 0.13j)) / fill

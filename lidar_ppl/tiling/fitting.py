@@ -73,6 +73,9 @@ def fit_large(
         frames_per_step, frame_period: See `read_frames`. They are for `video`, which fits a folder or a file as one
             sequence, from its start, into one result file that grows as it goes.
         clouds: For `video`, write each frame's points.
+        path: The file, or the folder of frames.
+        model, seed, progress, options: As in `fit`.
+        pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, mesh: As in `save`.
 
     Returns:
         The paths of the result files, which `load` opens.

@@ -27,6 +27,8 @@ _LEAST = 1e-6  # of that scale, against rounding
 
 
 def build_kernel() -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -72,5 +74,10 @@ def log_proposal(standardised: Spectra, normaliser: Spectra) -> Spectra:
 def as_top_level_api(
     counts: Spectra, seen: Spectra, mixed: Spectra, field: AnomalyField, mean: ArrayLike
 ) -> "SamplingAlgorithm":
-    """counts ~ Poisson(seen · (mixed + anomaly · anomaly_signal))."""
+    """counts ~ Poisson(seen · (mixed + anomaly · anomaly_signal)).
+
+    Args:
+        field: The prior on where the anomalies are.
+        mean: The prior mean of an anomaly's photons.
+    """
     return algorithm(build_kernel(), counts, seen, mixed, field, mean)

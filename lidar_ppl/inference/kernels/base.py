@@ -28,6 +28,12 @@ Kernel = Callable[..., tuple[State, Any]]
 
 
 def init(position: Position, rng_key: PRNGKeyArray | None = None) -> State:
+    """The state at a position.
+
+    Args:
+        position: The kernel's unknowns, by name.
+        rng_key: Not used; BlackJAX passes it.
+    """
     return State(position)
 
 

@@ -30,13 +30,24 @@ __all__ = ["BirthDeathInfo", "as_top_level_api", "build_kernel", "init"]
 
 
 class BirthDeathInfo(NamedTuple):
-    """Shares of all pixels."""
+    """Shares of all pixels.
+
+    Attributes:
+        births: Those that gained a surface.
+        deaths: Those that lost one.
+    """
 
     births: Float[Array, ""]
     deaths: Float[Array, ""]
 
 
 def build_kernel(tries: int = 1, in_blocks: bool = False) -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info.
+
+    Args:
+        tries, in_blocks: As in `as_top_level_api`.
+    """
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -101,6 +112,7 @@ def as_top_level_api(
         prior_log_odds: Of a surface, beside those of `labels`. A number or an image.
         tries: The depths and signals that each pixel weighs. More make its odds less noisy.
         in_blocks: Draw the labels by whole strips and clusters, and not pixel by pixel.
+        background: Each pixel's expected background photons at unit dwell.
     """
     return algorithm(
         build_kernel(tries, in_blocks), photons, background, prior, labels, excess, keep_depth, prior_log_odds

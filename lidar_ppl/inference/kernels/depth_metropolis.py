@@ -23,6 +23,12 @@ Conditional = Callable[[Image, Image], Image]
 
 
 def build_kernel(jumps: float = 0.5) -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info.
+
+    Args:
+        jumps: As in `as_top_level_api`.
+    """
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -79,6 +85,7 @@ def as_top_level_api(
         guide: For several bands, their photons merged into one, from which jumps are proposed.
         prior: The log-density of each pixel's depth, given its four neighbours in a second image. Else uniform.
         jumps: Their share of the proposals.
+        background: Each pixel's expected background photons at unit dwell.
     """
     return algorithm(build_kernel(jumps), photons, signal, background, guide, prior)
 

@@ -32,6 +32,8 @@ _LARGE = 8  # pixels, up to which a larger patch is likelier to be the one that 
 
 
 def build_kernel() -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
+
     def kernel(rng_key: PRNGKeyArray, state: State, target: DepthTarget) -> tuple[State, AcceptanceInfo]:
         depth, keys, guide = (
             state.position["depth"],

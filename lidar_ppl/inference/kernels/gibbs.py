@@ -26,6 +26,8 @@ class Block(NamedTuple):
 
 
 def build_kernel() -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
+
     def kernel(
         rng_key: PRNGKeyArray, state: State, blocks: Mapping[str, Block]
     ) -> tuple[State, dict[str, Any]]:
@@ -50,5 +52,9 @@ def as_top_level_api(blocks: Mapping[str, Block]) -> "SamplingAlgorithm":
 
 
 def exact(draw: Callable[[PRNGKeyArray], Position]) -> "SamplingAlgorithm":
-    """The algorithm of a block that can be drawn straight from its conditional."""
+    """The algorithm of a block that can be drawn straight from its conditional.
+
+    Args:
+        draw: From a key to the block's new position.
+    """
     return algorithm(lambda rng_key, _: (State(draw(rng_key)), None))

@@ -19,6 +19,11 @@ _STEP = 0.4, 0.9  # drawn anew for each sweep, in standard deviations given each
 
 
 def build_kernel(leapfrogs: int = 2) -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info.
+
+    Args:
+        leapfrogs: The integrator's steps in one move.
+    """
     from blackjax import hmc
 
     def kernel(
@@ -59,5 +64,9 @@ def build_kernel(leapfrogs: int = 2) -> Kernel:
 
 
 def as_top_level_api(mixture: Mixture, weight: Abundances, prior: tuple[Array, Array]) -> "SamplingAlgorithm":
-    """The abundance is weight · texture. `prior` is the texture's gamma shape and rate."""
+    """The abundance is weight · texture. `prior` is the texture's gamma shape and rate.
+
+    Args:
+        mixture: The likelihood of the abundances.
+    """
     return algorithm(build_kernel(), mixture, weight, prior)

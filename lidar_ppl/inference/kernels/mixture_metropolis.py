@@ -37,6 +37,8 @@ class Link(NamedTuple):
 
 
 def build_kernel() -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -71,5 +73,11 @@ def build_kernel() -> Kernel:
 def as_top_level_api(
     mixture: Mixture, link: Link, prior: ShapeAndRate, exact: ArrayLike = True
 ) -> "SamplingAlgorithm":
-    """The position holds one array. From far in a tail nearly all steps fail, so early warm-up is not `exact`."""
+    """The position holds one array. From far in a tail nearly all steps fail, so early warm-up is not `exact`.
+
+    Args:
+        mixture: The likelihood of the abundances.
+        link: Between the position and the abundances.
+        prior: The position's gamma shape and rate.
+    """
     return algorithm(build_kernel(), mixture, link, prior, exact)

@@ -18,12 +18,18 @@ __all__ = ["AssignmentInfo", "as_top_level_api", "build_kernel", "init"]
 
 
 class AssignmentInfo(NamedTuple):
-    """The photons given to the return."""
+    """The photons given to the return.
+
+    Attributes:
+        returned: Their number in each pixel.
+    """
 
     returned: Image
 
 
 def build_kernel() -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -61,5 +67,11 @@ def as_top_level_api(
     priors: tuple[ShapeAndRate, ShapeAndRate],
     excess: Mapping[str, LogExcess] = {},
 ) -> "SamplingAlgorithm":
-    """`priors` are the signal's and the background's. Where `excess` corrects one, the step is Metropolis–Hastings."""
+    """`priors` are the signal's and the background's. Where `excess` corrects one, the step is Metropolis–Hastings.
+
+    Args:
+        photons: The scan, from `Photons.of`.
+        presence: Whether each pixel holds a surface.
+        depth: Each pixel's, in the scan's own bins.
+    """
     return algorithm(build_kernel(), photons, presence, depth, priors, excess)

@@ -39,6 +39,8 @@ class Target(NamedTuple):
         power: Of the likelihood. Zero leaves the prior.
         depth_excess: Corrects the depths' uniform prior.
         log_weights: Of each number of returns from 0, on (..., number), if those are not equally likely.
+        photons: The scan, from `Photons.of`.
+        signal: The prior on a return's expected photons at unit dwell.
     """
 
     photons: Photons

@@ -16,7 +16,11 @@ FAR = 2.0**26  # the depth of an empty slot: beyond any window, so that it sorts
 
 
 class Returns(NamedTuple):
-    """The first `number` slots are in use, in order of depth."""
+    """The first `number` slots are in use, in order of depth.
+
+    Attributes:
+        signal: Each slot's expected photons at unit dwell.
+    """
 
     number: Index
     depth: Float[Array, "slot row col"]
@@ -24,6 +28,12 @@ class Returns(NamedTuple):
 
     @classmethod
     def none(cls, slots: int, size: tuple[int, ...]) -> Self:
+        """No return in any pixel.
+
+        Args:
+            slots: The most returns in a pixel.
+            size: The image's rows and columns.
+        """
         return cls(
             jnp.zeros(size, jnp.int32), jnp.full((slots, *size), FAR, float), jnp.zeros((slots, *size))
         )

@@ -52,6 +52,13 @@ JumpInfo = dict[str, Float[Array, "2 row col"]]  # for each kind of move, how of
 
 
 def init(position: Position, photons: Photons) -> JumpState:
+    """The state at a position.
+
+    Args:
+        position: The `Returns`.
+        photons: The scan, from `Photons.of`.
+    """
+
     def more(chunk: Chunk) -> tuple[tuple[()], tuple[Slots]]:
         return (), (unfused(chunk.stored[0] + jnp.multiply(*chunk.values)),)
 
@@ -95,6 +102,13 @@ def build_kernel(
 def as_top_level_api(
     target: Target, jumps: tuple[str, ...] = ("birth-death", "split-merge"), step: ArrayLike = STEP
 ) -> "SamplingAlgorithm":
+    """Reversible-jump MCMC over the number of returns in each pixel, their depths and their signals.
+
+    Args:
+        target: The posterior.
+        jumps: The moves that change the number: "birth-death", "split-merge" or both.
+        step: The scale of the moves that keep it, in posterior standard deviations.
+    """
     from blackjax.base import SamplingAlgorithm
 
     return SamplingAlgorithm(

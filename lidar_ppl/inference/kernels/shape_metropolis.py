@@ -28,6 +28,12 @@ __all__ = ["as_top_level_api", "build_kernel", "init"]
 
 
 def build_kernel(steps: int = 10) -> Kernel:
+    """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info.
+
+    Args:
+        steps: Metropolis steps in one move.
+    """
+
     def kernel(
         rng_key: PRNGKeyArray,
         state: State,
@@ -67,4 +73,11 @@ def build_kernel(steps: int = 10) -> Kernel:
 def as_top_level_api(
     presence: Bool[Array, "row col"], signal: Image, prior: HierarchicalGamma
 ) -> "SamplingAlgorithm":
+    """Moves the shape and the scale that all pixels' signals share.
+
+    Args:
+        presence: Whether each pixel holds a surface.
+        signal: Each pixel's expected photons at unit dwell.
+        prior: The prior whose shape and scale they are.
+    """
     return algorithm(build_kernel(), presence, signal, prior)

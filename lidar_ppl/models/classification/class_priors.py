@@ -22,6 +22,8 @@ def fit_classes(scan: Scan, labelled: ArrayLike, names: Sequence[str] | None = N
 
     Args:
         labelled: On (rows, cols): each pixel's class from 1, or 0 where it is not known.
+        scan: The photons and the instrument.
+        names: One for each class. By default they are numbered.
     """
     labels = np.asarray(labelled)
     check_whole(labels, "the labels", "number the classes from 1, and give other pixels 0")
