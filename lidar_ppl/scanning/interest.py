@@ -3,63 +3,59 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from scipy import ndimage, special
 
-from lidar_ppl.inference.evidence.marginal import Map
+from lidar_ppl.inference.evidence.marginal import Depth, Map
+from lidar_ppl.scanning.inpainting import Vote
 
-_PRIOR_SHARE = 0.15  # of surfaces, far from all that was measured
-_WIDTHS = 6.0, 2.5, 1.0  # pixels
-_SHRINK = 0.5  # the weight of the wider surroundings, in measured pixels right next door
-_CURIOSITY = 4.0  # pixels of an unknown object that one lucky probe stands for
+_FALSE_ALARM = 0.2  # what one costs, beside a wanted pixel that is wrong
+_OPEN = 0.02  # of a pixel's prior, that its neighbours have no say in
 
 
 class Outlook(NamedTuple):
     """
     Attributes:
         wanted: The probability that a pixel holds what the task is after.
-        risk: The probability that it does, and that its own photons do not yet tell so rightly.
-        unknown: From 1, where nothing nearby was measured, to 0.
+        risk: The probability that it does and is told wrongly, with a part of that of a false alarm.
+        area: The pixels that a measurement of it would speak for.
     """
 
     wanted: Map
     risk: Map
-    unknown: Map
-
-    @property
-    def interest(self) -> Map:
-        return self.risk * (1 + _CURIOSITY * self.unknown)
+    area: Map
 
 
 def look_ahead(
     log_bayes_factor: Float[np.ndarray, "row col class"],
-    confidence: Float[np.ndarray, "row col class"],
-    log_prior: Float[np.ndarray, "label"],
-    seen: Map,
+    depths: Depth,
+    others: Vote,
+    label: Int[np.ndarray, "row col"],
+    measured: Bool[np.ndarray, "row col"],
     targets: Bool[np.ndarray, "class"],
     task: str,
+    radius: float,
+    bins: int,
 ) -> Outlook:
-    """`seen` says how far each pixel's dwell suffices to detect a surface, from 0 to 1.
+    """How far the present decisions, `label` and its depth, are wrong under the spatial posterior.
 
-    `log_prior` is that of the decision, which knows no neighbours.
+    That takes a pixel's prior on class and depth from the `others`, and its own photons if it was `measured`.
     """
-    own = np.pad(np.moveaxis(log_bayes_factor, -1, 0), ((1, 0), (0, 0), (0, 0)))
-    base = np.r_[1 - _PRIOR_SHARE, np.full(targets.size, _PRIOR_SHARE / targets.size)][:, None, None]
-    prior, posterior = base, special.softmax(own + np.log(base), 0)
-    votes, unknown = np.float32(np.r_[seen[None], seen * posterior]), np.ones_like(seen)
-    for width in _WIDTHS:
-        nearby = (
-            2 * np.pi * width**2 * ndimage.gaussian_filter(votes, (0, width, width), mode="constant") - votes
-        ).clip(0)
-        prior = (nearby[1:] + _SHRINK * prior) / (nearby[0] + _SHRINK)
-        unknown = unknown if width == _WIDTHS[-1] else _SHRINK / (nearby[0] + _SHRINK)
-    posterior, alone = (
-        special.softmax(own + np.log(prior + 1e-4), 0)[1:],
-        special.softmax(own + log_prior[:, None, None], 0)[1:],
-    )
-    right = alone if task == "class" else np.broadcast_to(alone.sum(0), alone.shape)
-    right = right * (seen > 0 if task == "surface" else np.moveaxis(confidence, -1, 0) * (seen > 0))
-    return Outlook(posterior[targets].sum(0), (posterior * (1 - right))[targets].sum(0), unknown * (1 - seen))
+    trust, own = others.depth.confidence[..., None].clip(0, 1 - _OPEN), depths.confidence.clip(1e-6, 1 - 1e-6)
+    agrees = abs(depths.estimate - others.depth.estimate[..., None]) < radius
+    right = own * (1 - trust + trust * agrees * max(bins / (2 * radius), 1))
+    anyhow = right + (1 - own) * (1 - trust * agrees)
+    logs = np.pad(measured[..., None] * (log_bayes_factor + np.log(anyhow)), ((0, 0), (0, 0), (1, 0)))
+    posterior = special.softmax(logs + np.log(others.probability + _OPEN * measured[..., None] + 1e-9), -1)
+
+    told = label[..., None] == 1 + np.arange(targets.size) if task == "class" else label[..., None] > 0
+    placed = np.where(measured[..., None], right / anyhow, others.depth.confidence[..., None])
+    risk = (posterior[..., 1:] * (1 - told * (placed if task != "surface" else 1)))[..., targets].sum(-1)
+    risk += _FALSE_ALARM * posterior[..., 0] * np.r_[False, targets][label]
+    # Fresh pixels are taken in an even order, so that those of one round do not crowd into one gap.
+    area = np.minimum(1 / (1 - even_order(label.shape) + 1 / label.size), 2 * others.distance**2)
+    area = np.where(measured, np.minimum(others.distance**2, label.size), area)
+    return Outlook(posterior[..., 1:][..., targets].sum(-1), risk, area)
 
 
 def even_order(size: tuple[int, ...]) -> Map:

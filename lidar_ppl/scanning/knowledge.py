@@ -6,7 +6,7 @@ from jaxtyping import Bool, Int, PRNGKeyArray
 from scipy import ndimage, optimize, special
 
 from lidar_ppl._util.errors import InputError, unknown
-from lidar_ppl.inference.evidence.marginal import Map
+from lidar_ppl.inference.evidence.marginal import Depth, Map
 from lidar_ppl.inference.evidence.photon_means import best_log_odds, detectable_signal, rough_background
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.classes import Classes
@@ -16,7 +16,7 @@ from lidar_ppl.models import Classification
 from lidar_ppl.models.classification.solver import ByClass, conclude, marginalise, with_background
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.scanning import interest
-from lidar_ppl.scanning.inpainting import donors
+from lidar_ppl.scanning.inpainting import Vote, vote
 from lidar_ppl.scanning.scanner import Plan
 
 _MARGIN = 1.3  # times the dwell at which a surface is detected about half the time
@@ -34,6 +34,7 @@ class Knowledge:
             dwell=self.dwell, classes=like.classes or self._one_class(np.ones(like.bands))
         )
         self._found: ByClass | None = None
+        self._others: Vote | None = None
         self._weights = np.asarray(model.class_probabilities)
         self._filled = np.zeros(self.dwell.shape, int), np.full(self.dwell.shape, np.inf)
         model.check(self._scan)
@@ -71,19 +72,23 @@ class Knowledge:
             whole[plan.row, plan.col] = part[0]
         if not np.ndim(self.model.class_probabilities):
             self._weights = self._learn_weights()
-        label, depth = self._own()
-        donor = donors(self.dwell > 0, depth)
-        self._filled = label.ravel()[donor], depth.ravel()[donor]
+        self._others = self._vote(self._found)
+        whole = self._completed(self._found, self._others)
+        label = self._probability(whole).argmax(-1)
+        depth = np.take_along_axis(whole.depth.estimate, (label - 1).clip(0)[..., None], -1)[..., 0]
+        self._filled = label, np.where(label > 0, self.like.to_input_bins(depth), np.inf)
+
+    def scan(self) -> Scan:
+        return self._scan.replace(dwell=self.dwell.copy(), classes=self.like.classes)
 
     def filled(self) -> tuple[Int[np.ndarray, "row col"], Map]:
         """Each pixel's label, and its depth in the input's bins, which is infinite where it is empty."""
         return self._filled
 
     def outlook(self, targets: Bool[np.ndarray, "class"], task: str) -> interest.Outlook:
-        assert self._found
-        seen = -np.expm1(-1.5 * self.dwell / (self.detection_dwell() or np.inf))
-        found = self._found.evidence.log_bayes_factor, self._found.depth.confidence
-        return interest.look_ahead(*found, self._log_prior(), seen, targets, task)
+        assert self._found and self._others
+        found = self._found.evidence.log_bayes_factor, self._found.depth, self._others, self._filled[0]
+        return interest.look_ahead(*found, self.dwell > 0, targets, task, *self._window())
 
     def detection_dwell(self) -> float | None:
         """That a surface of the mean class needs, if enough is known to tell."""
@@ -106,21 +111,28 @@ class Knowledge:
         scan, model = self._scan.replace(dwell=self.dwell.copy()), with_background(self.model, self._scan)
         found = marginalise(model, scan)
         model = model if model.spatial else model.replace(class_probabilities=self._weights)
-        # A neighbour's evidence stands in, so that the Potts field need not diffuse labels across wide gaps.
-        donor = donors(self.dwell > 0, self._own(found)[1])
-        posterior = conclude(
-            model, jax.tree.map(lambda x: x.reshape(donor.size, -1)[donor], found), scan, Run(key)
-        )
+        posterior = conclude(model, self._completed(found, self._vote(found)), scan, Run(key))
         photons = {name: posterior.maps[name] * (self.dwell > 0) for name in ("signal", "background")}
         return posterior._replace(maps={**posterior.maps, **photons, "dwell": scan.exposure()}), scan
 
-    def _own(self, found: ByClass | None = None) -> tuple[Int[np.ndarray, "row col"], Map]:
-        found = found or self._found
-        assert found
+    def _probability(self, found: ByClass) -> np.ndarray:
         score = np.pad(found.evidence.log_bayes_factor, ((0, 0), (0, 0), (1, 0)))
-        label = (score + self._log_prior()).argmax(-1)
-        depth = np.take_along_axis(found.depth.estimate, (label - 1).clip(0)[..., None], -1)[..., 0]
-        return label, np.where(label > 0, self.like.to_input_bins(depth), np.inf)
+        return special.softmax(score + self._log_prior(), -1)
+
+    def _vote(self, found: ByClass) -> Vote:
+        usual = np.exp(self._log_prior())
+        return vote(self.dwell > 0, self._probability(found), found.depth, usual, *self._window())
+
+    def _completed(self, found: ByClass, others: Vote) -> ByClass:
+        """The vote stands in for an unmeasured pixel's evidence, so that no field need carry labels over wide gaps."""
+        measured, logs = self.dwell[..., None] > 0, np.log(others.probability + 1e-12) - self._log_prior()
+        factor = np.where(measured, found.evidence.log_bayes_factor, logs[..., 1:] - logs[..., :1])
+        depth = Depth(*(np.where(measured, x, y[..., None]) for x, y in zip(found.depth, others.depth, strict=True)))
+        return ByClass(found.evidence._replace(log_bayes_factor=factor), depth)
+
+    def _window(self) -> tuple[float, int]:
+        """The response's width and the window's length, in the scan's own bins."""
+        return self.like.require_response().fwhm, self.like.bins
 
     @property
     def _classes(self) -> Classes:

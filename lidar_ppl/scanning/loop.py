@@ -55,7 +55,7 @@ class Scanning:
         self._limit = np.minimum(
             np.inf if like.dwell is None else like.dwell, self.policy.max_dwell or np.inf
         )
-        self._strategy = Strategy(self.policy, self._known, self._seed)
+        self._strategy = Strategy(self.policy, self.scanner, self._known, self._seed)
         self._plan: Plan | None = None
         self._outlook: interest.Outlook | None = None
         self.stopped: str | None = None
@@ -65,6 +65,11 @@ class Scanning:
     def dwell(self) -> Map:
         """Spent so far on each pixel."""
         return self._known.dwell
+
+    @property
+    def scan(self) -> Scan:
+        """All the photons so far, with their dwell, for any model to fit."""
+        return self._known.scan()
 
     def ask(self) -> Plan | None:
         """The next measurements, or None once the scan has ended. Until `tell`, it gives the same plan again."""
@@ -163,7 +168,7 @@ class Scanning:
             "dwell_seconds": self._so_far("dwell_seconds") + dwelling,
             "seconds": self._so_far("seconds") + dwelling + moving,
             "depth_change": np.sqrt(np.mean(changes**2)) if changes.size else np.inf,
-            "settled": np.sum(self._outlook.wanted - self._outlook.risk),
+            "settled": np.sum((self._outlook.wanted - self._outlook.risk).clip(0)),
         }
         if self._reference is not None:
             true, place = (np.asarray(self._reference[name]) for name in ("label", "depth_bin"))

@@ -7,16 +7,18 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.scanning import interest
 from lidar_ppl.scanning.knowledge import Knowledge
 from lidar_ppl.scanning.policy import Policy
+from lidar_ppl.scanning.scanner import Scanner
 
-_FEWEST_ROUNDS = 16  # in which the budget is spent, so that later ones can use what earlier ones found
+_FEWEST_ROUNDS = 24  # in which the budget is spent, so that later ones can use what earlier ones found
 _FIRST_ROUNDS = 3  # rounds' worth of pixels that the first, even look takes
-_GREED = 4.0  # the power of the interest in the weighted draw
-_LEAST_RISK = 2e-3
+_FIRST_SHARE = 1 / 16  # of the pixels, that it takes at most
+_STRETCHES = np.linspace(1, 3, 21)
+_LEAST_GAIN = 2e-3  # pixels
 
 
 class Strategy:
-    def __init__(self, policy: Policy, known: Knowledge, seed: int) -> None:
-        self.policy, self._known = policy, known
+    def __init__(self, policy: Policy, scanner: Scanner, known: Knowledge, seed: int) -> None:
+        self.policy, self._scanner, self._known = policy, scanner, known
         self._order, self._rng = interest.even_order(known.dwell.shape), np.random.default_rng(seed)
         self._step = policy.step or policy.budget
 
@@ -32,12 +34,20 @@ class Strategy:
         if outlook is None:
             # With no class priors, nothing is known of the light: a small round finds that out.
             share = _FIRST_ROUNDS if self._known.like.classes else 0.25
-            return self._order, np.full_like(self._known.dwell, self._step), max(1, int(share * pixels))
-        worth = outlook.interest * (outlook.risk > _LEAST_RISK)
-        # The largest of weight / Exponential are a weighted draw without replacement.
-        priority = worth * self._rng.exponential(size=worth.shape) ** (-1 / _GREED)
-        dwell = self._step * (1 + (self.policy.max_step_ratio - 1) * outlook.wanted)
-        return priority, dwell, max(1, int(pixels / self.policy.max_step_ratio**0.5))
+            return self._order, np.full_like(self._known.dwell, self._step), max(1, int(min(share * pixels, _FIRST_SHARE * self._order.size)))
+        # The pixels that a visit is expected to put right, for each second that it takes.
+        longest, scanner = self.policy.max_step_ratio * self._stretch(), self._scanner
+        steps = 1 + (longest - 1) * outlook.wanted
+        gain, dwell = outlook.risk * outlook.area * -np.expm1(-steps), self._step * steps
+        priority = gain * (gain > _LEAST_GAIN) / (dwell * scanner.unit_time + scanner.mirror_time + 1e-300)
+        return priority, dwell, max(1, int(pixels / longest))
+
+    def _stretch(self) -> float:
+        """A slow mirror makes longer visits pay. This multiple m of a step has the most of (1 − e⁻ᵐ) / (m + move)."""
+        if self.policy.step or self.policy.step_rule != "evidence":
+            return 1.0
+        move = self._scanner.mirror_time / (self._step * self._scanner.unit_time + 1e-300)
+        return float(_STRETCHES[np.argmax(-np.expm1(-_STRETCHES) / (_STRETCHES + min(move, 1e9)))])
 
     def _baseline(self) -> tuple[Map, Map, int]:
         """Each pixel is visited once at most, and all for equally long."""

@@ -9,7 +9,6 @@ import lidar_ppl as lp
 from lidar_ppl.io.writing import write_scan
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.scanning import Plan, Replay, Scanning, Simulator
-from lidar_ppl.scanning.inpainting import donors
 from lidar_ppl.scanning.scanner import Scanner
 from tests.reference import BAND_IRFS, BINS, assert_mean, band_histograms
 
@@ -111,9 +110,17 @@ def test_an_array_zooms_in_and_saves_time():
     assert scanner.replace(parallel=True).seconds(plan) == pytest.approx((0.03, 150e-6))
 
 
-def test_gaps_take_the_median_neighbour():
-    depth = np.array([[5, 9, 1.0], [np.inf, 0, 7], [6, 0, 0]])
-    assert depth.ravel()[donors(depth != 0, depth)][1, 1] == 6
+def test_an_unmeasured_pixel_has_its_own_wider_posterior():
+    loop, result = scanned(0.008, strategy="random", coverage=0.15)
+    maps, fresh = {name: x.values for name, x in result["maps"].data_vars.items()}, loop.dwell == 0
+    filled, seen = fresh & (LABEL > 0), ~fresh & (LABEL > 0)
+    assert np.mean(maps["label"][filled] == LABEL[filled]) > 0.6
+    assert np.median(maps["depth_sd_bin"][filled]) > 3 * np.median(maps["depth_sd_bin"][seen])
+    claimed, right = maps["label_probability"].max(-1)[fresh], (maps["label"] == LABEL)[fresh]
+    assert claimed.max() < 0.999
+    assert claimed.mean() == pytest.approx(right.mean(), abs=0.06)
+    assert np.mean((maps["depth_low_bin"] < TRUTH["depth_bin"])[filled] & (maps["depth_high_bin"] > TRUTH["depth_bin"])[filled]) > 0.85
+    assert loop.scan.pixel_photons()[fresh].sum() == 0 < loop.scan.photons
 
 
 def test_the_command_replays_a_file(run, recording, tmp_path):
