@@ -4,9 +4,9 @@ EXTRAS ?= dev
 CONSTRAINTS ?=
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-versions test-lowest test-notebooks lint install
+.PHONY: demo test test-slow test-versions test-lowest test-notebooks docs lint install
 
-demo: install  ## simulate a daylight scene, fit it, and write out/demo/overview.png
+demo: install  ## simulate a daylight scene, fit it, and write out/demo/report.html
 	$(BIN)/lidar-ppl demo -o out/demo
 
 test: install
@@ -33,6 +33,10 @@ test-lowest: install
 
 test-notebooks: install
 	$(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 900 -W default notebooks
+
+docs: install  ## the manual as a site, in build/site
+	$(BIN)/python docs/build_site.py
+	$(BIN)/mkdocs build --strict
 
 lint: install
 	$(BIN)/ruff check .

@@ -25,10 +25,16 @@ SCENES = {
     "bust": lp.scenes.bust,
     "head": partial(measured_head, HEAD),
     "fence": lp.scenes.fence,
+    "net": partial(lp.scenes.behind_a_net, 96),
     "palette": partial(lp.scenes.palette, 190),
     "toys": partial(lp.scenes.toys, 200),
 }
-SCENES_OF = {"multi-return": ["fence"], "unmixing": ["palette"], "classification": ["toys"]}
+SCENES_OF = {
+    "layers": ["net"],
+    "multi-return": ["fence"],
+    "unmixing": ["palette"],
+    "classification": ["toys"],
+}
 OPTIONS = {"spatial-detection": {"chains": 1}}
 MEASURING = 1024 * (300e-6 + 150e-6)  # seconds for a round of the scanner in Belmekki et al. (2022)
 SIGNAL, BACKGROUND = lp.priors.Gamma(2, 10), lp.priors.Gamma(1, 20)
@@ -144,7 +150,7 @@ def planning() -> float:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*lp.models.BY_NAME, "program", "nuts", "planning"]
+    wanted = sys.argv[1:] or [*(x for x in lp.models.BY_NAME if x != "video"), "program", "nuts", "planning"]
     if names := [name for name in wanted if name not in ("program", "nuts", "planning")]:
         models(names)
     if "program" in wanted:

@@ -40,7 +40,7 @@ PRIORS = {
     "signal": PHOTONS,
     "background": PHOTONS,
 }
-MODELS = [name for name in lp.models.BY_NAME if name != "matched-filter"]
+MODELS = [name for name in lp.models.BY_NAME if name not in ("matched-filter", "video")]
 
 
 def route(name: str, slot: str, prior: Any, **options: Any) -> str:

@@ -7,13 +7,16 @@ python inference/scaling.py large FOLDER
 import argparse
 import time
 from pathlib import Path
+from typing import Any
 
 import distributed
+import jax
 import numpy as np
 import zarr
 from measuring import alone, heading, peak_gigabytes, row, timed, yardstick
 
 import lidar_ppl as lp
+from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.tiling import tiles
 from lidar_ppl.tiling.cluster import local_cluster
 
@@ -24,7 +27,8 @@ JOBS = {
     "photons": (100, 1000, 10),
 }
 SHORT = {"chains": 1, "warmup": 30, "draws": 30}
-MODELS = {"fast-detection": {}, "surface": {}, "spatial-detection": SHORT, "multi-return": SHORT}
+MODELS = {name: SHORT if "warmup" in kind.options else {} for name, kind in lp.models.BY_NAME.items()}
+SPECTRA, FRAMES = np.array([[1, 2, 4.0], [4, 2, 1]]) / 7, 10
 LARGE, STRIP, WORKERS = (2048, 2048), 64, 2
 
 
@@ -42,8 +46,27 @@ def photograph(truth: dict[str, np.ndarray], bins: int, seed: int = 0) -> lp.Sca
     )[0]
 
 
+def in_bands(truth: dict[str, np.ndarray], bins: int, photons: float) -> lp.Scan:
+    """Its left half is of one material, and its right half of another."""
+    rows, cols = truth["signal"].shape
+    signal = truth["signal"] * SPECTRA.T[:, None, 2 * np.arange(cols) // cols]
+    known = {
+        "endmembers": photons * SPECTRA.T,
+        "classes": lp.Classes.of(5 + 0 * SPECTRA, 5 / photons / SPECTRA),
+    }
+    like = lp.Scan.blank((rows, cols, 3, bins), irf=lp.scenes.spad_response(4), bin_width="39ps", **known)
+    scene = lp.distributions.Scene.in_bands(
+        signal, np.nan_to_num(truth["depth_bin"]), truth["background"] / 3
+    )
+    return draw_photons(jax.random.key(0), scene, like)
+
+
 def measure(model: str, side: int, bins: int, light: int) -> tuple[float, float]:
-    scan = photograph(courtyard((side, side), 6 * light, 24 * light), bins)
+    truth = courtyard((side, side), 6 * light, 24 * light)
+    scan: Any = (
+        in_bands(truth, bins, 6 * light) if lp.models.BY_NAME[model].takes_bands else photograph(truth, bins)
+    )
+    scan = [scan] * FRAMES if model == "video" else scan
     return timed(lambda: lp.fit(scan, model, progress=False, **MODELS[model]), 2).compiled, peak_gigabytes()
 
 

@@ -69,7 +69,8 @@ def fit(
             and reads only the program.
         init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
             as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
-        options: The model's options. A hyperparameter left unset is learned. The general engine also takes `chains`,
+        options: The model's options, which `lidar-ppl models` explains and `lp.models.Surface().settings()` lists, as
+            does each other model's. A hyperparameter left unset is learned. The general engine also takes `chains`,
             `warmup`, `draws`, `target_ess` and `field_megabytes`, and a value for any hyperparameter that
             `learned` would name.
 

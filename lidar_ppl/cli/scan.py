@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from lidar_ppl.cli.console import describe
 from lidar_ppl.cli.options import Folder, Input, Seed, Settings, option, parse_settings, reads_scan
-from lidar_ppl.cli.running import prepare_folder, report
+from lidar_ppl.cli.running import prepare_folder, report, write_report
 
 
 @reads_scan
@@ -46,4 +46,5 @@ def scan(
             loop.tell(replay.measure(plan))
             advance(round(1000 * plan.dwell.sum() / (share * like.exposure().sum())))
     tree = loop.tree()
-    report(tree, save(tree, out))
+    written = save(tree, out)
+    report(tree, [*written, write_report(written[0], str(path), loop.scan)])

@@ -127,7 +127,9 @@ class Knowledge:
         """The vote stands in for an unmeasured pixel's evidence, so that no field need carry labels over wide gaps."""
         measured, logs = self.dwell[..., None] > 0, np.log(others.probability + 1e-12) - self._log_prior()
         factor = np.where(measured, found.evidence.log_bayes_factor, logs[..., 1:] - logs[..., :1])
-        depth = Depth(*(np.where(measured, x, y[..., None]) for x, y in zip(found.depth, others.depth, strict=True)))
+        depth = Depth(
+            *(np.where(measured, x, y[..., None]) for x, y in zip(found.depth, others.depth, strict=True))
+        )
         return ByClass(found.evidence._replace(log_bayes_factor=factor), depth)
 
     def _window(self) -> tuple[float, int]:

@@ -34,7 +34,11 @@ class Strategy:
         if outlook is None:
             # With no class priors, nothing is known of the light: a small round finds that out.
             share = _FIRST_ROUNDS if self._known.like.classes else 0.25
-            return self._order, np.full_like(self._known.dwell, self._step), max(1, int(min(share * pixels, _FIRST_SHARE * self._order.size)))
+            return (
+                self._order,
+                np.full_like(self._known.dwell, self._step),
+                max(1, int(min(share * pixels, _FIRST_SHARE * self._order.size))),
+            )
         # The pixels that a visit is expected to put right, for each second that it takes.
         longest, scanner = self.policy.max_step_ratio * self._stretch(), self._scanner
         steps = 1 + (longest - 1) * outlook.wanted

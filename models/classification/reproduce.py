@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 import lidar_ppl as lp
 from lidar_ppl.scanning import Replay, Scanning
@@ -19,6 +20,8 @@ from lidar_ppl.scenes.parts import Truth
 GOOD = 0.8  # the share of the target's pixels that must be right
 GOOD_HEAD = 0.6  # pixel by pixel, its whole recording gets only 80% right
 SIZE, PHOTONS = 64, 1000
+BASELINES = ("uniform", 1), ("random", 0.3), ("random", 0.6), ("gradient", 0.3)
+GOOD_RMSE = 50  # bins: the paper's 15 mm
 
 
 def table(*cells: object) -> None:
@@ -72,18 +75,46 @@ def scanners() -> None:
         table(f"{array} × {array}", *(f"{1e3 * x['seconds']:.3g} ({x['quality']:.0%})" for x in ends))
 
 
-def savings(
-    name: str, scan: lp.Scan, truth: Truth, budget: float, paper: str, out: Path, **options: Any
-) -> None:
+def savings(name: str, scan: lp.Scan, truth: Truth, budget: float, out: Path, **options: Any) -> None:
     ours = first_good(scan, truth, budget, **options)
     assert ours
     lp.save(ours.result(), out / name.split(",")[0].replace(" ", "-"))
     cells, spent = [], ours.rounds[-1]
-    for strategy, coverage in (("uniform", 1), ("random", 0.3), ("random", 0.6), ("gradient", 0.3)):
+    for strategy, coverage in BASELINES:
         loop = first_good(scan, truth, spent["dwell"] / 2, strategy=strategy, coverage=coverage, **options)
         ratios = (f"{loop.rounds[-1][x] / spent[x]:.1f}" for x in ("dwell", "seconds") if loop)
         cells.append(" / ".join(ratios) or "never")
-    table(name, *cells, paper)
+    table(name, *cells)
+
+
+def correlated(scan: lp.Scan) -> np.ndarray:
+    """The paper's estimate for its baselines: the peak of the correlation with the response, and medians in the gaps."""
+    depth, known = (
+        lp.fit(scan.merge_bands(), "matched-filter", progress=False)["maps"]["depth_bin"].values,
+        scan.pixel_photons() > 0,
+    )
+    nearest = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
+    return np.where(known, depth, ndimage.median_filter(depth[tuple(nearest)], 3))
+
+
+def as_in_the_paper(name: str, scan: lp.Scan, truth: Truth, budget: float, paper: str) -> None:
+    """The dwell at which the root mean square error of the target's depths is good enough."""
+
+    def needed(budget: float, **options: Any) -> float:
+        while budget <= 1:
+            loop = Scanning(
+                scan.replace(dwell=scan.exposure()), budget, spatial=False, task="depth", **options
+            )
+            result = loop.run(Replay(scan))
+            depth = correlated(loop.scan) if options else result["maps"]["depth_bin"].values
+            if np.sqrt(np.mean((depth - truth["depth_bin"])[truth["presence"]] ** 2)) < GOOD_RMSE:
+                return loop.dwell.mean()
+            budget *= 2
+        return np.inf
+
+    ours = needed(budget)
+    theirs = (needed(ours, strategy=strategy, coverage=coverage) for strategy, coverage in BASELINES)
+    table(name, *(f"{x / ours:.2g}" if x < np.inf else f"over {1 / ours:.0f}" for x in theirs), paper)
 
 
 if __name__ == "__main__":
@@ -94,13 +125,21 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", lp.FitWarning)
     accuracy()
     scanners()
-    heading("scene", "uniform", "random 30%", "random 60%", "gradient", "paper")
-    savings("wide target, SBR 66", *toys(SIZE, PHOTONS, 66), 0.004, "about 2", given.out)
-    savings("wide target in daylight, SBR 0.18", *toys(SIZE, PHOTONS, 0.18), 0.012, "about 100", given.out)
-    savings("small target, SBR 0.79", *toys(SIZE, PHOTONS, 0.79, 0.35), 0.0015, "10 to 200", given.out)
+    names = "uniform", "random 30%", "random 60%", "gradient"
+    scenes = {
+        "wide target, SBR 66": (*toys(SIZE, PHOTONS, 66), 0.004),
+        "wide target in daylight, SBR 0.18": (*toys(SIZE, PHOTONS, 0.18), 0.006),
+        "small target, SBR 0.79": (*toys(SIZE, PHOTONS, 0.79, 0.35), 0.0015),
+    }
+    heading("scene", *names, "paper")
+    for (name, scene), paper in zip(scenes.items(), ("about 2", "about 100", "10 to 200"), strict=True):
+        as_in_the_paper(name, *scene, paper)
+    heading("scene", *names)
+    for name, scene in scenes.items():
+        savings(name, *scene, given.out)
     if given.head:
         head, regions = measured_head(given.head)
         whole = lp.fit(head, progress=False)["maps"]["depth_bin"].values
         reference = {"label": 1 * regions["presence"], "depth_bin": whole}
         options = {"good": GOOD_HEAD, "task": "depth", "unit_time": 1e-3}
-        savings("measured head", head, reference, 0.25, "", given.out, **options)
+        savings("measured head", head, reference, 0.25, given.out, **options)

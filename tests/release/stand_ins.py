@@ -10,6 +10,7 @@ import ptufile
 import scipy.io
 import scipy.sparse
 import tifffile
+from PIL import Image
 
 import lidar_ppl as lp
 from tests.io.tracks import write_granule, write_table
@@ -35,6 +36,7 @@ def write_all():
         lp.write(scan, name)
     lp.save(lp.fit(scan, "fast-detection", progress=False), "out")
 
+    Image.fromarray(np.uint8(60 + 100 * (np.indices((12, 16))[1] < 8))).save("camera.png")
     np.savez("wall.npz", counts=histograms(rng, np.full((6, 8), 500), 40, 10), bin_width=1e-10)
     np.savez("dark.npz", counts=rng.poisson(0.5, counts.shape), bin_width=1e-10)
 

@@ -52,7 +52,7 @@ def test_examples_run(page, run, tmp_path, monkeypatch):
 
 
 def test_the_examples_are_found():
-    assert [len(find(PAGES["README.md"])) for find in (commands, snippets)] == [2, 1]
+    assert [len(find(PAGES["README.md"])) for find in (commands, snippets)] == [2, 2]
     assert len(commands(PAGES["docs/formats.md"])) > 15
 
 

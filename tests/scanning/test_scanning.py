@@ -119,7 +119,13 @@ def test_an_unmeasured_pixel_has_its_own_wider_posterior():
     claimed, right = maps["label_probability"].max(-1)[fresh], (maps["label"] == LABEL)[fresh]
     assert claimed.max() < 0.999
     assert claimed.mean() == pytest.approx(right.mean(), abs=0.06)
-    assert np.mean((maps["depth_low_bin"] < TRUTH["depth_bin"])[filled] & (maps["depth_high_bin"] > TRUTH["depth_bin"])[filled]) > 0.85
+    assert (
+        np.mean(
+            (maps["depth_low_bin"] < TRUTH["depth_bin"])[filled]
+            & (maps["depth_high_bin"] > TRUTH["depth_bin"])[filled]
+        )
+        > 0.85
+    )
     assert loop.scan.pixel_photons()[fresh].sum() == 0 < loop.scan.photons
 
 
