@@ -61,9 +61,8 @@ def write_reference() -> None:
         value = None if isinstance(owner, type) else getattr(owner, name.split(".")[-1])
         if inspect.isfunction(value) or isinstance(value, type):
             members = [x.rpartition(".")[2] for x in names if x.rpartition(".")[0] == name]
-            parts.append(
-                f"## `{name}`\n\n::: {value.__module__}.{value.__qualname__}\n    options: {{members: {members or 'false'}}}"
-            )
+            source = f"{value.__module__}.{value.__qualname__}"
+            parts.append(f"## `{name}`\n\n::: {source}\n    options: {{members: {members or 'false'}}}")
             if options := getattr(value, "options", None):
                 rows = (f"| `{option}` | {x.help} |" for option, x in options.items())
                 parts.append("\n".join(["| option | meaning |", "|---|---|", *rows]))

@@ -29,7 +29,7 @@ def vote(
     radius: float,
     bins: int,
 ) -> Vote:
-    """From the measured pixels' own posteriors, with `depths` on (row, col, class). Something new is of a `usual` kind."""
+    """From the measured pixels' posteriors, with `depths` on (row, col, class). `usual` is of anything new."""
     voter, distance = _nearest_others(measured)
     weights, new = distance**-_FALL, 1 / (1 + _REACH / distance[:, :1])
     weights *= (1 - new) / (weights.sum(1, keepdims=True) + 1e-300)

@@ -88,7 +88,7 @@ def savings(name: str, scan: lp.Scan, truth: Truth, budget: float, out: Path, **
 
 
 def correlated(scan: lp.Scan) -> np.ndarray:
-    """The paper's estimate for its baselines: the peak of the correlation with the response, and medians in the gaps."""
+    """The paper's estimate for its baselines: the peak of the cross-correlation, with medians in the gaps."""
     depth, known = (
         lp.fit(scan.merge_bands(), "matched-filter", progress=False)["maps"]["depth_bin"].values,
         scan.pixel_photons() > 0,

@@ -135,4 +135,4 @@ def test_only_the_faint_fringe_of_a_sheet_behind_another_is_stray_light():
     signal = np.stack([np.full(20, 0.01), np.where(np.arange(20) < 12, 10, 2), np.full(20, 10)], -1)[None]
     stray = is_stray(1.0 * sheet, signal, sheet, 0.1)
     assert np.array_equal(np.nonzero(stray[0]), [np.arange(12, 20), np.ones(8)])
-    assert not is_stray(1.0 * sheet, signal * [1, 0, 1] + [0, 2, 0], sheet, 0.1).any()
+    assert not is_stray(1.0 * sheet, signal * [1, 0, 1] + [0, 0.5, 0], sheet, 0.1).any()

@@ -19,7 +19,7 @@ LIKE = lp.Scan.blank((24, 24, BINS), **INSTRUMENT)
 
 def frames_of(depths, signal=1.0, background=2.0, seed=0):
     rng = np.random.default_rng(seed)
-    light = zip(depths, *(np.broadcast_to(x, len(depths)) for x in (signal, background)), strict=True)
+    light = zip(depths, *(np.broadcast_to(x, np.shape(depths)) for x in (signal, background)), strict=True)
     counts = (histograms(rng, s * np.isfinite(x), np.nan_to_num(x), b) for x, s, b in light)
     return [lp.Scan.from_counts(x, **INSTRUMENT) for x in counts]
 
@@ -74,6 +74,14 @@ def test_the_light_is_learned_and_followed():
         assert learned == pytest.approx((signal, background), rel=0.15)
         assert right(maps, depths)[3:, 6:].mean() > 0.9
         assert maps["detected"][3:, :5].mean() < 0.05
+
+
+def test_a_glint_or_a_lamp_does_not_fill_the_sky():
+    depths = np.stack([WALL] * 20)
+    glint = streamed(frames_of(depths, np.broadcast_to(np.where(BOX & (ROW > 12), 200, 2), depths.shape), 1))
+    lamp = streamed(frames_of(depths, 1, np.where((COL < 10) & (np.arange(20) > 9)[:, None, None], 15, 2)))
+    assert max(glint["detected"][5:, :5].mean(), lamp["detected"][10:, :5].mean()) < 0.02
+    assert np.median(glint["background"][-1, :5]) == pytest.approx(1, rel=0.2)
 
 
 def test_a_bright_frame_has_the_depths_of_its_exact_posterior():

@@ -17,7 +17,8 @@ def is_stray(
     limit: float,
 ) -> Bool[np.ndarray, "row col slot"]:
     """A return whose signal, as a share of the pixel's strongest behind the first, times its share of its own sheet's
-    bright part, is below the `limit`. The first return and that strongest one never are. `sheet` is −1 for none.
+    bright part, is below the `limit`. The first return, that strongest one, and any in the bright half of its sheet's
+    range never are. `sheet` is −1 for none.
     """
     found = sheet >= 0
     behind = found & (depth > np.where(found, depth, np.inf).min(-1, keepdims=True))
@@ -26,4 +27,5 @@ def is_stray(
         return doubtful
     order, sizes = np.lexsort([signal[found], sheet[found]]), np.bincount(sheet[found])
     bright = signal[found][order][(np.cumsum(sizes) - 1 - (1 - _BRIGHT) * sizes).round().astype(int).clip(0)]
-    return doubtful & (share * np.minimum(signal / bright[sheet], 1) < limit)
+    within = signal / bright[sheet]
+    return doubtful & (within < 0.5) & (share * within < limit)

@@ -97,7 +97,9 @@ def learn_tails(
     excess = weight[..., None] * (counts - elsewhere - signal[..., None] * core)
     echoes = _echoes(excess, (weight[..., None] * counts).sum((0, 1)), depth / lags.half_width)
     echo = jnp.minimum(height - core / size, _MOST_ECHO * instrument.height) * echoes
-    return jnp.maximum(falling - core / size, echo).clip(0, instrument.height)
+    # Where a measured response is cut off within a wide cell, its tail goes on at that cell's whole height.
+    cut_off = (jnp.roll(core, -1, -1) < 1e-7) & (np.diff(_EDGES) > 1) & (_EDGES[1:] > 0)
+    return jnp.maximum(falling - core / size * ~cut_off, echo).clip(0, instrument.height)
 
 
 def background_shares(instrument: Instrument, depth: Image) -> ByLag:

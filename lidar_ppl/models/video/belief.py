@@ -9,6 +9,7 @@ photons alone, since a belief that held its neighbours' would come back to them 
 from typing import NamedTuple, Self
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from lidar_ppl._compute.xla import top_index, unfused
@@ -19,6 +20,11 @@ from lidar_ppl.likelihood.photons import Image
 _CAP = 5.0  # nats, that one pixel counts for in a pool
 _MOST_ODDS = 200.0  # of a change, from the neighbours alone
 _LINES = 0.1  # the weight of a pool along a row, and of one along a column, beside the round pool
+_OUTLINE, _USUAL, _NEARBY = (
+    0.45,
+    32.0,
+    17,
+)  # that share, the nats that are usual, and the side of what is nearby
 _ALONE = 0.2  # the weight of a change that no neighbour shares
 _YOUNG, _YOUTH = (
     0.1,
@@ -121,14 +127,30 @@ def _with_neighbours(still: Volume, ties: Ties) -> Volume:
 
 
 def _shared_surprise(surprise: Volume, pixels: Array) -> Volume:
-    """The Bayes factor of each cell against the still scene, in the other pixels of a patch or a line."""
+    """The Bayes factor of each cell against the still scene, in the other pixels of a patch or a line.
+
+    Something far brighter than was expected would spread as far as a pool reaches. So a share of the greatest evidence
+    nearby is taken off, beyond what is usual, which keeps it within its outline.
+    """
     length = jnp.sqrt(2 * jnp.pi) * pixels**2  # as many pixels as the patch has
-    pools = _pooled(_pooled(surprise, pixels, 0), pixels, 1), *(_pooled(surprise, length, x) for x in (0, 1))
-    weights = 1 - 2 * _LINES, _LINES, _LINES
-    return sum(
-        (w * jnp.exp((x - surprise).clip(-30, 60)) for w, x in zip(weights, pools, strict=True)),
-        jnp.zeros(()),
+    patch, down, across = (
+        _pooled(_pooled(surprise, pixels, 0), pixels, 1),
+        *(_pooled(surprise, length, x) for x in (0, 1)),
     )
+    pools = (
+        (
+            1 - 2 * _LINES,
+            patch,
+            lax.reduce_window(patch.max(-1), -jnp.inf, lax.max, (_NEARBY,) * 2, (1, 1), "SAME"),
+        ),
+        (_LINES, down, down.max((0, 2))[None]),
+        (_LINES, across, across.max((1, 2))[:, None]),
+    )
+    total = jnp.zeros(())
+    for weight, pool, most in pools:
+        price = unfused(_OUTLINE * (most - _USUAL).clip(0))[..., None]
+        total += weight * jnp.exp((pool - surprise - price).clip(-30, 60))
+    return total
 
 
 def _remembered(belief: Belief, likelihood: Volume, stayed: Array, moving: Volume) -> Belief:

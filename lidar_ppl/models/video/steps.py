@@ -72,7 +72,7 @@ def filter_step(
     likeness = photons.guide and photons.guide.bonds(state.agreement.guide_weight())
     light = state.light._replace(bonds=likeness).facing(photons, instrument, motion.chance)
     photons = _unless_dropped(photons, state.light)
-    priors = unfused(light.priors(instrument, setup.shapes))
+    priors = unfused(light.priors(photons, instrument, setup.shapes))
     log_likelihood = _log_likelihood(photons, setup, priors)
 
     odds, number = instrument.bins * priors[0].mean / priors[1].mean, setup.neighbours.sum()
@@ -125,7 +125,7 @@ def smoother_step(
     Both hold the neighbours' photons of this frame, so it is their geometric mean that counts each photon once.
     """
     photons = _unless_dropped(photons, light)
-    gammas = unfused(light.priors(setup.instrument, setup.shapes))
+    gammas = unfused(light.priors(photons, setup.instrument, setup.shapes))
     odds = setup.instrument.bins * gammas[0].mean / gammas[1].mean
     prior = jnp.sqrt(priors[0] * priors[1] + 1e-30)
     prior = unfused(prior / prior.sum(-1, keepdims=True))
