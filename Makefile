@@ -3,17 +3,22 @@ VENV ?= .venv
 EXTRAS ?= dev
 CONSTRAINTS ?=
 BIN := $(VENV)/bin
+# With no bytecode, every process would spend seconds on compiling the libraries' source.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-slow test-versions test-lowest test-notebooks docs lint install
+.PHONY: demo test test-slow test-long test-versions test-lowest test-notebooks docs lint install
 
 demo: install  ## simulate a daylight scene, fit it, and write out/demo/report.html
 	$(BIN)/lidar-ppl demo -o out/demo
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow and not long"
 
-test-slow: install  ## the long statistical and end-to-end tests
-	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
+test-slow: install  ## more statistical and end-to-end tests, and the examples in the docs
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "slow and not long"
+
+test-long: install  ## the costliest, for a release or a change to a sampler
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
 
 # What another line of JAX, NumPyro, ArviZ or xarray could break: every model's fit, and all that reads a result.
 VERSIONED := tests/models/test_contract.py tests/models/test_programs.py tests/inference/mcmc/test_chains.py \
@@ -50,4 +55,5 @@ $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable '.[$(EXTRAS)]'
+	$(BIN)/python -c 'import lidar_ppl.cli, lidar_ppl.tiling.fitting, lidar_ppl.io.folder as f; f.import_writers()'
 	touch $@

@@ -17,6 +17,7 @@ print(jax.jit(lambda x: 3 * x)(2.0))
 """
 
 
+@pytest.mark.slow
 def test_a_session_keeps_its_code_and_a_cut_off_entry_is_made_anew(tmp_path):
     def session():
         env = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}

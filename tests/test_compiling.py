@@ -9,12 +9,14 @@ import numpy as np
 import pytest
 
 import lidar_ppl as lp
+from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl.models import BY_NAME
 from lidar_ppl.models.surface import solver
+from lidar_ppl.models.video.steps import filter_step
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT, IRF, band_histograms, histograms
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
-OTHERS = [name for name in BY_NAME if name != "surface"]
+OTHERS = [name for name in BY_NAME if name not in ("surface", "video")]
 SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
 BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
 
@@ -49,7 +51,7 @@ def lowered():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", OTHERS)
 def test_other_photons_and_a_nearby_window_and_response_compile_nothing_new(name, lowered):
     jax.clear_caches()
@@ -82,7 +84,7 @@ def test_surface_is_one_program_that_serves_nearby_sizes_and_lowers_for_cuda_and
     assert "xf64>" not in exported.mlir_module()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("name", OTHERS)
 def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
     """That is no proof that it runs there."""
@@ -111,12 +113,29 @@ def test_all_that_a_fit_compiles_lowers_for_cuda_and_tpu(name, monkeypatch):
     monkeypatch.undo()
 
     names = {function.__name__ for function in calls}
-    own = {"layers": "left_for", "video": "filter_step"}.get(name, "_on_devices")
+    own = "left_for" if name == "layers" else "_on_devices"
     assert ("advance" if "warmup" in BY_NAME[name].options else own) in names
     for function, arguments in calls.items():
         exported = jax.export.export(function, platforms=["cuda", "tpu"])(*arguments)
         assert exported.platforms == ("cuda", "tpu")
         assert "xf64>" not in exported.mlir_module()
+
+
+@pytest.mark.slow
+def test_a_stream_compiles_one_step_which_lowers_for_cuda_and_tpu(lowered):
+    frames = lp.scenes.crossing(16, 4)[0]
+    stream = lp.Stream(frames[0])
+    stream.update(frames[0])
+    lowered.clear()
+    for time, frame in zip((1, 2.5, 7), frames[1:], strict=True):
+        stream.update(frame, time)
+    assert lowered == []
+    _, setup, state = stream._filter
+    given = state, PhotonList.of(frames[0]), np.float32(1), setup
+    assert (
+        "xf64>"
+        not in jax.export.export(jax.jit(filter_step), platforms=["cuda", "tpu"])(*given).mlir_module()
+    )
 
 
 _ON_DEVICES = """
@@ -140,7 +159,7 @@ print(sorted(used))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_three_virtual_devices_give_the_same_maps_as_one(tmp_path):
     flags = f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count=3"
     command = sys.executable, "-c", _ON_DEVICES, tmp_path / "maps.npz"

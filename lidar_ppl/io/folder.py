@@ -110,5 +110,7 @@ def remove_report(folder: Path) -> None:
 
 def import_writers() -> None:
     """They take over a second, which is why this module imports them late."""
-    for name in ("lidar_ppl.io.point_cloud", "lidar_ppl.plotting.overview", "h5netcdf"):
+    for name in ("io.point_cloud", "plotting.overview", "plotting.report.page"):
+        import_module(f"lidar_ppl.{name}")
+    for name in ("h5netcdf", "matplotlib.backends.backend_agg"):
         import_module(name)

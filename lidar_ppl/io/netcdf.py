@@ -1,8 +1,9 @@
 """Writes NetCDF files so that a full disk raises an error. HDF5 crashes the process if one of its own writes fails."""
 
 import os
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,10 @@ _ZEROS = 2**22  # bytes at once
 
 def write_netcdf(content: xr.Dataset | xr.DataTree, path: Path, **keywords: Any) -> None:
     """The file is built in memory. The keywords are those of `to_netcdf`."""
-    path.write_bytes(content.to_netcdf(engine="h5netcdf", **keywords))
+    # Beside a Dask client, xarray would take a lock from its scheduler, and lose it if a worker dies.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        path.write_bytes(content.to_netcdf(engine="h5netcdf", **keywords))
 
 
 @contextmanager

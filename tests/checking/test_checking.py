@@ -63,6 +63,7 @@ def test_the_command_ranks_models(run, tmp_path):
     assert run("compare", tmp_path / "scan.npz", "--model", "surface")[0] == 2
 
 
+@pytest.mark.slow
 def test_the_log_likelihood_integrates_a_pixels_own_unknowns_out():
     scan = scan_of(4, 30)
     result = lp.fit(scan, "fast-detection", signal_photons=4, background_photons=10, draws=3, progress=False)
@@ -101,6 +102,7 @@ def left_out(found):
     return found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
 
 
+@pytest.mark.slow
 def test_loo_is_exact_where_pixels_are_independent():
     result = lp.fit(
         scan_of(4, 30), "fast-detection", signal_photons=4, background_photons=10, draws=200, progress=False
@@ -138,6 +140,7 @@ def test_residuals_name_the_fault(more, words):
     assert len(found.plot().axes) == 4
 
 
+@pytest.mark.slow
 def test_a_learned_background_leaves_no_residual():
     scan = scan_of(30, 30, more=np.linspace(0, 0.3, BINS))
     assert not lp.residuals(lp.fit(scan, "fast-detection", progress=False), scan).findings

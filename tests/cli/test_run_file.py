@@ -25,6 +25,7 @@ def scene(tmp_path, monkeypatch):
     write_scene(0)
 
 
+@pytest.mark.slow
 def test_a_run_is_repeated_from_anywhere_and_a_changed_input_is_told(run, monkeypatch):
     flags = (
         "--set",

@@ -89,6 +89,7 @@ def test_a_missing_extra_names_its_command(tmp_path, monkeypatch):
         lp.read(path)
 
 
+@pytest.mark.slow
 def test_files_from_real_instruments(run):
     if not (SAMPLES / "expected.json").exists():
         pytest.skip("the samples are not in $LIDAR_PPL_DATA/formats")

@@ -24,6 +24,7 @@ ANOMALIES = {
 }
 KNOWN = {
     "surface": {**LIGHT, **DEPTHS, "coupling": 0.1, "edge_weight": 0.5},
+    "video": {**LIGHT, **DEPTHS, "coupling": 0.1},
     "layers": {**LIGHT, **DEPTHS, "coupling": 0.1, "max_returns": 2},
     "fast-detection": LIGHT,
     "matched-filter": LIGHT,

@@ -1,6 +1,5 @@
 """Each tuned solver agrees with the general engine, and leaves to it, or refuses, what it cannot honour."""
 
-import json
 import pickle
 
 import jax
@@ -53,7 +52,7 @@ def by_chain(result, name):
     return np.nan_to_num(abs(draws - 41) if name.endswith("_bin") else draws).mean(1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "names"),
     [
@@ -104,7 +103,7 @@ def test_fast_detection_agrees_with_the_general_engine():
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_classification_agrees_with_the_general_engine():
     """With the same allowance for whole bins."""
     model = Classification(Potts(0.1), Gamma(1, 1), class_probabilities=[3, 1, 2])
@@ -114,7 +113,7 @@ def test_classification_agrees_with_the_general_engine():
     assert lp.replicate(general, BANDS)[0].photons > 20
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "names"),
     [
@@ -247,10 +246,10 @@ def test_a_subclass_of_a_prior_takes_effect_with_a_note():
     np.testing.assert_allclose(result["maps"]["background"], np.full((2, 3), 9), atol=0.1)
     steps = np.diff(result["posterior_fields"]["depth_bin"]) / SCAN.response.equivalent_width
     assert np.nanmean(steps) == pytest.approx(0.3, abs=0.1)
-    assert "so the general engine fits it" in json.loads(result.attrs["notes"])[-1]
+    assert "so the general engine fits it" in result.attrs["notes"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_general_engine_learns_a_models_options():
     known = Surface(Ising(0.1), DepthField(2.0, 0.05, 0), Gamma(2, 12), Gamma(1, 5))
     _, scan = known.simulate(jax.random.key(0), lp.Scan.blank((24, 26, SCAN.bins), **INSTRUMENT))
@@ -259,7 +258,7 @@ def test_the_general_engine_learns_a_models_options():
     assert found == pytest.approx({"signal_photons": 12, "background_photons": 5, "coupling": 0.1}, rel=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_mean_of_the_texture_takes_effect():
     """With no photons and no dwell the posterior is the prior, whose abundances grow with that mean."""
     dark = lp.Scan.blank(

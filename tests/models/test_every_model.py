@@ -11,7 +11,14 @@ from lidar_ppl.models import BY_NAME
 from tests.reference import BINS, INSTRUMENT, histograms
 
 pytestmark = [
-    pytest.mark.parametrize("name", [name for name, model in BY_NAME.items() if not model.takes_bands]),
+    pytest.mark.parametrize(
+        "name",
+        [
+            pytest.param(name, marks=[pytest.mark.slow] * ("warmup" in model.options))
+            for name, model in BY_NAME.items()
+            if not model.takes_bands
+        ],
+    ),
     pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning"),
 ]
 SIZE = (12, 16)
@@ -44,10 +51,10 @@ def test_a_bright_wall_is_found_where_it_is(name, scan):
     np.testing.assert_allclose(maps["range_m"], metres)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_recording_far_from_zero_loses_no_precision(name, scan):
     start = 133_000_000  # 20 km in picoseconds, where float32 steps by 8
-    options = {"draws": 5} if name in ("surface", "layers", "fast-detection") else {}
+    options = {"draws": 5} if name in ("surface", "layers", "video", "fast-detection") else {}
     near, far = (fit(scan.replace(start=x), name, **options) for x in (0, start))
     np.testing.assert_allclose(far["maps"]["depth_bin"] - start, near["maps"]["depth_bin"], atol=1e-3)
     if name != "matched-filter":
@@ -64,6 +71,7 @@ def test_no_photons_give_nothing_and_no_nan(name):
     )  # padded
 
 
+@pytest.mark.slow
 def test_the_learned_model_simulates_and_has_a_gradient(name, scan):
     with pytest.raises(lp.InputError, match="no value for signal_photons"):
         BY_NAME[name]().simulate(jax.random.key(0), scan)

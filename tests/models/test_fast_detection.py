@@ -62,7 +62,7 @@ def test_depths_stay_on_the_inputs_axis_through_a_gate_and_rebinning(name):
     assert error.std() < 0.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_measured_head_is_found(measured):
     path = measured("hw_head_1ms.mat")
     detected = lp.fit(lp.read(path, irf=f"{path}:h", bin_width="2ps"), "fast-detection")["maps"][

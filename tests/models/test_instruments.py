@@ -44,6 +44,7 @@ def test_the_evidence_is_exact_in_fog_with_excluded_bins(foggy):
     np.testing.assert_allclose(maps["log_bayes_factor"][0], foggy[1], atol=0.1)
 
 
+@pytest.mark.slow
 def test_the_samplers_share_that_likelihood(foggy):
     options = {"max_returns": 1, "chains": 4, "warmup": 300, "draws": 3000}
     maps = lp.fit(foggy[0], "multi-return", progress=False, **options, **PHOTONS)["maps"]

@@ -79,6 +79,7 @@ def test_full_slots_are_warned_of():
     assert any("raise max_returns" in x for x in json.loads(result.attrs["warnings"]))
 
 
+@pytest.mark.slow
 def test_a_bed_is_placed_where_its_long_tail_begins():
     bed = 35 + 8 * np.sin(np.arange(64) / 12)[None]
     tail = [(12 * (1 - np.exp(-1 / 15)) * np.exp(-lag / 15), bed + lag) for lag in range(60)]
@@ -109,7 +110,7 @@ def test_a_users_pair_prior_gives_the_exact_depths_of_a_line():
     assert abs(found - exact @ depths / exact.sum(1)).mean() < 0.2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_solver_agrees_with_the_general_engine():
     scan = scan_of((4 * (COL < 10), NET), (4, WALL), background=2)[6:10, 7:13]
     given = {"signal_photons": 4, "background_photons": 2, "coupling": 0.1, "max_returns": 2}

@@ -76,7 +76,7 @@ def test_proposals_adapt_in_warm_up_only():
     assert (step(1.0) == start["step"]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_thirteen_returns_a_hundred_times_apart_are_resolved_or_the_limit_is_named(tmp_path):
     depth, signal = (
         20.3 + 40 * np.arange(13),
@@ -93,7 +93,7 @@ def test_thirteen_returns_a_hundred_times_apart_are_resolved_or_the_limit_is_nam
         fit(scan, max_returns=5, law="uniform", min_returns=1)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_range_gates_give_a_depth_finer_than_a_gate_and_a_mesh_torn_at_edges(tmp_path):
     scan, truth = scenes.gated_dome(24)
     result = fit(scan, returns=1, ambient=False)

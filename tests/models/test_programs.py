@@ -98,7 +98,7 @@ def test_it_resumes_and_refuses_another_programs_checkpoint(result, drawn, tmp_p
     xr.testing.assert_identical(to_tree(resumed), to_tree(result))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_it_beats_a_model_with_the_wrong_response(drawn):
     table = lp.compare(drawn[1], {"paper": "fast-detection", "own": Broadened().program}, progress=False)
     assert table.index[0] == "own"

@@ -55,7 +55,7 @@ def test_a_distribution_in_each_slot_moves_its_own_pixels(kind):
     assert rows["background"][4] < 1.6 < 4.5 < rows["background"][0]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kind", MODELS)
 def test_a_field_in_each_slot_ties_the_pixels(kind):
     counts = histograms(np.random.default_rng(0), np.full(SIZE, 6), 40, 9)

@@ -23,6 +23,7 @@ from tests.reference import (
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
 
 
+@pytest.mark.slow
 def test_presence_matches_enumeration():
     counts = histograms(np.random.default_rng(0), [[5, 3, 0], [4, 0, 0]], [[1, 30, 0], [94, 0, 0]], 6)
     depths, images = np.arange(-0.375, BINS - 0.5, 0.25), all_images((2, 3))
@@ -40,7 +41,7 @@ def test_presence_matches_enumeration():
     np.testing.assert_allclose(result["maps"]["presence"], by_chain.mean(0), atol=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_geweke_on_the_whole_sweep():
     """Unknowns drawn with their data are a posterior draw, so sweeps must leave every joint statistic as it was."""
     model = SpatialDetection(Ising(0.15), HierarchicalGamma(1.5, 0.7), GammaField(2.0, 3.0))
@@ -74,7 +75,7 @@ def test_geweke_on_the_whole_sweep():
     assert_mean(changes, 0, sigmas=4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_mmle_recovers_the_coupling_and_the_smoothness_from_photons():
     known = SpatialDetection(Ising(0.12), Gamma(4, 15), GammaField(6.0, 20.0))
     _, scan = known.simulate(jax.random.key(0), lp.Scan.blank((64, 64, BINS), **INSTRUMENT))

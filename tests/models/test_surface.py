@@ -112,6 +112,7 @@ def test_a_hole_is_not_filled_and_a_dark_spot_is_no_hole():
     assert maps["signal"].values[spots].mean() == pytest.approx(10, rel=0.2)
 
 
+@pytest.mark.slow
 def test_random_scenes_are_seldom_wrong_with_confidence():
     shares = []
     for seed in range(1000, 1008):
@@ -154,6 +155,7 @@ def test_an_empty_sky_stays_empty(background):
     assert np.mean([fitted(np.zeros(SIZE), 0, background, seed)["detected"] for seed in range(3)]) < 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [(1, 1), (1, 30)])
 def test_a_pixel_or_a_line_of_ten_million_photons(size):
     maps = fitted(np.full(size, 1e7), 50.3, 1000)

@@ -1,5 +1,7 @@
 """The surface solver answers to the priors that the model states."""
 
+import json
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,7 +56,7 @@ def test_a_prior_that_differs_from_place_to_place_is_solved_and_learned():
     depth = rng.uniform(10, 85, 30)[region]
     scan = lp.Scan.from_counts(histograms(rng, 2, depth, 3), **INSTRUMENT)
     result = lp.fit(scan, Surface(depths=Cut(region)), progress=False)
-    assert result.attrs["notes"] == "[]"
+    assert json.loads(result.attrs["notes"]) == [scan.medium]
     assert np.mean(abs(result["maps"]["depth_bin"].values - depth) < 3) > 0.95  # with no guide, under 0.8
     assert lp.learned(result)["depths.stiffness"] > 2
 

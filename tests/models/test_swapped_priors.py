@@ -50,12 +50,13 @@ def exact_presence():
     return 1 / (1 + np.exp(-np.reshape(found, (2, 3))))
 
 
+@pytest.mark.slow
 def test_quadrature_takes_over_in_fast_detection(exact_presence):
     maps = lp.fit(SCAN, FastDetection(**SWAPPED), progress=False)["maps"]
     np.testing.assert_allclose(maps["presence"], exact_presence, atol=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "model",
     [SpatialDetection(Ising(0.0), **SWAPPED), MultiReturn(max_returns=1, **SWAPPED)],
@@ -85,6 +86,7 @@ def test_a_prior_that_a_model_cannot_take_is_refused_by_name(make, message):
         lp.fit(SCAN, make())
 
 
+@pytest.mark.slow
 def test_the_marginal_distribution_sums_over_class_and_depth():
     signal, depths = np.array([[5, 1, 2], [1, 2, 5.0]]), np.linspace(0, 2, BINS)
     counts = band_histograms(np.random.default_rng(0), signal[0], 92.0, np.full(3, 2))
@@ -126,7 +128,7 @@ class Springs(PairField):
         return -self.stiffness * jnp.square(first - second) / 2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_users_field_is_sampled_exactly():
     counts, depths = COUNTS[:1, :2], np.arange(-0.375, BINS - 0.5, 0.25)
     own = [np.stack([0 * depths, log_evidence(y, (2, 4), (1, 6), depths)[0]]) for y in counts[0]]

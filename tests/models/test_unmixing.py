@@ -32,6 +32,7 @@ def test_the_anomaly_field_matches_enumeration():
     assert_mean(draws, np.tensordot(softmax(log_density), states, 1))
 
 
+@pytest.mark.slow
 def test_the_depth_kernel_matches_enumeration():
     signal, background = np.array([[1.0, 2, 0.5], [0.7, 0.3, 1]]), np.full((2, 3), 1.5)
     counts = band_histograms(np.random.default_rng(1), signal, np.array([88.0, 91]), background)
@@ -58,7 +59,7 @@ def test_the_depth_kernel_matches_enumeration():
     assert_mean(np.c_[first, second, abs(first - second) < 3], exact)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("kernel", ["gamma", "hmc"])
 def test_geweke_on_the_whole_sweep(kernel):
     """The second case also has sky, and smooth sunlight."""
@@ -149,7 +150,7 @@ def test_one_spectrum_is_split_into_materials_and_an_anomaly():
     assert np.array_equal(excess > 0, band >= 26)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_two_paints_in_daylight_with_a_response_for_each_pixel(run, tmp_path):
     left = np.broadcast_to(np.arange(12) < 5, (10, 12))
     delay, depth = np.indices(left.shape)[0] % 2 * 4, 40.3 + 6 * left
@@ -173,7 +174,7 @@ def test_two_paints_in_daylight_with_a_response_for_each_pixel(run, tmp_path):
         assert maps["anomaly"].max() < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
 def test_a_pole_keeps_its_depth_and_the_wall_behind_it_stays_smooth():
     pole = np.broadcast_to(np.arange(20) == 9, (20, 20))
@@ -206,6 +207,7 @@ def test_nearly_equal_endmembers_are_named():
     assert scan.endmembers.alike() == [("red", "crimson")]
 
 
+@pytest.mark.slow
 def test_chains_start_from_different_regions():
     _, sampler = sampler_for(Unmixing(), lp.scenes.palette(24, 1)[0])
     same = [x.ravel() == x.ravel()[:, None] for x in sampler.first["region"]]  # whatever their numbers

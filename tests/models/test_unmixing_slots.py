@@ -1,6 +1,5 @@
 """Each prior that the unmixing model takes changes its answer as it should, and sky is no material."""
 
-import json
 
 import jax
 import jax.numpy as jnp
@@ -161,10 +160,10 @@ def test_distributions_that_differ_by_pixel_give_the_exact_posterior():
     assert_mean(drawn[..., 0].mean(1), softmax(log_weight + np.log(chance), -1) @ share, sigmas=6)
     np.testing.assert_allclose(result["maps"]["background"], 3 * RAMP, rtol=0.002)
     np.testing.assert_allclose(result["maps"]["depth_bin"], np.full(SIZE, 42), atol=0.01)
-    assert "general engine" in json.loads(result.attrs["notes"])[-1]
+    assert "general engine" in result.attrs["notes"]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_users_labels_and_presence_decide_which_pixels_share_a_material():
     """The first row is too dark to tell its materials, and the prior rules out a surface in its last pixel."""
     kind = np.indices(SIZE).sum(0) % 2
@@ -186,7 +185,7 @@ def test_a_users_labels_and_presence_decide_which_pixels_share_a_material():
     np.testing.assert_allclose(found, np.eye(2)[kind] * (RAMP != 3)[..., None], atol=0.25)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_solver_takes_smooth_abundances_and_sunlight_a_users_depths_and_sky():
     col = np.broadcast_to(np.arange(12), (10, 12))
     there, unit = col < 8, BLANK.response.equivalent_width

@@ -111,6 +111,7 @@ def test_a_click_shows_the_results_own_numbers_and_filters_count_its_points(show
     page.wait_for_function("document.documentElement.scrollWidth <= 380")
 
 
+@pytest.mark.slow
 def test_a_large_result_is_thinned_and_says_so(show, result, monkeypatch):
     monkeypatch.setattr(content, "_PIXELS", 600)
     monkeypatch.setattr(histograms, "_MOST_ENTRIES", 3000)
@@ -121,6 +122,7 @@ def test_a_large_result_is_thinned_and_says_so(show, result, monkeypatch):
     assert listed(page, "depth_bin") == pytest.approx(result["maps"]["depth_bin"][12, 30].item(), abs=0.006)
 
 
+@pytest.mark.slow
 def test_materials_are_chosen_by_names_that_stay_text(show, tmp_path):
     tree = to_tree(lp.load(unpacked("unmixing.nc", tmp_path)))
     names = [HOSTILE, *map(str, tree["maps"]["material"].values[1:])]
@@ -133,6 +135,7 @@ def test_materials_are_chosen_by_names_that_stay_text(show, tmp_path):
     assert "Robust spectral unmixing" in page.locator("#cite").inner_text()
 
 
+@pytest.mark.slow
 def test_one_histogram_has_no_map_and_no_cloud(show):
     scan = SCAN[5, 5]
     page = show(lp.report(lp.fit(scan, "fast-detection"), scan))

@@ -33,6 +33,7 @@ def test_the_gamma_fields_sweep_samples_its_log_density():
     assert_mean(slopes.corners * draws.corners, -1)
 
 
+@pytest.mark.slow
 def test_one_pixel_of_a_gamma_field_has_the_marginal_of_its_formula():
     field, grid = GammaField(2.0, mean=1.0), np.geomspace(1e-4, 1e3, 4000)
     weight = grid**2 * (grid + 3) ** -8.0  # b^ν, times (b + ring)^−ν for each corner

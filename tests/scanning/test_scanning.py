@@ -129,6 +129,7 @@ def test_an_unmeasured_pixel_has_its_own_wider_posterior():
     assert loop.scan.pixel_photons()[fresh].sum() == 0 < loop.scan.photons
 
 
+@pytest.mark.slow
 def test_the_command_replays_a_file(run, recording, tmp_path):
     write_scan(recording, tmp_path / "long.npz")
     code, out, _ = run(

@@ -27,7 +27,7 @@ def scene(tmp_path, monkeypatch):
     lp.write(SCAN, "scene.zarr")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_workers_give_the_same_maps(run):
     assert run(*FIT, "--workers", 2)[0] == 0
     assert_pixelwise_equal(lp.load("out"), lp.fit(SCAN, "fast-detection", progress=False))

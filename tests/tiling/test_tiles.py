@@ -93,6 +93,7 @@ def test_a_window_of_a_cropped_and_binned_file_is_that_of_the_whole(path):
         assert {x for x in whole.notes if "mask" not in x} <= set(part.notes)
 
 
+@pytest.mark.slow
 def test_tiles_take_a_crop_with_its_maps_and_a_range_offset():
     store("scene.h5", np.pad(COUNTS, ((2, 0), (5, 1), (0, 0))))
     signal = np.pad(3 + ROW / 10, ((2, 0), (5, 1)), "edge")
@@ -151,7 +152,7 @@ def test_pixelwise_maps_are_the_whole_fits_exactly(monkeypatch):
     assert np.array_equal(example["counts"], COUNTS[example.attrs["row"], example.attrs["col"]])
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("reading", "options"),
     [
@@ -169,7 +170,7 @@ def test_what_is_learned_of_the_instrument_is_shared(reading, options):
     assert_pixelwise_equal(result, whole)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_surface_has_no_seams():
     cut, whole = maps(tiled(model="surface")), maps(lp.fit(SCAN, progress=False))
     row, col = (core.start for core in tiles.cut(PRESENT.shape, TILE)[-1].core)
@@ -189,7 +190,7 @@ def test_surface_takes_a_tile_with_no_dwell():
     assert found["detected"].values[COL > 52].all()
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "name", ["spatial-detection", "multi-return", "unmixing", "classification", "matched-filter"]
 )
@@ -220,6 +221,7 @@ def test_every_model_runs_in_tiles(name):
         assert found["class_name"].values.tolist() == ["empty", "class 1", "class 2"]
 
 
+@pytest.mark.slow
 def test_a_restarted_run_fits_only_what_is_left(run, monkeypatch):
     command, fit_tile, fitted = (
         ["fit", "scene.h5", "--model", "fast-detection", "-o", "out"],

@@ -38,8 +38,9 @@ _SIGNAL_PIXELS, _SHAPE_PIXELS = 4.0, 12.0  # over which they are pooled, the bac
 _SIGNAL_SHAPE, _BACKGROUND_SHAPE = 3.0, 30.0
 # Nats that a return is expected to give at a known depth: at first, at least, and at least in the whole line.
 _FIRST_WORTH, _FAINTEST, _FAINTEST_LINE = 3.0, 0.5, 8.0
-# The search starts with tails. From a sharp shape it would settle on their densest part, and not where they begin.
-_FIRST_SHAPE = np.array([0.15, 0.02, 0.35, 0.35, 0.13], np.float32)
+# The search starts with tails. From a sharp shape it would settle on their densest part, and not where they begin;
+# from much of the longest, it would take a stretch of background for a faint return.
+_FIRST_SHAPE = np.array([0.4, 0.02, 0.35, 0.2, 0.03], np.float32)
 _USUAL_SHAPE, _USUAL_PHOTONS = np.array([0.6, 0.1, 0.1, 0.1, 0.1], np.float32), 5.0
 _SWITCH, _SWITCH_PIXELS = (
     0.005,

@@ -47,6 +47,7 @@ def assert_prior(found, fewest=0):
     assert_mean(found["background"], 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jumps", "fewest", "signal"),
     [(BOTH[:1], 0, Uniform(6.0)), (BOTH, 0, Gamma(2, 6)), (BOTH[1:], 1, Gamma(2, 6))],

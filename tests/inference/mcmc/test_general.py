@@ -57,6 +57,7 @@ def every_kind(scan):
         observe(total[..., None] * shares[..., THIRD] / 32, scan)
 
 
+@pytest.mark.slow
 def test_every_kind_of_site_has_its_exact_posterior():
     result = lp.fit(SCAN, every_kind, **MANY)
     thirds, images, numbers = COUNTS.reshape(*SIZE, 3, -1).sum(-1), all_images(SIZE), np.arange(40)
