@@ -38,9 +38,6 @@ _SIGNAL_PIXELS, _SHAPE_PIXELS = 4.0, 12.0  # over which they are pooled, the bac
 _SIGNAL_SHAPE, _BACKGROUND_SHAPE = 3.0, 30.0
 # Nats that a return is expected to give at a known depth: at first, at least, and at least in the whole line.
 _FIRST_WORTH, _FAINTEST, _FAINTEST_LINE = 3.0, 0.5, 8.0
-# The search starts with tails. From a sharp shape it would settle on their densest part, and not where they begin;
-# from much of the longest, it would take a stretch of background for a faint return.
-_FIRST_SHAPE = np.array([0.4, 0.02, 0.35, 0.2, 0.03], np.float32)
 _USUAL_SHAPE, _USUAL_PHOTONS = np.array([0.6, 0.1, 0.1, 0.1, 0.1], np.float32), 5.0
 _SWITCH, _SWITCH_PIXELS = (
     0.005,
@@ -73,7 +70,7 @@ def solve_line(
     signal = zero + instrument.signal_for(_FIRST_WORTH, level / 2)
     priors = LocalGamma(jnp.float32(1), signal), LocalGamma(jnp.float32(1), zero + level / 2)
     light = Brightness(*priors, signal, signal, priors[1].mean, jnp.zeros(2), zero)
-    usual = _FIRST_SHAPE[: len(cells.shapes)] / _FIRST_SHAPE[: len(cells.shapes)].sum()
+    usual = _USUAL_SHAPE[: len(cells.shapes)] / _USUAL_SHAPE[: len(cells.shapes)].sum()
     known = settings.start()
     first = {"coupling": np.log(1 / _SWITCH - 1) / 2, "jump_odds": _FIRST_JUMPS, "edge_weight": 0.0}
     known |= {

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 _BRIGHT = 0.9  # the quantile of a sheet's signal that stands for its bright part
+_LARGE = 0.1  # of the pixels
 
 
 def is_stray(
@@ -17,8 +18,8 @@ def is_stray(
     limit: float,
 ) -> Bool[np.ndarray, "row col slot"]:
     """A return whose signal, as a share of the pixel's strongest behind the first, times its share of its own sheet's
-    bright part, is below the `limit`. The first return, that strongest one, and any in the bright half of its sheet's
-    range never are. `sheet` is −1 for none.
+    bright part, is below the `limit`. The first return and that strongest one never are, nor is a large sheet that is
+    hardly anywhere the strongest. `sheet` is −1 for none.
     """
     found = sheet >= 0
     behind = found & (depth > np.where(found, depth, np.inf).min(-1, keepdims=True))
@@ -27,5 +28,6 @@ def is_stray(
         return doubtful
     order, sizes = np.lexsort([signal[found], sheet[found]]), np.bincount(sheet[found])
     bright = signal[found][order][(np.cumsum(sizes) - 1 - (1 - _BRIGHT) * sizes).round().astype(int).clip(0)]
-    within = signal / bright[sheet]
-    return doubtful & (within < 0.5) & (share * within < limit)
+    faint = np.bincount(sheet[doubtful], minlength=sizes.size)
+    own = (faint > _BRIGHT * sizes) & (sizes > _LARGE * found[..., 0].size)
+    return doubtful & ~own[sheet] & (share * np.minimum(signal / bright[sheet], 1) < limit)
