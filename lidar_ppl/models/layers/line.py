@@ -33,7 +33,7 @@ from lidar_ppl.priors.guided_field import onward
 
 Volume = Float[Array, "row col cell"]
 
-_PASSES, _BAND = 8, 16  # the second in cells; a longer step counts as a jump
+_PASSES, _BAND = 16, 16  # the second in cells; a longer step counts as a jump
 _SIGNAL_PIXELS, _SHAPE_PIXELS = 4.0, 12.0  # over which they are pooled, the background as the second
 _SIGNAL_SHAPE, _BACKGROUND_SHAPE = 3.0, 30.0
 # Nats that a return is expected to give at a known depth: at first, at least, and at least in the whole line.
@@ -215,7 +215,10 @@ def _learn_light(
 
     usual = dwell.sum().clip(1e-9) / (dwell > 0).sum().clip(1)
     worth = jnp.maximum(_FAINTEST, _FAINTEST_LINE / photons.inside.sum())
-    faintest = (settings.signal.mean < 0) * instrument.signal_for(worth, own_background * usual) / usual
+    # A broad return meets more of the background. Were it let be as faint as a sharp one, nothing could refute it.
+    breadth = (cells.shapes[0] ** 2).sum() / (jnp.tensordot(mixture, cells.shapes, (0, 0)) ** 2).sum(-1)
+    faintest = instrument.signal_for(worth, breadth * own_background * usual) / usual
+    faintest *= settings.signal.mean < 0
     overall = ((there * returned).sum() + 1) / ((there * seen).sum() + 1 / last.light.signal.mean.mean())
     sums = blur(there * jnp.stack([returned, seen]), _SIGNAL_PIXELS)
     local = (sums[0] + 1) / (
