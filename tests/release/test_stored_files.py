@@ -24,8 +24,8 @@ def scan_for(name):
     return lp.read(STORED / ("bands.npz" if lp.models.BY_NAME[name].takes_bands else "scan.npz"))
 
 
-def unpacked(name, folder):
-    (path := folder / name).write_bytes(gzip.decompress((STORED / f"{name}.gz").read_bytes()))
+def unpacked(name, folder, stored=STORED):
+    (path := folder / name).write_bytes(gzip.decompress((stored / f"{name}.gz").read_bytes()))
     return path
 
 

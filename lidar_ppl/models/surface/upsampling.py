@@ -33,10 +33,11 @@ from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.priors.guide_image import GuideImage, contrast, in_usual_steps
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
-_TURNS, _DAMPING = 8, 0.3
+_TURNS, _DAMPING = 10, 0.5
 _VOLUMES = 9  # that are in memory at once
 # The powers of the neighbours' mean belief, and of the likelihood, whose photons are counted in overlapping windows.
 _SHARPNESS, _STRENGTH = 1.25, 1.5
+_BRIGHT, _MOST_NATS = 1.0, 3.0  # the photons of a fine pixel, and the nats, beyond which a turn takes no more
 _LIKENESS = 1.1  # times `guide_weight`: the power by which a contrast weakens a bond
 _OPEN = 0.03  # of a prior, that goes to the depths in the block's own histogram
 _WIDTH = 0.25  # of the response, by which neighbours' depths may differ
@@ -212,6 +213,8 @@ def _solve(
             spread(rate) - signal * _times(belief, problem.overlap), spread(problem.stray) + 1e-3
         )
         logs = spread(problem.counts) * jnp.log(1 + signal * own / others) - signal * own
+        # A block's members all move at once. Unchecked, bright ones would swing together between two depths.
+        logs = (logs / (signal * own / _BRIGHT).clip(1)).clip(-_MOST_NATS, _MOST_NATS)
         logs = unfused(_STRENGTH * logs + _SHARPNESS * jnp.log(prior + 1e-12))
         return _DAMPING * belief + (1 - _DAMPING) * _normal(
             jnp.exp((logs - logs.max(-1, keepdims=True)).clip(-30))

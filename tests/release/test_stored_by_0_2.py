@@ -1,0 +1,39 @@
+"""The files in version_2 were written by release 0.2.0, of a wall that moves from bin 30 on. Never remake them."""
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import lidar_ppl as lp
+from lidar_ppl.results.arviz_adapter import to_tree
+from tests.reference import BINS, INSTRUMENT
+from tests.release.test_stored_files import STORED, unpacked
+
+pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
+NEWER = STORED.with_name("version_2")
+
+
+@pytest.mark.parametrize(("name", "shape"), [("layers", (2, 3)), ("upsampled", (4, 6)), ("video", (4, 2, 3))])
+def test_a_result_opens_whole(name, shape, tmp_path):
+    result = lp.load(path := unpacked(f"{name}.nc", tmp_path, NEWER))
+    with xr.open_datatree(path, engine="h5netcdf") as raw:
+        xr.testing.assert_identical(to_tree(result), raw)
+    assert result["maps"]["depth_bin"].shape == shape
+    image = lp.select_frame(result, 0) if name == "video" else result
+    np.testing.assert_allclose(image["maps"]["depth_bin"], 30, atol=1.5)
+    assert lp.write(image, tmp_path / "points.las").stat().st_size
+    assert lp.report(result).html
+
+
+def test_a_run_file_repeats_its_fit_of_a_guided_scan(run, tmp_path):
+    code, out, _ = run("fit", "--config", NEWER / "run.toml", "-o", tmp_path)
+    assert (code, "50 bins" in out, "has changed" in out) == (0, True, False)
+    assert lp.load(tmp_path)["maps"]["colour"].shape == (2, 3, 3)
+
+
+@pytest.mark.slow
+def test_a_stream_resumes(tmp_path):
+    like = lp.Scan.blank((2, 3, BINS), **INSTRUMENT)
+    stream = lp.Stream(like).resume(unpacked("stream.npz", tmp_path, NEWER))
+    assert stream.frames == 3
+    np.testing.assert_allclose(stream.update(like.replace(dwell=np.zeros((2, 3))))["depth_bin"], 32, atol=2.5)
