@@ -133,7 +133,9 @@ def _show_course(axes: Any, tree: xr.DataTree) -> None:
     facts = tree["frames"].to_dataset()
     some, pixels = facts.isel(frame=evenly_spaced(tree, _MOST_PLOTTED)), facts["dwell"][0].size
     axes[0].plot(some["frame"], some["photons"] / pixels, ".", color="0.3", markersize=4)
-    axes[0].set(title="Photons", ylabel="photons a pixel", ylim=(0, None))
+    axes[0].set(
+        title="Photons", ylabel="photons a pixel", ylim=(0, 1.1 * float(some["photons"].max()) / pixels or 1)
+    )
     names = [name for name in learned(tree) if name.endswith("_photons") and name in facts]
     for name, colour in zip(names, palette(names), strict=False):
         axes[1].plot(some["frame"], some[name], color=colour, label=name)

@@ -1,6 +1,5 @@
 """Each prior that the unmixing model takes changes its answer as it should, and sky is no material."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -14,6 +14,7 @@ from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.evidence.plug_in import Volume
+from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.guidance import SHIFTS, account, coloured
@@ -41,6 +42,7 @@ class Filtered(NamedTuple):
     found: Found
     prior: Volume
     light: Light
+    age: Image
 
 
 class Filter(NamedTuple):
@@ -76,7 +78,9 @@ class Filter(NamedTuple):
             light = step(state, photons, np.float32(elapsed), self.setup)[0].light
             state = state._replace(light=state.light._replace(signal=light.signal))
         state, found, prior = step(state, photons, np.float32(elapsed), self.setup)
-        return self._replace(state=state), Filtered(photons, elapsed, found, prior, state.light)
+        return self._replace(state=state), Filtered(
+            photons, elapsed, found, prior, state.light, state.belief.age
+        )
 
     def smoothed(self, frames: Sequence[Filtered], number: int) -> list[Found]:
         """The first `number` of these frames, which are the filter's latest, in the light of them all."""
@@ -91,7 +95,9 @@ class Filter(NamedTuple):
             elapsed, priors = frame.elapsed, (frame.prior, later.prior)
             if place < number:
                 found.append(
-                    tuned_jit(smoother_step)(frame.found, priors, later.light, frame.photons, self.setup)
+                    tuned_jit(smoother_step)(
+                        frame.found, priors, (frame.age, later.age), later.light, frame.photons, self.setup
+                    )
                 )
         return found[::-1]
 

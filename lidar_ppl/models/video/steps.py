@@ -22,6 +22,7 @@ from lidar_ppl.models.video.motion import Motion
 from lidar_ppl.models.video.ties import Agreement
 
 _REACH = 1.5  # response widths, within which two depths are of one surface
+_SETTLING = 4.0  # frames
 _MISSED = 10.0  # photons
 
 
@@ -118,16 +119,25 @@ def filter_step(
 
 
 def smoother_step(
-    forward: Found, priors: tuple[Volume, Volume], light: Light, photons: PhotonList, setup: Setup
+    forward: Found,
+    priors: tuple[Volume, Volume],
+    ages: tuple[Image, Image],
+    light: Light,
+    photons: PhotonList,
+    setup: Setup,
 ) -> Found:
     """From the priors of the filter and of one that runs backward.
 
     Both hold the neighbours' photons of this frame, so it is their geometric mean that counts each photon once.
+    Near either end of a recording, the filter that has only just begun counts for less.
     """
     photons = _unless_dropped(photons, light)
     gammas = unfused(light.priors(photons, setup.instrument, setup.shapes))
     odds = setup.instrument.bins * gammas[0].mean / gammas[1].mean
-    prior = jnp.sqrt(priors[0] * priors[1] + 1e-30)
+    earlier, later = (-jnp.expm1(-(age.mean() + 0.1) / _SETTLING) for age in ages)
+    prior = jnp.exp(
+        (earlier * jnp.log(priors[0] + 1e-20) + later * jnp.log(priors[1] + 1e-20)) / (earlier + later)
+    )
     prior = unfused(prior / prior.sum(-1, keepdims=True))
     presence, factor, depth, _ = _posterior(
         prior, _log_likelihood(photons, setup, gammas), photons, setup, odds
