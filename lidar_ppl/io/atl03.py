@@ -96,12 +96,12 @@ def _stretch(path: Path, beam: Any, choice: Choice) -> Track:
             f"the {part.stop - part.start:,} photons of {beam.name[1:]} in {path} are too many for this machine's "
             f"memory; choose a stretch with --along-track A:B, within {start[0]:.0f}:{start[-1]:.0f}"
         ) from None
-    north, east = (load(x, part) if x in beam else None for x in ("heights/lat_ph", "heights/lon_ph"))
+    place = [load(x, part) if x in beam else None for x in ("heights/lat_ph", "heights/lon_ph")]
     track = Track.of(
         np.repeat(start[own].astype(float), count[own]) + load("heights/dist_ph_along", part),
         load("heights/h_ph", part),
-        north,
-        east,
+        place[0],
+        place[1],
         first=part.start,
     )
     internal = np.zeros(part.stop - part.start, bool)

@@ -21,7 +21,8 @@ ByLag = Float[Array, "row col lag"]
 _BEFORE, _BEHIND = (
     np.r_[np.arange(even + 1), even * 1.4 ** np.arange(1, more + 1)] for even, more in ((6, 4), (24, 10))
 )
-_EDGES, _FIRST_BEHIND = np.round(np.r_[-_BEFORE[:0:-1], _BEHIND]), _BEFORE.size - 1
+_EDGES: np.ndarray = np.r_[-_BEFORE[:0:-1], _BEHIND].round()
+_FIRST_BEHIND = _BEFORE.size - 1
 CELLS = _EDGES.size - 1
 _PIXELS, _LINE_PIXELS = 3.0, 5.0  # over which a tail is pooled, in an image and along a line
 _RISING, _DIP_SIGMAS = 2, 1.5  # the first in cells

@@ -68,7 +68,7 @@ function drawCloud() {
   const size = Math.min(Math.max(330 / Math.max(cols, data.rows.length), 1.6), 6);
   const points = { type: "scatter3d", mode: "markers", x, y, z, marker: { size, ...pointColours(kept) },
     hovertemplate: titles.map((text, k) => `${text}: %{${"xyz"[k]}:.7~g}`).join("<br>") + "<extra></extra>" };
-  const camera = { up: { x: 0, y: 1, z: 0 }, eye: { x: 0.85, y: 0.5, z: 2.05 } };
+  const camera = { up: { x: 0, y: 1, z: 0 }, center: { x: 0, y: -0.18, z: 0 }, eye: { x: 0.85, y: 0.4, z: 2.1 } };
   const scene = { xaxis, yaxis, zaxis, camera, dragmode: "orbit", aspectmode: "manual", aspectratio: { x: wide, y: high, z: deep } };
   return Plotly.react("cloud", [points], layout({ scene, margin: { l: 0, r: 0, t: 0, b: 0 } }), CONFIG);
 }
