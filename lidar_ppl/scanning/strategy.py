@@ -14,6 +14,7 @@ _FIRST_ROUNDS = 3  # rounds' worth of pixels that the first, even look takes
 _FIRST_SHARE = 1 / 16  # of the pixels, that it takes at most
 _STRETCHES = np.linspace(1, 3, 21)
 _LEAST_GAIN = 2e-3  # pixels
+_PER_NAT = 0.3  # pixels put right that a nat of information on a wanted depth is worth
 
 
 class Strategy:
@@ -39,10 +40,13 @@ class Strategy:
                 np.full_like(self._known.dwell, self._step),
                 max(1, int(min(share * pixels, _FIRST_SHARE * self._order.size))),
             )
-        # The pixels that a visit is expected to put right, for each second that it takes.
+        # What a visit is expected to gain, for each second that it takes. A depth's precision grows as its dwell.
         longest, scanner = self.policy.max_step_ratio * self._stretch(), self._scanner
         steps = 1 + (longest - 1) * outlook.wanted
         gain, dwell = outlook.risk * outlook.area * -np.expm1(-steps), self._step * steps
+        if self.policy.task != "surface":
+            spent = self._known.dwell
+            gain += _PER_NAT * outlook.wanted * (spent > 0) * np.log1p(dwell / (spent + 1e-300)) / 2
         priority = gain * (gain > _LEAST_GAIN) / (dwell * scanner.unit_time + scanner.mirror_time + 1e-300)
         return priority, dwell, max(1, int(pixels / longest))
 

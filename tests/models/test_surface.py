@@ -150,6 +150,13 @@ def test_faint_surfaces_do_not_spill_into_the_sky():
     assert detected[~there].mean() < 0.1
 
 
+def test_a_narrow_sky_between_faint_surfaces_is_left_in_doubt():
+    there = (ROW > 8) | (COL % 16 < 6)
+    presence = fitted(0.5 * there, 30 + 0.3 * ROW, 3)["presence"].values
+    assert np.mean(presence[~there] > 0.95) < 0.35
+    assert np.mean(presence[there] > 0.9) > 0.75
+
+
 @pytest.mark.parametrize("background", [0.5, 10, 200])
 def test_an_empty_sky_stays_empty(background):
     assert np.mean([fitted(np.zeros(SIZE), 0, background, seed)["detected"] for seed in range(3)]) < 0.001

@@ -21,7 +21,7 @@ def test_a_result_opens_whole(name, shape, tmp_path):
     assert result["maps"]["depth_bin"].shape == shape
     image = lp.select_frame(result, 0) if name == "video" else result
     np.testing.assert_allclose(image["maps"]["depth_bin"], 30, atol=1.5)
-    assert lp.write(image, tmp_path / "points.las").stat().st_size
+    assert lp.write(image, tmp_path / "points.las", pixel_pitch="5mm").stat().st_size
     assert lp.report(result).html
 
 

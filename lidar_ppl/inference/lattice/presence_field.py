@@ -13,7 +13,7 @@ from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, local_mean, 
 from lidar_ppl.likelihood.photons import Image
 
 _STEPS, _DAMPING = 25, 0.3
-_NEAR, _WIDE = 2.5, 8.0  # pixels
+_CLOSE, _NEAR, _WIDE = 1.5, 2.5, 8.0  # pixels
 _CAP, _WIDE_CAP = 3.0, 0.2  # nats, that one pixel and one small patch may count for
 _BRIGHT = 0.8  # nats a pixel, from which a surface lends no significance to the faint pixels around
 _SIGNIFICANT = 14.0  # nats in a Gaussian window
@@ -72,6 +72,15 @@ def marginals(
     fit = fit * jnp.minimum(_MOST_PIXELS / inside.sum(), 1) - np.log(_COUPLINGS / 0.6) ** 2
     doubt = _MOST_DOUBT * jax.nn.sigmoid(2 * np.pi * _NEAR**2 * around) * jnp.exp(jnp.minimum(log_odds, 0))
     return Presence(probability, field, greatest * (jax.nn.softmax(fit) * _COUPLINGS).sum(), doubt)
+
+
+def doubt_of_surface(log_odds: Image, inside: Image) -> Image:
+    """The least probability that a pixel should be given of holding no surface: the mirror of `Presence.doubt`.
+
+    The coupling carries a faint surface on into a narrow sky, and is sure of it where no photon close by agrees.
+    """
+    close = 2 * np.pi * _CLOSE**2 * local_mean(log_odds.clip(-_CAP, _CAP), inside, _CLOSE)
+    return _MOST_DOUBT * jax.nn.sigmoid(-close) * jnp.exp(-log_odds.clip(0))
 
 
 def _start(log_odds: Image, around: Image, inside: Image) -> Bool[Array, "row col"]:

@@ -96,6 +96,9 @@ def solve_surface(
         mean = steadied(mean, posterior.mass, presence, problem.edge_logits(state.known))
     depth = posterior.summarise(instrument.fwhm, jnp.where(settings.overall, mean, posterior.mean))
     presence = jnp.maximum(presence, settings.looseness * state.presence.doubt)
+    if others is None:  # among several slots, a return's probability has other doubts in it already
+        doubt = presence_field.doubt_of_surface(state.log_bayes_factor, photons.inside)
+        presence = jnp.minimum(presence, 1 - settings.looseness * doubt)
     peak = posterior.mass, posterior.deviation
     return Solution(presence, state.log_bayes_factor, state.light, path, depth, surface, peak), posterior
 
