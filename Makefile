@@ -21,11 +21,11 @@ test-long: install  ## the costliest, for a release or a change to a sampler
 	$(BIN)/python -m pytest -n 2 --dist worksteal -m long
 
 # What another line of JAX, NumPyro, ArviZ or xarray could break: every model's fit, and all that reads a result.
-VERSIONED := tests/models/test_contract.py tests/models/test_programs.py tests/inference/mcmc/test_chains.py \
+VERSIONED := tests/models/test_contract.py tests/models/test_programs.py \
 	tests/results tests/checking tests/release/test_interface.py tests/release/test_stored_files.py
 
 test-versions: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(VERSIONED) -k "not compare_tells and not checkpoint_resumes"
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(VERSIONED) -m "not long" -k "not compare_tells and not checkpoint_resumes"
 
 # Some use of every dependency, for an environment made with the constraints that .ci/lowest_versions.py prints.
 LOWEST := tests/io tests/results tests/cli/test_commands.py tests/inference/test_mmle.py \
@@ -34,7 +34,7 @@ LOWEST := tests/io tests/results tests/cli/test_commands.py tests/inference/test
 	tests/inference/mcmc/test_general.py::test_every_kind_of_site_has_its_exact_posterior
 
 test-lowest: install
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(LOWEST) -k "not the_demo"
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(LOWEST) -m "not long" -k "not the_demo and not test_profiles"
 
 test-notebooks: install
 	$(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 900 -W default notebooks

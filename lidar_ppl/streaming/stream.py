@@ -110,7 +110,8 @@ class Stream:
         instrument = {
             "shape": like.shape,
             "bins": (like.start, like.stride),
-            "response": digest(like.response),
+            # A response that is worked out again on another machine may differ in its last bits.
+            "response": digest((np.float32(like.require_response().values), like.require_response().peak)),
         }
         identity = {"model": "video", **instrument, **options, "causal": None}
         return Checkpoint(Path(path).expanduser(), lambda: identity)

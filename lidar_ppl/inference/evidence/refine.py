@@ -12,7 +12,7 @@ from lidar_ppl.inference.evidence import peak
 from lidar_ppl.inference.evidence.bands import Bands
 from lidar_ppl.inference.evidence.correlation import DepthGrid
 
-_GROUP = 16  # pixels refined together
+_GROUP = 8  # pixels refined together, all of which wait for the one with most peaks
 _SHARP = 0.3  # a cell with this share of the posterior is too coarse for it
 _HEAVY_TAIL = 0.01
 _PEAKS = 4  # refined in one pixel, at most
@@ -42,7 +42,7 @@ class Cells(NamedTuple):
 
 
 def refine(bands: Bands, span: int, rough: bool) -> tuple[Cells, Profile]:
-    """CoarseEvidence all pixels, and refine those that need it, in windows of `span` cells, unless `rough`."""
+    """Screen all pixels, and refine those that need it, in windows of `span` cells, unless `rough`."""
     pixels, grid, coarse = len(bands.total), bands.grid, bands.coarse_evidence()
     log_mass = coarse.log_evidence + jnp.log(grid.widths)
     level, best = log_mass.max(1), first_maximum(log_mass)

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from lidar_ppl._compute.buckets import image_side, padded
+from lidar_ppl._compute.xla import unfused
 
 _STEPS_PER_CHECK = 50
 _MOST_CHECKS = 40
@@ -32,7 +33,7 @@ def _denoise(
 
     def step(_: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         dual, ahead, pace = state
-        free = ahead + linked * (slope + _gradient(_divergence(ahead))) / 8
+        free = unfused(ahead + linked * (slope + _gradient(unfused(_divergence(ahead)))) / 8)
         new = free * jnp.minimum(1, radius / jnp.sqrt(free[0] ** 2 + free[1] ** 2 + 1e-30))
         new_pace = (1 + jnp.sqrt(1 + 4 * pace**2)) / 2
         return new, new + (pace - 1) / new_pace * (new - dual), new_pace
