@@ -59,11 +59,10 @@ def replay(scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **opt
 def first_good(
     scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **options: Any
 ) -> Scanning | None:
-    """A baseline's dwell is fixed beforehand, so it gets budgets that grow by √2 until one is enough."""
-    while budget <= 1:
-        if (loop := replay(scan, truth, budget, good, **options)).rounds[-1]["quality"] >= good:
+    """A baseline's dwell is fixed beforehand, so it gets budgets that grow by √2 until one is enough, up to 64 times."""
+    for tried in budget * 2 ** np.arange(0, 6.5, 0.5):
+        if tried <= 1 and (loop := replay(scan, truth, tried, good, **options)).rounds[-1]["quality"] >= good:
             return loop
-        budget *= 2**0.5
     return None
 
 
@@ -83,7 +82,7 @@ def savings(name: str, scan: lp.Scan, truth: Truth, budget: float, out: Path, **
     for strategy, coverage in BASELINES:
         loop = first_good(scan, truth, spent["dwell"] / 2, strategy=strategy, coverage=coverage, **options)
         ratios = (f"{loop.rounds[-1][x] / spent[x]:.1f}" for x in ("dwell", "seconds") if loop)
-        cells.append(" / ".join(ratios) or "never")
+        cells.append(" / ".join(ratios) or "not reached")
     table(name, *cells)
 
 
@@ -105,8 +104,10 @@ def as_in_the_paper(name: str, scan: lp.Scan, truth: Truth, budget: float, paper
             loop = Scanning(
                 scan.replace(dwell=scan.exposure()), budget, spatial=False, task="depth", **options
             )
-            result = loop.run(Replay(scan))
-            depth = correlated(loop.scan) if options else result["maps"]["depth_bin"].values
+            instrument = Replay(scan)
+            while (plan := loop.ask()) is not None:
+                loop.tell(instrument.measure(plan))
+            depth = correlated(loop.scan) if options else loop.result()["maps"]["depth_bin"].values
             if np.sqrt(np.mean((depth - truth["depth_bin"])[truth["presence"]] ** 2)) < GOOD_RMSE:
                 return loop.dwell.mean()
             budget *= 4 if options else 2

@@ -35,7 +35,7 @@ def test_compare_tells_one_return_from_two(second, best):
     assert table["elpd_diff"].iloc[1] > 2 * table["dse"].iloc[1]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("smooth", "best"), [(True, "tied"), (False, "free")])
 def test_compare_tells_smooth_depths_from_independent_ones(smooth, best):
     depth = 40.0 if smooth else np.random.default_rng(1).uniform(5, 85, SIZE)

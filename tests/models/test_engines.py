@@ -89,7 +89,7 @@ def test_a_tuned_sampler_agrees_with_the_general_engine(model, names):
     assert lp.replicate(general, BANDS if model.takes_bands else SCAN)[0].photons > 20
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fast_detection_agrees_with_the_general_engine():
     """The solver's depths are whole bins and the program's continuous, which moves a probability by up to 0.01."""
     model = FastDetection(Gamma(2, 4), Gamma(1, 6), presence_probability=0.3)

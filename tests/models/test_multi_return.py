@@ -54,6 +54,7 @@ def test_every_return_is_in_the_point_cloud_and_every_move_is_reported(layered, 
     assert "never" not in accepted
 
 
+@pytest.mark.slow
 def test_a_mesh_goes_with_its_result_but_a_users_own_stays(layered, tmp_path):
     assert lp.save(layered[0], tmp_path)[-1] == tmp_path / "mesh.ply"
     other = to_tree(layered[0]).copy()

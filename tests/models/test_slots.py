@@ -76,7 +76,7 @@ def test_a_field_in_each_slot_ties_the_pixels(kind):
     assert kind.takes_bands or maps["signal"].std() < 0.5
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_several_returns_take_a_gamma_field_and_a_prior_on_their_number():
     counts = histograms(np.random.default_rng(0), np.full(SIZE, 0), 40, 9)
     model = MultiReturn(

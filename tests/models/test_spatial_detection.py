@@ -85,12 +85,12 @@ def test_mmle_recovers_the_coupling_and_the_smoothness_from_photons():
     assert json.loads(result.attrs["diagnostics"])["MMLE"].count("settled") == 2
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("size", "signal"),
     [((12, 16), 0), ((12, 16), 20), ((1, 30), 20), ((1, 1), 40)],
     ids=["empty", "full", "line", "one"],
 )
-@pytest.mark.slow
 def test_plain_scenes_get_plain_answers(size, signal):
     scan = lp.Scan.from_counts(
         histograms(np.random.default_rng(0), np.full(size, signal), 50, 15), **INSTRUMENT

@@ -112,7 +112,7 @@ def test_a_hole_is_not_filled_and_a_dark_spot_is_no_hole():
     assert maps["signal"].values[spots].mean() == pytest.approx(10, rel=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_random_scenes_are_seldom_wrong_with_confidence():
     shares = []
     for seed in range(1000, 1008):
@@ -123,6 +123,7 @@ def test_random_scenes_are_seldom_wrong_with_confidence():
     assert np.mean(shares) < 0.02
 
 
+@pytest.mark.slow
 def test_a_lone_bright_return_far_from_the_scene_is_kept():
     counts = histograms(np.random.default_rng(0), 2.0, 30 + 0.3 * ROW, 1024 / BINS, bins=1024)
     counts[24, 24, 800] += 12

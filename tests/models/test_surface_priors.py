@@ -113,7 +113,7 @@ def test_each_part_of_the_prior_is_in_the_density_and_is_neutral_when_left_out()
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_few_pixels_agree_with_the_general_engine_with_every_part_on():
     model, rng = Surface().with_options(**KNOWN, **PARTS), np.random.default_rng(0)
     there = np.arange(12).reshape(3, 4) % 4 < 3

@@ -64,7 +64,7 @@ def by_pixel(profile, region):
     return np.take_along_axis(profile, region.reshape(SCENES, 1, -1), 2).reshape(SCENES, 2, *SIZE)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_regions_split_and_merge_while_their_profiles_follow(monkeypatch):
     rng, anneal = np.random.default_rng(0), profiles.anneal
     start, texture = drawn_regions(rng), np.float32(rng.gamma(4, 0.25, (SCENES, 2, *SIZE)))

@@ -33,6 +33,7 @@ def recording():
     return LIKE.replace(histograms=lp.Scan.from_counts(counts).histograms)
 
 
+@pytest.mark.slow
 def test_every_strategy_keeps_the_budget_and_adaptive_wins():
     quality = {}
     for strategy in ("adaptive", "uniform", "random", "gradient"):
@@ -70,6 +71,7 @@ def test_replay_deals_each_photon_once_and_in_proportion(recording):
         replay.measure(Plan(row, col, np.full(1024, 0.1), row))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("background", [0.0, 60.0])
 def test_an_empty_scene_ends_cleanly(background):
     loop, result = scanned(signal=0 * SIGNAL, background=background)

@@ -247,6 +247,7 @@ def test_a_restarted_run_fits_only_what_is_left(run, monkeypatch):
     assert_pixelwise_equal(lp.load("out"), lp.fit(SCAN, "fast-detection", progress=False))
 
 
+@pytest.mark.slow
 def test_a_scan_that_is_too_large_is_tiled_unasked(run, monkeypatch):
     for module in (variables, sources):
         monkeypatch.setattr(module, "fits_in_memory", lambda size: size < COUNTS.nbytes / 2)
@@ -263,6 +264,7 @@ def test_a_scan_that_is_too_large_is_tiled_unasked(run, monkeypatch):
     assert depth.xaxis.get_major_formatter()(10) == "20"
 
 
+@pytest.mark.slow
 def test_frames_share_their_hyperparameters_and_only_new_ones_are_fitted(run):
     os.mkdir("frames")
     for number in (2, 10):

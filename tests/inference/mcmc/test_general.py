@@ -209,7 +209,7 @@ def test_an_unknown_option_is_refused():
         lp.fit(SCAN, flat, warmpu=30)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_shared_depth_visits_both_of_two_equal_peaks():
     counts = np.zeros((*SIZE, BINS), int)
     counts[..., [20, 70]] = 4
