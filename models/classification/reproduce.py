@@ -59,7 +59,7 @@ def replay(scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **opt
 def first_good(
     scan: lp.Scan, truth: Truth, budget: float, good: float = GOOD, **options: Any
 ) -> Scanning | None:
-    """A baseline's dwell is fixed beforehand, so it gets budgets that grow by √2 until one is enough, up to 64 times."""
+    """A baseline's dwell is fixed beforehand, so its budget grows by √2 until it is enough, up to 64 times."""
     for tried in budget * 2 ** np.arange(0, 6.5, 0.5):
         if tried <= 1 and (loop := replay(scan, truth, tried, good, **options)).rounds[-1]["quality"] >= good:
             return loop

@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 import lidar_ppl as lp
+from lidar_ppl.inference.lattice.label_sampler import block_share
 from tests.reference import (
     BAND_IRFS,
     BINS,
@@ -105,3 +106,15 @@ def test_missing_or_wrong_priors_are_refused():
         lp.Scan.blank((1, 1, 2, BINS), classes=BANDS["classes"])
     with pytest.raises(lp.InputError, match="give 3 weights"):
         lp.fit(lp.Scan.blank((1, 1, 3, BINS), **BANDS), "classification", class_probabilities=[1, 2])
+
+
+def test_block_moves_are_rare_only_where_the_undecided_pixels_are_scattered():
+    decided = np.zeros((200, 200, 3)) - [0, 9, 9]
+    scattered, faint_object = decided.copy(), decided.copy()
+    scattered[::3, ::3, 1] = faint_object[50:70, 50:70, 1] = -1
+    assert [block_share(x) for x in (decided, scattered, faint_object, decided[:60, :60])] == [
+        1 / 8,
+        1 / 8,
+        1,
+        1,
+    ]
