@@ -39,7 +39,8 @@ def save(
 ) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
-    A program with no site `depth_bin` has no points. A profile has two CSV tables in their place.
+    A program with no site `depth_bin` has no points. A profile has two CSV tables in their place, and a
+    result with frames has animation.gif.
     Earlier ones are replaced only once all are finished. Returns the files' paths.
 
     The geometry is stored in result.nc, in place of all of an earlier one. It describes the input's pixels, before any
@@ -59,7 +60,7 @@ def save(
         pose: The sensor's x, y and z, and its turns about those axes; or a 4 × 4 matrix from its frame to yours.
         geometry: "stored" places the points by the result's own. With no geometry they are in pixels and bins, and
             the result keeps its own.
-        mesh: Write mesh.ply for an image from any model.
+        mesh: Write mesh.ply for an image from any model, or one mesh for each frame.
     """
     given = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
@@ -70,6 +71,10 @@ def save(
         refuse_geometry(given)
     check_geometry(tree, given)
     tree = with_distances(with_geometry(tree, given) if given.given else with_range_offset(tree, None))
+    if "frame" in tree["maps"].dims:
+        from lidar_ppl.io.frame_files import save_frames
+
+        return save_frames(tree, Path(folder), given, mesh)
     return write_folder(Path(folder), lambda path: write_netcdf(tree, path), given, mesh)
 
 

@@ -3,14 +3,26 @@
 from contextlib import suppress
 from pathlib import Path
 
-from lidar_ppl._util.files import begins_with, whole_files, writing
+import xarray as xr
+
+from lidar_ppl._util.files import begins_with, claimed, whole_files, writing
 from lidar_ppl.io.folder import remove_report
+from lidar_ppl.io.netcdf import write_netcdf
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.frames import frame_at
 
 RESULT, PICTURE, ANIMATION, CLOUDS = "result.nc", "overview.png", "animation.gif", "points"
 _STEMS = "frame_", "mesh_"
+
+
+def save_frames(tree: xr.DataTree, folder: Path, geometry: Geometry, mesh: bool) -> list[Path]:
+    """A result that is whole in memory. The earlier one stays until the new result.nc is finished."""
+    with claimed(folder):
+        with whole_files(folder, RESULT) as (path,):
+            write_netcdf(tree, path)
+        remove_stale(folder)
+        return write_beside(folder, geometry, False, mesh)
 
 
 def write_beside(folder: Path, geometry: Geometry, clouds: bool, mesh: bool) -> list[Path]:

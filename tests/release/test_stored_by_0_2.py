@@ -25,6 +25,15 @@ def test_a_result_opens_whole(name, shape, tmp_path):
     assert lp.report(result).html
 
 
+def test_frames_are_saved_again_with_a_geometry_and_replace_an_image(tmp_path):
+    video, image = (lp.load(unpacked(f"{name}.nc", tmp_path, NEWER)) for name in ("video", "layers"))
+    lp.save(image, out := tmp_path / "out")
+    written = lp.save(video, out, pixel_pitch="5mm", range_offset="10m")
+    assert [x.name for x in written] == ["result.nc", "overview.png", "animation.gif"]
+    assert not list(out.glob("*.ply"))
+    np.testing.assert_allclose(lp.load(out)["maps"]["distance_m"], video["maps"]["range_m"] + 10)
+
+
 def test_a_run_file_repeats_its_fit_of_a_guided_scan(run, tmp_path):
     code, out, _ = run("fit", "--config", NEWER / "run.toml", "-o", tmp_path)
     assert (code, "50 bins" in out, "has changed" in out) == (0, True, False)
