@@ -79,14 +79,27 @@ def test_full_slots_are_warned_of():
     assert any("raise max_returns" in x for x in json.loads(result.attrs["warnings"]))
 
 
-@pytest.mark.slow
-def test_a_bed_is_placed_near_the_start_of_its_long_tail():
+@pytest.fixture(scope="module")
+def long_tailed_bed():
+    """The maps of a bed whose tail has its median 10 bins behind it, and the median error of the bed's depth."""
     bed = 35 + 8 * np.sin(np.arange(64) / 12)[None]
     tail = [(12 * (1 - np.exp(-1 / 15)) * np.exp(-lag / 15), bed + lag) for lag in range(60)]
     maps = maps_of(scan_of((40, 0 * bed + 12), *tail, background=0.5))
+    return maps, np.nanmedian(maps["return_bin"][..., 1] - bed)
+
+
+@pytest.mark.slow
+def test_a_bed_with_a_long_tail_is_one_return_within_the_cards_limit(long_tailed_bed):
+    maps, error = long_tailed_bed
     assert np.mean(maps["n_returns"] == 2) > 0.9
-    # The tail's median lies 10 bins behind. The bed comes out late, as the card says, but within a response width.
-    assert abs(np.nanmedian(maps["return_bin"][..., 1] - bed)) < 4.2
+    assert abs(error) < 4.2  # a response width
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="A return with a long tail is placed too far.")
+def test_a_bed_is_placed_where_its_long_tail_begins(long_tailed_bed):
+    _, error = long_tailed_bed
+    assert abs(error) < 1.5
 
 
 @pytest.mark.slow
