@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from lidar_ppl.inference import kernels
     from lidar_ppl.inference.evidence.differentiable import log_bayes_factor
     from lidar_ppl.inference.learning import mmle
-    from lidar_ppl.io.exporting import write
-    from lidar_ppl.io.folder import save
+    from lidar_ppl.io.export.folder import save
+    from lidar_ppl.io.export.single_file import write
     from lidar_ppl.io.reading import read
     from lidar_ppl.io.result_file import load
     from lidar_ppl.measurement.calibrated import Instrument
@@ -105,11 +105,11 @@ _HOMES = {
     "replicate": "checking.predictive",
     "report": "plotting.report.page",
     "residuals": "checking.residuals",
-    "save": "io.folder",
+    "save": "io.export.folder",
     "select_frame": "results.frames",
     "select_sheets": "results.sheets",
     "sheets": "results.sheets",
-    "write": "io.exporting",
+    "write": "io.export.single_file",
 }
 
 

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np, xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
-from lidar_ppl.io.netcdf import appending, write_netcdf
+from lidar_ppl.io.export.netcdf import appending, write_netcdf
 
 signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
 resource.setrlimit(resource.RLIMIT_FSIZE, (500_000, 500_000))

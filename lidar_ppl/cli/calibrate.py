@@ -41,7 +41,7 @@ def calibrate(
     reading: dict[str, Any],
 ) -> None:
     """Learn the response, delays, bad pixels, dark counts and uneven bins, for --instrument."""
-    from lidar_ppl.io.instrument_file import check_name, write_instrument
+    from lidar_ppl.io.auxiliary.instrument_file import check_name, write_instrument
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.calibration import recordings
     from lidar_ppl.plotting.instrument import draw

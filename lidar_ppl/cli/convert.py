@@ -45,8 +45,8 @@ def convert(
     reading: dict[str, Any],
 ) -> None:
     """Write a scan (.npz, .nc, .zarr), or a result's points (.ply, .las), maps (.mat, .tif, .csv), .png or .html."""
-    from lidar_ppl.io.exporting import OF_RESULTS, check_target, write
-    from lidar_ppl.io.geometry_files import read_geometry
+    from lidar_ppl.io.auxiliary.geometry_files import read_geometry
+    from lidar_ppl.io.export.single_file import OF_RESULTS, check_target, write
     from lidar_ppl.io.reading import read
 
     given = read_geometry(

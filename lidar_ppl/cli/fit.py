@@ -65,7 +65,7 @@ def fit(
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to a scan, or to a folder of frames; write the maps, a picture, a report and a point cloud."""
-    from lidar_ppl.io.geometry_files import read_geometry
+    from lidar_ppl.io.auxiliary.geometry_files import read_geometry
     from lidar_ppl.measurement.geometry import Geometry
 
     arguments = run_file.combined(context)
@@ -101,7 +101,7 @@ def _fit(
     geometry: "Geometry",
     add: shade.Addition | None,
 ) -> None:
-    from lidar_ppl.io.profile_csv import refuse_geometry
+    from lidar_ppl.io.export.profile_csv import refuse_geometry
     from lidar_ppl.io.reading import read
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
@@ -119,7 +119,7 @@ def _fit(
 
 
 def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
-    from lidar_ppl.io.folder import FILES, TABLES
+    from lidar_ppl.io.export.folder import FILES, TABLES
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.heights import is_profile

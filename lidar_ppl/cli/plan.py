@@ -27,7 +27,7 @@ def plan(
 
     With no response given, it is a Gaussian whose σ is a hundredth of the window.
     """
-    from lidar_ppl.io.responses import on_bins_of, read_response
+    from lidar_ppl.io.auxiliary.responses import on_bins_of, read_response
     from lidar_ppl.measurement.response import FWHM_PER_SIGMA, Response
     from lidar_ppl.measurement.scan import Scan
     from lidar_ppl.planning import MOST_PHOTONS, Experiment, Rates, photons_needed

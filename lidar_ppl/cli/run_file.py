@@ -136,8 +136,8 @@ def _option(setting: str) -> str:
 
 def _anchored(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
     """The flags with whole paths, and the files that they name."""
+    from lidar_ppl.io.auxiliary.geometry_files import FILE_FLAGS
     from lidar_ppl.io.formats import holds_arrays, split_address
-    from lidar_ppl.io.geometry_files import FILE_FLAGS
     from lidar_ppl.tiling.sources import anchored
 
     files: dict[str, Path] = {}

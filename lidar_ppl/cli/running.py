@@ -37,7 +37,7 @@ def prepare(model: str, settings: list[str] | None, out: Path) -> "Model":
 
 
 def prepare_folder(out: Path) -> None:
-    from lidar_ppl.io.folder import FILES, REPORT
+    from lidar_ppl.io.export.folder import FILES, REPORT
 
     check_writable(out, *FILES, REPORT)
     keep_compiled_code()
@@ -54,7 +54,7 @@ def fit_and_save(
     **geometry: Any,
 ) -> "xr.DataTree":
     from lidar_ppl.fitting import fit_tree
-    from lidar_ppl.io.folder import import_writers, save
+    from lidar_ppl.io.export.folder import import_writers, save
     from lidar_ppl.results.distances import with_range_offset
     from lidar_ppl.tiling.tasks import on_scan
 
@@ -77,7 +77,7 @@ def fit_and_save(
 
 def write_report(result: Path, source: str, scan: "Scan | None" = None) -> Path:
     """Beside the result's file, and from it, since that has the geometry."""
-    from lidar_ppl.io.folder import REPORT
+    from lidar_ppl.io.export.folder import REPORT
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.report import page
 

@@ -27,7 +27,7 @@ def scan(
     from lidar_ppl._util import checks
     from lidar_ppl._util.errors import InputError
     from lidar_ppl._util.progress import progress_bar
-    from lidar_ppl.io.folder import save
+    from lidar_ppl.io.export.folder import save
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.pixel_grid import cut_maps
     from lidar_ppl.scanning import Replay, Scanning

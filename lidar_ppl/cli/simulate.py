@@ -24,8 +24,8 @@ def simulate(
     import numpy as np
 
     from lidar_ppl.fitting import resolve
-    from lidar_ppl.io.layout import parse_pixels
-    from lidar_ppl.io.writing import write_scan
+    from lidar_ppl.io.arrays.layout import parse_pixels
+    from lidar_ppl.io.export.scans import write_scan
     from lidar_ppl.scenes import courtyard
 
     if out.suffix != ".npz":

@@ -39,7 +39,7 @@ def takes(model: "Model", for_video: dict[str, Any], for_others: dict[str, Any])
 
 def fit_and_report(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
     """The keywords are those of `fit_large`."""
-    from lidar_ppl.io.frame_files import ANIMATION, CLOUDS, PICTURE, RESULT
+    from lidar_ppl.io.export.frame_files import ANIMATION, CLOUDS, PICTURE, RESULT
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.frames import MOST_ANIMATED
     from lidar_ppl.results.frames import evenly_spaced

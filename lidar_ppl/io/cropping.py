@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.containers import LISTS, counts_variable, is_documented
-from lidar_ppl.io.frame_arrays import states_frames
-from lidar_ppl.io.layout import name_axes, parse_pixels
-from lidar_ppl.io.recordings import Choice
-from lidar_ppl.io.variables import Contents, Variable
+from lidar_ppl.io.arrays.containers import LISTS, counts_variable, is_documented
+from lidar_ppl.io.arrays.layout import name_axes, parse_pixels
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.arrays.variables import Contents, Variable
+from lidar_ppl.io.frames.arrays import states_frames
 from lidar_ppl.measurement.shapes import check_indices, full_shape
 from lidar_ppl.measurement.window import Window
 

@@ -8,28 +8,19 @@ from pathlib import Path
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io import (
-    atl03,
-    becker_hickl,
-    hdf5,
-    matlab,
-    matlab_hdf5,
-    numpy_files,
-    picoquant,
-    picoquant_bin,
-    text_counts,
-    tiff,
-    zarr_store,
-)
-from lidar_ppl.io.foreign import refuse_foreign
-from lidar_ppl.io.frame_arrays import stack_among
-from lidar_ppl.io.frame_stack import Stack
-from lidar_ppl.io.indexing import split_index
-from lidar_ppl.io.matlab_headers import is_version_4, is_version_5
-from lidar_ppl.io.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
-from lidar_ppl.io.recordings import Choice
-from lidar_ppl.io.track_tables import names_track, track_in_text
-from lidar_ppl.io.variables import Contents, damaged, existing, reading
+from lidar_ppl.io.arrays.indexing import split_index
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.arrays.variables import Contents, damaged, existing, reading
+from lidar_ppl.io.frames.arrays import stack_among
+from lidar_ppl.io.frames.stack import Stack
+from lidar_ppl.io.stores import hdf5, matlab, matlab_hdf5, numpy_files, tiff, zarr_store
+from lidar_ppl.io.stores.matlab_headers import is_version_4, is_version_5
+from lidar_ppl.io.text import counts as text_counts
+from lidar_ppl.io.tracks import atl03
+from lidar_ppl.io.tracks.tables import names_track, track_in_text
+from lidar_ppl.io.vendors import becker_hickl, picoquant, picoquant_bin
+from lidar_ppl.io.vendors.foreign import refuse_foreign
+from lidar_ppl.io.vendors.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.track import Track
 
@@ -76,7 +67,8 @@ def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan 
     path = existing(source, "a file of photon counts")
     with reading(path):
         kind = _format(path)
-        choice.refuse(path, *["beam"] * (kind != "atl03"), *["var"] * (kind == "atl03"))
+        if kind == "atl03":
+            choice.refuse(path, "var")
         choice.refuse(path, *["no_photon"] * (kind not in _CONTAINERS))
         return _CONTAINERS[kind](path) if kind in _CONTAINERS else _RECORDINGS[kind](path, choice)
 

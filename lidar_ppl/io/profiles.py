@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.recordings import Choice, Curve
-from lidar_ppl.io.responses import read_response
+from lidar_ppl.io.arrays.recordings import Choice, Curve
+from lidar_ppl.io.auxiliary.responses import read_response
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.segments import BINS_PER_FWHM, cut

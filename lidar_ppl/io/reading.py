@@ -11,16 +11,16 @@ from numpy.typing import ArrayLike
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.containers import from_contents, one_value
+from lidar_ppl.io.arrays.containers import from_contents, one_value
+from lidar_ppl.io.arrays.recordings import Choice, Curve
+from lidar_ppl.io.arrays.variables import Contents
+from lidar_ppl.io.auxiliary.pixel_maps import instrument_from, pixel_maps, word_or_array
+from lidar_ppl.io.auxiliary.responses import on_bins_of, read_response
+from lidar_ppl.io.auxiliary.spectra import parse_wavelengths, with_endmembers
 from lidar_ppl.io.formats import open_any, open_file, split_address
-from lidar_ppl.io.frame_arrays import stack_among, states_frames
-from lidar_ppl.io.pixel_maps import instrument_from, pixel_maps, word_or_array
+from lidar_ppl.io.frames.arrays import stack_among, states_frames
 from lidar_ppl.io.profiles import TRACK_FLAGS, from_track, refuse_flags
-from lidar_ppl.io.recordings import Choice, Curve
-from lidar_ppl.io.responses import on_bins_of, read_response
-from lidar_ppl.io.spectra import parse_wavelengths, with_endmembers
-from lidar_ppl.io.track_tables import track_among
-from lidar_ppl.io.variables import Contents
+from lidar_ppl.io.tracks.tables import track_among
 from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.calibration.response import estimate_response
 from lidar_ppl.measurement.classes import Classes

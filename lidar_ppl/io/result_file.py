@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.variables import existing, reading
+from lidar_ppl.io.arrays.variables import existing, reading
 from lidar_ppl.results.arviz_adapter import to_arviz
 from lidar_ppl.results.tree import FORMAT_VERSION
 

@@ -16,8 +16,8 @@ from lidar_ppl._util.findings import gathered
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, is_video, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
-from lidar_ppl.io.folder import FILES, save, write_folder
-from lidar_ppl.io.geometry_files import read_geometry
+from lidar_ppl.io.auxiliary.geometry_files import read_geometry
+from lidar_ppl.io.export.folder import FILES, save, write_folder
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps

@@ -11,11 +11,11 @@ import numpy as np
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.auxiliary.pixel_maps import instrument_from
 from lidar_ppl.io.formats import open_stack
-from lidar_ppl.io.frame_stack import Numbers, chosen_frames
-from lidar_ppl.io.pixel_maps import instrument_from
+from lidar_ppl.io.frames.stack import Numbers, chosen_frames
 from lidar_ppl.io.reading import named_within
-from lidar_ppl.io.recordings import Choice
 from lidar_ppl.measurement.frames import Frames, check_alike, sum_of
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.units import parse_time

@@ -14,13 +14,13 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl.inference.mcmc.checkpoint import digest
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.arrays.variables import fits_in_memory, is_zarr, some_of
+from lidar_ppl.io.auxiliary.pixel_maps import pixel_maps
 from lidar_ppl.io.cropping import Croppable
 from lidar_ppl.io.formats import format_of, open_file, split_address
-from lidar_ppl.io.pixel_maps import pixel_maps
 from lidar_ppl.io.reading import named_within, read
-from lidar_ppl.io.recordings import Choice
-from lidar_ppl.io.track_tables import names_track
-from lidar_ppl.io.variables import fits_in_memory, is_zarr, some_of
+from lidar_ppl.io.tracks.tables import names_track
 from lidar_ppl.measurement.corrections import OPENED, opened_at, without_pixels
 from lidar_ppl.measurement.pixel_grid import PixelGrid
 from lidar_ppl.measurement.response import Response

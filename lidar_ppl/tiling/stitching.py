@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, names_in
-from lidar_ppl.io.netcdf import appending, write_netcdf
+from lidar_ppl.io.export.netcdf import appending, write_netcdf
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance

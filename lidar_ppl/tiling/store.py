@@ -10,7 +10,7 @@ import xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
 from lidar_ppl.inference.mcmc.checkpoint import differences
-from lidar_ppl.io.netcdf import write_netcdf
+from lidar_ppl.io.export.netcdf import write_netcdf
 from lidar_ppl.io.result_file import open_result
 
 SAMPLE = "sample"

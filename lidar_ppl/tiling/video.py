@@ -10,8 +10,8 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import fitted_frames, is_video
-from lidar_ppl.io.frame_files import ANIMATION, PICTURE, RESULT, remove_stale, write_beside
-from lidar_ppl.io.growing_file import begin_file, extend_file
+from lidar_ppl.io.export.frame_files import ANIMATION, PICTURE, RESULT, remove_stale, write_beside
+from lidar_ppl.io.export.growing_file import begin_file, extend_file
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.models import Model

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lidar_ppl as lp
-from lidar_ppl.io import variables
+from lidar_ppl.io.arrays import variables
 from tests.io.instrument_files import write_sdt
 
 DECAY, IMAGE, COMPRESSED = 0x01, 0x69, 0x1000

@@ -10,8 +10,8 @@ import tifffile
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io.geometry_files import read_geometry
-from lidar_ppl.io.netcdf import write_netcdf
+from lidar_ppl.io.auxiliary.geometry_files import read_geometry
+from lidar_ppl.io.export.netcdf import write_netcdf
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.stored_geometry import with_geometry
 from tests.results.drawn import BOX, COL, ROW, TORN, layered
@@ -130,7 +130,7 @@ def test_maps_reach_matlab_and_imagej(run):
 
 
 def test_a_table_gives_the_numbers_back_and_keeps_names_as_text(result, tmp_path, monkeypatch):
-    monkeypatch.setattr("lidar_ppl.io.map_files._LINES_AT_ONCE", 50)
+    monkeypatch.setattr("lidar_ppl.io.export.map_files._LINES_AT_ONCE", 50)
     renamed = result.copy()
     renamed["maps"] = result["maps"].to_dataset().rename(background="=A1")
     path = lp.write(renamed, tmp_path / "a.csv", maps=["return_bin", "share", "=A1", "detected"])

@@ -10,9 +10,9 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import lidar_ppl as lp
-from lidar_ppl.io import variables
-from lidar_ppl.io.picoquant_bin import is_bin, read_bin
-from lidar_ppl.io.recordings import Choice
+from lidar_ppl.io.arrays import variables
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.vendors.picoquant_bin import is_bin, read_bin
 from tests.io.instrument_files import (
     IMAGE,
     T2,

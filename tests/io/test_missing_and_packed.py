@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lidar_ppl as lp
-from lidar_ppl.io.cf_coding import decode
+from lidar_ppl.io.stores.cf_coding import decode
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.tiling.sources import open_image
 

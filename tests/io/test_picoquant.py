@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 import lidar_ppl as lp
-from lidar_ppl.io.picoquant_bin import is_bin, read_bin
-from lidar_ppl.io.recordings import Choice
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.vendors.picoquant_bin import is_bin, read_bin
 from tests.io.instrument_files import FRAME, IMAGE, START, STOP, T2, write_phu, write_ptu, write_t3
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.io import savemat
 
 import lidar_ppl as lp
-from lidar_ppl.io.writing import write_scan
+from lidar_ppl.io.export.scans import write_scan
 from tests.reference import IRF
 
 CUBE = np.random.default_rng(0).poisson(0.5, (3, 5, 40))

@@ -8,8 +8,8 @@ from scipy import linalg, sparse
 from scipy.io import savemat
 
 import lidar_ppl as lp
+from lidar_ppl.io.arrays.indexing import parse_index, within
 from lidar_ppl.io.formats import read_array, split_address
-from lidar_ppl.io.indexing import parse_index, within
 
 CUBE = np.random.default_rng(0).poisson(0.5, (3, 5, 40))
 PULSE = np.array([1, 6, 10, 7, 4, 2.5, 1.5, 1])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lidar_ppl as lp
-from lidar_ppl.io.spectra import with_endmembers
+from lidar_ppl.io.auxiliary.spectra import with_endmembers
 
 SCAN = lp.Scan.blank((1, 1, 3, 8), wavelengths=[500, 550, 600])
 

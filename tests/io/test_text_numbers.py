@@ -4,7 +4,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import lidar_ppl as lp
-from lidar_ppl.io.text import read_table
+from lidar_ppl.io.text.table import read_table
 
 PEAK = [12, 24, 586, 2491, 9148, 1249, 290, 18]
 

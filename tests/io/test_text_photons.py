@@ -7,8 +7,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import lidar_ppl as lp
-from lidar_ppl.io.recordings import Choice
-from lidar_ppl.io.text_counts import read_curves, read_text
+from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.text.counts import read_curves, read_text
 
 TICKS = np.random.default_rng(0).integers(100, size=400)
 HISTOGRAM = np.bincount(TICKS, minlength=100)

@@ -8,7 +8,7 @@ import ptufile
 import pytest
 
 import lidar_ppl as lp
-from lidar_ppl.io.raster import Raster, place_photons
+from lidar_ppl.io.vendors.raster import Raster, place_photons
 from tests.io.instrument_files import FRAME, START, STOP, T2, write_ptu
 
 SAMPLES = Path(os.environ.get("LIDAR_PPL_DATA", "../shared"), "formats")

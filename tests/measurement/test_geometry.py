@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lidar_ppl as lp
-from lidar_ppl.io.geometry_files import read_geometry
+from lidar_ppl.io.auxiliary.geometry_files import read_geometry
 from lidar_ppl.measurement.geometry import Geometry
 
 SIZE = 4, 6

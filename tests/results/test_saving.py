@@ -5,7 +5,7 @@ from matplotlib.image import imread
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io import point_cloud
+from lidar_ppl.io.export import point_cloud
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
 from tests.reference import INSTRUMENT, histograms
 

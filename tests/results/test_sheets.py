@@ -7,7 +7,7 @@ import pytest
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io.netcdf import write_netcdf
+from lidar_ppl.io.export.netcdf import write_netcdf
 from lidar_ppl.results import points
 from lidar_ppl.tiling.sheets import join_sheets
 from tests.results.drawn import BOX, HIDDEN, TORN, layered

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import lidar_ppl as lp
-from lidar_ppl.io.writing import write_scan
+from lidar_ppl.io.export.scans import write_scan
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.scanning import Plan, Replay, Scanning, Simulator
 from lidar_ppl.scanning.scanner import Scanner

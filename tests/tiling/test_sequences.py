@@ -11,7 +11,7 @@ import tifffile
 import xarray as xr
 
 import lidar_ppl as lp
-from lidar_ppl.io import frame_stack
+from lidar_ppl.io.frames import stack as frame_stack
 from tests.io.instrument_files import IMAGE, write_t3
 from tests.io.test_picoquant import lines, said
 

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from plyfile import PlyData
 
 import lidar_ppl as lp
-from lidar_ppl.io import cropping, variables
+from lidar_ppl.io import cropping
+from lidar_ppl.io.arrays import variables
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.results import maps as map_names
 from lidar_ppl.tiling import sources, tasks, tiles

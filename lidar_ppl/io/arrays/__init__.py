@@ -1,0 +1,1 @@
+"""From named arrays, whatever their format, to a scan."""

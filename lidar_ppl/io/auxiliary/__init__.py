@@ -1,0 +1,1 @@
+"""What goes with a scan: responses, guides, masks, spectra and lenses."""

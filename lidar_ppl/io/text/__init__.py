@@ -1,0 +1,1 @@
+"""Histograms and lists of photons in text files."""

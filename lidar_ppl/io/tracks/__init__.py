@@ -1,0 +1,1 @@
+"""Photons along a satellite's track."""
