@@ -11,7 +11,6 @@ import numpyro.distributions as dist
 
 import lidar_ppl as lp
 from lidar_ppl.fitting import resolve
-from lidar_ppl.models.engines import OnGeneralEngine
 from lidar_ppl.priors import DepthField, Gamma, GammaField, HierarchicalGamma, Ising, SecondOrderField
 
 SIZE, BINS = (3, 4), 64
@@ -50,14 +49,12 @@ def route(name: str, slot: str, prior: Any, **options: Any) -> str:
     if slot not in vars(kind()):
         return "–"
     try:
-        model = resolve(kind(**{slot: prior}), options)
-        model.check(lp.Scan.blank((*SIZE, *[2] * kind.takes_bands, BINS), **instrument))
+        request = resolve(kind(**{slot: prior}), options)
+        request.check(lp.Scan.blank((*SIZE, *[2] * kind.takes_bands, BINS), **instrument))
     except lp.InputError:
         alone = name == "multi-return" and not options and route(name, slot, prior, max_returns=1)
         return f"{alone}¹" if alone else "–"
-    if not isinstance(model, OnGeneralEngine):
-        return "solver"
-    return "sampler" if model.tuned else "general"
+    return request.engine.name
 
 
 def table() -> Iterator[str]:

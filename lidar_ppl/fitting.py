@@ -25,12 +25,14 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Model, Surface, sampled_fit
+from lidar_ppl.models import BY_NAME, Model, Surface
 from lidar_ppl.models.catalogue import entry_for
-from lidar_ppl.models.engines import OnGeneralEngine, Program, with_engine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
 from lidar_ppl.models.goodness import tested
-from lidar_ppl.models.guidance import coloured, solve_registered
+from lidar_ppl.models.guidance import coloured
+from lidar_ppl.models.request import FitRequest, Program
 from lidar_ppl.models.surface.upsampling import upsampled
+from lidar_ppl.models.video.filtering import check_for_frames
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_field import WindowField
@@ -79,32 +81,35 @@ def fit(
         to distrust them is raised as a `FitWarning`, and kept in `result.attrs["warnings"]`. Those with a
         fixed name, such as `second-surface`, are also listed in `result.attrs["findings"]`; docs/trust.md has them.
     """
-    chosen = resolve(model, {"engine": engine, **options})
-    if isinstance(scan, Scan) or not is_video(chosen):
-        tree = fit_tree(scan, chosen, seed, progress, Path(checkpoint) if checkpoint else None, init=init)  # type: ignore[arg-type]
+    request = resolve(model, {"engine": engine, **options})
+    if isinstance(scan, Scan) or not is_video(request):
+        tree = fit_tree(scan, request, seed, progress, Path(checkpoint) if checkpoint else None, init=init)  # type: ignore[arg-type]
     elif checkpoint or init is not None:
         raise InputError(
             f"a sequence has no use for {'checkpoint' if checkpoint else 'init'}; drop it. lp.fit_large writes frames "
             "as it goes, and lp.Stream saves its state"
         )
     else:
-        tree = _fit_frames(scan, chosen, seed, progress)
+        tree = _fit_frames(scan, request, seed, progress)
     for warning in json.loads(tree.attrs["warnings"]):
         warnings.warn(warning, FitWarning, stacklevel=2)
     return to_arviz(tree)
 
 
-def is_video(model: Model) -> bool:
-    return model.name == "video"
+def is_video(request: FitRequest) -> bool:
+    return request.name == "video"
 
 
-def fitted_frames(frames: Iterable[Scan], model: Model, seed: int) -> Iterator[xr.DataTree]:
+def fitted_frames(frames: Iterable[Scan], request: FitRequest, seed: int) -> Iterator[xr.DataTree]:
     """The result of each frame."""
     times = frames.times.tolist() if isinstance(frames, Frames) else None
-    return fit_sequence(frames, model, checks.whole(0)("the seed", seed), times)
+    obstacle = None if request.on_own_solver else request.reason or "it has no general engine"
+    return fit_sequence(
+        frames, check_for_frames(request.model, obstacle), checks.whole(0)("the seed", seed), times
+    )
 
 
-def _fit_frames(frames: Iterable[Scan], model: Model, seed: int, progress: bool) -> xr.DataTree:
+def _fit_frames(frames: Iterable[Scan], request: FitRequest, seed: int, progress: bool) -> xr.DataTree:
     if isinstance(frames, np.ndarray | str | os.PathLike) or not isinstance(frames, Iterable):
         raise InputError(
             f"cannot fit a {type(frames).__name__}; give a list of scans, or what lp.read_frames returns"
@@ -112,7 +117,7 @@ def _fit_frames(frames: Iterable[Scan], model: Model, seed: int, progress: bool)
     stacker, length = Stacker(frames if isinstance(frames, Frames) else None), length_hint(frames)
     try:
         with progress_bar(f"Fitting {length:,} frames", length, progress and length > 0) as advance:
-            for tree in fitted_frames(frames, model, seed):
+            for tree in fitted_frames(frames, request, seed):
                 stacker.add(tree)
                 advance(1)
     except InputError as error:
@@ -123,8 +128,11 @@ def _fit_frames(frames: Iterable[Scan], model: Model, seed: int, progress: bool)
     return stacker.batch()
 
 
-def resolve(model: str | Model | Callable[[Scan], Any], options: dict[str, Any]) -> Model:
-    """The model of this name, or this model or program, on its engine and with its options set."""
+def resolve(model: str | Model | FitRequest | Callable[[Scan], Any], options: dict[str, Any]) -> FitRequest:
+    """Return the request to fit the model of this name, or this model or program, with these options."""
+    own = {name: value for name, value in options.items() if name != "engine"}
+    if isinstance(model, FitRequest):
+        return model.with_options(**own)
     if isinstance(model, str):
         if model not in BY_NAME:
             raise unknown("model", model, BY_NAME)
@@ -136,13 +144,12 @@ def resolve(model: str | Model | Callable[[Scan], Any], options: dict[str, Any])
                 "program"
             )
         model = Program(model)
-    own = {name: value for name, value in options.items() if name != "engine"}
-    return with_engine(model, options.get("engine", "auto")).with_options(**own)
+    return FitRequest.of(model, options.get("engine", "auto")).with_options(**own)
 
 
 def fit_tree(
     scan: Scan,
-    model: Model,
+    request: FitRequest,
     seed: int,
     progress: bool,
     checkpoint: Path | None = None,
@@ -158,77 +165,67 @@ def fit_tree(
             + ', or fit frames with the model "video"' * isinstance(scan, list | tuple | Frames)
         )
     seed = checks.whole(0)("the seed", seed)
-    model.check(scan)
+    request.check(scan)
     scan.require_bin_width()
     bound_compiled_code()
     # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
-    profile, scan = scan.profile, prepared(scan.replace(profile=None), model.settings())
-    if init is not None and "warmup" not in model.settings():
-        raise _without_chains(model, "init")
-    keeper, start = None, None if init is None else _starting_values(init, model, scan)
+    profile, scan = scan.profile, prepared(scan.replace(profile=None), request.settings())
+    if init is not None and "warmup" not in request.settings():
+        raise _without_chains(request, "init")
+    keeper, start = None, None if init is None else _starting_values(init, request, scan)
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
-        model = model.as_begun(Checkpoint(checkpoint, dict).stored_identity())
-        keeper = Checkpoint(checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(model, seed)}))
+        request = request.as_begun(Checkpoint(checkpoint, dict).stored_identity())
+        keeper = Checkpoint(
+            checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(request, seed)})
+        )
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run, filled = (
-        Run(key, progress, keeper, frozenset(shared), start, meanwhile),
-        model.with_options(**shared),
-    )
-    scan = scan.noting(*_notes(model, scan))
-    if isinstance(filled, OnGeneralEngine) and filled.tuned:
-        (posterior, example), entry = sampled_fit.solve(filled, scan, run), filled.family
-    elif isinstance(filled, OnGeneralEngine):
-        from lidar_ppl.models import general_fit  # late, since NumPyro is slow to import
-
-        (posterior, example), entry = general_fit.solve(filled, scan, run), filled.family
-    else:
-        entry = entry_for(model)
-        assert entry
-        solver = entry.solver
-        posterior = solve_registered(lambda moved: solver.solve(filled, moved, run), filled, scan)
-        example = entry.summary.example(posterior, scan)
+    run = Run(key, progress, keeper, frozenset(shared), start, meanwhile)
+    filled, family = request.with_options(**shared), request.family
+    scan = scan.noting(*_notes(request, scan))
+    posterior, example = filled.engine.fit(filled, scan, run)
     # Some options leave a solver nothing to sample, which shows only now.
     if start and STARTED not in dict(posterior.diagnostics):
-        raise _without_chains(model, "init")
-    if model.settings().get("target_ess") and "sample_stats" not in posterior.groups:
-        raise _without_chains(model, "target_ess")
+        raise _without_chains(request, "init")
+    if request.settings().get("target_ess") and "sample_stats" not in posterior.groups:
+        raise _without_chains(request, "target_ess")
     # A user's program may tie its depths in any way, and its confidence alone must tell.
-    tied = not entry or isinstance(getattr(getattr(model, "model", model), "depths", None), WindowField)
+    tied = not family or isinstance(getattr(request.model, "depths", None), WindowField)
     posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
-    if isinstance(filled, Surface) and filled.upsample:
+    if isinstance(filled.model, Surface) and filled.model.upsample:
         posterior = upsampled(posterior, scan)
-    elif entry:
-        posterior = tested(posterior, entry.summary, scan)
+    elif family:
+        posterior = tested(posterior, family.summary, scan)
     posterior, scan = coloured(posterior, scan), scan.replace(profile=profile)
     return build(
-        posterior, example, scan, model.name, model.settings(), seed, entry.kind.name if entry else ""
+        posterior, example, scan, request.name, request.settings(), seed, family.kind.name if family else ""
     )
 
 
-def identity(model: Model, seed: int) -> dict[str, Any]:
+def identity(request: FitRequest, seed: int) -> dict[str, Any]:
     """All but the photons that decides a result, under the names by which an unfinished run is refused."""
-    options = {name: digest(value) if np.ndim(value) else value for name, value in model.settings().items()}
-    own = getattr(model, "model", model)
+    options = {name: digest(value) if np.ndim(value) else value for name, value in request.settings().items()}
+    model = request.model
     paths = [
-        x for x in own.field_hyperparameters() if x not in own.option_names() and not x.startswith("depths.")
+        x
+        for x in model.field_hyperparameters()
+        if x not in model.option_names() and not x.startswith("depths.")
     ]
-    undeclared = {x: digest(value) for x in paths if (value := attrgetter(x)(own)) is not None}
+    undeclared = {x: digest(value) for x in paths if (value := attrgetter(x)(model)) is not None}
     priors = {
         name: prior.shape if isinstance(prior, Gamma) else digest(prior)
-        for name, prior in vars(own).items()
+        for name, prior in vars(model).items()
         if isinstance(prior, Gamma | NumPyroPrior | WindowField)
     }
-    optimiser = getattr(getattr(model, "sampling", None), "optimiser", None)
+    optimiser = getattr(request.sampling or getattr(model, "sampling", None), "optimiser", None)
     given = {**options, "priors": priors, "optimiser": optimiser and fingerprint(optimiser)}
-    texture = getattr(
-        getattr(model, "texture", None), "mean", None
-    )  # the one value of a prior that is no option
+    # The texture's mean is the one value of a prior that is no option. The general engine adds the program's digest.
+    texture = getattr(getattr(model, "texture", None), "mean", None) if request.on_own_solver else None
     return {
-        "model": model.name,
+        "model": request.name,
         "seed": seed,
-        "engine": ("sampler" if model.tuned else "general") if isinstance(model, OnGeneralEngine) else None,
+        "engine": None if request.on_own_solver else request.engine.name,
         "fields": undeclared or None,
         "texture": texture,
         **given,
@@ -236,10 +233,9 @@ def identity(model: Model, seed: int) -> dict[str, Any]:
     }
 
 
-def _starting_values(init: Any, model: Model, scan: Scan) -> Init:
+def _starting_values(init: Any, request: FitRequest, scan: Scan) -> Init:
     if hasattr(init, "attrs") and "format_version" in init.attrs:
-        entry = model.family if isinstance(model, OnGeneralEngine) else entry_for(model)
-        return init_from(to_tree(init), scan, bool(entry and entry.summary.layered))
+        return init_from(to_tree(init), scan, bool(request.family and request.family.summary.layered))
     if not isinstance(init, Mapping):
         raise InputError(
             f"init is a {type(init).__name__}; give a result from lp.fit or lp.load, or a dictionary of values"
@@ -247,33 +243,31 @@ def _starting_values(init: Any, model: Model, scan: Scan) -> Init:
     return Init.of_values(init, scan)
 
 
-def _without_chains(model: Model, name: str) -> InputError:
+def _without_chains(request: FitRequest, name: str) -> InputError:
     return InputError(
-        f"{model.name} is solved here without chains, and so has no use for {name}; drop it, or sample the model "
+        f"{request.name} is solved here without chains, and so has no use for {name}; drop it, or sample the model "
         'with engine="general"'
     )
 
 
-def _notes(model: Model, scan: Scan) -> list[str]:
+def _notes(request: FitRequest, scan: Scan) -> list[str]:
     """What the model states that is not taken as it stands."""
-    notes, weight = [], model.settings().get("guide_weight", 0)
-    if scan.guide is not None and not isinstance(getattr(model, "model", None), Program):
-        if "guide_weight" not in model.settings():
+    notes, model, settings = [], request.model, request.settings()
+    if scan.guide is not None and not isinstance(model, Program):
+        if "guide_weight" not in settings:
             notes.append(
-                f"{model.name} takes only its colours from the guide; surface, layers and video use its edges"
+                f"{request.name} takes only its colours from the guide; surface, layers and video use its edges"
             )
-        elif isinstance(model, OnGeneralEngine) and weight is None:
+        elif not request.on_own_solver and settings["guide_weight"] is None:
             notes.append(
                 "a sampler does not learn guide_weight, so the guide gives only colours; set it, as to 1"
             )
-    if isinstance(model, OnGeneralEngine):
-        if model.tuned:
-            notes.append(f"{model.reason}, so the maps come from the draws of a Gibbs sampler")
-        elif model.reason:
-            notes.append(
-                f"{model.reason}, so the general engine fits it, which is slower than the tuned solver"
-            )
-        model = model.model
+    if isinstance(request.engine, GibbsEngine):
+        notes.append(f"{request.reason}, so the maps come from the draws of a Gibbs sampler")
+    elif request.reason:
+        notes.append(
+            f"{request.reason}, so the general engine fits it, which is slower than the tuned solver"
+        )
     depths = getattr(model, "depths", None)
     if entry_for(model) and isinstance(depths, WindowField) and depths.window != WindowField.window:
         notes.append("the window of depths is the scan's, and not the one that it was given")

@@ -16,7 +16,8 @@ from lidar_ppl.fitting import fit_tree, resolve
 from lidar_ppl.measurement.calibration.preparing import screened
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
-from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.request import FitRequest
 from lidar_ppl.results.arviz_adapter import rank_models
 
 _BYTES = 80  # of a draw of one pixel, at most about
@@ -24,7 +25,7 @@ _BYTES = 80  # of a draw of one pixel, at most about
 
 def compare(
     scan: Scan,
-    models: Mapping[str, str | Model | Callable[[Scan], Any]] | Sequence[str],
+    models: Mapping[str, str | Model | FitRequest | Callable[[Scan], Any]] | Sequence[str],
     *,
     held_out: float = 0.2,
     draws: int = 100,
@@ -54,24 +55,22 @@ def compare(
         checks.number(0.01, 0.99)("held_out", held_out),
         checks.whole(1, 100_000)("draws", draws),
     )
-    for model in chosen.values():
-        model.check(scan)
+    for request in chosen.values():
+        request.check(scan)
     scan = screened(scan)  # before the split, so that all models are scored on the same pixels
     halves = zip(
         scan.split(1 - held_out, checks.whole(0)("the seed", seed)), (1 - held_out, held_out), strict=True
     )
     shown, hidden = (half.replace(dwell=share * scan.exposure()) for half, share in halves)
-    for model in chosen.values():
-        if isinstance(model, OnGeneralEngine) and not model.family:
-            from lidar_ppl.models.general_fit import check_scorable  # late, since NumPyro is slow to import
-
-            check_scorable(model, shown, hidden)
+    for request in chosen.values():
+        if not request.family and isinstance(engine := request.engine, GeneralEngine):
+            engine.check_scorable(request, shown, hidden)
     pointwise = {}
-    for label, model in chosen.items():
-        tree = fit_tree(shown, _with_draws(model, draws, scan), seed, progress)
+    for label, request in chosen.items():
+        tree = fit_tree(shown, _with_draws(request, draws, scan), seed, progress)
         for warning in json.loads(tree.attrs["warnings"]):
             warnings.warn(f"{label}: {warning}", FitWarning, stacklevel=2)
-        scores = held_out_scores(jax.random.key(seed), tree, model, shown, hidden, draws)
+        scores = held_out_scores(jax.random.key(seed), tree, request, shown, hidden, draws)
         pointwise[label] = logsumexp(scores, 0) - np.log(len(scores))
         if impossible := np.sum(~np.isfinite(pointwise[label])):
             raise InputError(
@@ -81,9 +80,9 @@ def compare(
     return rank_models(pointwise)
 
 
-def _with_draws(model: Model, draws: int, scan: Scan) -> Model:
-    settings = model.settings()
+def _with_draws(request: FitRequest, draws: int, scan: Scan) -> FitRequest:
+    settings = request.settings()
     if "field_megabytes" in settings:
         needed = draws * scan.rows * scan.cols * _BYTES / 1e6
-        return model.with_options(field_megabytes=max(settings["field_megabytes"], needed))
-    return model.with_options(draws=draws) if "draws" in settings else model
+        return request.with_options(field_megabytes=max(settings["field_megabytes"], needed))
+    return request.with_options(draws=draws) if "draws" in settings else request

@@ -18,7 +18,7 @@ from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.summary import arrays
 from lidar_ppl.results.fitted_scan import as_fitted, with_shape_of
 
@@ -48,20 +48,20 @@ def replicate(
     return list(replicas(key, tree, program_of(tree, model), scan, number))
 
 
-def program_of(tree: xr.DataTree, model: Model | Callable[[Scan], Any] | None) -> OnGeneralEngine | None:
+def program_of(tree: xr.DataTree, model: Model | Callable[[Scan], Any] | None) -> FitRequest | None:
     """The user's program that the result is of, or None if it is of one of our models."""
     chosen = None if model is None else resolve(model, {})
     if summary_of(tree):
-        if isinstance(chosen, OnGeneralEngine) and not chosen.family:
+        if chosen and not chosen.family:
             raise InputError(f"the result is of {tree.attrs['model']}, and not of {chosen.name}; drop model")
         return None
-    if not isinstance(chosen, OnGeneralEngine):
+    if chosen is None or chosen.on_own_solver:
         raise InputError(f"the result is of the program {tree.attrs['model']}; give that too, as model=")
     return chosen
 
 
 def replicas(
-    key: PRNGKeyArray, tree: xr.DataTree, program: OnGeneralEngine | None, scan: Scan, number: int
+    key: PRNGKeyArray, tree: xr.DataTree, program: FitRequest | None, scan: Scan, number: int
 ) -> Iterator[Scan]:
     """One at a time. If the result has fewer draws than that `number`, they are taken again."""
     keys = jax.random.split(key, number + 1)
@@ -78,7 +78,7 @@ def replicas(
 
 
 def held_out_scores(
-    key: PRNGKeyArray, tree: xr.DataTree, model: Model | None, shown: Scan, hidden: Scan, number: int
+    key: PRNGKeyArray, tree: xr.DataTree, request: FitRequest | None, shown: Scan, hidden: Scan, number: int
 ) -> Float[np.ndarray, "draw row col"]:
     """Each pixel's log-likelihood of `hidden`, at up to so many draws from the fit to `shown`."""
     shown, hidden = with_shape_of(tree, shown), with_shape_of(tree, hidden)
@@ -87,21 +87,20 @@ def held_out_scores(
         scenes = (x.replace(background=x.background + DARK) for x in summary.scenes(key, tree, shown, number))
         on_device = jax.device_put(hidden)
         return np.array([_score(x.scaled(hidden.exposure()), on_device) for x in scenes], float)
-    assert isinstance(model, OnGeneralEngine)
-    statement, draws = _program_draws(tree, model, hidden, number)
+    assert request
+    statement, draws = _program_draws(tree, request, hidden, number)
     score = jax.jit(lambda values, counts: statement.term(statement.run(values, {}, counts)["counts"], True))
     counts = jax.device_put(statement.counts)
     return np.array([score(values, counts) for values in draws], float)
 
 
-def _program_draws(
-    tree: xr.DataTree, model: OnGeneralEngine, scan: Scan, number: int
-) -> tuple[Any, list[Any]]:
+def _program_draws(tree: xr.DataTree, request: FitRequest, scan: Scan, number: int) -> tuple[Any, list[Any]]:
     """The program on this scan under the fit's hyperparameters, and draws of its sites."""
-    from lidar_ppl.models import general_fit, site_summary
+    from lidar_ppl.models import site_summary
+    from lidar_ppl.models.engines import general_fit
 
     given = {name: x for name, x in json.loads(tree.attrs["options"]).items() if x is not None}
     given |= {name: x for name, x in arrays(tree["constant_data"]).items() if name in given}
-    statement = general_fit.state(model.with_options(**given | json.loads(tree.attrs["learned"])), scan)
+    statement = general_fit.state(request.with_options(**given | json.loads(tree.attrs["learned"])), scan)
     statement.fixed |= statement.starts()
     return statement, list(site_summary.site_draws(tree, statement, number))

@@ -133,9 +133,9 @@ class Model(Struct):
         model = self
         for name, value in options.items():
             if name in self.field_hyperparameters():
-                model = _set(model, name.split("."), name, value)
+                model = with_value(model, name.split("."), name, value)
             elif name in self.settings():
-                model = _set(model, self.options[name].path.split("."), name, value)
+                model = with_value(model, self.options[name].path.split("."), name, value)
             else:
                 raise unknown(f"option of {self.name}", name, self.settings())
         return model
@@ -218,9 +218,10 @@ class Model(Struct):
                 raise InputError(f"{switch}=false leaves no use for {name}; drop one of the two")
 
 
-def _set(record: Any, path: list[str], name: str, value: Any) -> Any:
+def with_value(record: Any, path: list[str], name: str, value: Any) -> Any:
+    """Return a copy of the record whose field at `path` has the value of the option `name`."""
     if len(path) > 1:
-        return record.replace(**{path[0]: _set(getattr(record, path[0]), path[1:], name, value)})
+        return record.replace(**{path[0]: with_value(getattr(record, path[0]), path[1:], name, value)})
     # Checked here too, so that the error names the option and not the field.
     check = next(field for field in dataclasses.fields(record) if field.name == path[0]).metadata.get("check")
     return record.replace(**{path[0]: check(name, value) if check else value})

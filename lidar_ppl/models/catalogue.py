@@ -1,4 +1,4 @@
-"""Our models, each with its tuned solver and its summary. A model that is not listed needs neither."""
+"""Our models, each with its engines and its summary. A model that is not listed is fitted by the general engine."""
 
 import inspect
 from typing import Any, NamedTuple
@@ -7,6 +7,8 @@ from lidar_ppl.models.base import Model
 from lidar_ppl.models.classification import solver as classification
 from lidar_ppl.models.classification.model import Classification
 from lidar_ppl.models.classification.summary import ClassificationSummary
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.protocol import Engine
 from lidar_ppl.models.fast_detection import solver as fast_detection
 from lidar_ppl.models.fast_detection.model import FastDetection
 from lidar_ppl.models.fast_detection.summary import FastDetectionSummary
@@ -19,7 +21,6 @@ from lidar_ppl.models.matched_filter.summary import MatchedFilterSummary
 from lidar_ppl.models.multi_return import solver as multi_return
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.multi_return.summary import MultiReturnSummary
-from lidar_ppl.models.solver import Solver
 from lidar_ppl.models.spatial_detection import solver as spatial_detection
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
 from lidar_ppl.models.summary import Summary
@@ -37,8 +38,10 @@ _HARMLESS = "check", "draw_prior", "replace", "settings", "simulate", "with_opti
 
 
 class Entry(NamedTuple):
+    """`engines` are in order of preference, from the model's own solver to the general engine."""
+
     kind: type[Model]
-    solver: Solver
+    engines: tuple[Engine, ...]
     summary: Summary
 
     def overrides(self, model: Model) -> list[str]:
@@ -52,15 +55,15 @@ class Entry(NamedTuple):
 ENTRIES = {
     entry.kind.name: entry
     for entry in (
-        Entry(Surface, surface.SOLVER, SurfaceSummary()),
-        Entry(Layers, layers.SOLVER, LayersSummary()),
-        Entry(Video, surface.SOLVER, SurfaceSummary()),  # of one scan; frames go to its filter
-        Entry(FastDetection, fast_detection.SOLVER, FastDetectionSummary()),
-        Entry(SpatialDetection, spatial_detection.SOLVER, Summary()),
-        Entry(MultiReturn, multi_return.SOLVER, MultiReturnSummary()),
-        Entry(Unmixing, unmixing.SOLVER, UnmixingSummary()),
-        Entry(Classification, classification.SOLVER, ClassificationSummary()),
-        Entry(MatchedFilter, matched_filter.SOLVER, MatchedFilterSummary()),
+        Entry(Surface, surface.ENGINES, SurfaceSummary()),
+        Entry(Layers, layers.ENGINES, LayersSummary()),
+        Entry(Video, surface.ENGINES, SurfaceSummary()),  # of one scan; frames go to its filter
+        Entry(FastDetection, fast_detection.ENGINES, FastDetectionSummary()),
+        Entry(SpatialDetection, spatial_detection.ENGINES, Summary()),
+        Entry(MultiReturn, multi_return.ENGINES, MultiReturnSummary()),
+        Entry(Unmixing, unmixing.ENGINES, UnmixingSummary()),
+        Entry(Classification, classification.ENGINES, ClassificationSummary()),
+        Entry(MatchedFilter, matched_filter.ENGINES, MatchedFilterSummary()),
     )
 }
 
@@ -68,6 +71,12 @@ ENTRIES = {
 def entry_for(model: Model) -> Entry | None:
     """That of the class that it is, or of the nearest that it derives from."""
     return next((x for base in type(model).__mro__ for x in ENTRIES.values() if x.kind is base), None)
+
+
+def engines_for(model: Model) -> tuple[Engine, ...]:
+    """Return the engines that the model may be fitted by, in order of preference."""
+    entry = entry_for(model)
+    return entry.engines if entry else (GeneralEngine(),)
 
 
 def summary_of(result: Any) -> Summary | None:

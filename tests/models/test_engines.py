@@ -11,7 +11,7 @@ import pytest
 import lidar_ppl as lp
 from lidar_ppl.fitting import resolve
 from lidar_ppl.models import Classification, FastDetection, MultiReturn, SpatialDetection, Surface, Unmixing
-from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.catalogue import ENTRIES
 from lidar_ppl.priors import (
     AnomalyField,
     DepthField,
@@ -202,14 +202,23 @@ class Tilted(FastDetection):
 )
 def test_the_engine_follows_from_what_the_priors_offer(model, reason):
     chosen = resolve(model, {})
-    assert reason in chosen.reason if reason else not isinstance(chosen, OnGeneralEngine)
+    assert reason in chosen.reason if reason else chosen.engine.name == "solver"
 
 
 def test_an_option_that_the_tuned_sampler_cannot_honour_sends_the_model_on():
     model = Surface(signal=lp.priors.GammaField())
-    assert resolve(model, {}).tuned
-    assert not resolve(model, {"background_spread": 0.3}).tuned
-    assert not resolve(model, {"engine": "general"}).tuned
+    assert resolve(model, {}).engine.name == "sampler"
+    assert resolve(model, {"background_spread": 0.3}).engine.name == "general"
+    assert resolve(model, {"engine": "general"}).engine.name == "general"
+
+
+@pytest.mark.parametrize("name", ENTRIES)
+def test_a_models_engines_run_from_its_own_solver_to_the_general_engine(name):
+    kind, engines, _ = ENTRIES[name]
+    assert [x.name for x in engines] in (["solver", "general"], ["solver", "sampler", "general"])
+    assert engines[0].obstacle(kind()) is None
+    request = pickle.loads(pickle.dumps(resolve(name, {"engine": "general", "chains": 3})))
+    assert (request.engine, request.settings()["chains"], type(request.model)) == (engines[-1], 3, kind)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,6 @@ from scipy.special import softmax
 import lidar_ppl as lp
 from lidar_ppl.fitting import resolve
 from lidar_ppl.models import Unmixing
-from lidar_ppl.models.engines import OnGeneralEngine
 from lidar_ppl.priors import AnomalyField, Gamma, GammaField, Ising, LocalField, PairField, Potts
 from tests.reference import BAND_IRFS, BINS, assert_mean, band_histograms, band_shapes
 
@@ -106,11 +105,7 @@ def test_presence_is_neutral_when_left_out():
 def test_what_the_solver_cannot_take_goes_to_the_general_engine(priors, tuned):
     chosen = resolve(Unmixing(**priors), {})
     chosen.check(BLANK)
-    assert (
-        not isinstance(chosen, OnGeneralEngine)
-        if tuned
-        else f"given as {next(iter(priors))}" in chosen.reason
-    )
+    assert chosen.engine.name == "solver" if tuned else f"given as {next(iter(priors))}" in chosen.reason
 
 
 @pytest.mark.parametrize(

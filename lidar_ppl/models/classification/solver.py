@@ -20,8 +20,10 @@ from lidar_ppl.models.classification.class_priors import fit_classes
 from lidar_ppl.models.classification.model import Classification, classes_of, count_labels
 from lidar_ppl.models.classification.sampler import ClassSampler
 from lidar_ppl.models.classification.summary import ClassificationSummary, class_posterior
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.samplers import SURFACE_NEEDS, sorted_priors
-from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.priors import Gamma, GammaField, Potts, capabilities
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.pointwise import with_log_likelihood
@@ -133,16 +135,19 @@ def _with_sampler(model: Classification, scan: Scan) -> tuple[Classification, Cl
     )
 
 
-SOLVER = Solver(
-    solve,
-    {"labels": (capabilities.LABEL_CONDITIONAL,), "background": (capabilities.GAMMA,), "depths": ()},
-    _with_classes,
-    sampler=TunedSampler(
+ENGINES = (
+    TunedEngine(
+        solve,
+        {"labels": (capabilities.LABEL_CONDITIONAL,), "background": (capabilities.GAMMA,), "depths": ()},
+    ),
+    GibbsEngine(
         _with_sampler,
         {
             "labels": (capabilities.LABEL_CONDITIONAL, capabilities.DENSITY),
             "background": SURFACE_NEEDS["background"],
             "depths": SURFACE_NEEDS["depths"],
         },
+        prepare=_with_classes,
     ),
+    GeneralEngine(_with_classes),
 )

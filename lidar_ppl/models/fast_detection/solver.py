@@ -11,11 +11,14 @@ from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_le
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import slots
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
+from lidar_ppl.models.engines.needs import differs_by_pixel
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.fast_detection.model import FastDetection
 from lidar_ppl.models.fast_detection.summary import decision
 from lidar_ppl.models.independent_pixels import with_photon_means
 from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
-from lidar_ppl.models.solver import Solver, TunedSampler, differs_by_pixel
 from lidar_ppl.priors import capabilities
 from lidar_ppl.results.diagnostics import from_draws
 from lidar_ppl.results.pointwise import with_log_likelihood
@@ -64,18 +67,21 @@ def _marginalise(
 
 
 _PHOTONS = capabilities.GAMMA, capabilities.DENSITY
-SOLVER = Solver(
-    solve,
-    {
-        "signal": _PHOTONS,
-        "background": _PHOTONS,
-        "depths": (capabilities.DENSITY,),
-        "labels": (capabilities.DENSITY,),
-    },
-    limits=dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
-    sampler=TunedSampler(
+ENGINES = (
+    TunedEngine(
+        solve,
+        {
+            "signal": _PHOTONS,
+            "background": _PHOTONS,
+            "depths": (capabilities.DENSITY,),
+            "labels": (capabilities.DENSITY,),
+        },
+        limits=dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
+    ),
+    GibbsEngine(
         lambda model, scan: with_surface_sampler(model, scan, logit(model.presence_probability)),
         SURFACE_NEEDS,
         lambda model: model.known_depth is None,
     ),
+    GeneralEngine(),
 )

@@ -11,6 +11,8 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.layers.peeling import Peeling
@@ -18,7 +20,6 @@ from lidar_ppl.models.layers.sheets import by_size
 from lidar_ppl.models.layers.slots import Slots
 from lidar_ppl.models.layers.stray_light import is_stray
 from lidar_ppl.models.multi_return.summary import layer_fields
-from lidar_ppl.models.solver import Solver
 from lidar_ppl.models.surface import solver as surface
 from lidar_ppl.models.surface.arguments import arguments, cropped, learned_options
 from lidar_ppl.models.surface.stages import Solution
@@ -132,4 +133,4 @@ def _draws(
     }
 
 
-SOLVER = Solver(solve, surface.SOLVER.needs, limits=surface.SOLVER.limits)
+ENGINES = TunedEngine(solve, surface.SOLVER.needs, surface.SOLVER.limits), GeneralEngine()

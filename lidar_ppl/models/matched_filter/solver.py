@@ -3,9 +3,10 @@
 from lidar_ppl.inference.evidence.maximum import matched_filter
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.independent_pixels import with_photon_means
 from lidar_ppl.models.matched_filter.model import MatchedFilter
-from lidar_ppl.models.solver import Solver
 from lidar_ppl.priors import capabilities
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
@@ -24,4 +25,7 @@ def solve(model: MatchedFilter, scan: Scan, run: Run) -> Posterior:
     return Posterior(maps, model.settings(), warnings)
 
 
-SOLVER = Solver(solve, {"signal": (capabilities.GAMMA,), "background": (capabilities.GAMMA,)})
+ENGINES = (
+    TunedEngine(solve, {"signal": (capabilities.GAMMA,), "background": (capabilities.GAMMA,)}),
+    GeneralEngine(),
+)

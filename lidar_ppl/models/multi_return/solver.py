@@ -11,11 +11,13 @@ from lidar_ppl.inference.mcmc.sampler import Sampler
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import slots
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.multi_return.sampler import ReturnSampler
 from lidar_ppl.models.multi_return.summary import MultiReturnSummary
 from lidar_ppl.models.samplers import SURFACE_NEEDS, photon_means, with_surface_sampler
-from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.priors import capabilities
 from lidar_ppl.priors.capabilities import offers
 from lidar_ppl.priors.unknown_mean import UnknownMean
@@ -80,16 +82,17 @@ def _with_one_return(model: MultiReturn, scan: Scan) -> tuple[MultiReturn, Sampl
 
 
 _PHOTONS = capabilities.GAMMA, capabilities.DENSITY
-SOLVER = Solver(
-    solve,
-    {
-        "signal": _PHOTONS,
-        "background": (*_PHOTONS, capabilities.GAMMA_CONDITIONAL),
-        "depths": (capabilities.DENSITY,),
-        "labels": (capabilities.DENSITY,),
-    },
-    _with_papers_bounds,
-    sampler=TunedSampler(
+ENGINES = (
+    TunedEngine(
+        solve,
+        {
+            "signal": _PHOTONS,
+            "background": (*_PHOTONS, capabilities.GAMMA_CONDITIONAL),
+            "depths": (capabilities.DENSITY,),
+            "labels": (capabilities.DENSITY,),
+        },
+    ),
+    GibbsEngine(
         _with_one_return,
         SURFACE_NEEDS,
         lambda model: (model.returns or model.max_returns) == 1 and model.law == "gamma" and model.ambient,
@@ -101,4 +104,5 @@ SOLVER = Solver(
             }
         ),
     ),
+    GeneralEngine(_with_papers_bounds),
 )

@@ -11,8 +11,11 @@ from lidar_ppl.inference.mcmc.independent_draws import on_input_axis
 from lidar_ppl.inference.mcmc.surface_sampler import SurfaceSampler
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
+from lidar_ppl.models.engines.needs import differs_by_pixel
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.samplers import SURFACE_NEEDS, photon_means, surface_sampler
-from lidar_ppl.models.solver import Solver, TunedSampler, differs_by_pixel
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
 from lidar_ppl.priors import Gamma, capabilities
 from lidar_ppl.priors.capabilities import offers
@@ -83,15 +86,21 @@ def _found_priors(
     return signal, background
 
 
-SOLVER = Solver(
-    solve,
-    {
-        "labels": (capabilities.LOG_ODDS,),
-        "signal": (capabilities.GAMMA, capabilities.HIERARCHICAL_GAMMA, capabilities.DENSITY),
-        "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL, capabilities.DENSITY),
-        "depths": (capabilities.PAIR_POTENTIAL, capabilities.DENSITY),
-    },
-    lambda model, scan: (_with_means(model, scan), scan),
-    dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
-    TunedSampler(lambda model, scan: (model, sampler_for(model, scan)), SURFACE_NEEDS),
+def _prepare(model: SpatialDetection, scan: Scan) -> tuple[SpatialDetection, Scan]:
+    return _with_means(model, scan), scan
+
+
+ENGINES = (
+    TunedEngine(
+        solve,
+        {
+            "labels": (capabilities.LOG_ODDS,),
+            "signal": (capabilities.GAMMA, capabilities.HIERARCHICAL_GAMMA, capabilities.DENSITY),
+            "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL, capabilities.DENSITY),
+            "depths": (capabilities.PAIR_POTENTIAL, capabilities.DENSITY),
+        },
+        dict.fromkeys(("signal", "background", "depths"), differs_by_pixel),
+    ),
+    GibbsEngine(lambda model, scan: (model, sampler_for(model, scan)), SURFACE_NEEDS, prepare=_prepare),
+    GeneralEngine(_prepare),
 )

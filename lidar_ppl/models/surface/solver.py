@@ -14,8 +14,10 @@ from lidar_ppl.inference.evidence.marginal import Depth, Evidence
 from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.gibbs import GibbsEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
-from lidar_ppl.models.solver import Solver, TunedSampler
 from lidar_ppl.models.surface.arguments import arguments, cropped, learned_options, learned_paths
 from lidar_ppl.models.surface.depth_posterior import DepthPosterior
 from lidar_ppl.models.surface.model import Surface
@@ -85,7 +87,7 @@ def _is_plain(model: Surface) -> bool:
     return not any(x for name, x in model.settings().items() if model.options[name].left_out is not None)
 
 
-SOLVER = Solver(
+SOLVER = TunedEngine(
     solve,
     {
         "labels": (capabilities.LOG_ODDS,),
@@ -94,5 +96,5 @@ SOLVER = Solver(
         "background": (capabilities.GAMMA,),
     },
     limits={"depths": beyond_reach},
-    sampler=TunedSampler(with_surface_sampler, SURFACE_NEEDS, _is_plain),
 )
+ENGINES = SOLVER, GibbsEngine(with_surface_sampler, SURFACE_NEEDS, _is_plain), GeneralEngine()

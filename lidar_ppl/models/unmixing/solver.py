@@ -10,7 +10,8 @@ from lidar_ppl.inference.mcmc.chains import run_chains
 from lidar_ppl.inference.run import Run
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.solver import Solver
+from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.tuned import TunedEngine
 from lidar_ppl.models.unmixing.model import MIXTURES, Unmixing, endmembers_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
 from lidar_ppl.models.unmixing.start import InitialEstimate, first_regions, from_nearest, initial_estimate
@@ -128,17 +129,19 @@ def _with_scale(model: Unmixing, scan: Scan) -> tuple[Unmixing, Scan]:
     return model, scan
 
 
-SOLVER = Solver(
-    solve,
-    {
-        "labels": (capabilities.LABEL_CONDITIONAL,),
-        "texture": (capabilities.GAMMA_CONDITIONAL,),
-        "anomalies": (capabilities.ANOMALY_CONDITIONAL,),
-        "anomaly_signal": (capabilities.GAMMA,),
-        "depths": (capabilities.PAIR_POTENTIAL,),
-        "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
-        "abundances": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
-        "presence": (capabilities.LOG_ODDS,),
-    },
-    _with_scale,
+ENGINES = (
+    TunedEngine(
+        solve,
+        {
+            "labels": (capabilities.LABEL_CONDITIONAL,),
+            "texture": (capabilities.GAMMA_CONDITIONAL,),
+            "anomalies": (capabilities.ANOMALY_CONDITIONAL,),
+            "anomaly_signal": (capabilities.GAMMA,),
+            "depths": (capabilities.PAIR_POTENTIAL,),
+            "background": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
+            "abundances": (capabilities.GAMMA, capabilities.GAMMA_CONDITIONAL),
+            "presence": (capabilities.LOG_ODDS,),
+        },
+    ),
+    GeneralEngine(_with_scale),
 )

@@ -120,13 +120,11 @@ class Filter(NamedTuple):
         return coloured(Posterior(maps, settings, diagnostics=(account(settings),)), frame)
 
 
-def check_for_frames(model: Model) -> Video:
-    """Refuse all that the filter would ignore."""
+def check_for_frames(model: Model, obstacle: str | None = None) -> Video:
+    """Refuse all that the filter would ignore. `obstacle` is a reason to refuse that the caller already knows."""
     remedy = "drop it, or fit the frames one by one with --model surface"
-    if type(model) is not Video:
-        cause = getattr(model, "reason", None) or (
-            "it has no general engine" if model.name == Video.name else f"the model is {model.name}"
-        )
+    if obstacle or type(model) is not Video:
+        cause = obstacle or f"the model is {type(model).__name__ if model.name == Video.name else model.name}"
         raise InputError(f"frames are fitted by the filter of lp.models.Video alone, but {cause}; {remedy}")
     for name, kind in _PRIORS.items():
         if type(prior := getattr(model, name)) is not kind:

@@ -1,11 +1,10 @@
 """Fits any model from its program, by the general engine."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-import xarray as xr
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.evidence.photon_means import detectable_signal, rough_background
@@ -20,44 +19,43 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import site_summary
 from lidar_ppl.models.base import Model
-from lidar_ppl.models.catalogue import entry_for
-from lidar_ppl.models.engines import OnGeneralEngine
-from lidar_ppl.models.sampled_fit import SUMMARY_DRAWS
+from lidar_ppl.models.engines.gibbs import SUMMARY_DRAWS
+from lidar_ppl.models.engines.protocol import Fitted
 from lidar_ppl.models.samplers import FAINTEST, TOO_FAINT
 from lidar_ppl.priors import Range
 from lidar_ppl.results import example
 from lidar_ppl.results.diagnostics import from_chains
-from lidar_ppl.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    from lidar_ppl.models.request import FitRequest
 
 _COARSEST = 0.05  # bins, between two depths that float32 can tell apart
 
 
-def state(chosen: OnGeneralEngine, scan: Scan) -> Statement:
+def state(request: "FitRequest", scan: Scan) -> Statement:
     """Its program on this scan, with what is unset to be learned."""
-    model = chosen.model.with_options(**chosen.model.left_out_options())
+    model = request.model.with_options(**request.model.left_out_options())
     outer = _ranges(model, scan)
 
     def program(values: Values, scan: Scan) -> None:
         model.with_options(**{name: values[name] for name in outer}).program(scan)
 
     return Statement(
-        program, scan, outer, chosen.fixed, tuple(chosen.settings().keys() - chosen.fixed.keys())
+        program, scan, outer, dict(request.fixed), tuple(request.settings().keys() - request.fixed.keys())
     )
 
 
-def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.Dataset]:
-    """The posterior, and the example."""
-    if entry := entry_for(chosen.model):
-        model, scan = entry.solver.prepare(chosen.model, scan)
-        chosen = chosen.replace(model=model)
-    statement, family, plan = state(chosen, scan), chosen.family, chosen.sampling
+def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
+    """Fit the request's model, which has been prepared."""
+    assert request.sampling
+    statement, family, plan = state(request, scan), request.family, request.sampling
     place = example.bright_pixel(scan.exposure() > 0, scan.pixel_photons())
     if not family:
         site_summary.check_names(statement)
 
     def record(sites: Sites) -> Record:
         if family:
-            return family.summary.record(chosen.model, params_of(sites), scan)
+            return family.summary.record(request.model, params_of(sites), scan)
         return site_summary.record(sites, statement, place)
 
     for_start, for_chains = jax.random.split(run.key)
@@ -76,7 +74,7 @@ def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.
     follows_dwell = bool(family) or responds_to_dwell(statement)
     warnings = _cautions(sampler, chains, follows_dwell)
     if family:
-        model = chosen.with_options(**learned).model
+        model = request.with_options(**learned).model
         model = model.replace(sampling=plan) if hasattr(model, "sampling") else model
         posterior, chains = family.summary.conclude(model, chains, scan)
         shown, compared = family.summary.example(posterior, scan), family.summary.compared
@@ -84,25 +82,23 @@ def solve(chosen: OnGeneralEngine, scan: Scan, run: Run) -> tuple[Posterior, xr.
         posterior, chains = site_summary.conclude(statement, chains, follows_dwell)
         shown, compared = site_summary.shown(chains, scan, place), (None, "")  # type: ignore[assignment]
     posterior = posterior._replace(
-        settings=chosen.settings() | learned,
+        settings=request.settings() | learned,
         warnings=(*posterior.warnings, *warnings),
         diagnostics=(("Engine", _in_words(sampler)), *posterior.diagnostics),
     )
-    return from_chains(posterior, chains.within(plan.field_megabytes), names, *compared), shown
+    return Fitted(from_chains(posterior, chains.within(plan.field_megabytes), names, *compared), shown)
 
 
-def check_scorable(chosen: OnGeneralEngine, shown: Scan, hidden: Scan) -> None:
+def check_scorable(request: "FitRequest", shown: Scan, hidden: Scan) -> None:
     """A program can be scored on held-out photons if it takes both its counts and its dwell from the scan."""
-    if entry := entry_for(chosen.model):
-        chosen = chosen.replace(model=entry.solver.prepare(chosen.model, shown)[0])
-    first, second = (state(chosen, scan) for scan in (shown, hidden))
+    first, second = (state(request, scan) for scan in (shown, hidden))
     if shown.photons != hidden.photons and digest(first.counts) == digest(second.counts):
         raise InputError(
-            f"{chosen.name} does not observe the scan that it is given; end it with obs=scan.counts()"
+            f"{request.name} does not observe the scan that it is given; end it with obs=scan.counts()"
         )
     if not responds_to_dwell(first, always=True):
         raise InputError(
-            f"{chosen.name} does not use scan.exposure(), so it cannot predict a share of the photons; multiply its "
+            f"{request.name} does not use scan.exposure(), so it cannot predict a share of the photons; multiply its "
             "rate by scan.exposure()[..., None]"
         )
 
