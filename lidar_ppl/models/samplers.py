@@ -1,5 +1,6 @@
 """From the priors in a model's slots to the tuned samplers of one depth a pixel."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def surface_sampler(
     signal: Any,
     background: Any,
     log_odds: Any = 0.0,
-    **unknown: UnknownMean,
+    unknown: Mapping[str, UnknownMean] = {},
 ) -> SurfaceSampler:
     """The photons' priors have their means, but those that are `unknown` are learned further."""
     independent, fields = sorted_priors(scan, depths, signal=signal, background=background)
@@ -86,7 +87,7 @@ def surface_sampler(
     return SurfaceSampler(
         Photons.of(scan),
         independent,
-        fields | unknown | {"labels": labels if isinstance(labels, Field) else Ising(0.0)},
+        fields | {**unknown} | {"labels": labels if isinstance(labels, Field) else Ising(0.0)},
         first_depth(scan, signal, background) if "depths" in fields else None,
         scan.require_response().equivalent_width,
         None,
@@ -109,4 +110,4 @@ def with_surface_sampler(model: Any, scan: Scan, log_odds: Any = 0.0) -> tuple[A
             else:
                 unknown[name] = UnknownMean(min(float(found.known_mean), 0.1), float(found.known_mean))
     priors["signal"] = slots.with_least_mean(priors["signal"])
-    return model, surface_sampler(scan, **priors, log_odds=log_odds, **unknown)
+    return model, surface_sampler(scan, **priors, log_odds=log_odds, unknown=unknown)
