@@ -39,6 +39,7 @@ from lidar_ppl.priors.window_field import WindowField
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.diagnostics import STARTED
 from lidar_ppl.results.frames import Stacker
+from lidar_ppl.results.migrations import checkpoint_arrays
 from lidar_ppl.results.starting_values import init_from
 from lidar_ppl.results.tree import build
 from lidar_ppl.results.unmeasured import without_guesses
@@ -177,7 +178,9 @@ def fit_tree(
         check_writable(checkpoint.parent, checkpoint.name)
         request = request.as_begun(Checkpoint(checkpoint, dict).stored_identity())
         keeper = Checkpoint(
-            checkpoint, cache(lambda: {"data": _fingerprint(scan), **identity(request, seed)})
+            checkpoint,
+            cache(lambda: {"data": _fingerprint(scan), **identity(request, seed)}),
+            checkpoint_arrays,
         )
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
@@ -229,7 +232,7 @@ def identity(request: FitRequest, seed: int) -> dict[str, Any]:
         "fields": undeclared or None,
         "texture": texture,
         **given,
-        "upsample": given.get("upsample") or None,  # release 0.1 stored none
+        "upsample": given.get("upsample") or None,  # None also matches an identity that lacks the entry
     }
 
 

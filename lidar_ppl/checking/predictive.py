@@ -1,6 +1,5 @@
 """From a result to draws of new photons, and to the probability of photons that the fit was not shown."""
 
-import json
 from collections.abc import Callable, Iterator
 from itertools import cycle
 from typing import Any
@@ -21,6 +20,7 @@ from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.summary import arrays
 from lidar_ppl.results.fitted_scan import as_fitted, with_shape_of
+from lidar_ppl.results.migrations import stored_options
 
 _score = jax.jit(log_likelihood)
 
@@ -99,8 +99,8 @@ def _program_draws(tree: xr.DataTree, request: FitRequest, scan: Scan, number: i
     from lidar_ppl.models import site_summary
     from lidar_ppl.models.engines import general_fit
 
-    given = {name: x for name, x in json.loads(tree.attrs["options"]).items() if x is not None}
+    given = {name: x for name, x in stored_options(tree.attrs, "options").items() if x is not None}
     given |= {name: x for name, x in arrays(tree["constant_data"]).items() if name in given}
-    statement = general_fit.state(request.with_options(**given | json.loads(tree.attrs["learned"])), scan)
+    statement = general_fit.state(request.with_options(**given | stored_options(tree.attrs, "learned")), scan)
     statement.fixed |= statement.starts()
     return statement, list(site_summary.site_draws(tree, statement, number))

@@ -4,7 +4,6 @@ NumPyro is slow to import, and a tuned solver does not need it, so it is importe
 """
 
 import dataclasses
-from collections.abc import Mapping
 from contextlib import suppress
 from operator import attrgetter
 from typing import Any, ClassVar, Self
@@ -37,7 +36,6 @@ class Model(Struct):
 
     name: ClassVar[str] = "model"
     options: ClassVar[dict[str, Option]] = {}
-    former_draws: ClassVar[int | None] = None  # the default of release 0.1, which had no target_ess
     takes_bands: ClassVar[bool] = True
     takes_pixel_responses: ClassVar[bool] = True
 
@@ -139,14 +137,6 @@ class Model(Struct):
             else:
                 raise unknown(f"option of {self.name}", name, self.settings())
         return model
-
-    def as_begun(self, identity: Mapping[str, Any]) -> Self:
-        """With the former defaults under which an unfinished run of this stored identity was begun, if it was."""
-        earlier = (
-            self.former_draws and identity.get("draws") == self.former_draws and "target_ess" not in identity
-        )
-        usual = earlier and self.settings()["draws"] == getattr(type(self), "sampling").draws  # noqa: B009
-        return self.with_options(draws=self.former_draws) if usual else self
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that this model cannot take."""

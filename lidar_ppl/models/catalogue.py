@@ -32,6 +32,7 @@ from lidar_ppl.models.unmixing.model import Unmixing
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
 from lidar_ppl.models.video.model import Video
 from lidar_ppl.priors.capabilities import overridden
+from lidar_ppl.results.migrations import root_attribute
 
 # A subclass may override these and keep the tuned solver, since no posterior depends on them.
 _HARMLESS = "check", "draw_prior", "replace", "settings", "simulate", "with_options"
@@ -81,5 +82,5 @@ def engines_for(model: Model) -> tuple[Engine, ...]:
 
 def summary_of(result: Any) -> Summary | None:
     """None for a user's program, whose result is read by its sites alone."""
-    entry = ENTRIES.get(result.attrs.get("family", result.attrs["model"]))  # release 0.1 stored no family
+    entry = ENTRIES.get(root_attribute(result.attrs, "family"))
     return entry.summary if entry else None

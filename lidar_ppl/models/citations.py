@@ -3,6 +3,8 @@
 import json
 from typing import Any
 
+from lidar_ppl.results.migrations import root_attribute
+
 _DETECTION = (
     'Y. Altmann, X. Ren, A. McCarthy, G. S. Buller and S. McLaughlin, "Robust Bayesian target detection algorithm for '
     'depth imaging from sparse single-photon data", IEEE Transactions on Computational Imaging 2(4), 456–467 (2016)'
@@ -26,5 +28,5 @@ PAPERS = {
 def citations(result: Any) -> list[str]:
     """This package, at the version that made the result, and the model's paper if it has one."""
     version = json.loads(result.attrs["versions"])["lidar-ppl"]
-    paper = PAPERS.get(result.attrs.get("family", result.attrs["model"]))
+    paper = PAPERS.get(root_attribute(result.attrs, "family"))
     return [f"lidar_ppl {version}: Bayesian single-photon lidar in JAX", *([paper] if paper else [])]

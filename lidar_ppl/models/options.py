@@ -25,10 +25,12 @@ class Option(NamedTuple):
     left_out: float | None = None
 
 
-def setting(check: Check, default: Any, help: str, *, static: bool = False, **facts: Any) -> Any:
+def setting(
+    check: Check, default: Any, help: str, *, static: bool = False, kw_only: bool = False, **facts: Any
+) -> Any:
     """A field that is itself an option. A `static` one is part of the model's structure under `jit`."""
     metadata = {"check": check, "static": static, "options": {"": Option("", help, **facts)}}
-    return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata, kw_only=kw_only)
 
 
 def slot(check: Check, default: Any, switch: str | None = None, /, **options: Option) -> Any:

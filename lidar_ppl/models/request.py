@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from operator import attrgetter
 from typing import Any, Self
 
 from lidar_ppl._util import checks
@@ -16,6 +17,7 @@ from lidar_ppl.models.engines.protocol import Engine
 from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import SAMPLING
 from lidar_ppl.priors.capabilities import overridden
+from lidar_ppl.results.migrations import former_draws
 
 
 class Program(Model):
@@ -51,7 +53,7 @@ class FitRequest:
     def of(cls, model: Model, engine: str = "auto") -> Self:
         """Return the request to fit this model. `engine` is as in `fit`."""
         engine = checks.choice("auto", GeneralEngine.name)("engine", engine)
-        if derived := overridden(model, Model, ("log_prior", "log_density", "infer")):
+        if derived := overridden(model, Model, ("log_prior", "log_density")):
             raise InputError(
                 f"{type(model).__name__} overrides {derived[0]}, but a fit answers to the program alone; override "
                 "program, and add the further term there with numpyro.factor"
@@ -120,8 +122,10 @@ class FitRequest:
 
     def as_begun(self, identity: Mapping[str, Any]) -> Self:
         """Return the request with the former defaults under which the run of this stored identity began, if it did."""
-        model = self.model.as_begun(identity) if self.on_own_solver else self.model
-        return self if model is self.model else self.replace(model=model)
+        draws = self.family and self.on_own_solver and former_draws(self.family.kind.name, identity)
+        if draws and self.settings()["draws"] == attrgetter("sampling.draws")(type(self.model)):
+            return self.with_options(draws=draws)
+        return self
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that the model cannot take, and any option that the engine would ignore."""

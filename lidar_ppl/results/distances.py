@@ -7,6 +7,7 @@ import xarray as xr
 
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.results.maps import MAPS
+from lidar_ppl.results.migrations import root_attribute
 
 DISTANCES = {"distance_m": "range_m", "return_distance_m": "return_range_m"}  # each with its source
 
@@ -14,7 +15,7 @@ DISTANCES = {"distance_m": "range_m", "return_distance_m": "return_range_m"}  # 
 def with_range_offset(tree: xr.DataTree, metres: float | None) -> xr.DataTree:
     """A shallow copy that records this offset in place of its own. None keeps that. No map is read or changed."""
     tree = tree.copy()
-    tree.attrs["range_offset_m"] = tree.attrs.get("range_offset_m", 0.0) if metres is None else metres
+    tree.attrs["range_offset_m"] = root_attribute(tree.attrs, "range_offset_m") if metres is None else metres
     return tree
 
 
@@ -24,13 +25,12 @@ def metres_per_bin(attributes: Mapping[Any, Any]) -> float:
 
 
 def _metres_per_second(attributes: Mapping[Any, Any]) -> float:
-    """Release 0.1 recorded no refractive index, and assumed a vacuum."""
-    return METRES_PER_SECOND / attributes.get("refractive_index", 1.0)
+    return METRES_PER_SECOND / root_attribute(attributes, "refractive_index")
 
 
 def first_bin_distance(attributes: Mapping[Any, Any]) -> float:
-    """From a result's attributes. Release 0.1 recorded neither offset."""
-    delay, offset = (attributes.get(name, 0.0) for name in ("acquisition_offset_s", "range_offset_m"))
+    """Return the distance in metres of the input's bin 0, from a result's attributes."""
+    delay, offset = (root_attribute(attributes, name) for name in ("acquisition_offset_s", "range_offset_m"))
     return float(delay * _metres_per_second(attributes) + offset)
 
 

@@ -1,6 +1,5 @@
 """What a result records of the scan that was fitted."""
 
-import re
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan, describe
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.maps import COARSE
+from lidar_ppl.results.migrations import root_attribute
 
 
 class FittedScan(NamedTuple):
@@ -25,7 +25,9 @@ class FittedScan(NamedTuple):
         constants, bins = tree["constant_data"].to_dataset(), tree["example"].to_dataset()["bin"].values
         bands, steps = constants.sizes["band"], np.r_[np.diff(bins), np.diff(constants["lag"]), 1]
         shape = (*constants["dwell"].shape, *[bands] * (bands > 1), bins.size)
-        return cls(shape, tree.attrs["bin_width_s"] * int(steps[0]), _photons(tree))
+        return cls(
+            shape, tree.attrs["bin_width_s"] * int(steps[0]), int(root_attribute(tree.attrs, "photons"))
+        )
 
     def matches(self, scan: Scan) -> bool:
         same = (self.shape, self.photons) == (scan.shape, scan.photons)
@@ -56,10 +58,3 @@ def on_scan_pixels(tree: xr.DataTree) -> xr.DataTree:
 def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
     shape = tree["constant_data"].to_dataset().get("background_shape")
     return scan.replace(background_shape=None if shape is None else shape.values)
-
-
-def _photons(tree: xr.DataTree) -> int:
-    if "photons" in tree.attrs:
-        return int(tree.attrs["photons"])
-    # Release 0.1 kept the number only in its description of the scan, whose wording in those files cannot change.
-    return int(re.findall(r"([\d,]+) photons$", tree.attrs["scan"])[0].replace(",", ""))

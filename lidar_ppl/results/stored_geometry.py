@@ -25,7 +25,7 @@ def with_geometry(tree: xr.DataTree, geometry: Geometry) -> xr.DataTree:
 
 
 def stored_geometry(tree: xr.DataTree) -> Geometry:
-    """Nothing is given in that of a result that was saved with none, or by release 0.1."""
+    """Return the result's geometry, in which nothing is given if it was saved with none."""
     given = json.loads(tree.attrs.get("geometry", "{}"))
     given |= {name: tree["constant_data"][name].values for name in given.keys() & MAPS}
     return Geometry.of(**given, range_offset=tree.attrs.get("range_offset_m") or None)

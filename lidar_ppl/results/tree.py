@@ -16,6 +16,7 @@ from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.heights import with_heights
 from lidar_ppl.results.maps import COARSE, PIXEL, to_dataset
 from lidar_ppl.results.membership import photon_group
+from lidar_ppl.results.migrations import stored_options
 from lidar_ppl.results.posterior import Posterior
 
 FORMAT_VERSION = 1
@@ -115,7 +116,7 @@ def warning_attributes(warnings: list[str]) -> dict[str, str]:
 
 def learned(result: Any) -> dict[str, Any]:
     """The hyperparameters that a fit learned, as options: `model.with_options(**learned(result))` fixes them."""
-    return json.loads(result.attrs["learned"])
+    return stored_options(result.attrs, "learned")
 
 
 def _within_period(maps: Mapping[str, np.ndarray], scan: Scan) -> Mapping[str, np.ndarray]:

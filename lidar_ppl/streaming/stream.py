@@ -22,6 +22,7 @@ from lidar_ppl.models.surface.arguments import guided_photons
 from lidar_ppl.models.video.filtering import LEARNED, Filter, Filtered
 from lidar_ppl.models.video.steps import Found
 from lidar_ppl.results.maps import to_dataset
+from lidar_ppl.results.migrations import checkpoint_arrays
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.unmeasured import without_guesses
 
@@ -114,7 +115,7 @@ class Stream:
             "response": digest((np.float32(like.require_response().values), like.require_response().peak)),
         }
         identity = {"model": "video", **instrument, **options, "causal": None}
-        return Checkpoint(Path(path).expanduser(), lambda: identity)
+        return Checkpoint(Path(path).expanduser(), lambda: identity, checkpoint_arrays)
 
     def _advance(self, frame: Scan | ArrayLike, time: float | None) -> tuple[Scan, Filtered]:
         scan = self._scan(frame)

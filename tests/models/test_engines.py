@@ -237,7 +237,11 @@ def test_a_models_engines_run_from_its_own_solver_to_the_general_engine(name):
         (Unmixing(depths=Ramp(), smooth_depth=False), {}, "no use for the prior of depths"),
         (Unmixing(depths=DepthField(edge_weight=1)), {}, "edge_weight"),
         (Unmixing(texture=GammaField(layers=5)), {}, "5 layers"),
-        (Surface(depths=Loose()), {"message_power": 2}, "message_power=2.0 steers the tuned solver"),
+        (
+            Unmixing(labels=Biased()),
+            {"kernel": "hmc"},
+            "kernel=hmc steers the tuned solver alone, and Biased",
+        ),
         (Surface(depths=Ramp()), {"edge_weight": 1}, "no jumps for edge_weight to raise"),
         ("fast-detection", {"engine": "general", "depth": "plug-in"}, "depth=plug-in steers"),
         ("surface", {"engine": "fastest"}, "unknown engine"),

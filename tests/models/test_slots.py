@@ -176,7 +176,7 @@ class Short(LocalField):
         (lambda: MultiReturn(depths=DepthField()), "set returns=1"),
         (lambda: MultiReturn(returns=2, labels=dist.Bernoulli(0.5)), "no use for the prior of labels"),
         (lambda: FastDetection(known_depth=30, depths=DepthField()), "no use for the prior of depths"),
-        (lambda: Surface(signal=GammaField(), message_power=2), "steers the tuned solver alone"),
+        (lambda: FastDetection(signal=GammaField(), depth="plug-in"), "steers the tuned solver alone"),
     ],
 )
 def test_what_has_no_meaning_is_refused_by_name(make, message):

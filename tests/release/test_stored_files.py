@@ -11,6 +11,7 @@ import pytest
 import xarray as xr
 
 import lidar_ppl as lp
+from lidar_ppl.fitting import resolve
 from lidar_ppl.inference.mcmc import chains
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
 
@@ -65,7 +66,7 @@ def test_a_version_1_checkpoint_resumes(name, tmp_path, monkeypatch):
 def test_a_run_that_release_0_1_began_with_its_default_draws_keeps_them(name, draws, tmp_path):
     with np.load(unpacked(f"{name}.npz", tmp_path)) as stored:
         identity = json.loads(str(stored["header"]))["identity"] | {"draws": draws}
-    model = lp.models.BY_NAME[name]()
+    model = resolve(name, {})
     assert model.as_begun(identity).settings()["draws"] == draws != model.settings()["draws"]
     assert model.with_options(draws=33).as_begun(identity).settings()["draws"] == 33
     assert model.as_begun(identity | {"target_ess": None}) is model

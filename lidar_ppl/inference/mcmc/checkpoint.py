@@ -15,13 +15,20 @@ from lidar_ppl._util.files import whole_files
 
 FORMAT_VERSION = 3
 Tree = TypeVar("Tree")
+Arrays = dict[str, np.ndarray]
 
 
 class Checkpoint(NamedTuple):
-    """`identity` says what the run is of. A file that differs in any of its entries is refused."""
+    """A file that holds the state of one run.
+
+    Attributes:
+        identity: Says what the run is of. A file that differs in any of its entries is refused.
+        migrate: Takes a file's format version, its arrays and those wanted, and returns its arrays in today's format.
+    """
 
     path: Path
     identity: Callable[[], dict[str, Any]]
+    migrate: Callable[[int, Arrays, Arrays], Arrays] | None = None
 
     def also(self, **more: Any) -> "Checkpoint":
         """With further entries in its identity."""
@@ -57,9 +64,8 @@ class Checkpoint(NamedTuple):
             raise self._refusal(
                 f"is from a run with other {', '.join(differing)}; repeat that run to resume it"
             )
-        wanted, arrays = _named(like), _from_version_1(arrays) if version == 1 else arrays
-        if version < 3:
-            arrays = _empty_moments(wanted) | _missing_fields(wanted) | arrays
+        wanted = _named(like)
+        arrays = self.migrate(version, arrays, wanted) if self.migrate else arrays
         if {name: array.shape for name, array in arrays.items()} != {
             name: x.shape for name, x in wanted.items()
         }:
@@ -70,25 +76,6 @@ class Checkpoint(NamedTuple):
         return InputError(
             f"the checkpoint {self.path} {cause}. To start afresh, delete it or write elsewhere"
         )
-
-
-def _from_version_1(arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """It also held a kernel's cache and that cache's age, both of which follow from the rest."""
-    cached = ".position['cache']", ".position['age']"
-    return {name: x for name, x in arrays.items() if not any(part in name for part in cached)}
-
-
-def _empty_moments(wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Versions 1 and 2 held none, so the pixels' R-hat rests on the draws that are still to come."""
-    parts = ".moments[", ".first_halves["
-    return {name: np.zeros_like(x) for name, x in wanted.items() if any(part in name for part in parts)}
-
-
-def _missing_fields(wanted: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """An image that versions 1 and 2 did not keep is NaN in the draws that are past."""
-    return {
-        name: np.full(x.shape, np.nan, np.float32) for name, x in wanted.items() if name.startswith("[1]")
-    }
 
 
 def differences(identity: dict[str, Any], stored: dict[str, Any]) -> list[str]:

@@ -59,7 +59,6 @@ class Classification(Model):
     depths: Any = slot(slots.DEPTHS, None)
 
     name: ClassVar = "classification"
-    former_draws: ClassVar = 60
     takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:

@@ -12,7 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Params
 from lidar_ppl.models.options import setting
-from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces, guide_shift, guide_weight, spread
+from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces
 
 
 class Layers(SharedSurfaces):
@@ -47,12 +47,6 @@ class Layers(SharedSurfaces):
     draws: int = setting(
         checks.whole(0), 0, options.DRAWS_HELP.replace("13 bytes", "some 40 bytes"), static=True
     )
-    signal_spread: float | None = spread("signal_spread")
-    background_spread: float | None = spread("background_spread")
-    slope_spread: float | None = spread("slope_spread")
-    guide_weight: float | None = guide_weight()
-    guide_row_shift: int | None = guide_shift("down")
-    guide_col_shift: int | None = guide_shift("to the right")
 
     name: ClassVar = "layers"
 

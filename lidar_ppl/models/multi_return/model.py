@@ -68,7 +68,6 @@ class MultiReturn(OneBand):
     labels: Any = slot(slots.ANY_LABELS, None)
 
     name: ClassVar = "multi-return"
-    former_draws: ClassVar = 300
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites

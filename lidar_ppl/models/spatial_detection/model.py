@@ -47,7 +47,6 @@ class SpatialDetection(OneBand):
     depths: Depths = slot(slots.DEPTHS, None)
 
     name: ClassVar = "spatial-detection"
-    former_draws: ClassVar = 700
 
     def program(self, scan: Scan) -> None:
         from lidar_ppl.models import sites

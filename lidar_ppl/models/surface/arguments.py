@@ -79,7 +79,6 @@ def _settings(
         background,
         np.float32(looseness),
         np.float32(given.get("slope_spread", np.inf if planar else 0)),
-        np.float32(given.get("message_power", 1)),
         np.bool_(given.get("estimate") == "mean"),
         np.int32(_NODES if max(signal.shape, background.shape) > 0 else 1),
         np.float32(_FIRST_GUIDE if weight is None else weight),
@@ -124,6 +123,5 @@ def _whole_scene(found: Solution, scan: Scan) -> dict[str, float]:
     return {
         "signal_photons": float(means[0]),
         "background_photons": float(means[1]),
-        "message_power": 1.0,
         **{name: min(float(np.sqrt(x)), 100) for name, x in spreads.items()},
     }

@@ -15,7 +15,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting
-from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces, guide_shift, guide_weight, spread
+from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces
 from lidar_ppl.priors.capabilities import overridden
 
 
@@ -44,19 +44,6 @@ class Surface(SharedSurfaces):
         static=True,
     )
     draws: int = setting(checks.whole(0), 0, options.DRAWS_HELP, static=True)
-    message_power: float | None = setting(
-        checks.optional(checks.number(0.1, 10)),
-        None,
-        "trust in the neighbours' depths; unset, 1",
-        neutral=(None, 1.0),
-    )
-
-    signal_spread: float | None = spread("signal_spread")
-    background_spread: float | None = spread("background_spread")
-    slope_spread: float | None = spread("slope_spread")
-    guide_weight: float | None = guide_weight()
-    guide_row_shift: int | None = guide_shift("down")
-    guide_col_shift: int | None = guide_shift("to the right")
     upsample: bool = setting(
         checks.flag, False, "true gives maps at the guide's resolution", static=True, neutral=(False,)
     )

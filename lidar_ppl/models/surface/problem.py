@@ -41,7 +41,6 @@ class Settings(NamedTuple):
     background: Given
     looseness: Any
     slope_spread: Any
-    message_power: Any
     overall: Any
     nodes: Any
     guide_weight: Any

@@ -18,35 +18,28 @@ from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
 from lidar_ppl.priors.guide_image import GuideImage
 from lidar_ppl.priors.smooth_image import UNIT_SLOPE
 
+# Each spread, with the slot that it varies and the kind of prior that this slot must hold.
 _SPREADS = {
-    "signal_spread": ("signal", Gamma, "standard deviation of the log of the local mean signal"),
-    "background_spread": ("background", Gamma, "the same for the background"),
-    "slope_spread": ("depths", PairField, "standard deviation of the slope, in response widths a pixel"),
+    "signal_spread": ("signal", Gamma),
+    "background_spread": ("background", Gamma),
+    "slope_spread": ("depths", PairField),
 }
 
 
-def spread(name: str) -> Any:
-    """The field for one of the three spreads. Each model declares them, since their places among its fields differ."""
+def _refinement(check: checks.Check, help: str, zero: float = 0.0, static: bool = False) -> Any:
+    """Declare an option that the solver learns, and that is zero in the program while it is unset."""
     return setting(
-        checks.optional(checks.number(0, 100)), None, _SPREADS[name][2], learned=True, left_out=0.0
+        checks.optional(check), None, help, static=static, kw_only=True, learned=True, left_out=zero
     )
 
 
-def guide_weight() -> Any:
-    """The field for that option. As for `spread`, each model declares it, and the two of `guide_shift`."""
-    help = "how much an edge in the guide raises the odds of a jump"
-    return setting(checks.optional(checks.number(0, 10)), None, help, learned=True, left_out=0.0)
-
-
-def guide_shift(direction: str) -> Any:
+def _guide_shift(direction: str) -> Any:
     help = f"the guide's pixels by which it is moved {direction}, to match the lidar"
-    return setting(
-        checks.optional(checks.whole(-1000, 1000)), None, help, static=True, learned=True, left_out=0
-    )
+    return _refinement(checks.whole(-1000, 1000), help, zero=0, static=True)
 
 
 class SharedSurfaces(OneBand):
-    """A spread that a model lacks, that is unset, or whose site is missing from `params`, is zero in the program."""
+    """A spread that is unset, or whose site is missing from `params`, is zero in the program."""
 
     labels: Ising = slot(slots.PRESENCE, Ising(), **options.LABELS)
     depths: PairField = slot(
@@ -65,12 +58,24 @@ class SharedSurfaces(OneBand):
     )
     signal: Gamma = slot(slots.PHOTONS, Gamma(2.0), **options.SIGNAL)
     background: Gamma = slot(slots.PHOTONS, Gamma(1.0), **options.BACKGROUND)
+    signal_spread: float | None = _refinement(
+        checks.number(0, 100), "standard deviation of the log of the local mean signal"
+    )
+    background_spread: float | None = _refinement(checks.number(0, 100), "the same for the background")
+    slope_spread: float | None = _refinement(
+        checks.number(0, 100), "standard deviation of the slope, in response widths a pixel"
+    )
+    guide_weight: float | None = _refinement(
+        checks.number(0, 10), "how much an edge in the guide raises the odds of a jump"
+    )
+    guide_row_shift: int | None = _guide_shift("down")
+    guide_col_shift: int | None = _guide_shift("to the right")
 
     def _surface(self, scan: Scan, counts: Array | None = None) -> Params:
         """The sites of one surface. `counts` stand in for the scan's totals, as the guide of the jumps."""
         from lidar_ppl.models import sites
 
-        size, relief, slope = scan.shape[:2], None, getattr(self, "slope_spread", None)
+        size, relief, slope = scan.shape[:2], None, self.slope_spread
         if sites.is_on(slope):
             relief = sites.smooth_image("slope_noise", size) * jnp.asarray(slope) / UNIT_SLOPE
         field = sites.guided(self.depths, relief, scan, counts, self._guide_logits(scan))
@@ -84,7 +89,7 @@ class SharedSurfaces(OneBand):
         """What the camera adds to the log-odds of each jump."""
         from lidar_ppl.models import sites
 
-        if scan.guide is None or not sites.is_on(weight := getattr(self, "guide_weight", None)):
+        if scan.guide is None or not sites.is_on(weight := self.guide_weight):
             return None
         return weight * GuideImage.of(registered(scan, self.settings()).guide_at_pixels()).edges  # type: ignore[operator]
 
@@ -92,7 +97,7 @@ class SharedSurfaces(OneBand):
         """The site of the signal or the background, about a smooth level."""
         from lidar_ppl.models import sites
 
-        prior, spread = getattr(self, name), getattr(self, f"{name}_spread", None)
+        prior, spread = getattr(self, name), getattr(self, f"{name}_spread")
         if spread is not None and sites.is_on(spread):
             level = jnp.exp(spread * (sites.smooth_image(f"{name}_noise", size) - spread / 2))
             prior = prior.replace(mean=prior.known_mean * level)
@@ -100,8 +105,8 @@ class SharedSurfaces(OneBand):
 
     def check(self, scan: Scan) -> None:
         super().check(scan)
-        for name, (slot_name, kind, _) in _SPREADS.items():
-            spread, prior = getattr(self, name, None), getattr(self, slot_name)
+        for name, (slot_name, kind) in _SPREADS.items():
+            spread, prior = getattr(self, name), getattr(self, slot_name)
             if isinstance(spread, float) and spread and not isinstance(prior, kind):
                 raise InputError(
                     f"{name} varies a {kind.__name__}, but {slot_name} has another prior; drop one of the two"
@@ -117,7 +122,5 @@ class SharedSurfaces(OneBand):
             )
 
     def _sites(self, params: Params, scan: Scan) -> dict[str, Any]:
-        left_out = {
-            x: None for x in _SPREADS if hasattr(self, x) and x.replace("spread", "noise") not in params
-        }
+        left_out = {x: None for x in _SPREADS if x.replace("spread", "noise") not in params}
         return Model._sites(self.replace(**left_out), params, scan)

@@ -57,13 +57,11 @@ def share(
     likelihood: Volume,
     first: Array,
     decided: Array,
-    power: Array,
 ) -> Shared:
     """From each cell's Bayes factor, exp(level) · likelihood.
 
     Args:
         decided: Whether the last presence was.
-        power: Of the messages.
     """
     (photons, instrument, cells, settings, *_), inside = problem, problem.photons.inside
     # A pixel that may hold no surface says less of its depth. The default leaves faint ones their say.
@@ -71,7 +69,7 @@ def share(
     unseen = (decided * absent * jnp.exp(jnp.minimum(-level, 10)))[..., None]
     grid = _grid(problem, last, (likelihood + unseen) / (1 + unseen), first)
     rows, columns, jumped = bp.propagate(grid, last.columns)
-    logs = (power * (1 - _POOLED * grid.bonds.mean(0)))[..., None] * (rows + columns)
+    logs = (1 - _POOLED * grid.bonds.mean(0))[..., None] * (rows + columns)
     messages = unfused(jnp.exp((logs - logs.max(-1, keepdims=True)).clip(-40, 0)))
 
     before, loose = last.presence.probability, settings.looseness

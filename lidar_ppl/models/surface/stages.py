@@ -107,7 +107,7 @@ def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tu
     problem = problem.beside(last.light)
     (photons, instrument, cells, settings, *_), first, final = problem, turn == 0, turn == _PASSES - 1
     shape, recorded = fog.shape(instrument, last.fog), LowRank(1.0 * (instrument.background[None] > 0))
-    nodes, power = (jnp.where(final, x, 1) for x in (settings.nodes, settings.message_power))
+    nodes = jnp.where(final, settings.nodes, 1)
     level, likelihood = bayes_factors(
         photons, cells, last.light.signal, last.light.background, shape, recorded, nodes
     )
@@ -120,9 +120,7 @@ def _one_pass(problem: Problem, neighbours: int, last: State, turn: Array) -> tu
         lambda: last.shifts,
     )
     last = last._replace(shifts=shifts)
-    shared = sharing.share(
-        problem, last, level - last.light.price, likelihood, first, turn > _UNDECIDED, power
-    )
+    shared = sharing.share(problem, last, level - last.light.price, likelihood, first, turn > _UNDECIDED)
     log_odds, peak = shared.log_bayes_factor, Peak.of(shared.posterior, cells, instrument.fwhm)
     presence, counted = _presence(problem, neighbours, last, log_odds, turn)
 

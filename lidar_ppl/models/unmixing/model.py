@@ -152,7 +152,6 @@ class Unmixing(Model):
     )
 
     name: ClassVar = "unmixing"
-    former_draws: ClassVar = 100
 
     @property
     def has_regions(self) -> bool:
