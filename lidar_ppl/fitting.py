@@ -25,7 +25,7 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import prepared
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Model, Surface
+from lidar_ppl.models import BY_NAME, Layers, Model, Surface
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.engines.gibbs import GibbsEngine
 from lidar_ppl.models.goodness import tested
@@ -104,6 +104,8 @@ def is_video(request: FitRequest) -> bool:
 def fitted_frames(frames: Iterable[Scan], request: FitRequest, seed: int) -> Iterator[xr.DataTree]:
     """The result of each frame."""
     times = frames.times.tolist() if isinstance(frames, Frames) else None
+    if length_hint(frames) == 1:
+        request.model.check_one_scan()
     obstacle = None if request.on_own_solver else request.reason or "it has no general engine"
     return fit_sequence(
         frames, check_for_frames(request.model, obstacle), checks.whole(0)("the seed", seed), times
@@ -173,6 +175,7 @@ def fit_tree(
     profile, scan = scan.profile, prepared(scan.replace(profile=None), request.settings())
     if init is not None and "warmup" not in request.settings():
         raise _without_chains(request, "init")
+    of_chains = _given_for_chains(request.model)
     keeper, start = None, None if init is None else _starting_values(init, request, scan)
     if checkpoint:
         check_writable(checkpoint.parent, checkpoint.name)
@@ -191,8 +194,8 @@ def fit_tree(
     # Some options leave a solver nothing to sample, which shows only now.
     if start and STARTED not in dict(posterior.diagnostics):
         raise _without_chains(request, "init")
-    if request.settings().get("target_ess") and "sample_stats" not in posterior.groups:
-        raise _without_chains(request, "target_ess")
+    if of_chains and "sample_stats" not in posterior.groups:
+        raise _without_chains(request, of_chains[0])
     # A user's program may tie its depths in any way, and its confidence alone must tell.
     tied = not family or isinstance(getattr(request.model, "depths", None), WindowField)
     posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
@@ -246,6 +249,14 @@ def _starting_values(init: Any, request: FitRequest, scan: Scan) -> Init:
     return Init.of_values(init, scan)
 
 
+def _given_for_chains(model: Model) -> list[str]:
+    """Return the options that were given for the chains of the model's own solver. A limit on memory is not one."""
+    paths = {name: model.options[name].path for name in model.changed_options()}
+    return [
+        name for name, path in paths.items() if path.startswith("sampling.") and name != "field_megabytes"
+    ]
+
+
 def _without_chains(request: FitRequest, name: str) -> InputError:
     return InputError(
         f"{request.name} is solved here without chains, and so has no use for {name}; drop it, or sample the model "
@@ -270,6 +281,10 @@ def _notes(request: FitRequest, scan: Scan) -> list[str]:
     elif request.reason:
         notes.append(
             f"{request.reason}, so the general engine fits it, which is slower than the tuned solver"
+        )
+    if isinstance(model, Layers) and not request.on_own_solver:
+        notes.append(
+            "the general engine learns no tails and leaves out no stray light, so either may show as a surface"
         )
     depths = getattr(model, "depths", None)
     if entry_for(model) and isinstance(depths, WindowField) and depths.window != WindowField.window:

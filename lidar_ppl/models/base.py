@@ -6,6 +6,7 @@ NumPyro is slow to import, and a tuned solver does not need it, so it is importe
 import dataclasses
 from contextlib import suppress
 from operator import attrgetter
+from types import NoneType
 from typing import Any, ClassVar, Self
 
 import jax
@@ -19,6 +20,7 @@ from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import Option, declared
+from lidar_ppl.priors.depth_field import DepthField
 from lidar_ppl.priors.field import Field
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_depths import check_depths
@@ -38,6 +40,7 @@ class Model(Struct):
     options: ClassVar[dict[str, Option]] = {}
     takes_bands: ClassVar[bool] = True
     takes_pixel_responses: ClassVar[bool] = True
+    takes_edge_weight: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -124,7 +127,8 @@ class Model(Struct):
     def field_hyperparameters(self) -> list[str]:
         """Their paths, which serve as options too, since a field that was swapped in has none declared."""
         fields = {label: prior for label, prior in vars(self).items() if isinstance(prior, Field)}
-        return [f"{label}.{name}" for label, prior in fields.items() for name in prior.ranges]
+        paths = [f"{label}.{name}" for label, prior in fields.items() for name in prior.ranges]
+        return [path for path in paths if path != "depths.edge_weight" or not self._ignores_edge_weight()]
 
     def with_options(self, **options: Any) -> Self:
         """A copy with these options set."""
@@ -150,6 +154,11 @@ class Model(Struct):
                 "(in Python, scan.band(0) or scan.merge_bands())"
             )
         check_depths(getattr(self, "depths", None), scan)
+        weight = getattr(getattr(self, "depths", None), "edge_weight", None)
+        if isinstance(weight, float) and weight and self._ignores_edge_weight():
+            raise InputError(
+                f"{self.name} has no guide image, and so no use for the edge_weight of depths; drop it"
+            )
         self._check_switches()
         self.check_maps((scan.rows, scan.cols))
         check_memory(self.settings(), len(scan.histograms))
@@ -161,6 +170,27 @@ class Model(Struct):
                     f"{name} has shape {np.shape(value)} but the scan has {size[0]} x {size[1]} pixels; "
                     "give one number, or one for each pixel"
                 )
+
+    def check_one_scan(self) -> None:
+        """Refuse any option that relates frames to each other."""
+        settings = self.settings()
+        for name in self.changed_options():
+            if self.options[name].between_frames and settings[name] != self.options[name].left_out:
+                raise InputError(
+                    f"{name} relates a frame to the others, and so has no use on one scan; drop it, or give "
+                    "several frames"
+                )
+
+    def changed_options(self) -> list[str]:
+        """Return the names of the options that are set to something other than their defaults."""
+        changed = []
+        for name, value in self.settings().items():
+            first, *rest = self.options[name].path.split(".")
+            default = self.__dataclass_fields__[first].default
+            default = getattr(default, rest[0], None) if rest else default
+            if value is not None and (not isinstance(value, int | float | str) or value != default):
+                changed.append(name)
+        return changed
 
     def unset_options(self) -> list[str]:
         """Those that a fit would learn."""
@@ -190,18 +220,18 @@ class Model(Struct):
             self.program, scan, params, exact=type(self).program.__module__.startswith("lidar_ppl.")
         )
 
+    def _ignores_edge_weight(self) -> bool:
+        return not self.takes_edge_weight and isinstance(getattr(self, "depths", None), DepthField)
+
     def _is_on(self, switch: str | None) -> bool:
         return switch is None or getattr(self, switch)
 
     def _check_switches(self) -> None:
-        given = [
-            (self.options[name].switch, name) for name, value in self.settings().items() if value is not None
-        ]
+        given = [(self.options[name].switch, name) for name in self.changed_options()]
         given += [
             (field.metadata.get("switch"), f"the prior of {field.name}")
             for field in dataclasses.fields(self)
-            if not type(getattr(self, field.name)).__module__.startswith("lidar_ppl.")
-            or isinstance(getattr(self, field.name), NumPyroPrior)
+            if type(getattr(self, field.name)) not in (type(field.default), NoneType)
         ]
         for switch, name in given:
             if not self._is_on(switch):

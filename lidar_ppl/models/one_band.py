@@ -10,6 +10,7 @@ from lidar_ppl.models.base import Model
 class OneBand(Model):
     takes_bands: ClassVar = False
     takes_pixel_responses: ClassVar = False
+    takes_edge_weight: ClassVar = False
 
     def check(self, scan: Scan) -> None:
         super().check(scan)

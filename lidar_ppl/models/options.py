@@ -13,8 +13,9 @@ class Option(NamedTuple):
             lists it in full, as in "signal.mean".
         learned: Whether None means that it is learned from the photons.
         switch: The flag without which it has no use.
-        neutral: If it steers the tuned solver and is no part of the program, the values at which it changes nothing.
+        neutral: If it steers the tuned solver and is no part of the program, the values that other engines accept.
         left_out: The value that the program takes if it is unset, at which it has no effect.
+        between_frames: Whether it relates a frame to the others, and so has no use on one scan.
     """
 
     path: str
@@ -23,6 +24,7 @@ class Option(NamedTuple):
     switch: str | None = None
     neutral: tuple[Any, ...] | None = None
     left_out: float | None = None
+    between_frames: bool = False
 
 
 def setting(
@@ -38,7 +40,7 @@ def slot(check: Check, default: Any, switch: str | None = None, /, **options: Op
 
     With the flag `switch` off, the field has no use.
     """
-    options = {name: x._replace(switch=switch) if x.learned else x for name, x in options.items()}
+    options = {name: x._replace(switch=switch) for name, x in options.items()}
     return dataclasses.field(default=default, metadata={"check": check, "options": options, "switch": switch})
 
 

@@ -130,6 +130,7 @@ class FitRequest:
     def check(self, scan: Scan) -> None:
         """Refuse a scan that the model cannot take, and any option that the engine would ignore."""
         self.model.check(scan)
+        self.model.check_one_scan()
         if self.on_own_solver:
             return
         check_memory(self.settings(), len(scan.histograms))

@@ -46,11 +46,6 @@ def check_one_band(model: Any) -> None:
             raise InputError(f"{name} is one image, so its GammaField cannot have layers; drop them")
 
 
-def check_unguided(depths: Any, model: str) -> None:
-    if isinstance(weight := getattr(depths, "edge_weight", None), float) and weight:
-        raise InputError(f"{model} has no guide image, and so no use for the edge_weight of depths; drop it")
-
-
 def check_labels(labels: Any, number: int, meaning: str, least: int = 0, name: str = "labels") -> None:
     if isinstance(labels, NumPyroPrior) and not isinstance(labels.mean, jax.core.Tracer):
         with jax.ensure_compile_time_eval():

@@ -15,6 +15,8 @@ Arrays = dict[str, np.ndarray]
 
 # Options that release 0.2 had and this one has not, each with the value at which it had no effect.
 _RETIRED_OPTIONS = {"message_power": 1.0}
+# The general engine of release 0.2 listed this among the learned values of models whose programs do not read it.
+_UNUSED_WEIGHT = "depths.edge_weight"
 # Release 0.1 assumed a vacuum, and knew neither offset.
 _FORMER_ATTRIBUTES = {
     "refractive_index": 1.0,
@@ -42,7 +44,7 @@ def stored_options(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
     options = json.loads(attributes[name])
     if not root_attribute(attributes, "family"):  # A user's program may give any name to a parameter.
         return options
-    return {option: value for option, value in options.items() if option not in _RETIRED_OPTIONS}
+    return {option: x for option, x in options.items() if option not in (*_RETIRED_OPTIONS, _UNUSED_WEIGHT)}
 
 
 def run_settings(settings: list[str]) -> tuple[list[str], list[str]]:
@@ -78,6 +80,7 @@ def checkpoint_arrays(version: int, stored: Arrays, wanted: Arrays) -> Arrays:
     no moments, so the pixels' R-hat rests on the draws that are still to come. An image that they did not keep is NaN
     in the draws that are past. The states of streams began with version 3.
     """
+    stored = {name: x for name, x in stored.items() if name in wanted or _UNUSED_WEIGHT not in name}
     if version == 1:
         cached = ".position['cache']", ".position['age']"
         stored = {name: x for name, x in stored.items() if not any(part in name for part in cached)}

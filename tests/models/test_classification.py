@@ -48,7 +48,7 @@ def test_probabilities_are_exact_at_any_dwell():
         exact = softmax(np.r_[0, own] + np.log(weights))
         np.testing.assert_allclose(maps["label_probability"][place], exact, atol=0.01)
     assert list(maps["class_name"]) == ["empty", "red", "blue"]
-    for name, value in {"init": {"label": 1}, "target_ess": 100}.items():
+    for name, value in {"init": {"label": 1}, "target_ess": 100, "chains": 4, "draws": 50}.items():
         with pytest.raises(lp.InputError, match=f"without chains, and so has no use for {name}"):
             lp.fit(scan, "classification", background_photons=4, spatial=False, **{name: value})
 

@@ -1,11 +1,15 @@
 """The files in version_2 were written by release 0.2.0, of a wall that moves from bin 30 on. Never remake them."""
 
+import json
+import shutil
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import lidar_ppl as lp
 from lidar_ppl.results.arviz_adapter import to_tree
+from lidar_ppl.results.migrations import run_settings
 from tests.reference import BINS, INSTRUMENT
 from tests.release.test_stored_files import STORED, unpacked
 
@@ -38,6 +42,32 @@ def test_a_run_file_repeats_its_fit_of_a_guided_scan(run, tmp_path):
     code, out, _ = run("fit", "--config", NEWER / "run.toml", "-o", tmp_path)
     assert (code, "50 bins" in out, "has changed" in out) == (0, True, False)
     assert lp.load(tmp_path)["maps"]["colour"].shape == (2, 3, 3)
+
+
+@pytest.mark.parametrize(("value", "noted"), [("1", False), ("none", False), ("2", True)])
+def test_a_retired_option_is_left_out_of_a_run_file_with_a_note_if_it_had_an_effect(value, noted):
+    kept, notes = run_settings(["coupling=0.1", f"message-power = {value}"])
+    assert (kept, len(notes)) == (["coupling=0.1"], noted)
+
+
+@pytest.mark.slow
+def test_a_run_file_that_sets_a_retired_option_repeats_its_fit(run, tmp_path):
+    text = (NEWER / "run.toml").read_text(encoding="utf-8").replace("fast-detection", "surface")
+    (tmp_path / "run.toml").write_text(
+        text.replace("set = [", 'set = ["message_power=2", '), encoding="utf-8"
+    )
+    shutil.copy(NEWER / "guided.npz", tmp_path)
+    code, out, _ = run("fit", "--config", tmp_path / "run.toml", "-o", tmp_path / "out")
+    assert (code, "message_power=2" in out) == (0, True)
+    assert json.loads(lp.load(tmp_path / "out").attrs["options"])["signal_photons"] == 40
+    assert "message_power" not in (tmp_path / "out/run.toml").read_text(encoding="utf-8")
+
+
+def test_what_a_result_learned_applies_without_the_option_that_was_retired(tmp_path):
+    result = lp.load(unpacked("upsampled.nc", tmp_path, NEWER))
+    stored, learned = json.loads(result.attrs["learned"]), lp.learned(result)
+    assert stored == learned | {"message_power": 1.0}
+    assert learned.items() <= lp.models.Surface().with_options(**learned).settings().items()
 
 
 @pytest.mark.slow

@@ -59,6 +59,7 @@ class Classification(Model):
     depths: Any = slot(slots.DEPTHS, None)
 
     name: ClassVar = "classification"
+    takes_edge_weight: ClassVar = False
     takes_pixel_responses: ClassVar = False
 
     def program(self, scan: Scan) -> None:
@@ -91,14 +92,10 @@ class Classification(Model):
             raise InputError("spatial=false leaves no use for the prior of labels; drop one of the two")
         if getattr(self.background, "layers", 0) not in (0, scan.bands):
             raise InputError("background has a layer for each band; leave the layers of its GammaField unset")
-        slots.check_unguided(self.depths, "classification")
 
     def check_maps(self, size: tuple[int, int]) -> None:
         super().check_maps(size)
         slots.check_maps(self, size)
-
-    def field_hyperparameters(self) -> list[str]:
-        return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
     def log_class_probabilities(self, scan: Scan) -> Float[Array, "label"]:
         labels = count_labels(scan)

@@ -38,11 +38,13 @@ class Layers(SharedSurfaces):
         True,
         "a tail or an echo that follows a return is learned as part of it; false makes surfaces of them",
         static=True,
+        neutral=(True,),
     )
     stray_light: float = setting(
         checks.number(0, 1),
         0.1,
         "a third return fainter than this, beside its pixel's second and its own sheet, is left out as stray light",
+        neutral=(0.1,),
     )
     draws: int = setting(
         checks.whole(0), 0, options.DRAWS_HELP.replace("13 bytes", "some 40 bytes"), static=True

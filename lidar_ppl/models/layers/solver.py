@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, PRNGKeyArray
 from scipy import special
 
+from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.run import Run
@@ -31,6 +32,7 @@ _CROWDED = 0.02  # of the pixels, that may have all slots filled without a warni
 def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
     *given, variant = arguments(model, scan, run.shared)
     if min(scan.rows, scan.cols) == 1:
+        _check_line(model, run)
         given[2] = LineCells.of(scan, model.tails)
     peeling = Peeling((*jax.device_put(given), variant), model.max_returns, model.tails)
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
@@ -62,6 +64,15 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
         )
     groups = _draws(run.key, slots, background, scan, model.draws) if model.draws else {}
     return Posterior(maps, settings, tuple(warnings), tuple(lines), groups=groups)
+
+
+def _check_line(model: Layers, run: Run) -> None:
+    """Refuse the options that the solver of one row or column of pixels does not read."""
+    for name in ("edge_weight", "slope_spread"):
+        if model.settings().get(name) and name not in run.shared:
+            raise InputError(
+                f'the solver of one line of pixels has no use for {name}; drop it, or fit with engine="general"'
+            )
 
 
 def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> dict[str, np.ndarray]:

@@ -103,7 +103,9 @@ class MultiReturn(OneBand):
                 "returns fixes the number of returns; drop it, or drop min_returns and max_returns"
             )
         for name in ("signal", "background") if self.law == "uniform" else ():
-            if not offers(getattr(self, name), capabilities.GAMMA):
+            prior, usual = getattr(self, name), getattr(MultiReturn, name)
+            reshaped = isinstance(shape := getattr(prior, "shape", None), float) and shape != usual.shape
+            if reshaped or not offers(prior, capabilities.GAMMA):
                 raise InputError(f"law=uniform leaves no use for the prior of {name}; drop one")
         if fewest > most:
             raise InputError(f"min_returns is {fewest} but max_returns is {most}; raise max_returns")

@@ -1,6 +1,6 @@
 """What `surface`, `layers` and `video` have in common: the priors of a surface that neighbouring pixels share."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -70,6 +70,8 @@ class SharedSurfaces(OneBand):
     )
     guide_row_shift: int | None = _guide_shift("down")
     guide_col_shift: int | None = _guide_shift("to the right")
+
+    takes_edge_weight: ClassVar = True
 
     def _surface(self, scan: Scan, counts: Array | None = None) -> Params:
         """The sites of one surface. `counts` stand in for the scan's totals, as the guide of the jumps."""

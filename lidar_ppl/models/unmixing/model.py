@@ -152,6 +152,7 @@ class Unmixing(Model):
     )
 
     name: ClassVar = "unmixing"
+    takes_edge_weight: ClassVar = False
 
     @property
     def has_regions(self) -> bool:
@@ -236,14 +237,10 @@ class Unmixing(Model):
             raise InputError(
                 "the sunlight is one image, so the GammaField of background has no layers; drop them"
             )
-        slots.check_unguided(self.depths, "unmixing")
 
     def check_maps(self, size: tuple[int, int]) -> None:
         super().check_maps(size)
         slots.check_maps(self, size, ("labels", "depths", "presence"))
-
-    def field_hyperparameters(self) -> list[str]:
-        return [path for path in super().field_hyperparameters() if path != "depths.edge_weight"]
 
     def count_regions(self, scan: Scan) -> int:
         return given_priors.count_regions(

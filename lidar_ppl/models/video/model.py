@@ -38,16 +38,27 @@ class Video(Surface):
     estimate: str = setting(
         checks.choice("mean", "peak"), "peak", Surface.options["estimate"].help, static=True
     )
-    causal: bool = setting(checks.flag, False, "true uses no later frame, as a live stream does", static=True)
+    causal: bool = setting(
+        checks.flag,
+        False,
+        "true uses no later frame, as a live stream does",
+        static=True,
+        between_frames=True,
+    )
     change_rate: float | None = setting(
         checks.optional(checks.number(1e-9, 0.5)),
         None,
         "share of the pixels that get a new surface in a frame",
         learned=True,
         left_out=1e-9,
+        between_frames=True,
     )
-    sideways_speed: float = setting(checks.number(0.1, 100), 1.5, "of a typical object, in pixels a frame")
-    radial_speed: float = setting(checks.number(0.1, 100), 1.0, "the same, in response widths a frame")
+    sideways_speed: float = setting(
+        checks.number(0.1, 100), 1.5, "of a typical object, in pixels a frame", between_frames=True
+    )
+    radial_speed: float = setting(
+        checks.number(0.1, 100), 1.0, "the same, in response widths a frame", between_frames=True
+    )
 
     name: ClassVar = "video"
 
