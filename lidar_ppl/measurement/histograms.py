@@ -129,6 +129,21 @@ def from_flat(cell: Indices, photons: Indices | None, histograms: int, bins: int
     return Sparse(starts, time, photons.astype(np.min_scalar_type(largest)), bins)
 
 
+def to_array(histograms: Histograms, narrowest: type[np.integer]) -> Int[np.ndarray, "histogram bin"]:
+    """Return a new dense array of the type `narrowest`, or of a wider one if the counts need it."""
+    stored = histograms.counts if isinstance(histograms, Dense) else histograms.photons
+    dtype = np.promote_types(stored.dtype, narrowest)
+    if dtype.kind == "f":  # NumPy promotes uint64 with a signed type to a float.
+        dtype = np.dtype(np.int64)
+    if isinstance(histograms, Dense):
+        # Under `jit` the counts are JAX's, which has no 64-bit integers by default.
+        return stored.astype(dtype if isinstance(stored, np.ndarray) else narrowest)
+    counts = np.zeros((len(histograms), histograms.bins), dtype)
+    for first, _, entries in in_parts(histograms):
+        counts[first + entries.histogram, entries.bin] = entries.photons
+    return counts
+
+
 def in_parts(histograms: Histograms) -> Iterator[tuple[int, int, Entries]]:
     """All entries, a few million at a time: the first histogram, the number of them, and their entries."""
     for first, stop in runs(histograms.sizes(), _SLICE, len(histograms)):

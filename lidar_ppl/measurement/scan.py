@@ -248,13 +248,15 @@ class Scan(Struct):
         return self.replace(notes=(*self.notes, *notes))
 
     def counts(self) -> Int[np.ndarray, "row col *band bin"]:
-        """All counts as one dense array of `shape`, which may be far larger than the scan."""
-        if isinstance(self.histograms, stacks.Dense):
-            return self.histograms.counts.reshape(self.shape).copy()
-        counts = np.zeros((len(self.histograms), self.bins), self.histograms.photons.dtype)
-        for first, _, entries in stacks.in_parts(self.histograms):
-            counts[first + entries.histogram, entries.bin] = entries.photons
-        return counts.reshape(self.shape)
+        """All counts as one dense array of `shape`, which may be far larger than the scan.
+
+        They are signed integers of at least 32 bits, so that sums and differences do not wrap around.
+        """
+        return stacks.to_array(self.histograms, np.int32).reshape(self.shape)
+
+    def compact_counts(self) -> Int[np.ndarray, "row col *band bin"]:
+        """Return `counts` in the smallest type that holds them. This is for storage: arithmetic may wrap around."""
+        return stacks.to_array(self.histograms, np.uint8).reshape(self.shape)
 
     def pooled(self) -> Int[np.ndarray, "bin"]:
         """The sum of all histograms."""
@@ -331,12 +333,12 @@ class Scan(Struct):
         )
 
     def thin(self, share: float, seed: int = 0) -> Self:
-        """Keep each photon with probability `share`: the scan that a shorter dwell would have given.
+        """Keep each photon with probability `share`. `dwell` stays as it is, so the scene looks dimmer.
 
         Args:
             seed: Of the random numbers. The same seed gives the same draws.
         """
-        return self.split(share, seed)[0]
+        return self._thinned(share, seed, rest=False)
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
         """Split by binomial thinning into two independent scans, with `share` and 1 - `share` of the dwell.
@@ -344,15 +346,21 @@ class Scan(Struct):
         Args:
             seed: Of the random numbers. The same seed gives the same draws.
         """
+        kept, rest = (self._thinned(share, seed, rest) for rest in (False, True))
+        return kept.replace(dwell=share * self.exposure()), rest.replace(dwell=(1 - share) * self.exposure())
+
+    def _thinned(self, share: float, seed: int, rest: bool) -> Self:
+        """Return the photons that a binomial draw keeps, or with `rest` those that it does not keep."""
         if not 0 <= share <= 1:
             raise InputError(f"cannot keep a share of {share} of the photons; choose one from 0 to 1")
-        first_pass, again = np.random.default_rng(seed), np.random.default_rng(seed)
-        kept = self.edit(self.bins, lambda e: (e.bin, first_pass.binomial(e.photons, share)))
-        rest = self.edit(self.bins, lambda e: (e.bin, e.photons - again.binomial(e.photons, share)))
-        return (
-            kept.replace(notes=(*self.notes, f"thinned to {100 * share:.3g}% of the photons")),
-            rest.replace(notes=(*self.notes, f"thinned to {100 * (1 - share):.3g}% of the photons")),
-        )
+        rng = np.random.default_rng(seed)
+
+        def drawn(entries: Entries) -> tuple[Indices, Indices]:
+            kept = rng.binomial(entries.photons, share)
+            return entries.bin, entries.photons - kept if rest else kept
+
+        percent = 100 * (1 - share if rest else share)
+        return self.edit(self.bins, drawn).noting(f"thinned to {percent:.3g}% of the photons")
 
     def band(self, index: int) -> Self:
         """One band alone.

@@ -54,6 +54,25 @@ def test_splitting_deals_every_photon_once():
     assert np.array_equal(scan.thin(0.3, seed=1).counts(), kept.counts())
 
 
+def test_splitting_divides_the_dwell_so_that_both_parts_show_the_same_flux():
+    dwell = np.linspace(1, 2, 100).reshape(10, 10)
+    scan = Scan.from_counts(np.full((10, 10, 50), 4), dwell=dwell)
+    for part, share in zip(scan.split(0.3), (0.3, 0.7), strict=True):
+        np.testing.assert_allclose(part.dwell, share * dwell)
+        assert part.photons / part.dwell.sum() == pytest.approx(scan.photons / dwell.sum(), rel=0.05)
+    assert np.array_equal(scan.thin(0.3).dwell, dwell)
+
+
+@pytest.mark.parametrize("bins", [4, 4000])
+@pytest.mark.parametrize(("top", "compact"), [(200, "u1"), (60_000, "u2"), (2**31, "u4"), (2**33, "u8")])
+def test_arithmetic_on_counts_does_not_wrap(bins, top, compact):
+    scan = Scan.from_counts(np.r_[top, top, np.zeros(bins - 2, int)])
+    counts = scan.counts().ravel()
+    assert (counts.cumsum(dtype=counts.dtype)[-1], np.diff(counts).min()) == (2 * top, -top)
+    assert scan.compact_counts().dtype == compact
+    assert np.array_equal(scan.compact_counts(), scan.counts())
+
+
 @pytest.mark.parametrize(
     ("make", "cause"),
     [

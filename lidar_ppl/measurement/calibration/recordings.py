@@ -119,7 +119,7 @@ def _returns(scan: Scan, response: Response) -> tuple[Image, Flags]:
     core = np.flatnonzero(shape >= shape.max() / 2) - response.peak
     depths, near = [], []
     for pixels in np.array_split(np.arange(number), min(number, 1 + number * scan.bins // _AT_ONCE)):
-        counts = scan.take(pixels).counts()[0] * 1.0
+        counts = scan.take(pixels).compact_counts()[0] * 1.0
         excess = (counts - level[pixels, None]) * (scan.relative_background() > 0)
         depths.append(best_matches(excess, kernel, response.peak)[0])
         time = np.round(depths[-1]).astype(int)[:, None] + core
