@@ -1,5 +1,6 @@
 """Missing and packed values, as the CF conventions and the NetCDF User's Guide define them."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,6 +11,7 @@ from lidar_ppl._util.errors import InputError
 # No attribute of a file's: a fill value that may also be a count, and so marks only the lines that it fills.
 DOUBTFUL_FILL = "doubtful fill"
 _SHORTEST_LINE = 8
+_VALUES_AT_ONCE = 2**22  # xarray decodes to floats, which take several times the memory of most counts
 CODING_ATTRIBUTES = (
     *("_FillValue", "missing_value", "valid_min", "valid_max", "valid_range"),
     *("_Unsigned", "scale_factor", "add_offset", DOUBTFUL_FILL),
@@ -35,9 +37,10 @@ def is_sentinel(fill: Any, dtype: np.dtype) -> bool:
 
 
 def decode(stored: np.ndarray, attributes: Mapping[str, Any], name: str) -> np.ndarray:
-    """The values that were meant: a masked array if any is missing.
+    """Return the values that were meant, as a masked array if any is missing.
 
-    A fill value that stands for zero is taken as zero, since most bins of a recorded histogram hold that.
+    xarray unpacks the values and finds the fill values. It does not apply a valid range, so that is done here. A fill
+    value that stands for zero is taken as zero, since most bins of a recorded histogram hold that.
     """
     if stored.dtype.kind not in "iuf" or attributes.keys().isdisjoint(CODING_ATTRIBUTES):
         return stored
@@ -55,32 +58,57 @@ def decode(stored: np.ndarray, attributes: Mapping[str, Any], name: str) -> np.n
             ) from None
         return given
 
-    kind = {"true": "u", "false": "i"}.get(text_of(attributes.get("_Unsigned", "")).lower())
-    raw = stored.astype(f"{kind}{stored.itemsize}") if kind and stored.dtype.kind != "f" else stored
+    unsigned = text_of(attributes.get("_Unsigned", "")).lower()
+    kind = {"true": "u", "false": "i"}.get(unsigned) if stored.dtype.kind != "f" else None
+    dtype = np.dtype(f"{kind or stored.dtype.kind}{stored.itemsize}")
     scale, offset = float(numbers("scale_factor", 1)[0]), float(numbers("add_offset", 0)[0])
-    values = raw if (scale, offset) == (1, 0) else raw * np.float64(scale) + offset
+    packed = (scale, offset) != (1, 0)
+    fills = [*numbers("_FillValue").tolist(), *numbers("missing_value").tolist()]
+    coding: dict[str, Any] = {
+        "missing_value": [_as_stored(x, dtype) for x in fills if x * scale + offset != 0]
+    }
+    if packed:
+        coding |= {"scale_factor": scale, "add_offset": offset}
+    if kind:
+        coding["_Unsigned"] = unsigned
+    values, missing = _decoded_by_xarray(stored, coding, np.dtype(float) if packed else dtype)
 
-    missing = np.zeros(raw.shape, bool)
-    for fill in (*numbers("_FillValue").tolist(), *numbers("missing_value").tolist()):
-        if fill * scale + offset != 0:
-            missing |= np.isnan(raw) if fill != fill else raw == _as_stored(fill, raw.dtype)
     for fill in numbers(DOUBTFUL_FILL):
-        for axis in np.flatnonzero(np.array(raw.shape) >= _SHORTEST_LINE):
+        for axis in np.flatnonzero(np.array(stored.shape) >= _SHORTEST_LINE):
             missing |= (stored == fill).all(axis, keepdims=True)
     low, high = numbers("valid_range", -np.inf, np.inf)
-    limits = numbers("valid_min", low)[0], numbers("valid_max", high)[0]
-    for limit, beyond in zip(limits, (np.less, np.greater), strict=True):
+    for limit, is_lower in ((numbers("valid_min", low)[0], True), (numbers("valid_max", high)[0], False)):
+        if not np.isfinite(limit):
+            continue
         # Limits are meant to be of the packed type; real ones on packed integers refer to the unpacked values.
-        if limit.dtype.kind == "f" and raw.dtype.kind != "f":
-            missing |= beyond(values, limit) if np.isfinite(limit) else False
-        else:
-            as_stored = raw.dtype.kind == "f" or raw is not stored
-            missing |= beyond(raw, _as_stored(limit.item(), raw.dtype) if as_stored else limit)
+        if limit.dtype.kind != "f" or dtype.kind == "f":
+            limit = float(_as_stored(limit.item(), dtype) if kind or dtype.kind == "f" else limit)
+            limit, is_lower = limit * scale + offset, is_lower == (scale > 0)
+        missing |= values < limit if is_lower else values > limit
 
-    values = np.where(missing, values.dtype.type(0), values) if missing.any() else values
-    if (scale, offset) != (1, 0):
-        values = _whole_again(values, abs(scale) if raw.dtype.kind != "f" else 0)
+    values[missing] = 0
+    if packed:
+        values = _whole_again(values, abs(scale) if dtype.kind != "f" else 0)
     return np.ma.masked_array(values, missing) if missing.any() else np.asarray(values)
+
+
+def _decoded_by_xarray(
+    stored: np.ndarray, coding: Mapping[str, Any], dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the values in this type, with zero for those that are missing, and where those are."""
+    import xarray as xr
+
+    flat = stored.ravel()
+    values, missing = np.zeros(flat.size, dtype), np.zeros(flat.size, bool)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # It remarks on a second fill value.
+        for first in range(0, flat.size, _VALUES_AT_ONCE):
+            span = slice(first, first + _VALUES_AT_ONCE)
+            part = xr.decode_cf(xr.Dataset({"values": ("place", flat[span], coding)}))["values"].to_numpy()
+            if coding["missing_value"]:
+                missing[span] = np.isnan(part)
+            np.copyto(values[span], part, casting="unsafe", where=~missing[span])
+    return values.reshape(stored.shape), missing.reshape(stored.shape)
 
 
 def _as_stored(value: float, dtype: np.dtype) -> Any:
