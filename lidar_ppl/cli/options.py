@@ -17,7 +17,12 @@ def option(name: str, metavar: str, help: str, *short: str) -> Any:
 
 
 Input = Annotated[
-    Path, typer.Argument(metavar="INPUT", help="A file of photons; see docs/formats.md.", readable=False)
+    Path,
+    typer.Argument(
+        metavar="INPUT",
+        help="A file of photons, or a folder or pattern of frames; see docs/formats.md.",
+        readable=False,
+    ),
 ]
 Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, report.html and the rest.", "-o")]
 ModelName = Annotated[str, option("--model", "NAME", "See `lidar-ppl models`.")]
@@ -48,18 +53,21 @@ _READING: dict[str, Any] = {
     ],
     "classes": Annotated[str | None, option("--classes", "FILE", "Holds class_shape and class_rate.")],
     "var": Annotated[
-        str | None, option("--var", "NAME", "The counts' variable, or part of it: Y(:,:,1:50).")
+        str | None,
+        option("--var", "NAME", "The counts' variable or part of it, Y(:,:,1:50); or a track's heights."),
     ],
     "channel": Annotated[int | None, option("--channel", "N", "One band, detector, curve or block, from 0.")],
     "frames": Annotated[
         str | None, option("--frames", "A:B", "Keep these frames. Only video does not sum them.")
     ],
     "no_photon": Annotated[
-        str | None, option("--no-photon", "CODE", "The array holds timestamp frames, and this means none.")
+        str | None,
+        option("--no-photon", "CODE", "The array holds timestamp frames, and this code means no photon."),
     ],
     "pixels": Annotated[str | None, option("--pixels", "ROWSxCOLS", "Image size of a pixels x bins matrix.")],
     "axes": Annotated[
-        str | None, option("--axes", "NAMES", "Order of the axes, as in bin,row,col; one may be frame.")
+        str | None,
+        option("--axes", "NAMES", "Order of the axes, as in bin,row,col; one may be frame or photon."),
     ],
     "gate": Annotated[str | None, option("--gate", "A:B", "Keep this span, in bins or as times (2ns:5ns).")],
     "rebin": Annotated[int | None, option("--rebin", "N", "Merge this many bins into one.")],
@@ -68,7 +76,7 @@ _READING: dict[str, Any] = {
     "pulses": Annotated[int | None, option("--pulses", "N", "Laser pulses in a pixel; undoes pile-up.")],
     "exclude": Annotated[str | None, option("--exclude", "A:B,C:D", "Bins that are spoilt or not recorded.")],
     "mask": Annotated[
-        str | None, option("--mask", "FILE[:VAR]", "1 for each pixel to leave out; none keeps all.")
+        str | None, option("--mask", "FILE[:VAR]", "1 or white for each pixel to leave out; none keeps all.")
     ],
     "background_shape": Annotated[
         str | None, option("--background-shape", "HOW", "flat, learn, or FILE[:VAR].")
@@ -106,7 +114,9 @@ _READING: dict[str, Any] = {
     "segment": Annotated[
         str | None, option("--segment", "LENGTH", "Cuts photons along a track into a profile, as in 5m.")
     ],
-    "beam": Annotated[str | None, option("--beam", "NAME", "Of an ATL03 granule, as in gt2l.")],
+    "beam": Annotated[
+        str | None, option("--beam", "NAME", "Of a granule or a table of several beams, as in gt2l.")
+    ],
     "along_track": Annotated[
         str | None, option("--along-track", "A:B", "Keep this stretch of a track, as in 2km:7km.")
     ],

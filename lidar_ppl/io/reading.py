@@ -81,7 +81,8 @@ def read(
 
     Args:
         path: The file.
-        var: The variable that holds the counts, or cells of arrival times, where several could.
+        var: The variable that holds the counts, or cells of arrival times, where several could; or the column of a
+            track's heights.
         irf: The instrument's response: "FILE[:VAR]", an array, or "auto" to estimate it. A raw one is cleaned.
         irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
         irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
@@ -90,27 +91,31 @@ def read(
         wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
         endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
         classes: A file with `class_shape` and `class_rate`, or the priors themselves.
-        axes: The order of the counts' axes, such as "bin,row,col". An axis "frame" is summed.
+        axes: The order of the counts' axes, such as "bin,row,col". An axis "frame" is summed, and an
+            axis "photon" lists arrival times.
         pixels: The image size of a matrix of pixels × bins, such as "256x256". "1x1" sums a .ptu image.
         channel: Keep this band, detector, curve or block alone, counting from 0.
         frames: Of a file with frames, the one frame to keep, or those from A up to B. They are summed.
         gate: Keep the bins from A up to B: "A:B" or (A, B), in bins or as times.
         rebin: Merge this many bins into one.
-        reversed, periodic, pulses, exclude, mask, background_shape: See `correct`. The last two may be "FILE[:VAR]".
+        reversed, periodic, pulses, exclude, mask, background_shape: See `correct`. The last two may be "FILE[:VAR]",
+            and a mask also a picture or a table of text.
         crop: Keep these rows and columns: "A:B,C:D", or two slices or pairs. A mask is of the whole image.
         bin_pixels: Sum blocks of pixels with this side, or of "ROWSxCOLS", without the hot and the dead ones.
         thin: Keep each photon with this probability, and this share of the dwell.
         thin_seed: Another one makes `thin` keep other photons. The default is 0.
         instrument: What `calibrate` learned, or its file. It overrides the scan's file, and other keywords override it.
-        time_offsets, dark_counts, bin_widths, time_zero: See `correct`. Each may be "FILE[:VAR]".
+        time_offsets, dark_counts, bin_widths, time_zero: See `correct`. Each may be "FILE[:VAR]", and the first
+            two also a picture or a table of text.
         dead_time, period: See `correct`.
         refractive_index: The group index of the medium, by which ranges are divided. The default is 1.
         segment: For photons along a track, the length of each column of the profile, in metres or as "5m", the default.
-        beam: Of an ATL03 granule, such as "gt2l". The default is the one with the most photons.
+        beam: Of a granule or a table of several beams, such as "gt2l". The default is the one with the most photons.
         along_track: Keep this stretch of a track: "A:B" or (A, B), in metres or with units.
         latitudes: Or keep the stretch between these two, in degrees.
         heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface.
         no_photon: The array holds timestamp frames, with a tick for each pixel, and this code stands for no photon.
+            "none" says that it holds counts, although it looks like arrival times.
         guide: A camera image, as `Scan.with_instrument` takes it; or a PNG, JPEG or TIFF file, or "FILE[:VAR]". It is
             of the whole image. "none" leaves out one that the file holds.
     """
@@ -123,7 +128,7 @@ def read(
     known = instrument_from(instrument)
     choice = Choice(
         var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
-    )._replace(no_photon=no_photon)
+    )._replace(no_photon=no_photon, reversed=reversed, pulses=pulses)
     found = open_any(path, choice)
     others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero, guide
     summed: list[str] = []
@@ -192,20 +197,23 @@ def read(
 
     scan, maps = selection.cropped(scan, maps)
     scan = _with_calibration(scan.replace(guide=maps.guide), maps.instrument)
+    if calibrated:
+        scan = scan.replace(response=calibrated.flipped() if reversed else calibrated)
+    pile_up: dict[str, Any] = {"pulses": pulses, "dead_time": dead_time, "period": period}
+    if gate is not None and pulses is not None and "window" in scan.settled:
+        scan, pile_up = _gated_after_pile_up(scan, gate, reversed, pile_up), {}
     bin_widths = word_or_array(bin_widths, "bin_widths", 1)
     if bin_widths is None:
         widths = known.widths_in(scan) if known else None
         bin_widths = contents.get("bin_widths") if widths is None else widths
     scan = correct(
-        scan.replace(response=calibrated.flipped() if reversed else calibrated) if calibrated else scan,
+        scan,
         reversed=reversed,
-        pulses=pulses,
+        **pile_up,
         exclude=exclude,
         mask=maps.mask,
         background_shape=word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
         periodic=periodic,
-        dead_time=dead_time,
-        period=period,
         bin_widths=bin_widths,
         time_offsets=maps.delays,
         dark_counts=maps.dark_counts,
@@ -225,6 +233,18 @@ def named_within(contents: Contents, *addresses: Any) -> set[str]:
     return {
         name for file, name in parts if name and Path(file).expanduser().resolve() == contents.path.resolve()
     }
+
+
+def _gated_after_pile_up(scan: Scan, gate: Any, backwards: bool, pile_up: Mapping[str, Any]) -> Scan:
+    """Undo pile-up among all arrival times, since a photon outside the gate also blinds the detector, and then gate.
+
+    The other corrections refer to the gate's ticks, so the scan is returned in the file's direction of time.
+    """
+
+    def turned(scan: Scan) -> Scan:
+        return scan.with_bins(np.arange(scan.bins)[::-1, None]) if backwards else scan
+
+    return turned(correct(turned(scan), **pile_up)).gate(*parse_span(gate, "the gate"))
 
 
 def _stored_response(contents: Contents) -> Any:

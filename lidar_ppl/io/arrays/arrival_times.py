@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.layout import arrange
+from lidar_ppl.io.arrays.recordings import Gate
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.response import MOST_BINS
 from lidar_ppl.measurement.scan import Scan
@@ -31,7 +32,7 @@ def from_cells(
     axes: str | Sequence[str] | None,
     pixels: str | Sequence[int] | None,
     order: Literal["C", "F"],
-    window: tuple[int | None, int | None],
+    window: Gate,
 ) -> Scan:
     """A tick is a bin, and counts from zero however late the recording starts.
 
@@ -66,10 +67,12 @@ def from_ticks(
     time: np.ndarray,
     photons: stacks.Indices | None,
     size: Sequence[int],
-    window: tuple[int | None, int | None],
+    window: Gate,
 ) -> Scan:
     """From each arrival's histogram and tick, in a scan of (rows, cols, bands)."""
-    (start, stop), notes = tick_window(time, window)
+    (start, stop, *_), notes = tick_window(time, window)
+    assert start is not None
+    assert stop is not None
     time = time.astype(np.int64)
     inside = (time >= start) & (time < stop)
     cell, weights = (
@@ -84,12 +87,29 @@ def from_ticks(
     return Scan(histograms, size[0], size[1], start=start, notes=tuple(notes), settled=("window",))
 
 
-def tick_window(time: np.ndarray, window: tuple[int | None, int | None]) -> tuple[tuple[int, int], list[str]]:
-    """The ticks that were recorded, with a note if an end that is None had to be taken from the photons."""
+def tick_window(time: np.ndarray, window: Gate) -> tuple[Gate, list[str]]:
+    """Return the ticks to read, with a note if an end that is None had to be taken from the photons."""
     check_whole(time, "the arrival times", "give them as whole ticks, whose length is --bin-width")
-    start, stop = _window(time.astype(np.int64), *window)
+    if window.reversed and window.stop is None:
+        raise InputError(
+            "--reversed counts depths back from the timer's last tick, which a file of arrival times does not state; "
+            "give the ticks of the timer's range or of the laser's period, as in --gate 0:1024"
+        )
+    time = time.astype(np.int64)
+    start, stop = _window(time, window.start, window.stop)
     note = f"recorded from tick {start} to {stop - 1}, going by the photons (--gate changes that)"
-    return (start, stop), [note] * (None in window)
+    if window.piled_up and time.size:
+        start, stop = _widened(time, start, stop)
+    return Gate(start, stop), [note] if None in (window.start, window.stop) else []
+
+
+def _widened(time: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    """Extend the window to the photons outside it, on each side that has more than a few strays."""
+    low, high = np.quantile(time, [_STRAYS, 1 - _STRAYS], method="nearest")
+    reach, room = _STRETCH * (high - low + 1), (MOST_BINS - (stop - start)) // 2
+    earliest = time.min(where=time >= max(low - reach, start - room), initial=start)
+    latest = time.max(where=time < min(high + reach, stop + room), initial=stop - 1)
+    return int(earliest) if low < start else start, int(latest) + 1 if high >= stop else stop
 
 
 def _times(cell: object) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a file of named arrays to a scan."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lidar_ppl.io.arrays.coordinates import own_width, with_coordinates
 from lidar_ppl.io.arrays.gaps import check_any_left, without_gaps
 from lidar_ppl.io.arrays.indexing import parse_index, split_index
 from lidar_ppl.io.arrays.layout import arrange
+from lidar_ppl.io.arrays.mistaken_times import check_holds_counts
 from lidar_ppl.io.arrays.recordings import Choice
 from lidar_ppl.io.arrays.sparse import from_sparse
 from lidar_ppl.io.arrays.variables import BROKEN_LINK, Contents, unreadable
@@ -25,6 +27,7 @@ _RESERVED = {
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
     *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected", "guide"),
 }
+_HISTOGRAMS = re.compile(r"(.*[./])?hist(ogram)?s?", re.IGNORECASE)
 _SPECTRAL = {"wavelengths", "endmembers", "reflectances", "class_shape"}
 _BANDS_OR_FRAMES = (
     "of the four axes, one is taken as bands; if it is frames, say so, as in --axes frame,row,col,bin"
@@ -138,13 +141,12 @@ def _counted(contents: Contents, name: str, choice: Choice) -> tuple[Scan, np.nd
     elif variable.kind == "sparse":
         scan = from_sparse(contents.load(name, "sparse"), axes, pixels, contents.order)
     else:
-        axes, trusted = axes or variable.names or None, is_documented(contents, name)
-        counts, notes = arrange(contents.load_masked(name), axes, pixels, contents.order, trusted)
+        counts, notes, warnings = _arranged(contents, name, choice)
         unnamed = len(variable.shape) == 4 and not choice.axes and "band" not in variable.names
         notes += [_BANDS_OR_FRAMES] * (
             unnamed and counts.shape[2] > 1 and not _SPECTRAL & set(contents.variables)
         )
-        scan = Scan.from_counts(np.ma.getdata(counts)).noting(*notes)
+        scan = Scan.from_counts(np.ma.getdata(counts)).noting(*notes).replace(warnings=warnings)
         if np.ma.is_masked(counts):
             missing = np.ma.getmaskarray(counts)
             if choice.channel is not None and choice.channel < scan.bands:
@@ -157,8 +159,25 @@ def _counted(contents: Contents, name: str, choice: Choice) -> tuple[Scan, np.nd
     return scan.replace(notes=(*notes, *scan.notes)), missing
 
 
+def _arranged(contents: Contents, name: str, choice: Choice) -> tuple[np.ndarray, list[str], tuple[str, ...]]:
+    """Return the counts on (row, col, band, bin), with notes and warnings."""
+    values, axes = contents.load_masked(name), choice.axes or contents.variable(name).names or None
+    trusted, checked = is_documented(contents, name), choice.no_photon is None
+    try:
+        counts, notes = arrange(values, axes, choice.pixels, contents.order, trusted)
+    except InputError:
+        if checked and values.ndim:  # Timestamp frames often have a shape that no histograms have.
+            along = -1 if contents.order == "F" else 0
+            check_holds_counts(contents.path, np.moveaxis(values, along, -1), trusted)
+        raise
+    return counts, notes, check_holds_counts(contents.path, counts, name == "counts") if checked else ()
+
+
 def _choose(contents: Contents, var: str | None, taken: set[str]) -> str:
-    """The variable named `counts`, or the only cube, or else the only array; within `var`, if that has parts."""
+    """The variable named `counts`, or the only cube, or else the only array; within `var`, if that has parts.
+
+    Among several, one that is named as histograms is taken.
+    """
     variables = contents.variables
     if var:
         variables = {
@@ -178,6 +197,9 @@ def _choose(contents: Contents, var: str | None, taken: set[str]) -> str:
         name for name, x in free.items() if len(x.shape) > 2 or (x.kind in ("cells", "sparse") and x.axes > 1)
     ]
     names = names or [name for name, x in free.items() if x.axes > 0 or x.kind.startswith(BROKEN_LINK)]
+    unreadable_ones = [name for name, x in free.items() if not x.shape and x.kind != "numbers"]
+    if len(named := [name for name in {*names, *unreadable_ones} if _HISTOGRAMS.fullmatch(name)]) == 1:
+        return named[0]
     if len(names) != 1:
         raise InputError(
             f"cannot tell which variable of {contents.path} holds the counts; choose one with --var NAME, "

@@ -19,6 +19,20 @@ _SLACK = 0.01  # of a window: how far jitter and an analogue threshold may move 
 _FULL_COUNTERS = 2**16 - 1, 2**32 - 1
 
 
+class Gate(NamedTuple):
+    """The ticks to keep of a list of arrival times. An end that is None is taken from the photons.
+
+    Attributes:
+        reversed: Whether time runs backwards, so that depths count from `stop`.
+        piled_up: Whether pile-up is to be undone. That needs the photons outside the gate as well.
+    """
+
+    start: int | None
+    stop: int | None
+    reversed: bool = False
+    piled_up: bool = False
+
+
 class Choice(NamedTuple):
     """The reading flags that pick part of a file, or say how it is laid out."""
 
@@ -35,13 +49,20 @@ class Choice(NamedTuple):
     latitudes: Any = None
     heights: Any = None
     no_photon: Any = None
+    reversed: bool | None = None
+    pulses: Any = None
 
     @property
-    def window(self) -> tuple[int | None, int | None]:
+    def code(self) -> Any:
+        """The value that stands for no photon in timestamp frames. The word none says that the array holds counts."""
+        return None if self.no_photon == "none" else self.no_photon
+
+    @property
+    def window(self) -> Gate:
         """The gate in bins."""
         ends = (None, None) if self.gate is None else parse_span(self.gate, "the gate")
         low, high = (end if end is None else parse_bin(end, self.bin_width) for end in ends)
-        return low, high
+        return Gate(low, high, bool(self.reversed), self.pulses is not None)
 
     @property
     def stretch(self) -> tuple[float, float]:

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 BROKEN_LINK = "a broken link"
 _MOST_LISTED = 20
+_SAVE_COUNTS = "save the counts from one of them as .npz or .mat"
 # What HDF5 says of a sound file that it cannot read just now, and what that means.
 _OBSTACLES = {
     r"already open for write|lock.*(errno = (11|33|35)\b|unavailable)": (
@@ -234,8 +235,12 @@ def unlogged(package: str) -> Iterator[None]:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn whatever a format's library raises on a bad file into one clear error."""
+def reading(path: Path, remedy: str = _SAVE_COUNTS) -> Iterator[None]:
+    """Turn whatever a format's library raises on a bad file into one clear error.
+
+    Args:
+        remedy: What to do if the file is sound.
+    """
     try:
         yield
     except (InputError, MemoryError):
@@ -249,7 +254,7 @@ def reading(path: Path) -> Iterator[None]:
                 raise InputError(f"{path} {meaning}") from error
         raise InputError(
             f"cannot read {path} ({detail}); if it is cut off or damaged, copy or export it again, and if other "
-            "programs open it, save the counts from one of them as .npz or .mat"
+            f"programs open it, {remedy}"
         ) from error
 
 

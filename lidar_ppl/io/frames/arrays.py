@@ -1,7 +1,7 @@
 """Frames among named arrays: an axis of counts or of cells, a list beside the photons', or timestamp frames."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import Any
 
@@ -9,23 +9,21 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.arrival_times import cell_ticks, from_ticks, tick_window
-from lidar_ppl.io.arrays.containers import LISTS, counts_variable, stored_width
-from lidar_ppl.io.arrays.coordinates import own_width
-from lidar_ppl.io.arrays.layout import arrange, split_axes
+from lidar_ppl.io.arrays.containers import LISTS, counts_variable
+from lidar_ppl.io.arrays.layout import split_axes
 from lidar_ppl.io.arrays.recordings import Choice
 from lidar_ppl.io.arrays.variables import Contents, Variable, unmasked
 from lidar_ppl.io.frames.stack import Numbers, Stack, blocks_along, frame_numbers, holding, with_empty_frames
+from lidar_ppl.io.frames.timestamps import listed_times, timestamp_frames, with_own_width
 from lidar_ppl.measurement.shapes import check_whole
 
 _NAMES = "frame", "frames"
-_SAMPLED = 2**12  # times from each block of timestamp frames, from which the window is judged
-_OFTEN = 0.05  # of the frames: in a pixel that fires so often, pile-up would show
 
 
 def states_frames(choice: Choice) -> bool:
     """Whether the flags speak of frames. A file's own names do not make frames of what `read` takes as bands."""
-    named = choice.axes is not None and "frame" in split_axes(choice.axes)
-    return named or choice.no_photon is not None or choice.frames is not None
+    named = choice.axes is not None and bool({"frame", "photon"} & set(split_axes(choice.axes)))
+    return named or choice.code is not None or choice.frames is not None
 
 
 def stack_among(contents: Contents, choice: Choice, taken: set[str]) -> Stack | None:
@@ -39,23 +37,31 @@ def stack_among(contents: Contents, choice: Choice, taken: set[str]) -> Stack | 
         }
     )
     if name is None:
-        choice.refuse(contents.path, "no_photon")
+        if choice.code is not None:
+            choice.refuse(contents.path, "no_photon")
         return _of_lists(contents) if "frame" in contents.variables else None
     variable = contents.variable(name)
     if variable.kind not in ("numbers", "cells"):
         return None
     axes = _axes(variable, choice)
+    if "photon" in axes:
+        return listed_times(contents, variable, axes, choice)
     if "frame" not in axes:
-        return None if choice.no_photon is None else _of_timestamps(contents, variable, axes, choice)
+        return None if choice.code is None else timestamp_frames(contents, variable, axes, choice)
     if axes.count("frame") > 1 or len(axes) != len(variable.shape) or not math.prod(variable.shape):
         raise InputError(
             f"the axes {','.join(axes)} do not fit {contents.listing([name]) if name in contents.variables else name}"
             "; name each axis once, as in --axes frame,row,col,bin"
         )
-    if choice.no_photon is not None:
-        stack = _of_timestamps(contents, variable, axes, choice)
+    if choice.code is not None:
+        stack = timestamp_frames(contents, variable, axes, choice)
     elif variable.kind == "cells":
         stack = _of_cells(contents, name, axes, choice)
+    elif all(axes) and "bin" not in axes:
+        raise InputError(
+            f"the frames of {contents.path} have no axis bin; if they hold a time for each pixel, give the code that "
+            "stands for no photon, as in --no-photon 0"
+        )
     else:
         stack = _of_counts(contents, name, axes, choice)
     guessed = name not in (choice.var, "counts") and len(contents.variables) > 1
@@ -88,7 +94,7 @@ def _axes(variable: Variable, choice: Choice) -> list[str]:
     axes = [
         "frame" if own.lower() in _NAMES else x for own, x in zip(variable.dimensions, names, strict=False)
     ]
-    if choice.no_photon is None:
+    if choice.code is None:
         return axes or names
     if len(names) == 3 and {"row", "col"} <= set(names):
         return [x if x in ("row", "col") else "frame" for x in names]
@@ -136,7 +142,7 @@ def _of_counts(contents: Contents, name: str, axes: list[str], choice: Choice) -
             )
         return contents._replace(variables={**contents.variables, name: holding(total, like)})
 
-    flags = {"var": name, "axes": None if choice.axes is None else others}
+    flags = {"var": name, "axes": None if choice.axes is None else others, "no_photon": "none"}
     return Stack(np.arange(variable.shape[at]), summed, flags)
 
 
@@ -147,104 +153,15 @@ def _of_cells(contents: Contents, name: str, axes: list[str], choice: Choice) ->
         cell_ticks(np.take(cells, frame, at), others, choice.pixels, contents.order)
         for frame in range(cells.shape[at])
     ]
-    window, notes = tick_window(np.concatenate([x.time for x in each]), _timed(contents, name, choice).window)
+    window, notes = tick_window(
+        np.concatenate([x.time for x in each]), with_own_width(contents, name, choice).window
+    )
 
     def summed(first: int, stop: int) -> Contents:
         owner, time = (np.concatenate([x[field] for x in each[first:stop]]) for field in (0, 1))
         return contents._replace(photons=from_ticks(owner, time, None, each[0].size, window))
 
     return Stack(np.arange(len(each)), summed, {}, (*each[0].notes, *notes))
-
-
-def _timed(contents: Contents, variable: str | Variable, choice: Choice) -> Choice:
-    """With the file's bin width, in which a gate may be given."""
-    variable = contents.variable(variable) if isinstance(variable, str) else variable
-    return choice._replace(
-        bin_width=choice.bin_width or stored_width(contents) or own_width(contents, variable)
-    )
-
-
-def _of_timestamps(contents: Contents, variable: Variable, axes: list[str], choice: Choice) -> Stack:
-    path, code, notes = contents.path, _parse_code(choice.no_photon), []
-    if not any(axes):
-        axes = _guess_timestamp_axes(variable.shape, choice)
-        notes.append(f"axes taken as {', '.join(axes)} (--axes changes that)")
-    if "bin" in axes or len(axes) != len(variable.shape) or variable.kind != "numbers":
-        raise InputError(
-            f"--no-photon is for timestamp frames, which hold a time for each pixel and have no axis bin; drop it, "
-            f"or name the {len(variable.shape)} axes of {path} as in --axes frame,row,col"
-        )
-    if "frame" not in axes:
-        variable, axes = holding(np.asanyarray(variable.load())[None], variable), ["frame", *axes]
-    at = axes.index("frame")
-    length, parts = variable.shape[at], blocks_along(path, variable, at)
-    # Each place in a frame, by the histogram that it belongs to.
-    shape = variable.shape[:at] + variable.shape[at + 1 :]
-    places, more = arrange(
-        np.arange(math.prod(shape)).reshape(*shape, 1),
-        [*axes[:at], *axes[at + 1 :], "bin"],
-        choice.pixels,
-        contents.order,
-        trusted=True,
-    )
-    owners = np.argsort(places.ravel())
-
-    def ticks(part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        times = np.ma.getdata(part).reshape(len(part), -1)
-        fired = (times != code) & ~np.isnan(times) & ~np.ma.getmaskarray(part).reshape(times.shape)
-        return owners[np.nonzero(fired)[1]], times[fired]
-
-    timed = _timed(contents, variable, choice)
-    sample, share = _sampled((ticks(part)[1] for part in parts(0, length)), math.prod(variable.shape))
-    if share == 1:
-        raise InputError(
-            f"no pixel of {path} ever holds {choice.no_photon}; give --no-photon the code that stands for no photon"
-        )
-    window, judged = tick_window(sample, timed.window)
-    notes += [*more, f"values taken as ticks, and {choice.no_photon} as no photon", *judged]
-    if share > _OFTEN:
-        notes.append(
-            f"a pixel fires in {share:.0%} of the frames; if a frame is one laser pulse, undo the pile-up by giving "
-            "the number of frames that are summed as --pulses"
-        )
-
-    def summed(first: int, stop: int) -> Contents:
-        owner, time = map(np.concatenate, zip(*map(ticks, parts(first, stop)), strict=True))
-        scan = from_ticks(owner, time, None, places.shape[:3], window)
-        return contents._replace(photons=scan.with_instrument(bin_width=timed.bin_width))
-
-    return Stack(np.arange(length), summed, {"no_photon": None}, tuple(notes))
-
-
-def _guess_timestamp_axes(shape: tuple[int, ...], choice: Choice) -> list[str]:
-    if len(shape) == 2:
-        return ["row", "col"] if choice.pixels is None else ["frame", "pixel"]
-    if len(shape) == 3 and shape[0] == shape[1] != shape[2]:
-        return ["row", "col", "frame"]
-    if len(shape) == 3 and (shape[1] == shape[2] or shape[0] == max(shape)):
-        return ["frame", "row", "col"]
-    raise InputError(
-        f"the timestamps are {' x '.join(map(str, shape))}, and it is not clear which axis is the frames; name them, "
-        "as in --axes frame,row,col"
-    )
-
-
-def _parse_code(code: Any) -> float:
-    try:
-        return float(int(code, 16) if str(code).lower().startswith("0x") else code)
-    except (TypeError, ValueError):
-        raise InputError(f"--no-photon is {code!r}; give a number, as in 0, 65535 or nan") from None
-
-
-def _sampled(times: Iterable[np.ndarray], places: int) -> tuple[np.ndarray, float]:
-    """The earliest, the latest and an even sample of the others; and the share of the places that hold a time."""
-    sample, ends, photons = np.zeros(0), np.zeros(0), 0
-    for part in filter(np.size, times):
-        check_whole(part, "the timestamps", "give whole ticks, and the code for no photon with --no-photon")
-        both = np.r_[sample, part[:: -(-part.size // _SAMPLED)]]
-        sample, photons = both[:: -(-both.size // _SAMPLED**2)], photons + part.size
-        ends = np.r_[ends, part.min(), part.max()]
-    return np.r_[sample, ends[[ends.argmin(), ends.argmax()] if photons else []]], photons / places
 
 
 def _of_lists(contents: Contents) -> Stack:
