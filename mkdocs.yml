@@ -34,6 +34,7 @@ nav:
       - docs/results.md
       - docs/report.md
       - docs/export.md
+      - docs/lenses.md
   - Models:
       - models/surface/README.md
       - models/layers/README.md

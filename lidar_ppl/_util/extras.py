@@ -10,7 +10,6 @@ _EXTRAS = {
     "zarr": ("formats", "Zarr stores need zarr"),
     "ptufile": ("formats", "PicoQuant files need ptufile"),
     "sdtfile": ("formats", "Becker & Hickl files need sdtfile"),
-    "tifffile": ("formats", "TIFF stacks need tifffile"),
     "laspy": ("formats", "LAS files need laspy"),
 }
 

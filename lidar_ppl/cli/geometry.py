@@ -13,9 +13,7 @@ FieldOfView = Annotated[
 ]
 Intrinsics = Annotated[
     str | None,
-    option(
-        "--intrinsics", "FX,FY,CX,CY", "Or a camera's, with any K1,K2,P1,P2,K3; or a FILE with its matrix."
-    ),
+    option("--intrinsics", "FX,FY,CX,CY", "Or a camera's, with any K1,K2,P1,P2,K3; or a calibration FILE."),
 ]
 Directions = Annotated[str | None, option("--directions", "FILE[:VAR]", "Or each pixel's x, y and z.")]
 ScanAngles = Annotated[
@@ -24,7 +22,10 @@ ScanAngles = Annotated[
 Pose = Annotated[
     str | None,
     option(
-        "--pose", "X,Y,Z,RX,RY,RZ", "The sensor's, as in 9m,0m,2m,90deg,0deg,0deg; or a FILE with a matrix."
+        "--pose",
+        "X,Y,Z,RX,RY,RZ",
+        "The sensor's, as in 9m,0m,2m,90deg,0deg,0deg; or a FILE with a matrix. Put opencv: in front for "
+        "OpenCV's axes.",
     ),
 ]
 RangeOffset = Annotated[str | None, option("--range-offset", "LENGTH", "Added to all distances, as in 20km.")]

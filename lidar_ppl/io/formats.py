@@ -13,7 +13,7 @@ from lidar_ppl.io.arrays.recordings import Choice
 from lidar_ppl.io.arrays.variables import Contents, damaged, existing, reading
 from lidar_ppl.io.frames.arrays import stack_among
 from lidar_ppl.io.frames.stack import Stack
-from lidar_ppl.io.stores import hdf5, matlab, matlab_hdf5, numpy_files, tiff, zarr_store
+from lidar_ppl.io.stores import hdf5, json_files, matlab, matlab_hdf5, numpy_files, tiff, zarr_store
 from lidar_ppl.io.stores.matlab_headers import is_version_4, is_version_5
 from lidar_ppl.io.text import counts as text_counts
 from lidar_ppl.io.tracks import atl03
@@ -43,6 +43,7 @@ _CONTAINERS = {
     "mat 7.3": matlab_hdf5.open_mat,
     "hdf5": hdf5.open_hdf5,
     "netcdf 3": hdf5.open_classic_netcdf,
+    "json": json_files.open_json,
     "tiff": tiff.open_tiff,
     "zarr": zarr_store.open_zarr,
 }
@@ -69,7 +70,8 @@ def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan 
         kind = _format(path)
         if kind == "atl03":
             choice.refuse(path, "var")
-        choice.refuse(path, *["no_photon"] * (kind not in _CONTAINERS))
+        if kind not in _CONTAINERS and choice.code is not None:
+            choice.refuse(path, "no_photon")
         return _CONTAINERS[kind](path) if kind in _CONTAINERS else _RECORDINGS[kind](path, choice)
 
 
@@ -82,7 +84,8 @@ def open_stack(
         if (kind := _format(path)) in _CONTAINERS:
             contents = _CONTAINERS[kind](path)
             return None if names_track(contents) else stack_among(contents, choice, taken(contents))
-        choice.refuse(path, "no_photon")
+        if choice.code is not None:
+            choice.refuse(path, "no_photon")
         return _STACKS[kind](path, choice) if kind in _STACKS else None
 
 
@@ -121,6 +124,8 @@ def _format(path: Path) -> str:
         return "sdt"
     if picoquant_bin.is_bin(path):
         return "bin"
+    if json_files.is_json(path, start):
+        return "json"
     refuse_foreign(path, start)
     if not start or (len(start) < 8 and path.suffix.lower() in _ARRAY_SUFFIXES):
         raise damaged(path, f"it has {len(start)} bytes")
@@ -136,7 +141,7 @@ def _format(path: Path) -> str:
 
 def holds_arrays(address: str | os.PathLike[str]) -> bool:
     """Whether FILE[:VAR] is named like a file of arrays, and not like a text table."""
-    return split_address(address)[0].lower().endswith(_ARRAY_SUFFIXES)
+    return split_address(address)[0].lower().endswith((*_ARRAY_SUFFIXES, *json_files.ENDINGS))
 
 
 def split_address(address: str | os.PathLike[str]) -> tuple[str, str | None]:

@@ -18,6 +18,8 @@ from lidar_ppl.measurement.timing import Delays, aligned, evened
 from lidar_ppl.measurement.units import format_time, parse_span
 
 OPENED = "the window taken as one period, and opened at bin"
+_TOO_DARK = "the dark map predicts"
+_DARK_DRIFT = 0.1  # by which a dark count rate may have fallen since it was measured
 
 
 def correct(
@@ -91,6 +93,7 @@ def correct(
         scan = _mask(scan, mask)
     if background_shape is not None:
         scan = _with_shape(scan, background_shape)
+    scan = _with_dark_warning(scan)
     return _unwrap(scan) if periodic else scan
 
 
@@ -100,6 +103,20 @@ def without_pixels(scan: Scan, left_out: Bool[np.ndarray, "row col"]) -> Scan:
         return scan
     kept, dwell = np.repeat(~left_out.ravel(), scan.bands), scan.exposure() * ~left_out
     return scan.edit(scan.bins, lambda e: (e.bin, e.photons * kept[e.histogram])).replace(dwell=dwell)
+
+
+def _with_dark_warning(scan: Scan) -> Scan:
+    """Warn if more dark counts are expected than the scan holds photons, as when a map gives rates in hertz."""
+    if scan.dark_rate is None or any(warning.startswith(_TOO_DARK) for warning in scan.warnings):
+        return scan
+    expected = float(np.sum(scan.dark_counts() * scan.exposure()))
+    if scan.photons >= (1 - _DARK_DRIFT) * expected - 5 * np.sqrt(expected):
+        return scan
+    warning = (
+        f"{_TOO_DARK} {expected:,.0f} counts, but the scan holds only {scan.photons:,} photons; give the dark counts "
+        "of one histogram at unit dwell, and not rates in hertz or the counts of a longer recording"
+    )
+    return scan.replace(warnings=(*scan.warnings, warning))
 
 
 def _once(scan: Scan, correction: str, flags: str) -> Scan:
@@ -151,7 +168,8 @@ def _mask(scan: Scan, mask: Any) -> Scan:
 
 def masked_pixels(mask: ArrayLike, size: tuple[int, int]) -> Bool[np.ndarray, "row col"]:
     flags = amounts(mask, "the mask", size)
-    if not np.isin(flags, (0, 1)).all() or flags.all():
+    white = flags.max() if flags.max() in (2**8 - 1, 2**16 - 1) else 1  # as in a picture
+    if not np.isin(flags, (0, white)).all() or flags.all():
         raise InputError(
             "the mask must be 1 for each pixel to leave out and 0 for the rest, and keep at least one"
         )

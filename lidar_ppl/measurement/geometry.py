@@ -53,10 +53,10 @@ class Geometry(NamedTuple):
             _sides(pixel_pitch, "the pixel pitch", METRES, math.inf),
             _sides(field_of_view, "the field of view", RADIANS, math.pi),
             None if range_offset is None else quantity(range_offset, "the range offset", METRES),
-            None if intrinsics is None else _intrinsics(intrinsics),
+            None if intrinsics is None else parse_intrinsics(intrinsics),
             None if directions is None else _map(directions, "directions", "x, y and z"),
             None if scan_angles is None else _map(scan_angles, "scan angles", "azimuth and elevation"),
-            None if pose is None else _pose(pose),
+            None if pose is None else parse_pose(pose),
         )
         if len(optics := [name for name in geometry.given if name in _OPTICS]) > 1:
             raise InputError(f"both {_flag(optics[0])} and {_flag(optics[1])} were given; drop one")
@@ -158,15 +158,24 @@ def _numbers(given: Any, refusal: str) -> np.ndarray:
     return values
 
 
-def _intrinsics(given: Any) -> tuple[float, ...]:
+def parse_intrinsics(given: Any) -> tuple[float, ...]:
+    """Return fx, fy, cx, cy and any distortion, from those numbers or from a camera matrix."""
     refusal = (
         "cannot use these intrinsics; give fx,fy,cx,cy in pixels, with focal lengths above zero and then perhaps "
-        "k1,k2,p1,p2 and k3, or the matrix [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]"
+        "k1,k2,p1,p2, k3 and k4,k5,k6, or the matrix [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]"
     )
     values = _numbers(given, refusal).squeeze()
-    if values.shape == (3, 3) and values.flat[[1, 3, 6, 7, 8]].tolist() == [0, 0, 0, 0, 1]:
-        values = values.flat[[0, 4, 2, 5]]
-    if values.shape not in ((4,), (8,), (9,)) or values[:2].min() <= 0:
+    if values.shape == (3, 3):
+        matrix = values.T if values[2, :2].any() else values  # MATLAB's IntrinsicMatrix is transposed.
+        if matrix.flat[[3, 6, 7, 8]].tolist() != [0, 0, 0, 1]:
+            raise InputError(refusal)
+        if matrix[0, 1]:
+            raise InputError(
+                f"the camera matrix has a skew of {matrix[0, 1]:g}, which is not applied; calibrate without skew, "
+                "or give --directions"
+            )
+        values = matrix.flat[[0, 4, 2, 5]]
+    if values.shape not in ((4,), (8,), (9,), (12,)) or values[:2].min() <= 0:
         raise InputError(refusal)
     return tuple(values.tolist())
 
@@ -180,7 +189,8 @@ def _map(given: Any, name: str, parts: str) -> np.ndarray:
     return values
 
 
-def _pose(given: Any) -> np.ndarray:
+def parse_pose(given: Any) -> Float[np.ndarray, "4 4"]:
+    """Return the matrix from the sensor's frame to the world's, given that or a place and three turns."""
     refusal = (
         "cannot use this pose; give the sensor's place and its turns about x, y and z, as in "
         "10m,0m,2m,90deg,0deg,0deg, or a 4 x 4 or 3 x 4 matrix of a rotation beside a translation"

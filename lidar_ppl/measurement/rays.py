@@ -14,13 +14,18 @@ _ITERATIONS, _TOLERANCE = 200, 1e-6  # the latter in pixels
 
 
 def through_lens(row: Values, col: Values, intrinsics: Sequence[float]) -> Rays:
-    """Inverts the Brown–Conrady camera model. `intrinsics` are fx, fy, cx, cy, and any of k1, k2, p1, p2, k3."""
-    fx, fy, cx, cy, k1, k2, p1, p2, k3 = np.r_[intrinsics, np.zeros(9 - len(intrinsics))]
+    """Inverts the Brown–Conrady camera model, with OpenCV's rational radial factor.
+
+    Args:
+        intrinsics: fx, fy, cx, cy, and any of k1, k2, p1, p2, k3, k4, k5, k6.
+    """
+    fx, fy, cx, cy, k1, k2, p1, p2, k3, k4, k5, k6 = np.r_[intrinsics, np.zeros(12 - len(intrinsics))]
     x, y = seen = np.stack([(col - cx) / fx, (row - cy) / fy])
     with np.errstate(all="ignore"):
         for _ in range(_ITERATIONS):
             squared = x**2 + y**2
             radial = 1 + squared * (k1 + squared * (k2 + squared * k3))
+            radial /= 1 + squared * (k4 + squared * (k5 + squared * k6))
             tangential = (
                 2 * p1 * x * y + p2 * (squared + 2 * x**2),
                 2 * p2 * x * y + p1 * (squared + 2 * y**2),
@@ -53,6 +58,13 @@ def rotation(radians: Sequence[float]) -> Float[np.ndarray, "3 3"]:
     from scipy.spatial.transform import Rotation  # late, since few runs have a pose
 
     return Rotation.from_euler("xyz", radians).as_matrix()
+
+
+def rotation_about(vector: Float[np.ndarray, "3"]) -> Float[np.ndarray, "3 3"]:
+    """Return the turn about this vector by its length in radians, by Rodrigues's formula."""
+    from scipy.spatial.transform import Rotation
+
+    return Rotation.from_rotvec(np.array(vector, float)).as_matrix()
 
 
 def _around(

@@ -1,7 +1,6 @@
 """HDF5's links and filters, MATLAB's and Octave's variants, TIFF, and the formats that are only named."""
 
 import contextlib
-import json
 import struct
 import subprocess
 import sys
@@ -231,8 +230,6 @@ OCTAVE_TEXT = b"# Created by Octave 10.3.0\n# name: Y\n# type: matrix\n# rows: 3
 @pytest.mark.parametrize(
     ("name", "data", "said"),
     [
-        ("a.json", json.dumps({"counts": CUBE.tolist()}, indent=1).encode(), "JSON.*savez"),
-        ("a.txt", json.dumps(CUBE.tolist()).encode(), "JSON.*savez"),
         ("a.ht3", b"HydraHarp".ljust(16, b"\0") + b"2.0", "PicoQuant.*phconvert"),
         ("a.phd", b"PicoHarp 300".ljust(16, b"\0") + b"2.0", "PicoQuant.*phu"),
         ("a.t3r", b"TimeHarp 200".ljust(16, b"\0") + b"6.0", "PicoQuant"),

@@ -73,7 +73,7 @@ def test_a_pose_turns_and_then_moves(pose):
         ({"pixel_pitch": 1, "intrinsics": "1,1,0,0"}, "drop one"),
         ({"field_of_view": "1deg,2deg,3deg"}, "or two"),
         ({"field_of_view": "1deg,180deg"}, "between 0 and 180deg"),
-        ({"intrinsics": np.array([[9, 0, 0], [0, 9, 0], [3, 2, 1]])}, "fx,fy,cx,cy"),
+        ({"intrinsics": np.array([[9, 0, 3], [0, 9, 2], [3, 2, 1]])}, "fx,fy,cx,cy"),
         ({"intrinsics": "2,2,0,0,-1,0,0,0"}, "cannot be undone"),
         ({"intrinsics": "absent.txt"}, "does not exist"),
         ({"pose": np.eye(4)}, "in metres"),

@@ -32,7 +32,7 @@ def test_pictures_and_arrays_are_read():
         np.testing.assert_allclose(lp.read("scan.npz", guide=name).guide, image, 1e-6, err_msg=name)
     with open("broken.png", "wb") as file:
         file.write(b"\x89PNG")
-    with pytest.raises(lp.InputError, match="cannot read the guide"):
+    with pytest.raises(lp.InputError, match=r"cannot read broken\.png.*as PNG or TIFF"):
         lp.read("scan.npz", guide="broken.png")
 
 

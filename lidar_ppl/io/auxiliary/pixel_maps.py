@@ -8,7 +8,7 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.variables import Contents
-from lidar_ppl.io.auxiliary.guides import read_guide
+from lidar_ppl.io.auxiliary.images import read_guide, read_map, read_mask
 from lidar_ppl.io.auxiliary.instrument_file import read_instrument
 from lidar_ppl.io.formats import read_array
 from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
@@ -41,12 +41,12 @@ def pixel_maps(contents: Contents, size: tuple[int, int], flags: Mapping[str, An
     if instrument := instrument_from(given):
         instrument.check_size(size)
 
-    def image(flag: str, key: str, calibrated: bool = False, *words: str) -> Any:
+    def image(flag: str, key: str, calibrated: bool) -> Any:
         if flags.get(flag) is not None:
-            return word_or_array(flags[flag], key, 2, *words)
+            return read_map(flags[flag], key, size)
         return None if calibrated else contents.get(key)
 
-    mask = image("mask", "mask", False, "none")
+    mask = contents.get("mask") if flags.get("mask") is None else read_mask(flags["mask"], size)
     offsets = instrument.time_offsets if instrument else None
     own = image("time_offsets", "time_offset", offsets is not None)
     offsets = offsets if own is None else own

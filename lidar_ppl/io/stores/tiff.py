@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.extras import optional
 from lidar_ppl.io.arrays.variables import Contents, damaged
+from lidar_ppl.io.stores import orientation
 from lidar_ppl.io.stores.named_axes import LONGEST_BIN, Array, gather
 from lidar_ppl.measurement.units import seconds_in
 
@@ -21,37 +21,44 @@ _DIMENSIONS = {"Y": "y", "X": "x", "H": "bin", "C": "channel", "E": "band"}  # t
 _LOST_PAGES = re.compile(
     r"corrupt|invalid (page )?offset|missing|failed to (read|reshape)|truncat", re.IGNORECASE
 )
-_JPEG = 6, 7
+JPEG = 6, 7
 _GDAL_NODATA = 42113
 
 
 def open_tiff(path: Path) -> Contents:
-    with _opened(path) as file:
-        series = file.series
-        if not series:
-            raise damaged(path, "it has no pages")
+    with opened(path) as file:
+        series = image_series(path, file)
         first = series[0]
         # Pages that were written one by one are a series each.
         if len(series) > 1 and all((x.shape, x.dtype) == (first.shape[-2:], first.dtype) for x in series):
-            shape, load = (len(series), *first.shape), partial(_load, path, None)
+            shape, load = (len(series), *_shape(first)), partial(_load, path, None)
             stacks = [
-                Array(shape, first.dtype, ("", "y", "x"), _attributes(file, first), load, by_part=False)
+                Array(shape, first.dtype, ("", "y", "x"), attributes_of(file, first), load, by_part=False)
             ]
         else:
             stacks = [
-                Array(x.shape, x.dtype, _dimensions(x), _attributes(file, x), partial(_load, path, at), False)
+                Array(
+                    _shape(x),
+                    x.dtype,
+                    _dimensions(x),
+                    attributes_of(file, x),
+                    partial(_load, path, at),
+                    False,
+                )
                 for at, x in enumerate(series)
             ]
     return gather(path, {f"stack{at if len(stacks) > 1 else ''}": x for at, x in enumerate(stacks)}, {})
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
+def opened(path: Path) -> Iterator[Any]:
     """tifffile only logs that pages are lost, and goes on with fewer or with zeros."""
+    import tifffile
+
     logger, log = logging.getLogger("tifffile"), BufferingHandler(2**31)
     logger.addHandler(log)
     try:
-        with optional("tifffile").TiffFile(path) as file:
+        with tifffile.TiffFile(path) as file:
             yield file
     finally:
         logger.removeHandler(log)
@@ -59,9 +66,27 @@ def _opened(path: Path) -> Iterator[Any]:
         raise damaged(path, lost[0].rpartition("> ")[2])
 
 
+def image_series(path: Path, file: Any) -> list[Any]:
+    """Return the series of pages, without thumbnails and masks if there are others."""
+    if not file.series:
+        raise damaged(path, "it has no pages")
+    return [x for x in file.series if not (x.keyframe.is_reduced or x.keyframe.is_mask)] or file.series
+
+
+def _upright(series: Any, values: np.ndarray) -> np.ndarray:
+    turn = series.keyframe.tags.valueof(orientation.TAG, 1)
+    if not {"Y", "X"} <= set(series.axes):
+        return values
+    return orientation.upright(values, turn, series.axes.index("Y"), series.axes.index("X"))
+
+
+def _shape(series: Any) -> tuple[int, ...]:
+    return _upright(series, np.broadcast_to(0, series.shape)).shape
+
+
 def _dimensions(series: Any) -> tuple[str, ...]:
     """An array that was saved with its shape alone has its last two axes called Y and X, whatever they are."""
-    shape = series.shape
+    shape = _shape(series)
     bare = series.kind == "shaped" and "Q" in series.axes
     if bare and not (
         len(shape) == 3 and (shape[0] == max(shape) > shape[2] or shape[0] != shape[1] == shape[2])
@@ -70,7 +95,7 @@ def _dimensions(series: Any) -> tuple[str, ...]:
     return tuple(_DIMENSIONS.get(letter, "") for letter in series.axes)
 
 
-def _attributes(file: Any, series: Any) -> dict[str, Any]:
+def attributes_of(file: Any, series: Any) -> dict[str, Any]:
     """The tags that change what the values mean, under the names that CF gives them."""
     found, imagej = {}, file.imagej_metadata or {}
     if (blank := series.keyframe.tags.valueof(_GDAL_NODATA)) is not None:
@@ -85,17 +110,11 @@ def _attributes(file: Any, series: Any) -> dict[str, Any]:
 
 def _load(path: Path, number: int | None) -> np.ndarray:
     """One series, or all of them stacked."""
-    with _opened(path) as file:
-        chosen = file.series if number is None else [file.series[number]]
+    with opened(path) as file:
+        series = image_series(path, file)
+        chosen = series if number is None else [series[number]]
         compression = chosen[0].keyframe.compression
-        if compression in _JPEG:
+        if compression in JPEG:
             raise InputError(f"{path} is compressed with JPEG, which alters counts; save it without loss")
-        try:
-            return np.stack([x.asarray() for x in chosen]) if number is None else chosen[0].asarray()
-        except (ValueError, ImportError, NotImplementedError) as error:
-            if "imagecodecs" not in str(error):
-                raise
-            raise InputError(
-                f"{path} is compressed in a way that needs imagecodecs; run pip install imagecodecs, or save it "
-                "uncompressed or with Deflate"
-            ) from error
+        arrays = [_upright(x, x.asarray()) for x in chosen]
+    return np.stack(arrays) if number is None else arrays[0]
