@@ -1,7 +1,6 @@
 """From a folder, or a file with frames, to a sequence of scans."""
 
 import os
-import re
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.recordings import Choice
+from lidar_ppl.io.arrays.variables import some_of
 from lidar_ppl.io.auxiliary.pixel_maps import instrument_from
 from lidar_ppl.io.formats import open_stack
 from lidar_ppl.io.frames.stack import Numbers, chosen_frames
@@ -37,7 +37,8 @@ def read_frames(
     """Read a sequence, for the model `video`. Each frame is read when it is used; docs/video.md lists the formats.
 
     Args:
-        path: A folder with a file for each frame, or one file with frames. Any other file is a sequence of one.
+        path: A folder with a file for each frame, a pattern of such files as in "shots/frame_*.npy", or one file with
+            frames. Any other file is a sequence of one.
         frames_per_step: Sum so many of the input's frames into each. Photon numbers and `pulses` refer to such a sum.
         frame_period: The time from one of the input's frames to the next, in seconds or as "20ms".
         reading: Keywords of `read`, for every frame. `axes` may name an axis "frame", `no_photon` reads timestamp
@@ -114,12 +115,15 @@ def _own(flags: Flags, share: float) -> Flags:
 
 
 def _in_folder(folder: Path, flags: Flags) -> tuple[Numbers, _Summed, Callable[[int], str], list[str]]:
-    files, notes = sources.frame_files(folder, flags)
-    numbers, flags = _numbers_in([file.stem for file in files]), _opened_once(flags)
-    if numbers is None:
-        notes += ["the files' names do not count up by one, so they are taken as evenly spaced"] * (
-            len(files) > 1
+    files, numbers, counted, notes, series = sources.frame_files(folder, flags)
+    if series:
+        raise InputError(
+            f"{folder} holds several series ({some_of(series)}); choose one with a pattern, as in "
+            f"'{folder / series[0]}', or join them by their names with '{folder / '*'}'"
         )
+    flags = _opened_once(flags)
+    if not counted and len(files) > 1:
+        notes.append("the files' names do not count up by one, so they are taken as evenly spaced")
 
     def summed(places: range, share: float, settled: Settled | None) -> Scan:
         own = _own(flags, share / len(places))
@@ -128,20 +132,7 @@ def _in_folder(folder: Path, flags: Flags) -> tuple[Numbers, _Summed, Callable[[
             check_alike(scan, scans[0], f"the frame {files[place].name}")
         return sum_of(scans)
 
-    return np.arange(len(files)) if numbers is None else numbers, summed, lambda at: files[at].name, notes
-
-
-def _numbers_in(names: list[str]) -> Numbers | None:
-    """The one number in which the names differ, if that mostly goes up by one."""
-    parts = [re.split(r"(\d+)", name) for name in names]
-    if len({tuple(each[::2]) for each in parts}) > 1:
-        return None
-    varying = [column for column in zip(*(each[1::2] for each in parts), strict=True) if len(set(column)) > 1]
-    if len(varying) != 1 or max(map(int, varying[0])) >= 2**53:
-        return None
-    numbers = np.array(list(map(int, varying[0])))
-    steps = np.diff(numbers)
-    return numbers if steps.min() > 0 and np.mean(steps == 1) >= 0.5 else None
+    return numbers, summed, lambda at: files[at].name, notes
 
 
 def _in_file(path: Path, flags: Flags) -> tuple[Numbers, _Summed, Callable[[int], str], list[str]]:

@@ -3,8 +3,6 @@
 import inspect
 import math
 import os
-import re
-from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
@@ -13,12 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lidar_ppl._util.errors import InputError, unknown
+from lidar_ppl._util.ownership import ours
 from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.io.arrays.recordings import Choice
-from lidar_ppl.io.arrays.variables import fits_in_memory, is_zarr, some_of
+from lidar_ppl.io.arrays.variables import fits_in_memory
 from lidar_ppl.io.auxiliary.pixel_maps import pixel_maps
 from lidar_ppl.io.cropping import Croppable
 from lidar_ppl.io.formats import format_of, open_file, split_address
+from lidar_ppl.io.frames import folders
+from lidar_ppl.io.frames.folders import is_folder_of_frames as is_folder_of_frames
 from lidar_ppl.io.reading import named_within, read
 from lidar_ppl.io.tracks.tables import names_track
 from lidar_ppl.measurement.corrections import OPENED, opened_at, without_pixels
@@ -67,10 +68,6 @@ class Image(NamedTuple):
         return self.grid.size
 
 
-def is_folder_of_frames(path: Path) -> bool:
-    return path.is_dir() and not is_zarr(path)
-
-
 def is_large(path: Path, flags: Flags) -> bool:
     """Whether it can be read by tile, and had better be."""
     if (found := _croppable(path, flags)) is None:
@@ -104,23 +101,15 @@ def open_image(path: Path, flags: Flags) -> Image:
 
 
 def list_frames(folder: Path, flags: Flags) -> tuple[dict[Path, Loader], list[str]]:
-    files, notes = frame_files(folder, flags)
-    return {file: partial(_read_frame, file, file.name, flags) for file in files}, notes
+    found = frame_files(folder, flags)
+    return {file: partial(_read_frame, file, file.name, flags) for file in found.files}, found.notes
 
 
-def frame_files(folder: Path, flags: Flags) -> tuple[list[Path], list[str]]:
-    """The files with the commonest ending, in the order of their numbers; and a note on any others."""
-    named = {file for file, _ in _files_named(flags).values()}
-    files = [
-        x for x in folder.iterdir() if (x.is_file() or is_zarr(x)) and x.name[0] != "." and x not in named
-    ]
-    if not files:
-        raise InputError(f"{folder} is a folder with no frames in it; give a file, or a folder of files")
-    files.sort(key=lambda x: [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", x.name)])
-    ((ending, _),) = Counter(file.suffix for file in files).most_common(1)
-    others = [file.name for file in files if file.suffix != ending]
-    frames = [file for file in files if file.suffix == ending]
-    return frames, [f"the frames end in {ending}; left out {some_of(others)}"] * bool(others)
+def frame_files(folder: Path, flags: Flags) -> folders.FrameFiles:
+    """Return the frames of a folder or a pattern, without the files that the flags name and without our results."""
+    return folders.frame_files(
+        folder, {*(file for file, _ in _files_named(flags).values()), *ours(folders.files_of(folder))}
+    )
 
 
 def check_keywords(flags: Flags) -> None:
@@ -154,7 +143,8 @@ def anchored(flags: Flags) -> Flags:
 def fingerprint(path: Path, flags: Flags) -> str:
     """Of the flags, and of the names, sizes and dates of all the files that are read."""
     files = _files_named(flags)
-    roots = path, *(file for file, _ in files.values())
+    inputs = sorted(frame_files(path, flags).files) if is_folder_of_frames(path) else [path]
+    roots = *inputs, *(file for file, _ in files.values())
     every = (file for root in roots for file in (sorted(root.rglob("*")) if root.is_dir() else [root]))
     facts = [(file.name, file.stat().st_size, file.stat().st_mtime_ns) for file in every if file.is_file()]
     given = {flag: files[flag][1] if flag in files else value for flag, value in flags.items()}
