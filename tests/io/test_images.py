@@ -125,6 +125,7 @@ MASKS = {
     "table": lambda: text(pd.DataFrame(MASK * 1).to_csv(header=False, index=False, sep=";")),
     "numbered": lambda: text(pd.DataFrame(MASK * 1).to_csv()),
     "numbered columns": lambda: text(pd.DataFrame(MASK * 1).to_csv(index=False)),
+    "words": lambda: text(pd.DataFrame(MASK).to_csv(header=False, index=False)),
     "list": lambda: text(f"x,y\n{LISTED}"),
 }
 

@@ -61,8 +61,9 @@ def test_the_documented_keys_and_null():
     [
         (json.dumps(CAPTURES)[:-40], "no valid JSON.*line 1"),
         (json.dumps([*CAPTURES, CAPTURES[0] | {"hists": []}]), "'hists'.*unequal length"),
+        ("// a comment\n" + json.dumps(CAPTURES), "no valid JSON.*line 1"),
     ],
-    ids=["cut off", "ragged"],
+    ids=["cut off", "ragged", "comment"],
 )
 def test_faults_are_named(text, cause):
     Path("a.json").write_text(text)

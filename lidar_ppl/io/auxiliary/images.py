@@ -97,7 +97,8 @@ def _from_table(path: Any, table: Table, size: Size) -> Float[np.ndarray, "row c
         index = values[:, places]
         if not ((index % 1 == 0) & (index >= 0) & (index < size)).all():
             raise InputError(
-                f"{path} lists pixels outside the image of {size[0]} x {size[1]}; count rows and columns from 0"
+                f"{path} lists pixels with no place, or outside the image of {size[0]} x {size[1]}; count rows and "
+                "columns from 0"
             )
         image = np.full(size, np.nan)
         image[tuple(index.astype(np.intp).T)] = np.delete(values, places, 1)[:, 0]

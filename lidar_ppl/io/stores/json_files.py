@@ -16,12 +16,12 @@ _BYTES_PER_LETTER = 12  # for Python's lists, and the arrays that are made of th
 
 
 def is_json(path: Path, start: bytes) -> bool:
-    """`start` is the file's first bytes. The end is checked too, since a table may have JSON as its title."""
-    if not _START.match(start.replace(b"\0", b"")):  # UTF-16 has a zero in every other byte.
-        return False
+    """Return whether two of its name, its `start` and its end are JSON's. A table may have JSON as its title."""
     with path.open("rb") as file:
         file.seek(max(path.stat().st_size - 256, 0))
-        return path.suffix.lower() in ENDINGS or file.read().rstrip(b"\0 \t\r\n").endswith((b"}", b"]"))
+        ends = file.read().rstrip(b"\0 \t\r\n").endswith((b"}", b"]"))
+    starts = bool(_START.match(start.replace(b"\0", b"")))  # UTF-16 has a zero in every other byte.
+    return starts + ends + (path.suffix.lower() in ENDINGS) >= 2
 
 
 def open_json(path: Path) -> Contents:
