@@ -119,4 +119,4 @@ def _thinned(tree: xr.DataTree, most: int) -> tuple[xr.DataTree, dict[str, Int[n
 def _statistics(scan: Scan, every_bin: bool) -> dict[str, tuple[tuple[str, ...], Int[np.ndarray, "..."]]]:
     found = {"pixel_photons": (PIXEL, scan.pixel_photons()), "bin_photons": (("bin",), scan.pooled())}
     axes = (*PIXEL, *["band"] * (scan.bands > 1), "bin")
-    return found | ({_CUBE: (axes, scan.counts().astype(_CUBE_TYPE))} if every_bin else {})
+    return found | ({_CUBE: (axes, scan.compact_counts().astype(_CUBE_TYPE))} if every_bin else {})

@@ -58,10 +58,7 @@ def compare(
     for request in chosen.values():
         request.check(scan)
     scan = screened(scan)  # before the split, so that all models are scored on the same pixels
-    halves = zip(
-        scan.split(1 - held_out, checks.whole(0)("the seed", seed)), (1 - held_out, held_out), strict=True
-    )
-    shown, hidden = (half.replace(dwell=share * scan.exposure()) for half, share in halves)
+    shown, hidden = scan.split(1 - held_out, checks.whole(0)("the seed", seed))
     for request in chosen.values():
         if not request.family and isinstance(engine := request.engine, GeneralEngine):
             engine.check_scorable(request, shown, hidden)
