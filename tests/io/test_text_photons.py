@@ -128,3 +128,58 @@ def test_any_table_gives_a_scan_or_an_error_that_knows_its_cause(tmp_path, heade
     for attempt in (lambda: read_text(path, Choice(**flags)), lambda: read_curves(path)):
         with suppress(lp.InputError):
             attempt()
+
+
+def delays(spread, background):
+    rng = np.random.default_rng(0)
+    return np.where(
+        rng.random(2000) < background, rng.uniform(0, 12500, 2000), rng.normal(7000, spread, 2000)
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "form", "flags"),
+    [
+        ([delays(50, 0.5)], "%d", {}),
+        ([delays(50, 0.5)[None]], "%d", {}),
+        ([np.sort(delays(50, 0.5))], "%d", {}),
+        ([delays(50, 0) / 1000], "%.4f", {}),
+        ([np.arange(2000), delays(50, 0.2)], "%d", {}),
+        ([delays(50, 0.2), np.arange(2000) ** 2], "%d", {"channel": 0}),
+        ([delays(50, 0.2), np.arange(2000) ** 2], "%d", {"channel": 1}),
+    ],
+)
+def test_a_bare_list_of_times_is_no_histogram(tmp_path, columns, form, flags):
+    np.savetxt(tmp_path / "a.txt", np.column_stack(columns), form, ";")
+    with pytest.raises(lp.InputError, match=r"arrival times.*'delay \(ps\)'"):
+        lp.read(tmp_path / "a.txt", **flags)
+
+
+@pytest.mark.parametrize(("spread", "background"), [(5, 0), (80, 0), (300, 0), (50, 0.01)])
+def test_times_from_one_return_alone_give_a_warning(tmp_path, spread, background):
+    np.savetxt(tmp_path / "a.txt", delays(spread, background), "%d")
+    assert "arrival times" in lp.read(tmp_path / "a.txt").warnings[0]
+    np.savetxt(tmp_path / "a.txt", delays(spread, background), "%d", header="counts")
+    assert not lp.read(tmp_path / "a.txt").warnings
+
+
+@pytest.mark.parametrize("width", [0.1, 3, 100])
+@pytest.mark.parametrize("level", [0.1, 40, 10**5])
+def test_a_bare_histogram_is_not_doubted(tmp_path, width, level):
+    rate = level * (1 + 20 * np.exp(-0.5 * ((np.arange(1000) - 300) / width) ** 2))
+    np.savetxt(tmp_path / "a.txt", np.random.default_rng(0).poisson(rate), "%d")
+    assert not lp.read(tmp_path / "a.txt").warnings
+
+
+@pytest.mark.parametrize(
+    ("text", "sensor"),
+    [
+        ("sep=,\n#Raw,65,0," + "14," * 128 + "\n#Obj,65,0,23,9,200000,300,200", "TMF882x"),
+        ("#HLONG01;" + "14;" * 128, "TMF882x"),
+        ("streamcount,cnh__hist_bin_0_a0,cnh__hist_bin_1_a0\n0,1.125,2.25\n1,0.5,2\n2,1,1", "VL53L8CH"),
+    ],
+)
+def test_a_sensors_log_is_refused_by_name(tmp_path, text, sensor):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(lp.InputError, match=sensor):
+        lp.read(tmp_path / "a.csv")

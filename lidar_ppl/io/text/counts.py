@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.io.arrays.recordings import Choice, Curve, choose_curve
+from lidar_ppl.io.arrays.recordings import Choice, Curve, choose_curve, with_warnings
 from lidar_ppl.io.arrays.variables import some_of
 from lidar_ppl.io.frames.stack import Stack
 from lidar_ppl.io.text.axis import time_axis
+from lidar_ppl.io.text.bare_lists import check_is_histogram
 from lidar_ppl.io.text.headings import holds_times, role_of, unit_in
 from lidar_ppl.io.text.matrix import (
     from_matrix,
@@ -21,14 +22,14 @@ from lidar_ppl.io.text.matrix import (
 )
 from lidar_ppl.io.text.numbers import NUMBER, parse_numbers
 from lidar_ppl.io.text.photons import from_list, listed_frames, lists_photons, pooled_list
-from lidar_ppl.io.text.table import Table, parse_table, read_lines
+from lidar_ppl.io.text.source import BLOCK, Text, open_text
+from lidar_ppl.io.text.table import Table, parse_table
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import check_whole
 from lidar_ppl.measurement.units import even_step
 
-Lines = dict[int, str]
-
-_BLOCK = re.compile(r"\s*\*BLOCK\b[^(]*(?:\((.*)\))?")
+_BLOCK = re.compile(r"^[ \t]*\*BLOCK\b[^(\n]*(?:\((.*)\))?", re.MULTILINE)
+_STARRED = re.compile(r"^[ \t]*\*.*", re.MULTILINE)
 _WIDTHS = re.compile(r"#\s*([pn]s)\s*/\s*(?:channel|bin)", re.IGNORECASE)
 _STATED = re.compile(
     r"(?:bin[ _]?width|time per (?:bin|channel))\W+(?P<number>\d[\d.,]*(?:e-?\d+)?)\s*(?P<unit>[fpnuµ]?s)\b",
@@ -43,87 +44,106 @@ def read_text(path: Path, choice: Choice) -> Scan:
         assert chosen.photons
         return chosen.photons.noting(*notes)
     choice.refuse(path, "frames")
-    lines, notes = read_lines(path)
-    if (curves := _vendor_curves(path, lines, notes)) is None:
-        table = parse_table(path, lines, notes)
-        if lists_photons(table):
-            return from_list(path, table, choice)
-        stated = _stated_width(path, lines)
-        if choice.axes or choice.pixels or places_pixels(table):
-            return from_matrix(path, table, choice, stated)
-        curves = _curves(path, table, stated)
+    found, stated = _parsed(path)
+    if isinstance(found, Table):
+        if lists_photons(found):
+            return from_list(path, found, choice)
+        if choice.axes or choice.pixels or places_pixels(found):
+            return from_matrix(path, found, choice, stated)
+    curves = _curves(path, found, stated) if isinstance(found, Table) else found
     choice.refuse(path, "axes", "pixels")
     flag = "--channel N (or for an image --pixels, and for a list of photons a header row: row, col, bin)"
     curve = choose_curve(path, curves, choice, flag)
+    warnings = _doubts(path, found, curve) if isinstance(found, Table) else ()
     check_whole(
         curve.values, f"the counts in {path}", "give raw photon counts, with no separator of thousands"
     )
-    return curve.as_scan()
+    return with_warnings(curve.as_scan(), *warnings)
 
 
 def text_frames(path: Path, choice: Choice) -> Stack | None:
     """None unless a column numbers the frames."""
-    lines, notes = read_lines(path)
-    if _vendor_curves(path, lines, notes) is not None:
+    found, stated = _parsed(path)
+    if not isinstance(found, Table):
         return None
-    if lists_photons(table := parse_table(path, lines, notes)):
-        return listed_frames(path, table, choice)
-    return matrix_frames(path, table, choice, _stated_width(path, lines))
+    if lists_photons(found):
+        return listed_frames(path, found, choice)
+    return matrix_frames(path, found, choice, stated)
 
 
 def read_curves(path: Path) -> list[Curve]:
     """Their values need not be counts."""
-    lines, notes = read_lines(path)
-    if curves := _vendor_curves(path, lines, notes):
-        return curves
-    if lists_photons(table := parse_table(path, lines, notes)):
-        return [pooled_list(path, table)]
-    return _curves(path, table, _stated_width(path, lines))
+    found, stated = _parsed(path)
+    if not isinstance(found, Table):
+        return found
+    if lists_photons(found):
+        return [pooled_list(path, found)]
+    if len(curves := _curves(path, found, stated)) == 1:
+        return [curves[0]._replace(notes=(*curves[0].notes, *_doubts(path, found, curves[0])))]
+    return curves
 
 
-def _vendor_curves(path: Path, lines: Lines, notes: list[str]) -> list[Curve] | None:
-    def between(first: int, stop: int) -> Lines:
-        return {
-            number: lines[number]
-            for number in range(first, stop)
-            if not lines[number].lstrip().startswith("*")
-        }
+def _parsed(path: Path) -> tuple[Table | list[Curve], float | None]:
+    """Return the curves of a vendor's export, or else the table; and the bin width that the file states."""
+    text = open_text(path)
+    return _becker_hickl_curves(text) or _picoquant_curves(text) or parse_table(text), _stated_width(text)
 
-    if blocks := {number: found for number, line in lines.items() if (found := _BLOCK.match(line))}:
-        curves = []
-        for first, stop in pairwise([*blocks, len(lines) + 1]):
-            table, names = parse_table(path, between(first, stop), notes), (blocks[first][1] or "").split()
-            curves += _curves(
-                path, table._replace(names=names if len(names) == table.values.shape[1] else None)
-            )
-        return curves
+
+def _doubts(path: Path, table: Table, curve: Curve) -> tuple[str, ...]:
+    """Refuse or warn of a list of arrival times, unless the headings say that the curve is a histogram."""
+    stated = any(holds_times(name) or role_of(name) == "counts" for name in table.headings)
+    return () if stated else check_is_histogram(path, curve.values)
+
+
+def _becker_hickl_curves(text: Text) -> list[Curve]:
+    blocks = list(_BLOCK.finditer(text.content)) if "*BLOCK" in text.content else []
+    curves = []
+    for block, after in pairwise([*blocks, None]):
+        assert block
+        part = text.part(block.start(), after.start() if after else None)
+        table, names = parse_table(_without_stars(part)), (block[1] or "").split()
+        curves += _curves(
+            text.path, table._replace(names=names if len(names) == table.values.shape[1] else None)
+        )
+    return curves
+
+
+def _picoquant_curves(text: Text) -> list[Curve]:
+    lines = text.head().lines()
     marks = {line.strip().lower(): number for number, line in lines.items() if line.startswith("#")}
-    start, widths = (
-        marks.get("#counts"),
-        [(found, at) for text, at in marks.items() if (found := _WIDTHS.match(text))],
-    )
+    start = marks.get("#counts")
+    widths = [(found, at) for line, at in marks.items() if (found := _WIDTHS.match(line))]
     if not (start and widths and widths[0][1] < start):
-        return None
-    (unit, at), end = widths[0], len(lines) + 1
+        return []
+    unit, at = widths[0]
     steps = [float(word.replace(",", ".")) for word in lines[at + 1].split()]
-    counts = parse_table(path, between(start + 1, end), notes).values.T
-    stated = [lines.get(at + 1, "").strip() for text, at in marks.items() if text.endswith("per curve")]
+    below = text._replace(content="".join(text.content.split("\n", start)[start:]), first=start + 1)
+    counts = parse_table(_without_stars(below)).values.T
+    stated = [lines.get(at + 1, "").strip() for line, at in marks.items() if line.endswith("per curve")]
     if len(steps) != len(counts) or any(size.isdecimal() and int(size) != counts.shape[1] for size in stated):
-        raise InputError(f"{path} holds other curves or bins than its header says; export it again")
+        raise InputError(f"{text.path} holds other curves or bins than its header says; export it again")
     return [
-        Curve(own, step * (unit_in(unit[1]) or 0), notes=tuple(notes))
+        Curve(own, step * (unit_in(unit[1]) or 0), notes=text.notes)
         for own, step in zip(counts, steps, strict=True)
     ]
 
 
-def _stated_width(path: Path, lines: Lines) -> float | None:
+def _without_stars(text: Text) -> Text:
+    """Empty the lines of keywords, such as *END."""
+    return text._replace(content=_STARRED.sub("", text.content))
+
+
+def _stated_width(text: Text) -> float | None:
+    """Return the bin width in seconds, if a title or a footer states it."""
+    footer = text.part(text.content.rfind("\n", 0, -BLOCK) + 1)
+    lines = text.head().lines() | footer.lines()
     for at, line in lines.items():
         if (
             (":" in line or "=" in line)
             and (found := _STATED.search(line))
             and NUMBER.fullmatch(found["number"])
         ):
-            values, _ = parse_numbers(path, {at: [found["number"]]}, [found["unit"]], "")
+            values, _, _ = parse_numbers(text.path, {at: [found["number"]]}, [found["unit"]], "", {})
             return values.item() * (unit_in(found["unit"]) or 0) or None
     return None
 

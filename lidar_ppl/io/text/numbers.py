@@ -18,12 +18,18 @@ _OTHER = {",": ".", ".": ","}
 _NAMES = {True: "thousands", False: "decimals"}
 
 Cells = Sequence[str]
+Marks = dict[str, bool]  # whether a point or a comma separates thousands, as far as that is known
 
 
 def parse_numbers(
-    path: Path, rows: dict[int, list[str]], headings: Cells, separator: str
-) -> tuple[Float[np.ndarray, "row column"], list[str]]:
-    """The values of equally long rows, which are keyed by their lines, and what was assumed."""
+    path: Path, rows: dict[int, list[str]], headings: Cells, separator: str, known: Marks
+) -> tuple[Float[np.ndarray, "row column"], Marks, list[str]]:
+    """Return the values of equally long rows, what their marks mean, and what was assumed.
+
+    Args:
+        rows: The cells, by the numbers of their lines.
+        known: What the marks meant in the earlier rows of the same table.
+    """
     marked = {cell for cells in rows.values() for cell in cells if not cell.isdecimal()}
     grouped = {cell: found[1] for cell in marked if (found := GROUPED.fullmatch(cell))}
     unclear = {cell: mark for cell, mark in grouped.items() if _PLAIN.fullmatch(cell)}
@@ -32,10 +38,11 @@ def parse_numbers(
     columns = _quantities(list(rows.values()), headings) if unclear else []
 
     notes = []
-    meanings: dict[str, bool] = {}
+    meanings = dict(known)
     for mark in sorted(set(unclear.values())):
         own = [(name, cells) for name, cells in columns if any(unclear.get(cell) == mark for cell in cells)]
         evidence = {_column_evidence(cells, mark, unclear) for _, cells in own} - {None}
+        evidence = {known[mark]} if mark in known else evidence
         evidence |= {False} if mark in decimal else set()
         evidence |= {True} if mark in thousands else set()
         if not evidence and (_OTHER[mark] in decimal) != (_OTHER[mark] in thousands):
@@ -50,14 +57,32 @@ def parse_numbers(
                 "numbers with no separator of thousands, and fractions with four decimals"
             )
         meanings[mark] = True in evidence
-        if meanings[mark] or (mark == "," and mark not in decimal):
+        if mark not in known and (meanings[mark] or (mark == "," and mark not in decimal)):
             notes.append(f"{path.name}: {mark!r} taken to separate {_NAMES[meanings[mark]]}, as in {cell}")
     plain = {
         cell: cell.replace(mark, "")
         for cell, mark in grouped.items()
         if cell not in unclear or meanings[mark]
     }
-    return np.array([[_number(plain.get(cell, cell)) for cell in cells] for cells in rows.values()]), notes
+    values = np.array([[_number(plain.get(cell, cell)) for cell in cells] for cells in rows.values()])
+    return values, {mark: mark in thousands for mark in decimal ^ thousands} | meanings, notes
+
+
+def number_with(marks: Marks, cell: str) -> float:
+    """Return the value of one cell. Raise ValueError if it is no number that is written with these marks.
+
+    >>> number_with({".": True, ",": False}, "2.491,5")
+    2491.5
+    """
+    cell = cell.strip()
+    grouped = GROUPED.fullmatch(cell)
+    if grouped and marks.get(grouped[1]):
+        cell = cell.replace(grouped[1], "")
+    if cell.isdecimal() or cell.lower() in MISSING:
+        return _number(cell)
+    if not _PLAIN.fullmatch(cell) or any(mark in cell and marks.get(mark, True) for mark in _OTHER):
+        raise ValueError(cell)
+    return _number(cell)
 
 
 def _quantities(rows: Sequence[Cells], headings: Cells) -> list[tuple[str, Cells]]:

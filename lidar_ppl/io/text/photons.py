@@ -90,13 +90,14 @@ def _listed(
     if unit and (first := time.min()) < 0:
         time = time - first
         notes.append(f"bin 0 is the earliest photon's, {-first:.0f} bins before time zero")
-    photons = columns.get("counts", np.ones(len(time)))
-    check_whole(photons, f"the counts in {path}", "give whole counts")
+    if (photons := columns.get("counts")) is not None:
+        check_whole(photons, f"the counts in {path}", "give whole counts")
     owner, size, placed = _owners(path, columns, choice.pixels)
     window, judged = tick_window(time, choice.window)
 
     def scan_of(own: Any) -> Scan:
-        scan = from_ticks(owner[own], time[own], photons[own].astype(np.int64), size, window)
+        weights = None if photons is None else photons[own].astype(np.int64)
+        scan = from_ticks(owner[own], time[own], weights, size, window)
         if choice.channel is not None and ("band" in columns or "channel" not in columns):
             scan = scan.band(choice.channel)
         return scan.replace(notes=(*notes, *comb, *placed, *judged, *scan.notes), warnings=tuple(warnings))
@@ -145,7 +146,8 @@ def _photon_columns(
     if twice := [role for role in used if roles.count(role) > 1]:
         raise InputError(f"two columns of {path} may be the {twice[0]}; rename the one that is not")
     kept, heading = _photon_rows(table, roles), headings[roles.index("time")]
-    columns = {role: column[kept] for role, column in zip(roles, table.values.T, strict=True) if role in used}
+    rows = slice(None) if kept.all() else kept  # A slice makes no copy.
+    columns = {role: column[rows] for role, column in zip(roles, table.values.T, strict=True) if role in used}
     if not kept.any() or not (abs(time := columns["time"]) < 1e100).all():
         problem = (
             "has empty cells or infinite values" if kept.any() else "holds no photons, only other events"
@@ -157,11 +159,10 @@ def _photon_columns(
             f"the times in the column {heading} of {path} only rise, as if they counted from the start of the "
             "recording; give each photon's time since the last sync, in a column headed 'delay'"
         )
-    repeats = np.unique(time, return_counts=True)[1]
     if (
         "" in roles
         and "counts" not in roles
-        and repeats.size >= _FEWEST_RISING
+        and (repeats := np.unique(time, return_counts=True)[1]).size >= _FEWEST_RISING
         and 1 < repeats.min() == repeats.max()
     ):
         raise InputError(
@@ -178,7 +179,9 @@ def _photon_columns(
 
 
 def _photon_rows(table: Table, roles: list[str]) -> Bool[np.ndarray, "row"]:
-    kept = np.array([not _NO_PHOTON.search(remark) for remark in table.remarks or [""] * len(table.values)])
+    kept = np.ones(len(table.values), bool)
+    for _, words in table.words:
+        kept &= np.array([not _NO_PHOTON.search(word) for word in words.distinct])[words.which]
     for role, column in zip(roles, table.values.T, strict=True):
         if role == "marker":
             kept &= np.nan_to_num(column) == 0

@@ -1,7 +1,5 @@
 """Formats that are recognised but not read, and how to convert each."""
 
-import codecs
-import os
 import re
 from pathlib import Path
 
@@ -35,7 +33,19 @@ _SPC = (
     "a Becker & Hickl .spc file of time tags",
     "convert it to .sdt in SPCM, or with its .set file to Photon-HDF5 with phconvert",
 )
-_JSON = re.compile(rb'\s*(\{\s*["}]|\[\s*[-\d\[\]{"])')
+# Sensors' logs, which are text but no tables of photon counts.
+_LOGS = {
+    rb'(?im)^"?#(raw|obj|hlong|hshort)\w*"?([,;\t] ?"?\d+"?){8}': (
+        "a log of an ams OSRAM TMF882x sensor",
+        "take each zone's histogram from it (in #Raw lines, a count is split into three bytes), and save them as "
+        "CSV with the headings zone,bin_0,bin_1,... or as a JSON array",
+    ),
+    rb"cnh_+hist_bin_\d|[,;\t]\"?distance_mm_z\d+\"?[,;\t]": (
+        "a log of ST's VL53L8CH or a related sensor",
+        "its histograms (CNH) hold scaled rates, and the models need raw photon counts; if you know the scale, "
+        "save the counts as CSV with the headings zone,bin_0,bin_1,...",
+    ),
+}
 _OCTAVE_VARIABLE = re.compile(rb"^# name: .*\n# type: ", re.MULTILINE)
 _OCTAVE_CURVE = re.compile(rb"# type: matrix\s+# rows: (1\s+# columns: \d+|\d+\s+# columns: [12])\s")
 _LONGEST_CURVE = 2**24  # bytes
@@ -55,8 +65,10 @@ def _recognised(path: Path, start: bytes) -> tuple[str, str] | None:
             return found
     if _OCTAVE_VARIABLE.search(start) and not _is_one_curve(path, start):
         return "in Octave's text format", _FROM_OCTAVE
-    if _JSON.match(start.removeprefix(codecs.BOM_UTF8)) and _ends_as_json(path):
-        return "JSON", f"load it with Python's json module, {_TO_NPZ}"
+    letters = start.replace(b"\0", b"")  # A log may be in UTF-16.
+    for signature, found in _LOGS.items():
+        if re.search(signature, letters):
+            return found
     return None
 
 
@@ -65,10 +77,3 @@ def _is_one_curve(path: Path, start: bytes) -> bool:
     if not _OCTAVE_CURVE.search(start) or path.stat().st_size > _LONGEST_CURVE:
         return False
     return len(_OCTAVE_VARIABLE.findall(path.read_bytes())) == 1
-
-
-def _ends_as_json(path: Path) -> bool:
-    """A table may have a line of JSON as its title."""
-    with path.open("rb") as file:
-        file.seek(-min(256, path.stat().st_size), os.SEEK_END)
-        return path.suffix.lower() == ".json" or file.read().rstrip().endswith((b"}", b"]"))

@@ -1,0 +1,108 @@
+"""Chooses one beam, on one pass, from a table that holds several."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Int
+
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.io.arrays.variables import some_of
+from lidar_ppl.io.text.body import Words
+from lidar_ppl.io.tracks.atl03 import BEAMS
+from lidar_ppl.io.tracks.columns import Column, name_and_units
+
+# The columns that tell beams apart, with the one that names a beam best first; and those that tell passes apart.
+_BEAM_KEYS = {
+    "beam": r"beam( (name|id|num(ber)?))?",
+    "gt": r"gtx?( num)?|ground ?track",
+    "spot": r"(atlas )?spot( (id|num(ber)?))?",
+    "track": r"track",
+    "pair": r"pair",
+    "strength": r"beam (type|strength)|strong beam",
+}
+_PASS_KEYS = {"rgt": r"rgt|track id", "cycle": r"cycle( num(ber)?)?", "granule": r"granule|file ?name"}
+_GROUND_TRACKS = {str(10 * number): beam for number, beam in enumerate(BEAMS, 1)}  # as SlideRule numbers them
+
+Labels = dict[str, str]
+
+
+def key_of(heading: str) -> str | None:
+    """Return the key of a column that tells beams or passes apart."""
+    name = name_and_units(heading)[0]
+    return next((key for key, known in (_BEAM_KEYS | _PASS_KEYS).items() if re.fullmatch(known, name)), None)
+
+
+def rows_of_beam(
+    path: Path, columns: Sequence[Column], rows: int, wanted: str | None
+) -> tuple[Int[np.ndarray, "photon"], list[str]]:
+    """Return the rows of the wanted beam, or else of the fullest one, and a note on the choice."""
+    keyed = {key: _as_words(column.load()) for column in columns if (key := key_of(column.heading))}
+    keyed = {
+        key: keyed[key] for key in _BEAM_KEYS | _PASS_KEYS if key in keyed and keyed[key].which.size == rows
+    }
+    if not keyed or not rows:
+        if wanted is not None:
+            raise InputError(f"--beam has no meaning for {path}, which has no column of beams; drop it")
+        return np.arange(rows), []
+    group = np.zeros(rows, np.int64)
+    for words in keyed.values():
+        combined = group * len(words.distinct) + words.which
+        _, firsts, group = np.unique(combined, return_index=True, return_inverse=True)
+    labels = [_named({key: x.distinct[x.which[row]] for key, x in keyed.items()}) for row in firsts]
+    chosen, notes = choose_beam(path, labels, np.bincount(group).tolist(), wanted)
+    return np.flatnonzero(group == chosen), notes
+
+
+def choose_beam(
+    path: Path, labels: Sequence[Labels], photons: Sequence[int], wanted: str | None
+) -> tuple[int, list[str]]:
+    """Return the place of the fullest beam that `wanted` allows, and a note on the choice.
+
+    Args:
+        wanted: The beam's name or number, and after commas any other labels, as in "gt2l,cycle=12".
+    """
+    main = next(iter(labels[0]))
+    shown = [key for key in labels[0] if key in _PASS_KEYS and len({own[key] for own in labels}) > 1]
+    if len({(own[main], *(own[key] for key in shown)) for own in labels}) < len(labels):
+        shown = list(labels[0])
+    names = [",".join([own[main], *(f"{key}={own[key]}" for key in shown if key != main)]) for own in labels]
+    described = [f"{name} ({number:,} photons)" for name, number in zip(names, photons, strict=True)]
+    asked = set() if wanted is None else set(re.split(r"\s*,\s*", str(wanted).lower().strip()))
+    allowed = [at for at, own in enumerate(labels) if asked <= _spellings(own)]
+    if not allowed:
+        raise InputError(f"{path} has no beam {wanted!r}; choose from: {some_of(described)}")
+    chosen, kind = max(allowed, key=photons.__getitem__), "beam" if main == "gt" else main
+    if len(allowed) > 1:
+        reason = "which has the most photons (--beam changes that)"
+        return chosen, [f"read {kind} {names[chosen]}, {reason}, of: {some_of(described)}"]
+    return chosen, [f"read {kind} {described[chosen]}"]
+
+
+def _spellings(labels: Labels) -> set[str]:
+    bare = [
+        next(iter(labels.values())),
+        *(labels[key] for key in ("gt", "spot", "strength") if key in labels),
+    ]
+    return {word.lower() for word in (*bare, *(f"{key}={value}" for key, value in labels.items()))}
+
+
+def _named(labels: Labels) -> Labels:
+    """Give SlideRule's numbers for a ground track the name that a granule has for it."""
+    if "gt" in labels:
+        return labels | {"gt": _GROUND_TRACKS.get(labels["gt"], labels["gt"])}
+    if "track" in labels and "pair" in labels:
+        side = {"0": "l", "1": "r"}.get(labels["pair"], labels["pair"])
+        named = {"gt": f"gt{labels['track']}{side}"}
+        return labels | named if "beam" in labels else named | labels
+    return labels
+
+
+def _as_words(values: np.ndarray | Words) -> Words:
+    """Return the column with no word twice in `distinct`."""
+    if isinstance(values, Words):
+        distinct, which = np.unique(values.distinct, return_inverse=True)
+        return Words(distinct.tolist(), which[values.which])
+    distinct, which = np.unique(values.ravel(), return_inverse=True)
+    return Words([f"{x:.15g}" if values.dtype.kind in "biuf" else str(x) for x in distinct], which)
