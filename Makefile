@@ -55,5 +55,5 @@ $(VENV)/installed: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Needs Python 3.11 or later: make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile $(if $(CONSTRAINTS),--constraint $(CONSTRAINTS)) --editable '.[$(EXTRAS)]'
-	$(BIN)/python -c 'import lidar_ppl.cli, lidar_ppl.tiling.fitting, lidar_ppl.io.export.folder as f; f.import_writers()'
+	$(BIN)/python -c 'import lidar_ppl.cli, lidar_ppl.tiling.fitting, lidar_ppl.io.export.result_folder as f; f.import_writers()'
 	touch $@

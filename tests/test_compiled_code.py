@@ -60,3 +60,10 @@ def test_compiled_code_is_dropped_when_the_mappings_pass_their_bound(monkeypatch
     monkeypatch.setattr(compiled_code, "_MOST_MAPPINGS", before)
     compiled_code.bound_compiled_code()
     assert compiled_code.count_mappings() < (before + grown) / 2
+
+
+def test_a_users_own_files_in_the_folder_are_not_taken_for_entries(tmp_path):
+    for name in ("photon-cache", f"jit_f-{64 * 'a'}-cache"):
+        (tmp_path / name).write_text("no compiled code")
+    compiled_code._remove_damaged_entries(tmp_path)
+    assert [path.name for path in tmp_path.glob("*-cache")] == ["photon-cache"]

@@ -1,14 +1,17 @@
 """A full disk, a second run, a killed one, and requests for more memory than there is."""
 
+import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import lidar_ppl as lp
-from lidar_ppl._util.files import claimed, whole_files
+from lidar_ppl._util.files import check_writable, claimed, whole_files
+from lidar_ppl._util.ownership import RECORD
 from tests.reference import BINS, INSTRUMENT
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs flock and setrlimit")
@@ -39,7 +42,7 @@ def test_a_full_disk_gives_a_message_and_keeps_the_earlier_file(tmp_path):
 
     done = subprocess.run([sys.executable, "-c", SMALL_DISK, tmp_path], capture_output=True, text=True)
     assert (done.returncode, done.stderr, done.stdout.count("free some space")) == (0, "", 2)
-    (kept,) = tmp_path.iterdir()
+    (kept,) = set(tmp_path.iterdir()) - {tmp_path / RECORD}
     assert xr.load_dataset(kept, engine="h5netcdf")["more"].sum() == 1000
     assert kept.stat().st_size < 50_000  # the room that was reserved is given back
 
@@ -56,14 +59,44 @@ def test_a_folder_in_use_is_refused(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+KILLED = """
+import os, sys
+from pathlib import Path
+from lidar_ppl._util.files import claimed, whole_files
+
+with claimed(Path(sys.argv[1])), whole_files(Path(sys.argv[1]), "result.nc") as (path,):
+    path.write_text("half")
+    os._exit(0)
+"""
+
+
 def test_only_abandoned_files_are_cleared(tmp_path):
-    (tmp_path / ".unfinished-killed").mkdir()
-    (tmp_path / ".unfinished-killed" / "result.nc").write_text("half")
+    subprocess.run([sys.executable, "-c", KILLED, tmp_path], check=True)
+    assert [path.read_text() for path in tmp_path.glob(".*/result.nc")] == ["half"]
+    own = [".lidar_ppl-notes", ".unfinished-abcd1234", ".unfinished-thesis"]
+    for name in own:
+        (tmp_path / name).mkdir()
     with whole_files(tmp_path, "points.las") as (path,):
         path.write_text("still being written")
         with claimed(tmp_path):
             pass
-    assert [path.name for path in tmp_path.iterdir()] == ["points.las"]
+    assert {path.name for path in tmp_path.iterdir()} == {*own, RECORD, "points.las"}
+
+
+def test_a_folder_that_denies_writing_is_tried_only_once(tmp_path, monkeypatch):
+    """On Windows, `tempfile` takes this error for a name that is in use, and tries the next."""
+    attempts = []
+
+    def denied(path, *_, **__):
+        attempts.append(path)
+        assert len(attempts) == 1
+        raise PermissionError(13, "Permission denied")
+
+    with monkeypatch.context() as patch:
+        patch.setattr("os.open", denied)
+        patch.setattr("tempfile._os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+        with pytest.raises(lp.InputError, match="Permission denied; choose another folder"):
+            check_writable(tmp_path / "out")
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from pathlib import Path
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable
 
+_ENTRY = f"*-{64 * '[0-9a-f]'}-cache"  # as JAX names them; the folder may hold a user's files too
 _MOST_MAPPINGS = 20_000  # Linux allows a process 65,530 by default, and XLA crashes when they run out
 _LEAST_GROWTH = 5_000
 _mappings_after_release = 0
@@ -29,10 +30,11 @@ def keep_compiled_code(folder: str | os.PathLike[str] | None = None) -> Path | N
     """
     import jax
     from jax.experimental.compilation_cache import compilation_cache
+    from platformdirs import user_cache_path
 
     current = jax.config.jax_compilation_cache_dir  # type: ignore[attr-defined]
     if folder is not None or not current:
-        default = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "lidar-ppl")
+        default = user_cache_path("lidar-ppl", appauthor=False)
         chosen = default if folder is None else Path(folder).expanduser().absolute()
         try:
             check_writable(chosen)
@@ -55,7 +57,7 @@ def _remove_damaged_entries(folder: Path) -> None:
 
     stamp, began = folder / "checked", time.time() - 2  # file times may be that coarse
     since = stamp.stat().st_mtime if stamp.exists() else 0
-    for entry in folder.glob("*-cache"):
+    for entry in folder.glob(_ENTRY):
         if entry.stat().st_mtime >= since:
             stored = entry.read_bytes()
             try:

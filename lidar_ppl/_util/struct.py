@@ -1,11 +1,10 @@
 """Immutable records that JAX can trace."""
 
 import dataclasses
-import sys
 from collections.abc import Callable
 from typing import Any, ClassVar, Self, dataclass_transform
 
-_unregistered: list[type["Struct"]] = []
+from wrapt import register_post_import_hook
 
 
 def static(check: Callable[[str, Any], Any] | None = None, **keywords: Any) -> Any:
@@ -29,9 +28,8 @@ class Struct:
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(cls, frozen=True, eq=False)
-        _unregistered.append(cls)
-        if "jax" in sys.modules:  # commands that only read a file never import it
-            register_pytrees()
+        # Reading a file needs no JAX, so JAX is told of the record when it is imported, or now if it has been.
+        register_post_import_hook(lambda _: _register(cls), "jax")
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -46,12 +44,6 @@ class Struct:
             changes: The new values, by the fields' names.
         """
         return dataclasses.replace(self, **changes)
-
-
-def register_pytrees() -> None:
-    """Tell JAX of the records that were defined before it was imported."""
-    while _unregistered:
-        _register(_unregistered.pop())
 
 
 def _register(kind: type[Struct]) -> None:

@@ -6,9 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import check_writable, whole_files
+from lidar_ppl._util.files import whole_files
 from lidar_ppl.cli.console import describe, say
 from lidar_ppl.cli.options import option, reads_scan
+from lidar_ppl.cli.overwriting import Overwrite
 
 # Reading flags that give what a calibration learns, or that it has no use for.
 _UNUSED = (
@@ -37,30 +38,31 @@ def calibrate(
     distance: Annotated[
         str | None, option("--distance", "LENGTH", "The wall's, as in 1.5m; fixes time zero.")
     ] = None,
+    overwrite: Overwrite = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Learn the response, delays, bad pixels, dark counts and uneven bins, for --instrument."""
-    from lidar_ppl.io.auxiliary.instrument_file import check_name, write_instrument
+    from lidar_ppl.io.export.inputs import permission_for
+    from lidar_ppl.io.export.instrument import check_name, write_instrument
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.calibration import recordings
     from lidar_ppl.plotting.instrument import draw
 
     if unused := [name for name in _UNUSED if name in reading]:
         raise InputError(f"calibrate has no use for --{unused[0].replace('_', '-')}; drop it")
-    check_name(out)
+    check_name(out := out.expanduser())
     picture = out.with_suffix(".png")
-    check_writable(out.parent, out.name, picture.name)
     sources = [path, dark] if dark else [path]
-    if out.resolve() in [source.resolve() for source in sources]:
-        raise InputError(f"{out} is an input, which would be lost; choose another name")
+    permission = permission_for(overwrite, sources, reading)
+    permission.check(out.parent, out.name, picture.name)
     scans = [read(source, **reading) for source in sources]
     for scan, source in zip(scans, sources, strict=True):
         describe(scan, str(source))
     instrument = recordings.calibrate(
         scans[0], dark=scans[1] if dark else None, distance=distance, reversed=reading.get("reversed", False)
     )
-    with whole_files(out.parent, out.name, picture.name) as (file, image):
+    with whole_files(out.parent, out.name, picture.name, permission=permission) as (file, image):
         write_instrument(instrument, file)
         draw(instrument).savefig(image, dpi=110)
     for note in instrument.notes:

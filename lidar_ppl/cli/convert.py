@@ -1,16 +1,17 @@
 """lidar-ppl convert"""
 
+import os
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import check_writable
 from lidar_ppl.cli import geometry as flags
 from lidar_ppl.cli import reflectivity as shade
 from lidar_ppl.cli.console import describe, say
 from lidar_ppl.cli.options import Input, option, reads_scan
+from lidar_ppl.cli.overwriting import Overwrite
 
 
 @reads_scan
@@ -41,11 +42,13 @@ def convert(
     reflectivity: shade.Wanted = False,
     panel: shade.Panel = None,
     panel_reflectivity: shade.Known = None,
+    overwrite: Overwrite = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Write a scan (.npz, .nc, .zarr), or a result's points (.ply, .las), maps (.mat, .tif, .csv), .png or .html."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
+    from lidar_ppl.io.export.inputs import permission_for
     from lidar_ppl.io.export.single_file import OF_RESULTS, check_target, write
     from lidar_ppl.io.reading import read
 
@@ -66,12 +69,12 @@ def convert(
         out.suffix not in OF_RESULTS,
         keywords | {"sheets": sheets, "drop_sheets": drop_sheets, "reflectivity": add},
     )
-    check_writable(out.parent, out.name)
-    if out.resolve() == path.resolve():
-        raise InputError(f"{out} is the input, which would be lost; choose another name")
+    source = path / "result.nc" if os.path.isfile(path / "result.nc") else path
+    inputs = source, reading, intrinsics, directions, scan_angles, pose
+    permission_for(overwrite, inputs).check(out.expanduser().parent, out.name)
     if out.suffix not in OF_RESULTS:
         describe(scan := read(path, **reading), str(path))
-        write(scan, out)
+        write(scan, out, overwrite=overwrite)
         if scan.grid:
             say(
                 "Note",
@@ -80,15 +83,15 @@ def convert(
     elif others := [name for name in reading if name != "frames"]:
         raise InputError(f"--{others[0].replace('_', '-')} is for scans, not for results; drop it")
     else:
-        from lidar_ppl.io.result_file import open_result
+        from lidar_ppl.io.loading import open_stored
         from lidar_ppl.results.frames import numbered_frame
         from lidar_ppl.results.sheets import with_sheets
         from lidar_ppl.results.stored_geometry import stored_geometry
 
-        with open_result(path) as tree:
+        with open_stored(path) as tree:
             chosen = numbered_frame(tree, reading["frames"]) if reading else tree
             chosen = chosen if sheets is drop_sheets is None else with_sheets(chosen, sheets, drop_sheets)
-            write(add(chosen) if add else chosen, out, **keywords)
+            write(add(chosen) if add else chosen, out, overwrite=overwrite, **keywords)
             unused = stored_geometry(tree)._replace(**dict.fromkeys(given.given)).flags
         if unused and given.given:
             say("Note", f"{given.flags} replaced all of the fit's geometry, its {unused} too")

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -16,11 +17,13 @@ from lidar_ppl.cli import reflectivity as shade
 from lidar_ppl.cli import run_file, video
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import Folder, Input, ModelName, Seed, Settings, option, reads_scan
-from lidar_ppl.cli.running import fit_and_save, prepare, report, resumable, write_report
+from lidar_ppl.cli.overwriting import Overwrite
+from lidar_ppl.cli.running import check_for_one_scan, fit_and_save, prepare, report, resumable, with_report
 
 if TYPE_CHECKING:
+    from lidar_ppl.io.export.result_folder import ResultFolder
     from lidar_ppl.measurement.geometry import Geometry
-    from lidar_ppl.models import Model
+    from lidar_ppl.models.request import FitRequest
 
 _WHOLE_ONLY = (
     "reflectivity is not added while tiles or frames are fitted; give its flags to convert afterwards"
@@ -61,15 +64,18 @@ def fit(
     reflectivity: shade.Wanted = False,
     panel: shade.Panel = None,
     panel_reflectivity: shade.Known = None,
+    overwrite: Overwrite = False,
     *,
     reading: dict[str, Any],
 ) -> None:
     """Fit a model to a scan, or to a folder of frames; write the maps, a picture, a report and a point cloud."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
+    from lidar_ppl.io.export.result_folder import ResultFolder
     from lidar_ppl.measurement.geometry import Geometry
 
     arguments = run_file.combined(context)
-    chosen = prepare(model, arguments["settings"], out)
+    folder = ResultFolder.of(out, overwrite, {**arguments, "out": None, "model": None})
+    chosen = prepare(model, arguments["settings"])
     geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
@@ -78,22 +84,24 @@ def fit(
     add = shade.addition(reflectivity, panel, panel_reflectivity, geometry.range_offset)
     if add and sequence:
         raise InputError(_WHOLE_ONLY)
-    with claimed(out):
+    with claimed(folder.path):
         run = run_file.Run.of(arguments)
         run.say_changes(context)
+        # A run that is repeated in its own folder leaves its run.toml, an input, as it is.
+        if not (folder.permission.is_input(folder.path / run_file.NAME) and run.is_recorded(context)):
+            folder = replace(folder, run=run.text())
         if sequence:
             video.fit_and_report(
-                path, out, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
+                path, folder, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
             )
         else:
-            _fit(path, out, chosen, seed, verbose, reading, how, geometry, add)
-        run.write(out)
+            _fit(path, folder, chosen, seed, verbose, reading, how, geometry, add)
 
 
 def _fit(
     path: Path,
-    out: Path,
-    model: "Model",
+    out: "ResultFolder",
+    model: "FitRequest",
     seed: int,
     verbose: bool,
     reading: dict[str, Any],
@@ -105,6 +113,8 @@ def _fit(
     from lidar_ppl.io.reading import read
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
+    if not is_folder_of_frames(path):
+        check_for_one_scan(out)
     scan = None if how or is_folder_of_frames(path) or is_large(path, reading) else read(path, **reading)
     if scan and scan.profile:
         refuse_geometry(geometry)
@@ -118,16 +128,17 @@ def _fit(
         fit_and_save(scan, str(path), model, seed, out, verbose, add, **geometry.given)
 
 
-def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
-    from lidar_ppl.io.export.folder import FILES, TABLES
+def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: bool, **keywords: Any) -> None:
+    from lidar_ppl.io.export.pieces import UNFINISHED
+    from lidar_ppl.io.export.result_folder import PICTURE, POINTS, REPORT, TABLES
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.heights import is_profile
-    from lidar_ppl.tiling.fitting import UNFINISHED, fit_large
+    from lidar_ppl.tiling.fitting import fit_large
 
-    with resumable(out / UNFINISHED), warnings.catch_warnings():
+    with resumable(out.path / UNFINISHED), warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they are printed below
-        results = fit_large(path, out, model, **keywords)
+        results = fit_large(path, with_report(out, str(path)), model, **keywords)
     with open_result(results[0]) as tree:
         say(
             "Read",
@@ -135,9 +146,9 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
         )
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
-        if results[0].parent == out:
-            names = (*FILES[:2], *TABLES) if is_profile(tree) else FILES[:-1]
-            report(tree, [*(out / name for name in names), write_report(results[0], str(path))], verbose)
+        if results[0].parent == out.path:
+            names = PICTURE, *(TABLES if is_profile(tree) else [POINTS]), REPORT
+            report(tree, [results[0], *(out.path / name for name in names)], verbose)
             return
     each = []
     for number, result in enumerate(results):
@@ -150,4 +161,4 @@ def _fit_pieces(path: Path, out: Path, model: "Model", verbose: bool, **keywords
                     say(label, f"{result.parent.name}: {text}")
     for warning in gathered(each, "frames"):
         say("Warning", warning)
-    say("Wrote", f"a folder for each frame in {out}")
+    say("Wrote", f"a folder for each frame in {out.path}")

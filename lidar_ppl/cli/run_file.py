@@ -12,13 +12,12 @@ import typer
 import lidar_ppl
 from lidar_ppl._util import defaults
 from lidar_ppl._util.errors import InputError, unknown
-from lidar_ppl._util.files import whole_files
 from lidar_ppl.cli.console import say
 
 NAME, FORMAT_VERSION = "run.toml", 1
 _HEADING = "# To repeat this run: lidar-ppl fit --config run.toml -o FOLDER\n"
 _SPELT = {"path": "input", "settings": "set"}  # parameters whose keys are not their own names
-_NOT_RECORDED = "out", "config"
+_NOT_RECORDED = "out", "config", "overwrite"
 
 
 class Run(NamedTuple):
@@ -35,13 +34,16 @@ class Run(NamedTuple):
         digests = {name: digest for name, file in files.items() if (digest := _digest(file))}
         return cls({_key(name): value for name, value in flags.items()}, digests)
 
-    def write(self, folder: Path) -> Path:
+    def text(self) -> str:
         import tomli_w
 
         content = {"format_version": FORMAT_VERSION, "version": lidar_ppl.__version__, **self._asdict()}
-        with whole_files(folder, NAME) as (unfinished,):
-            unfinished.write_text(_HEADING + tomli_w.dumps(content), "utf-8", "replace")
-        return folder / NAME
+        return _HEADING + tomli_w.dumps(content)
+
+    def is_recorded(self, context: typer.Context) -> bool:
+        """Whether the file of `--config` says all that this run's would."""
+        recorded = context.meta.get(NAME, {})
+        return (recorded.get("flags"), recorded.get("sha256")) == self
 
     def say_changes(self, context: typer.Context) -> None:
         """Since the run that `--config` repeats, if any."""
@@ -67,6 +69,12 @@ def _take_defaults(context: typer.Context, path: Path | None) -> Path | None:
         if isinstance(value, dict) or isinstance(value, list) != (key == "set"):
             raise InputError(f"in {path}, {key} is {value!r}; give set a list, and each other flag one value")
         flags[names[key]] = list(map(str, value)) if key == "set" else str(value)
+    if "settings" in flags:
+        from lidar_ppl.results.migrations import run_settings
+
+        flags["settings"], notes = run_settings(flags["settings"])
+        for note in notes:
+            say("Note", note)
     if address := flags.pop("scheduler", None):
         # A cluster's answers are unpickled, so a file that may be another's must not choose it.
         say("Note", f"the recorded run used --scheduler {address}; give that again to use it")
@@ -136,7 +144,7 @@ def _option(setting: str) -> str:
 
 def _anchored(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
     """The flags with whole paths, and the files that they name."""
-    from lidar_ppl.io.auxiliary.geometry_files import FILE_FLAGS
+    from lidar_ppl.io.auxiliary.geometry_files import FILE_FLAGS, split_pose_frame
     from lidar_ppl.io.formats import holds_arrays, split_address
     from lidar_ppl.tiling.sources import anchored
 
@@ -155,7 +163,8 @@ def _anchored(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
             files["input"] = Path(value).expanduser().resolve()
             flags[name] = str(files["input"])
         elif isinstance(value, str) and (name in FILE_FLAGS or (os.path.isabs(value) and name != "var")):
-            flags[name] = whole(_key(name), value)
+            prefix, address = split_pose_frame(value) if name == "pose" else ("", value)
+            flags[name] = prefix + whole(_key(name), address)
     for index, setting in enumerate(settings := list(flags.get("settings", ()))):
         if holds_arrays(text := setting.partition("=")[2].strip()):
             settings[index] = f"{_option(setting)}={whole(f'set {_option(setting)}', text)}"
@@ -163,16 +172,17 @@ def _anchored(flags: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Path]]:
 
 
 def _digest(path: Path) -> str | None:
-    """Of a folder: that of its frames' or its store's files. None leaves the error to the reader."""
+    """Of a folder or a pattern: that of its frames' or its store's files. None leaves the error to the reader."""
     from lidar_ppl.tiling.sources import is_folder_of_frames, list_frames
 
     with contextlib.suppress(OSError):
         if path.is_file():
             with path.open("rb") as file:
                 return hashlib.file_digest(file, "sha256").hexdigest()
-        if path.is_dir():
+        if path.is_dir() or is_folder_of_frames(path):
+            base = path if path.is_dir() else path.parent
             roots = list_frames(path, {})[0] if is_folder_of_frames(path) else [path]
             files = [x for root in roots for x in (root, *sorted(root.rglob("*"))) if x.is_file()]
-            named = [(x.relative_to(path).as_posix(), _digest(x)) for x in files]
+            named = [(Path(os.path.relpath(x, base)).as_posix(), _digest(x)) for x in files]
             return hashlib.sha256(ascii(named).encode()).hexdigest()
     return None

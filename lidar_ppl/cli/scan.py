@@ -2,9 +2,11 @@
 
 from typing import Annotated, Any
 
+from lidar_ppl._compute.compiled_code import keep_compiled_code
 from lidar_ppl.cli.console import describe
 from lidar_ppl.cli.options import Folder, Input, Seed, Settings, option, parse_settings, reads_scan
-from lidar_ppl.cli.running import prepare_folder, report, write_report
+from lidar_ppl.cli.overwriting import Overwrite
+from lidar_ppl.cli.running import check_for_one_scan, report, with_report
 
 
 @reads_scan
@@ -17,6 +19,7 @@ def scan(
     ] = "adaptive",
     settings: Settings = None,
     seed: Seed = 0,
+    overwrite: Overwrite = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -28,11 +31,13 @@ def scan(
     from lidar_ppl._util.errors import InputError
     from lidar_ppl._util.progress import progress_bar
     from lidar_ppl.io.export.folder import save
+    from lidar_ppl.io.export.result_folder import ResultFolder
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.pixel_grid import cut_maps
     from lidar_ppl.scanning import Replay, Scanning
 
-    prepare_folder(out)
+    check_for_one_scan(folder := ResultFolder.of(out, overwrite, path, reading, settings))
+    keep_compiled_code()
     share, options = checks.number(0, 1, above=True)("the budget", budget), parse_settings(settings)
     if flags := {"budget", "strategy", "seed", "reference"} & set(options):
         raise InputError(f"{flags.pop()} is not an option for --set; see lidar-ppl scan --help")
@@ -46,5 +51,4 @@ def scan(
             loop.tell(replay.measure(plan))
             advance(round(1000 * plan.dwell.sum() / (share * like.exposure().sum())))
     tree = loop.tree()
-    written = save(tree, out)
-    report(tree, [*written, write_report(written[0], str(path), loop.scan)])
+    report(tree, save(tree, with_report(folder, str(path), loop.scan)))

@@ -4,9 +4,10 @@ from pathlib import Path
 from typing import Annotated
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import check_writable, whole_files
+from lidar_ppl._util.files import whole_files
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import Seed, Settings, option, parse_settings
+from lidar_ppl.cli.overwriting import Overwrite
 
 
 def simulate(
@@ -18,6 +19,7 @@ def simulate(
     model: Annotated[str | None, option("--model", "NAME", "Draw from this model's prior instead.")] = None,
     settings: Settings = None,
     seed: Seed = 0,
+    overwrite: Overwrite = False,
 ) -> None:
     """Write a simulated scan of the demo's courtyard, or of a draw from a model, and its truth."""
     import jax
@@ -25,6 +27,7 @@ def simulate(
 
     from lidar_ppl.fitting import resolve
     from lidar_ppl.io.arrays.layout import parse_pixels
+    from lidar_ppl.io.export.inputs import permission_for
     from lidar_ppl.io.export.scans import write_scan
     from lidar_ppl.scenes import courtyard
 
@@ -33,16 +36,17 @@ def simulate(
     if settings and not model:
         raise InputError("--set gives options to a model; add --model NAME, or drop it")
     names = out.name, f"{out.stem}.truth.npz"
-    check_writable(out.parent, *names)
+    folder, permission = out.expanduser().parent, permission_for(overwrite, settings)
+    permission.check(folder, *names)
     scan, truth = courtyard(parse_pixels(pixels), bins, signal, background, seed)
     if model:
-        if resolve(model, {}).takes_bands:
+        if resolve(model, {}).model.takes_bands:
             raise InputError(
                 f"{model} needs spectra to simulate; in Python, call its simulate(key, like=scan)"
             )
         options = {"signal_photons": signal, "background_photons": background, **parse_settings(settings)}
-        truth, scan = resolve(model, options).simulate(jax.random.key(seed), scan)
-    with whole_files(out.parent, *names) as (for_scan, for_truth):
+        truth, scan = resolve(model, options).model.simulate(jax.random.key(seed), scan)
+    with whole_files(folder, *names, permission=permission, unrecorded=[out.name]) as (for_scan, for_truth):
         write_scan(scan, for_scan)
         np.savez_compressed(for_truth, **truth)  # type: ignore[arg-type]
     say("Wrote", f"{out} ({scan}) and {out.with_name(names[1])}")

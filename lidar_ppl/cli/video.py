@@ -10,12 +10,13 @@ import typer
 from lidar_ppl._util.errors import FitWarning
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import option
-from lidar_ppl.cli.running import write_report
+from lidar_ppl.cli.running import with_report
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from lidar_ppl.models import Model
+    from lidar_ppl.io.export.result_folder import ResultFolder
+    from lidar_ppl.models.request import FitRequest
 
 FramesPerStep = Annotated[
     int | None, option("--frames-per-step", "N", "For video: sum so many of the input's frames into each.")
@@ -28,7 +29,7 @@ Clouds = Annotated[bool, typer.Option("--clouds", help="For video: write a point
 _SUMMARISED, _MOST_PIXELS = 100, 2**22  # frames and pixels, at most, from which the summary is taken
 
 
-def takes(model: "Model", for_video: dict[str, Any], for_others: dict[str, Any]) -> bool:
+def takes(model: "FitRequest", for_video: dict[str, Any], for_others: dict[str, Any]) -> bool:
     """Whether the model fits sequences. Flags that do not suit it are refused."""
     from lidar_ppl.fitting import is_video
     from lidar_ppl.tiling.video import refuse_flags
@@ -37,21 +38,25 @@ def takes(model: "Model", for_video: dict[str, Any], for_others: dict[str, Any])
     return is_video(model)
 
 
-def fit_and_report(path: Path, out: Path, model: "Model", verbose: bool, **keywords: Any) -> None:
+def fit_and_report(
+    path: Path, folder: "ResultFolder", model: "FitRequest", verbose: bool, **keywords: Any
+) -> None:
     """The keywords are those of `fit_large`."""
-    from lidar_ppl.io.export.frame_files import ANIMATION, CLOUDS, PICTURE, RESULT
-    from lidar_ppl.io.result_file import open_result
+    from lidar_ppl.io.export.frame_pieces import stored_batches
+    from lidar_ppl.io.export.pieces import UNFINISHED
+    from lidar_ppl.io.export.result_folder import ANIMATION, CLOUDS, PICTURE, REPORT
+    from lidar_ppl.io.result_file import RESULT, open_result
     from lidar_ppl.plotting.frames import MOST_ANIMATED
     from lidar_ppl.results.frames import evenly_spaced
     from lidar_ppl.tiling.fitting import fit_large
 
-    earlier = _modified(out / RESULT)
+    out = folder.path
     try:
         with warnings.catch_warnings(action="ignore", category=FitWarning):  # they are printed below
-            fit_large(path, out, model, **keywords)
+            fit_large(path, with_report(folder, str(path)), model, **keywords)
     except KeyboardInterrupt:
-        if _modified(out / RESULT) != earlier:
-            say("Stopped", f"the frames so far are in {out / RESULT}")
+        if stored_batches(out / UNFINISHED):
+            say("Stopped", f"the frames so far are in {out / UNFINISHED}, which lp.load and convert open")
         raise
     with open_result(out / RESULT) as tree:
         length, pixels = tree["maps"].sizes["frame"], tree["constant_data"]["dwell"].size
@@ -63,13 +68,9 @@ def fit_and_report(path: Path, out: Path, model: "Model", verbose: bool, **keywo
             say(label, text)
         step = evenly_spaced(tree, MOST_ANIMATED).step
     written = [out / RESULT, out / PICTURE, f"{out / ANIMATION}{f' (one frame in {step})' * (step > 1)}"]
-    written.append(write_report(out / RESULT, str(path)))
+    written.append(out / REPORT)
     clouds = (keywords.get("clouds") or keywords.get("mesh")) and (out / CLOUDS).is_dir()
     say("Wrote", ", ".join(map(str, [*written, *[f"each frame's points in {out / CLOUDS}"] * bool(clouds)])))
-
-
-def _modified(path: Path) -> int | None:
-    return path.stat().st_mtime_ns if path.exists() else None
 
 
 def _findings(tree: "xr.DataTree", verbose: bool) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from lidar_ppl.results.diagnostics import DETAILS
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.goodness.assessment import chance_right
 from lidar_ppl.results.heights import is_profile, surfaces
+from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.tree import learned
 
 
@@ -75,7 +76,7 @@ def _trust(maps: xr.Dataset, tree: xr.DataTree) -> str:
         f"by the model's own account, {right.mean():.0%} of these are real and right to within "
         f"{format_length(radius)}; the median standard deviation is {format_length(deviation)}"
     )
-    if misfits := [x for x in json.loads(tree.attrs.get("findings", "[]")) if x in MISFITS]:
+    if misfits := [x for x in json.loads(root_attribute(tree.attrs, "findings")) if x in MISFITS]:
         return f"do not rely on this, since the model does not fit ({', '.join(misfits)}): {account}"
     return account
 

@@ -61,7 +61,7 @@ def overview(
         return figure
     maps, steps = thinned(tree["maps"].to_dataset())
     tree["maps"] = maps
-    tree = with_distances(tree)  # release 0.1 stored none
+    tree = with_distances(tree)
     summary = summary_of(tree)
     figure = (_PICTURES[summary.picture] if summary else sites).draw(tree)
     if limits is not None:

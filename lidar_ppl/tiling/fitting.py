@@ -4,8 +4,8 @@ import json
 import os
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import partial
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,12 +17,14 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, is_video, resolve
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry
-from lidar_ppl.io.export.folder import FILES, save, write_folder
-from lidar_ppl.io.result_file import open_result
+from lidar_ppl.io.export.folder import save
+from lidar_ppl.io.export.pieces import UNFINISHED, Pieces, run_of
+from lidar_ppl.io.export.result_folder import OF_ONE_SCAN, ResultFolder
+from lidar_ppl.io.result_file import RESULT, open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
-from lidar_ppl.models.engines import OnGeneralEngine
+from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.surface.potentials import varies_by_place
 from lidar_ppl.priors import PairField
 from lidar_ppl.tiling import sources, tasks, tiles, video
@@ -30,16 +32,15 @@ from lidar_ppl.tiling.cluster import Runner, runner
 from lidar_ppl.tiling.sequence import read_frames
 from lidar_ppl.tiling.sources import Flags, Loader
 from lidar_ppl.tiling.stitching import stitch
-from lidar_ppl.tiling.store import SAMPLE, Store, run_of
 
-UNFINISHED = "unfinished"  # the folder, within the output's, that holds the finished pieces until all are
+SAMPLE = "sample"  # the piece that holds what was learned
 _MOST_PIXELS = 2**32
 
 
 def fit_large(
     path: str | os.PathLike[str],
     folder: str | os.PathLike[str],
-    model: str | Model = defaults.MODEL,
+    model: str | Model | FitRequest = defaults.MODEL,
     *,
     reading: Mapping[str, Any] | None = None,
     tile: int = defaults.TILE,
@@ -58,6 +59,7 @@ def fit_large(
     frames_per_step: int | None = None,
     frame_period: str | float | None = None,
     clouds: bool = False,
+    overwrite: bool = False,
     **options: Any,
 ) -> list[Path]:
     """Fit a file tile by tile, or a folder frame by frame, with hyperparameters that are learned once.
@@ -71,8 +73,9 @@ def fit_large(
         workers: Start a Dask cluster of so many processes on this machine.
         scheduler: Or use this one: its address, or a `distributed.Client`. With neither, this process does the work.
         frames_per_step, frame_period: See `read_frames`. They are for `video`, which fits a folder or a file as one
-            sequence, from its start, into one result file that grows as it goes.
+            sequence, from its start, into one result file.
         clouds: For `video`, write each frame's points.
+        overwrite: As in `save`. It also discards the unfinished tiles of another run.
         path: The file, or the folder of frames.
         model, seed, progress, options: As in `fit`.
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, mesh: As in `save`.
@@ -80,7 +83,8 @@ def fit_large(
     Returns:
         The paths of the result files, which `load` opens.
     """
-    path, folder, flags = Path(path).expanduser().resolve(), Path(folder), sources.anchored(reading or {})
+    path, flags = Path(path).expanduser().resolve(), sources.anchored(reading or {})
+    target = ResultFolder.of(folder, overwrite, path, flags, intrinsics, directions, scan_angles, pose)
     chosen, seed = resolve(model, options), checks.whole(0)("the seed", seed)
     tile, workers = (
         checks.whole(3 * tiles.HALO)("tile", tile),
@@ -92,24 +96,31 @@ def fit_large(
     timing: dict[str, Any] = {"frames_per_step": frames_per_step, "frame_period": frame_period}
     spread = {"tile": None if tile == defaults.TILE else tile, "workers": workers, "scheduler": scheduler}
     video.refuse_flags(chosen, {**timing, "clouds": clouds or None}, spread)
-    check_writable(folder, *FILES)
+    check_writable(target.path)
     geometry = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose
     )
+    job = _Job(target, flags, chosen, seed, progress, geometry, mesh)
     if is_video(chosen):
         sequence = read_frames(path, **{name: x for name, x in timing.items() if x is not None}, **flags)
-        return _warned(video.fit_video(sequence, folder, chosen, seed, progress, geometry, clouds, mesh)[:1])
-    job = _Job(folder, flags, chosen, seed, progress, geometry, mesh)
+        what = (
+            job.identity(path) | timing | {"geometry": geometry.identity(), "release": version("lidar-ppl")}
+        )
+        return _warned(
+            [video.fit_video(sequence, target, what, chosen, seed, progress, geometry, clouds, mesh)]
+        )
 
     if sources.is_folder_of_frames(path):
         frames, notes = sources.list_frames(path, flags)
-        with claimed(folder), runner(workers, scheduler) as run:
+        with claimed(target.path), runner(workers, scheduler) as run:
             return _warned(job.fit_frames(frames, notes, run))
+    target.check(*OF_ONE_SCAN)
+    check_writable(target.path / UNFINISHED)
     image = sources.open_image(path, flags)
-    job = job._replace(model=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
+    job = job._replace(request=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
     job.check_tiled(image.size)
     geometry.check_size(image.grid.input_size)
-    with claimed(folder), runner(workers, scheduler) as run:
+    with claimed(target.path), runner(workers, scheduler) as run:
         return _warned([job.fit_tiles(path, image, tile, run)])
 
 
@@ -124,23 +135,23 @@ def _warned(results: list[Path]) -> list[Path]:
 
 
 class _Job(NamedTuple):
-    folder: Path
+    folder: ResultFolder
     flags: Flags
-    model: Model
+    request: FitRequest
     seed: int
     progress: bool
     geometry: Geometry
     mesh: bool
 
     def check_tiled(self, size: tuple[int, int]) -> None:
-        settings = self.model.settings()
-        self.model.check_maps(size)
-        if isinstance(self.model, OnGeneralEngine) and not self.model.family:
+        settings = self.request.settings()
+        self.request.check_maps(size)
+        if not self.request.family:
             raise InputError(
-                f"the program {self.model.name} may read a pixel's place, so it cannot be cut into tiles; "
+                f"the program {self.request.name} may read a pixel's place, so it cannot be cut into tiles; "
                 "fit it with lp.fit"
             )
-        depths = getattr(getattr(self.model, "model", self.model), "depths", None)
+        depths = getattr(self.request.model, "depths", None)
         if isinstance(depths, PairField) and varies_by_place(depths):
             raise InputError(
                 f"{type(depths).__name__}, given as depths, differs from place to place, so it cannot be cut into "
@@ -163,40 +174,49 @@ class _Job(NamedTuple):
             raise InputError("a tiled result holds maps and no draws; drop draws")
 
     def fit_tiles(self, path: Path, image: sources.Image, side: int, run: Runner) -> Path:
-        store = Store(self.folder / UNFINISHED, self._identity(path) | {"tile": side})
-        if (begun := self.model.as_begun(store.stored_identity())) is not self.model:
-            return self._replace(model=begun).fit_tiles(path, image, side, run)
-        if not store.has(SAMPLE):
+        store = Pieces(self.folder.path / UNFINISHED, self.identity(path) | {"tile": side})
+        if (begun := self.request.as_begun(run_of(store.path(SAMPLE)))) is not self.request:
+            return self._replace(request=begun).fit_tiles(path, image, side, run)
+        every, left = dict(enumerate(tiles.cut(image.size, side), 1)), {}
+        if self.folder.permission.overwrite:
+            names = [x.stem for x in store.folder.glob("*.nc") if x.stem == SAMPLE or x.stem.isdecimal()]
+            store.remove(*(x for x in names if run_of(store.path(x)) and store.differences(x)))
+        finished = {name for name in (SAMPLE, *every) if store.has(name)}
+        if SAMPLE not in finished:
             window = tiles.sample(image.size)
-            learn = partial(tasks.learn, image.loader(window), tasks.on_window(self.model, window), self.seed)
+            learn = partial(
+                tasks.learn, image.loader(window), tasks.on_window(self.request, window), self.seed
+            )
             store.put(*next(run({SAMPLE: learn})))
         shared = tasks.Shared.of(store.get(SAMPLE))
-        every, left = dict(enumerate(tiles.cut(image.size, side), 1)), {}
         for number, tile in every.items():
-            if not store.has(number):
-                own = image.loader(tile.window), tasks.on_window(self.model, tile.window)
+            if number not in finished:
+                own = image.loader(tile.window), tasks.on_window(self.request, tile.window)
                 left[number] = partial(tasks.fit_tile, *own, shared, self.seed, number, tile)
         with progress_bar(f"Fitting {len(left)} of {len(every)} tiles", len(left), self.progress) as advance:
             for number, tree in run(left):
                 store.put(number, tree)
                 advance(1)
         whole = partial(stitch, store.get(SAMPLE), list(map(store.path, every)), image.size, self.geometry)
-        written = write_folder(self.folder, whole, self.geometry, self.mesh)
-        store.remove(*every, SAMPLE)
+        written = self.folder.write(whole, self.geometry, self.mesh)
+        store.remove(SAMPLE, *every)
         return written[0]
 
     def fit_frames(self, frames: dict[Path, Loader], notes: list[str], run: Runner) -> list[Path]:
-        first, results = next(iter(frames)), {frame: self.folder / frame.stem / FILES[0] for frame in frames}
-        common, notes = self._identity(first), [*notes, f"the hyperparameters were learned from {first.name}"]
-        # Nothing is kept of the learning: it costs one frame, and lets a folder grow between runs.
-        ((_, sample),) = run({SAMPLE: partial(tasks.learn, frames[first], self.model, self.seed)})
-        shared = tasks.Shared.of(sample)
+        first = next(iter(frames))
+        folders = {frame: self.folder.within(name) for frame, name in _folder_names(list(frames)).items()}
+        common, notes = self.identity(first), [*notes, f"the hyperparameters were learned from {first.name}"]
         common["geometry"] = self.geometry.identity()
         runs = {x: {**common, "frame": sources.fingerprint(x, {})} for x in frames}
+        outdated = {x for x in frames if differences(runs[x], run_of(folders[x].path / RESULT))}
+        self.folder.check_subfolders(folders[x] for x in frames if x in outdated)
+        # Nothing is kept of the learning: it costs one frame, and lets a folder grow between runs.
+        ((_, sample),) = run({SAMPLE: partial(tasks.learn, frames[first], self.request, self.seed)})
+        shared = tasks.Shared.of(sample)
         left = {
-            frame: partial(tasks.fit_frame, load, self.model, shared, self.seed, number, frame.name)
+            frame: partial(tasks.fit_frame, load, self.request, shared, self.seed, number, frame.name)
             for number, (frame, load) in enumerate(frames.items(), 1)
-            if not _is_of(results[frame], runs[frame])
+            if frame in outdated
         }
         with progress_bar(
             f"Fitting {len(left)} of {len(frames)} frames", len(left), self.progress
@@ -204,15 +224,24 @@ class _Job(NamedTuple):
             for frame, tree in run(left):
                 own = json.loads(tree.attrs["notes"])
                 tree.attrs.update(run=json.dumps(runs[frame]), notes=json.dumps([*own, *notes]))
-                save(tree, results[frame].parent, mesh=self.mesh, **self.geometry.given)
+                self.folder.forget_run()
+                save(tree, folders[frame], mesh=self.mesh, **self.geometry.given)
                 advance(1)
-        return list(results.values())
+        if left or self.folder.run:
+            self.folder.finish_subfolders()
+        return [folder.path / RESULT for folder in folders.values()]
 
-    def _identity(self, path: Path) -> dict[str, Any]:
-        return {"data": sources.fingerprint(path, self.flags), **identity(self.model, self.seed)}
+    def identity(self, path: Path) -> dict[str, Any]:
+        return {"data": sources.fingerprint(path, self.flags), **identity(self.request, self.seed)}
 
 
-def _is_of(result: Path, run: dict[str, Any]) -> bool:
-    with suppress(InputError):  # there is none, or it is damaged
-        return not differences(run, run_of(result))
-    return False
+def _folder_names(frames: list[Path]) -> dict[Path, str]:
+    """Return a name for each frame's result. Frames of one stem, as a pattern may give, are told apart by their paths.
+
+    >>> list(_folder_names([Path("/a/1/scan.npy"), Path("/a/2/scan.npy")]).values())
+    ['1_scan.npy', '2_scan.npy']
+    """
+    if len({frame.stem.casefold() for frame in frames}) == len(frames):
+        return {frame: frame.stem for frame in frames}
+    common = os.path.commonpath(frames)
+    return {frame: "_".join(frame.relative_to(common).parts) for frame in frames}

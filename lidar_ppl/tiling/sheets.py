@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from lidar_ppl.io.export.pieces import Place
 from lidar_ppl.models.layers.sheets import find_sheets
 from lidar_ppl.results.maps import PIXEL
-
-Place = tuple[slice, ...]
 
 _REACH = 2  # pixels over which `find_sheets` links two returns
 

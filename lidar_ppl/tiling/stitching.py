@@ -11,15 +11,16 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, names_in
-from lidar_ppl.io.export.netcdf import appending, write_netcdf
+from lidar_ppl.io.export.pieces import Place, joined, variable_like
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
 from lidar_ppl.results.maps import MAPS, PIXEL
+from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.stored_geometry import with_geometry
 from lidar_ppl.results.tree import warning_attributes
-from lidar_ppl.tiling.sheets import Place, join_sheets
+from lidar_ppl.tiling.sheets import join_sheets
 from lidar_ppl.tiling.tasks import STITCHED
 
 
@@ -27,57 +28,44 @@ def stitch(
     sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int], geometry: Geometry, path: Path
 ) -> None:
     tree = with_geometry(_without_images(sample, tiles, size), geometry)
-    write_netcdf(tree, path)
-    cores = []
-    with appending(path, _bytes_a_pixel(tiles[0]) * size[0] * size[1]) as whole:
-        for tile in tiles:
-            with h5netcdf.File(tile) as part:
-                cores.append(tuple(slice(part["maps"][x][0], part["maps"][x][-1] + 1) for x in PIXEL))
-                for group in STITCHED:
-                    _copy_images(part[group], whole[group], cores[-1], first_bin_distance(tree.attrs))
+    cores = {tile: _core(tile) for tile in tiles}
+    first_bin = first_bin_distance(tree.attrs)
+    with joined(tree, cores, STITCHED, PIXEL, path, _distance_bytes(tiles[0])) as whole:
+        for core in cores.values():
+            _write_distances(whole["maps"], core, first_bin)
         if "return_sheet" in whole["maps"].variables:
-            join_sheets(whole["maps"], cores)
+            join_sheets(whole["maps"], list(cores.values()))
 
 
-def _bytes_a_pixel(tile: Path) -> int:
-    """At most. A range also gives a distance, in doubles."""
+def _core(tile: Path) -> Place:
     with h5netcdf.File(tile) as part:
-        return sum(
-            math.prod(image.shape[2:]) * (image.dtype.itemsize + 8 * (name in DISTANCES.values()))
-            for group in STITCHED
-            for name, image in part[group].variables.items()
-            if image.dimensions[:2] == PIXEL
-        )
+        return tuple(slice(part["maps"][x][0], part["maps"][x][-1] + 1) for x in PIXEL)
 
 
-def _copy_images(part: Any, whole: Any, place: Place, offset: float) -> None:
+def _distance_bytes(tile: Path) -> int:
+    """Return the bytes that a pixel's distances take, as doubles."""
+    with h5netcdf.File(tile) as part:
+        ranges = [x for name, x in part["maps"].variables.items() if name in DISTANCES.values()]
+        return sum(8 * math.prod(x.shape[2:]) for x in ranges)
+
+
+def _write_distances(maps: Any, place: Place, first_bin: float) -> None:
     """Distances are made here, since a tile knows no range offset, and one from release 0.1 has none."""
-    for name, image in part.variables.items():
-        if image.dimensions[:2] == PIXEL and name not in DISTANCES:
-            _variable(whole, name, image.dimensions, image.dtype, dict(image.attrs))[place] = image[...]
     for name, source in DISTANCES.items():
-        if (image := part.variables.get(source)) is not None:
-            attributes = {**image.attrs, "long_name": MAPS[name][0]}
-            _variable(whole, name, image.dimensions, float, attributes)[place] = (
-                image[...].astype(float) + offset
-            )
-
-
-def _variable(group: Any, name: str, axes: tuple[str, ...], dtype: Any, attributes: dict[str, Any]) -> Any:
-    if name not in group.variables:
-        blank = attributes.pop("_FillValue", None)
-        group.create_variable(name, axes, dtype, fillvalue=blank).attrs.update(attributes)
-    return group[name]
+        if (ranges := maps.variables.get(source)) is not None:
+            distances = variable_like(ranges, maps, name, float)
+            distances.attrs["long_name"] = MAPS[name][0]
+            distances[place] = ranges[place].astype(float) + first_bin
 
 
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
     """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
     photons, left_out, returned, warnings, listed = 0, 0, [], [], []
-    delay = 0.0  # pieces from release 0.1 have none
+    delay = 0.0
     for tile in tiles:
         with open_result(tile) as tree:
             photons += int(tree.attrs["photons"])
-            delay = tree.attrs.get("acquisition_offset_s", delay)
+            delay = root_attribute(tree.attrs, "acquisition_offset_s") or delay
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
             listed += [tree["photons"].to_dataset().load()] if "photons" in tree.children else []
             maps = tree["maps"].to_dataset()

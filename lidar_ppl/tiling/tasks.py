@@ -12,7 +12,7 @@ from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.window import Window
-from lidar_ppl.models import Model
+from lidar_ppl.models.request import FitRequest
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.tree import learned
 from lidar_ppl.tiling.sources import Loader, Settled
@@ -37,44 +37,48 @@ class Shared(NamedTuple):
         settled = Settled(Response(values, peak), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
         return cls(learned(sample), shape, bins, settled)
 
-    def fit(self, scan: Scan, model: Model, seed: int, number: int) -> xr.DataTree:
+    def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
         scan = scan.replace(background_shape=self.background_shape, settled=settled)
-        return fit_tree(scan, model, seed, False, shared=self.options, piece=number)
+        return fit_tree(scan, request, seed, False, shared=self.options, piece=number)
 
 
-def on_window(model: Model, window: Window) -> Model:
+def on_window(request: FitRequest, window: Window) -> FitRequest:
     """With the options that are maps cut to it."""
-    maps = {name: value for name, value in model.settings().items() if np.ndim(value) == 2}
-    return model.with_options(**{name: window.of(value) for name, value in maps.items()})
+    maps = {name: value for name, value in request.settings().items() if np.ndim(value) == 2}
+    return request.with_options(**{name: window.of(value) for name, value in maps.items()})
 
 
-def on_scan(model: Model, scan: Scan) -> Model:
+def on_scan(request: FitRequest, scan: Scan) -> FitRequest:
     """With the options that are maps of the input's whole image cut to the scan's crop."""
-    return model.with_options(**cut_maps(scan.grid, model.settings()))
+    return request.with_options(**cut_maps(scan.grid, request.settings()))
 
 
-def learn(load: Loader, model: Model, seed: int) -> xr.DataTree:
+def learn(load: Loader, request: FitRequest, seed: int) -> xr.DataTree:
     """The sample's result, without its draws."""
     scan = load(None)
-    tree = fit_tree(scan, on_scan(model, scan), seed, False)
+    tree = fit_tree(scan, on_scan(request, scan), seed, False)
     return tree.drop_nodes(set(tree.children) - {"constant_data", "example", "mmle"})
 
 
-def fit_frame(load: Loader, model: Model, shared: Shared, seed: int, number: int, name: str) -> xr.DataTree:
+def fit_frame(
+    load: Loader, request: FitRequest, shared: Shared, seed: int, number: int, name: str
+) -> xr.DataTree:
     scan = load(shared.settled)
     if not np.array_equal(own := scan.input_bins(), shared.bins):
         raise InputError(
             f"{name} has {own.size} bins from {own[0]}, but the first frame has {shared.bins.size} from "
             f"{shared.bins[0]}; give all the same with --gate A:B, or fit them one by one"
         )
-    return shared.fit(scan, on_scan(model, scan), seed, number)
+    return shared.fit(scan, on_scan(request, scan), seed, number)
 
 
-def fit_tile(load: Loader, model: Model, shared: Shared, seed: int, number: int, tile: Tile) -> xr.DataTree:
+def fit_tile(
+    load: Loader, request: FitRequest, shared: Shared, seed: int, number: int, tile: Tile
+) -> xr.DataTree:
     """The images of the tile's core, on the whole image's rows and columns, and its example."""
     scan = load(shared.settled)
-    tree = shared.fit(scan, model, seed, number)
+    tree = shared.fit(scan, request, seed, number)
     inner = tuple(
         slice(x.start - first, x.stop - first) for x, first in zip(tile.core, tile.origin, strict=True)
     )

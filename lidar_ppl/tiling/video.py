@@ -1,8 +1,10 @@
-"""From a sequence to one result file, which is written as the frames are fitted."""
+"""From a sequence to one result file. Frames are stored in pieces as they are fitted, and joined at the end."""
 
 import time
 from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -10,11 +12,13 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import fitted_frames, is_video
-from lidar_ppl.io.export.frame_files import ANIMATION, PICTURE, RESULT, remove_stale, write_beside
-from lidar_ppl.io.export.growing_file import begin_file, extend_file
+from lidar_ppl.io.export.frame_pieces import join_frames, piece_name, stored_batches, without_gaps
+from lidar_ppl.io.export.pieces import UNFINISHED, Pieces
+from lidar_ppl.io.export.result_folder import ANIMATION, ResultFolder, frame_clouds
+from lidar_ppl.io.result_file import RESULT
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.geometry import Geometry
-from lidar_ppl.models import Model
+from lidar_ppl.models.request import FitRequest
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.frames import Stacker
 from lidar_ppl.results.stored_geometry import with_geometry
@@ -26,53 +30,73 @@ _MOST_FRAMES, _MOST_BYTES, _MOST_SECONDS = 128, 2**25, 2.0
 
 def fit_video(
     frames: Frames,
-    folder: Path,
-    model: Model,
+    folder: ResultFolder,
+    identity: dict[str, Any],
+    request: FitRequest,
     seed: int,
     progress: bool,
     geometry: Geometry,
     clouds: bool,
     mesh: bool,
-) -> list[Path]:
-    """Returns the paths of all that was written. A frame that is refused ends the run, and those before it are kept."""
-    check_writable(folder, RESULT, PICTURE, ANIMATION)
+) -> Path:
+    """Return the path of result.nc.
+
+    A frame that is refused ends the run, and those before it are kept. They never replace an earlier result.
+    """
+    pieces = Pieces(folder.path / UNFINISHED, identity)
+    folder.check(ANIMATION, *frame_clouds(frames.numbers, clouds, mesh))
+    check_writable(pieces.folder)
     geometry.check_size(frames[0].pixel_grid().input_size)
-    with claimed(folder):
-        fitted = fitted_frames(frames, on_scan(model, frames[0]), seed)
-        kept, refusal = write_frames(fitted, frames, folder, geometry, progress)
-        written = write_beside(folder, geometry, clouds, mesh)
+    with claimed(folder.path):
+        fitted = fitted_frames(frames, on_scan(request, frames[0]), seed)
+        kept, refusal = write_frames(fitted, frames, pieces, geometry, progress)
+        if refusal and (folder.path / RESULT).exists():
+            where = f"{pieces.folder}, and the earlier result is unchanged"
+        else:
+            batches = stored_batches(pieces.folder)
+            where = str(folder.write(partial(join_frames, pieces.folder, batches), geometry, mesh, clouds)[0])
+            pieces.remove(*map(piece_name, batches))
     if refusal:
         before = "frame before it is" if kept == 1 else f"{kept:,} frames before it are"
-        raise InputError(f"{refusal}. The {before} in {written[0]}") from refusal
-    return written
+        raise InputError(f"{refusal}. The {before} in {where}") from refusal
+    return folder.path / RESULT
 
 
-def refuse_flags(model: Model, for_video: dict[str, object], for_others: dict[str, object]) -> None:
+def refuse_flags(request: FitRequest, for_video: dict[str, object], for_others: dict[str, object]) -> None:
     """Each of the two gives flags' values by their keywords, with None for those that were not given."""
-    unfit = for_others if is_video(model) else for_video
+    unfit = for_others if is_video(request) else for_video
     if name := next((name.replace("_", "-") for name, value in unfit.items() if value is not None), None):
         raise InputError(
             f"--{name} has no meaning for video, which fits whole frames one after another; drop it"
-            if is_video(model)
+            if is_video(request)
             else f"--{name} is for sequences; add --model video, or drop it"
         )
 
 
 def write_frames(
-    results: Iterable[xr.DataTree], frames: Frames, folder: Path, geometry: Geometry, progress: bool
+    results: Iterable[xr.DataTree], frames: Frames, pieces: Pieces, geometry: Geometry, progress: bool
 ) -> tuple[int, InputError | None]:
-    """Returns the number of frames that were written, and what refused the next one."""
+    """Return the number of frames that were fitted, and what refused the next one.
+
+    The pieces of an earlier attempt at the same run stay. Their frames are fitted again, since the filter needs them,
+    but are not written. The pieces of any other run are removed when the first new one is ready.
+    """
+    earlier = stored_batches(pieces.folder)
+    reused = without_gaps([x for x in earlier if not pieces.differences(piece_name(x))])
+    outdated, stored = [x for x in earlier if x not in reused], sum(map(len, reused))
+    if stored == len(frames) and not outdated:
+        return stored, None
     stacker, due, results = Stacker(frames), 0.0, iter(results)
 
     def write() -> None:
-        begun, batch = stacker.added > stacker.waiting, stacker.batch()
-        batch = with_distances(with_geometry(batch, geometry))
-        batch.attrs["frames_in_input"] = len(frames)
-        if begun:
-            extend_file(batch, folder / RESULT)
-        else:
-            begin_file(batch, folder / RESULT)
-            remove_stale(folder)
+        places, batch = range(stacker.added - stacker.waiting, stacker.added), stacker.batch()
+        if outdated:
+            pieces.remove(*map(piece_name, outdated))
+            outdated.clear()
+        if places.stop > stored:
+            batch = with_distances(with_geometry(batch, geometry))
+            batch.attrs["frames_in_input"] = len(frames)
+            pieces.put(piece_name(places), batch)
 
     try:
         with progress_bar(f"Fitting {len(frames):,} frames", len(frames), progress) as advance:
@@ -85,7 +109,8 @@ def write_frames(
                     return stacker.added, error
                 advance(1)
                 if (
-                    stacker.waiting >= _MOST_FRAMES
+                    stacker.added == stored
+                    or stacker.waiting >= _MOST_FRAMES
                     or stacker.waiting_bytes >= _MOST_BYTES
                     or time.monotonic() > due
                 ):

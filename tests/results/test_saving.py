@@ -5,6 +5,7 @@ from matplotlib.image import imread
 from plyfile import PlyData
 
 import lidar_ppl as lp
+from lidar_ppl._util.ownership import RECORD
 from lidar_ppl.io.export import point_cloud
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
 from tests.reference import INSTRUMENT, histograms
@@ -19,7 +20,12 @@ def fitted(signal):
 def test_the_files_hold_the_result(tmp_path, signal):
     result = fitted(signal)
     lp.save(result, tmp_path)
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["overview.png", "points.ply", "result.nc"]
+    assert sorted(path.name for path in tmp_path.iterdir()) == [
+        RECORD,
+        "overview.png",
+        "points.ply",
+        "result.nc",
+    ]
     with xr.open_datatree(tmp_path / "result.nc", engine="h5netcdf") as stored:
         xr.testing.assert_identical(stored.load(), to_tree(result))
         assert stored["maps"]["detected"].dtype == bool
@@ -35,7 +41,7 @@ def test_a_failed_save_leaves_the_earlier_result(tmp_path, monkeypatch):
     lp.save(fitted([[80]]), tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
 
-    def full_disk(*_):
+    def full_disk(*_, **__):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(point_cloud, "write_ply", full_disk)

@@ -11,12 +11,14 @@ from hypothesis import strategies as st
 from plyfile import PlyData
 
 import lidar_ppl as lp
+from lidar_ppl._util.ownership import RECORD
 from lidar_ppl.io import cropping
 from lidar_ppl.io.arrays import variables
+from lidar_ppl.io.export.pieces import Pieces
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.results import maps as map_names
 from lidar_ppl.tiling import sources, tasks, tiles
-from lidar_ppl.tiling.store import SAMPLE, Store
+from lidar_ppl.tiling.fitting import SAMPLE
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT, band_histograms
 from tests.tiling.scene import COL, COUNTS, DEPTH, PRESENT, ROW, SCAN, TILE, assert_pixelwise_equal, maps
 
@@ -113,7 +115,7 @@ def test_a_crop_is_part_of_a_runs_identity():
 
 
 def test_pieces_without_distances_are_stitched_with_newer_ones(monkeypatch):
-    put, read = Store.put, sources.read
+    put, read = Pieces.put, sources.read
 
     def as_release_0_1(self, name, tree):
         if name in (SAMPLE, 1, 6):
@@ -122,7 +124,7 @@ def test_pieces_without_distances_are_stitched_with_newer_ones(monkeypatch):
             tree["maps"] = maps(tree).drop_vars("distance_m")
         put(self, name, tree)
 
-    monkeypatch.setattr(Store, "put", as_release_0_1)
+    monkeypatch.setattr(Pieces, "put", as_release_0_1)
     monkeypatch.setattr(sources, "read", lambda *x, **y: read(*x, **y).replace(acquisition_offset=1e-7))
     found = maps(tiled())
     np.testing.assert_allclose(found["distance_m"], found["range_m"] + 14.9896229)
@@ -145,7 +147,7 @@ def test_pixelwise_maps_are_the_whole_fits_exactly(monkeypatch):
     result, whole = tiled(), lp.fit(SCAN, "fast-detection", progress=False)
     assert_pixelwise_equal(result, whole)
     assert all(result.attrs[name] == whole.attrs[name] for name in ("scan", "learned", "options", "notes"))
-    assert sorted(os.listdir("out")) == ["overview.png", "points.ply", "result.nc"]
+    assert sorted(os.listdir("out")) == [RECORD, "overview.png", "points.ply", "result.nc"]
 
     points, (row, col) = PlyData.read("out/points.ply")["vertex"], np.nonzero(maps(result)["detected"].values)
     assert np.array_equal([points["x"], points["y"]], [col, -row])
@@ -249,6 +251,21 @@ def test_a_restarted_run_fits_only_what_is_left(run, monkeypatch):
 
 
 @pytest.mark.slow
+def test_an_interrupted_run_leaves_the_earlier_result_and_overwrite_starts_afresh(monkeypatch):
+    earlier, fit_tile = tiled(), tasks.fit_tile
+    with monkeypatch.context() as patch:
+        patch.setattr(tasks, "fit_tile", lambda *given: fit_tile(*given) if given[4] < 3 else 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            tiled(seed=1)
+    assert lp.load("out").attrs == earlier.attrs
+    lp.write(SCAN, "out/unfinished/99.nc")
+    with pytest.raises(lp.InputError, match="other seed"):
+        tiled(seed=2)
+    assert tiled(seed=2, overwrite=True).attrs["seed"] == 2
+    assert os.listdir("out/unfinished") == ["99.nc"]
+
+
+@pytest.mark.slow
 def test_a_scan_that_is_too_large_is_tiled_unasked(run, monkeypatch):
     for module in (variables, sources):
         monkeypatch.setattr(module, "fits_in_memory", lambda size: size < COUNTS.nbytes / 2)
@@ -282,7 +299,7 @@ def test_frames_share_their_hyperparameters_and_only_new_ones_are_fitted(run):
     np.savez("frames/f11.npz", counts=COUNTS[:4, :5], **INSTRUMENT)
     assert run(*command)[0] == 0
     assert (sorted(os.listdir("out")), os.stat("out/f10/result.nc").st_mtime_ns) == (
-        ["f10", "f11", "f2", "run.toml"],
+        [RECORD, "f10", "f11", "f2", "run.toml"],
         written,
     )
 

@@ -3,7 +3,7 @@
 import errno
 import json
 import os
-import shutil
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +14,10 @@ from plyfile import PlyData
 
 import lidar_ppl as lp
 from lidar_ppl._util.findings import finding
+from lidar_ppl._util.ownership import RECORD
+from lidar_ppl.io.export import pieces
+from lidar_ppl.io.export.netcdf import write_netcdf
+from lidar_ppl.io.export.pieces import Pieces
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.plotting import frames as pictures
 from lidar_ppl.results.arviz_adapter import to_tree
@@ -44,9 +48,11 @@ def whole():
     return to_tree(lp.fit(SCANS, "video", progress=False))
 
 
-def written(results, length=5):
+def written(results, length=5, identity=0):
     frames = lp.read_frames("shots", frames=(0, length))
-    return video.write_frames(results, frames, Path("out"), Geometry.of(), False)
+    return video.write_frames(
+        results, frames, Pieces(Path("out/unfinished"), {"seed": identity}), Geometry.of(), False
+    )
 
 
 def test_the_file_holds_what_a_fit_in_memory_gives(run, whole, monkeypatch):
@@ -86,7 +92,7 @@ def test_one_frame_is_an_ordinary_result(whole):
 
 
 def test_the_frames_before_a_refused_one_are_kept(run):
-    lp.write(SCANS[3][:4, :], "shots/3.npz")
+    lp.write(SCANS[3][:4, :], "shots/3.npz", overwrite=True)
     code, _, error = run("fit", "shots", *VIDEO)
     assert code != 0
     assert all(words in " ".join(error.split()) for words in ("3.npz has 4 x 8 pixels", "3 frames before it"))
@@ -96,28 +102,66 @@ def test_the_frames_before_a_refused_one_are_kept(run):
     assert refusal.value.result["maps"].sizes["frame"] == 3
 
 
-def test_the_file_opens_while_it_grows(whole):
-    """A copy between two frames is what a killed run leaves."""
-    lengths = []
+def frames_of(whole, stop=5):
+    return (frame_at(whole, place) for place in range(stop))
 
-    def watched():
-        for place in range(5):
-            if place:
-                lengths.append(lp.load(shutil.copy("out/result.nc", "copy.nc"))["maps"].sizes["frame"])
-            yield frame_at(whole, place)
 
-    assert written(watched()) == (5, None)
-    assert all(place - 2 < length <= place for place, length in enumerate(lengths, 1))
+@pytest.mark.slow
+def test_a_refused_frame_leaves_an_earlier_result_whole(run, whole):
+    lp.save(whole, "out")
+    before = Path("out/result.nc").read_bytes()
+    lp.write(SCANS[3][:4, :], "shots/3.npz", overwrite=True)
+    code, _, error = run("fit", "shots", *VIDEO)
+    assert (code, "the earlier result is unchanged" in error) == (2, True)
+    assert Path("out/result.nc").read_bytes() == before
+    assert lp.load("out/unfinished")["maps"].sizes["frame"] == 3
+    assert run("convert", "out/unfinished", "--frames", 1, "-o", "one.csv")[0] == 0
 
 
 def test_a_full_disk_keeps_the_frames_so_far(whole, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(os, "posix_fallocate", full, raising=False)
+    def filling():
+        yield frame_at(whole, 0)
+        monkeypatch.setattr(pieces, "write_netcdf", full)
+        yield from map(partial(frame_at, whole), range(1, 5))
+
     with pytest.raises(lp.InputError, match="free some space"):
-        written(frame_at(whole, place) for place in range(5))
+        written(filling())
+    monkeypatch.setattr(pieces, "write_netcdf", write_netcdf)
     assert lp.load("out")["maps"].sizes["frame"] == 1
+    with pytest.raises(lp.InputError, match="its run has not ended"):
+        lp.load("out/result.nc")
+
+
+def test_a_second_attempt_keeps_the_first_ones_frames_and_another_run_replaces_them(whole, monkeypatch):
+    def stopped(stop, identity):
+        with pytest.raises(StopIteration):
+            written(frames_of(whole, stop), identity=identity)
+        return sorted(os.listdir("out/unfinished"))
+
+    assert stopped(3, 0) == stopped(1, 0) == ["frames_0-1.nc", "frames_1-3.nc"]
+    monkeypatch.setattr(video, "_MOST_FRAMES", 4)
+    assert written(frames_of(whole)) == (5, None)
+    xr.testing.assert_equal(to_tree(lp.load("out"))["maps"], whole["maps"])
+    assert stopped(1, 1) == ["frames_0-1.nc"]
+
+
+def test_a_file_that_is_named_like_a_piece_is_kept(whole):
+    lp.write(SCANS[0], "out/unfinished/frames_0-9.nc")
+    with pytest.raises(lp.InputError, match="is not ours"):
+        written(frames_of(whole))
+    assert lp.read("out/unfinished/frames_0-9.nc").photons == SCANS[0].photons
+
+
+@pytest.mark.slow
+def test_saving_loaded_frames_keeps_their_clouds_and_another_result_removes_them(run, whole):
+    assert run("fit", "shots", *VIDEO, "--clouds")[0] == 0
+    lp.save(lp.load("out"), "out", pixel_pitch="5mm")
+    assert b"in metres" in Path("out/points/frame_4.ply").read_bytes()
+    lp.save(frame_at(whole, 0), "out")
+    assert sorted(os.listdir("out")) == [RECORD, "overview.png", "points.ply", "result.nc"]
 
 
 def test_findings_and_late_maps_are_kept_by_frame(whole):

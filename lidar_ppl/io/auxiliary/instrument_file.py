@@ -1,8 +1,7 @@
-"""instrument.nc. docs/calibration.md describes its format."""
+"""Reads instrument.nc. docs/calibration.md describes its format."""
 
 import json
 import os
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,42 +16,7 @@ from lidar_ppl.measurement.timing import Delays
 from lidar_ppl.measurement.units import parse_width
 
 FORMAT_VERSION = 1
-_VERSION = "instrument_format_version"
-_PIXEL = "row", "col"
-
-
-def check_name(path: Path) -> None:
-    if path.suffix != ".nc":
-        raise InputError(f"cannot write {path.name}: an instrument file is NetCDF; end its name in .nc")
-
-
-def write_instrument(instrument: Instrument, path: Path) -> None:
-    import xarray as xr
-
-    from lidar_ppl.io.export.netcdf import write_netcdf
-
-    response = instrument.response
-    variables = {
-        "bad_pixels": (_PIXEL, instrument.bad_pixels.astype(np.uint8), "1"),
-        "response": ("lag", response and response.values[0], "1"),
-        "time_offset": (_PIXEL, instrument.time_offsets, "bin"),
-        "dark_rate": (_PIXEL, instrument.dark_rate, "photons/bin"),
-        "bin_widths": ("bin", instrument.bin_widths, "bin"),
-    }
-    attributes = {
-        _VERSION: FORMAT_VERSION,
-        "bin_width_s": instrument.bin_width,
-        "first_bin": instrument.first_bin,
-        "response_peak": response and response.peak,
-        "time_zero_bin": instrument.time_zero,
-        "reversed": int(instrument.reversed),
-        "notes": json.dumps(instrument.notes),
-    }
-    dataset = xr.Dataset(
-        {name: (axes, x, {"units": unit}) for name, (axes, x, unit) in variables.items() if x is not None},
-        attrs={name: value for name, value in attributes.items() if value is not None},
-    )
-    write_netcdf(dataset, path)
+VERSION_ATTRIBUTE = "instrument_format_version"
 
 
 def read_instrument(source: str | os.PathLike[str]) -> Instrument:
@@ -65,9 +29,9 @@ def read_instrument(source: str | os.PathLike[str]) -> Instrument:
             if file.read(4) != b"\x89HDF":
                 raise refusal
         with xr.open_dataset(path, engine="h5netcdf", phony_dims="sort") as dataset:
-            if _VERSION not in dataset.attrs:
+            if VERSION_ATTRIBUTE not in dataset.attrs:
                 raise refusal
-            if (version := dataset.attrs[_VERSION]) > FORMAT_VERSION:
+            if (version := dataset.attrs[VERSION_ATTRIBUTE]) > FORMAT_VERSION:
                 raise InputError(
                     f"{path} has format version {version}, from a newer release than this one, which reads up to "
                     f"{FORMAT_VERSION}; upgrade lidar-ppl"

@@ -1,31 +1,27 @@
 """Writes a result into a folder."""
 
 import os
-from collections.abc import Callable
-from importlib import import_module
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from lidar_ppl._util.files import begins_with, claimed, whole_files
+import xarray as xr
+
+from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.export.netcdf import write_netcdf
-from lidar_ppl.io.export.profile_csv import (
-    is_our_table,
-    refuse_geometry,
-    write_photons_csv,
-    write_profile_csv,
-)
+from lidar_ppl.io.export.profile_csv import refuse_geometry
+from lidar_ppl.io.export.result_folder import CLOUDS, MESH, REPORT, RUN, ResultFolder, companions
 from lidar_ppl.io.result_file import open_result
-from lidar_ppl.measurement.geometry import Geometry, Length
+from lidar_ppl.measurement.geometry import Length
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances, with_range_offset
 from lidar_ppl.results.heights import is_profile
-from lidar_ppl.results.points import check_geometry, has_points
+from lidar_ppl.results.points import check_geometry
 from lidar_ppl.results.stored_geometry import with_geometry
 
-FILES = ("result.nc", "overview.png", "points.ply", "mesh.ply")
-REPORT = "report.html"  # which the command line adds
-TABLES = ("profile_surfaces.csv", "profile_photons.csv")  # of a profile, in place of its points
+_OF_THE_FIT = "model", "options", "learned", "seed", "scan"  # attributes that no later step changes
 
 
 def save(
@@ -41,12 +37,15 @@ def save(
     pose: Any = None,
     geometry: str | None = None,
     mesh: bool = False,
+    overwrite: bool = False,
 ) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
     A program with no site `depth_bin` has no points. A profile has two CSV tables in their place, and a
     result with frames has animation.gif.
-    Earlier ones are replaced only once all are finished. Returns the files' paths.
+    They replace all the files of an earlier result, once they are finished. A result that was loaded from this folder
+    keeps its mesh and its frames' points, and if it is unchanged its report.html and run.toml. Returns the
+    files' paths.
 
     The geometry is stored in result.nc, in place of all of an earlier one. It describes the input's pixels, before any
     crop or binning. A number is in metres or radians, and an array may be given as "FILE[:VAR]".
@@ -66,7 +65,9 @@ def save(
         geometry: "stored" places the points by the result's own. With no geometry they are in pixels and bins, and
             the result keeps its own.
         mesh: Write mesh.ply for an image from any model, or one mesh for each frame.
+        overwrite: Also replace files that are not ours, or that hold photons.
     """
+    target = ResultFolder.of(folder, overwrite, intrinsics, directions, scan_angles, pose)
     given = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
     )
@@ -76,51 +77,16 @@ def save(
         refuse_geometry(given)
     check_geometry(tree, given)
     tree = with_distances(with_geometry(tree, given) if given.given else with_range_offset(tree, None))
-    if "frame" in tree["maps"].dims:
-        from lidar_ppl.io.export.frame_files import save_frames
-
-        return save_frames(tree, Path(folder), given, mesh)
-    return write_folder(Path(folder), lambda path: write_netcdf(tree, path), given, mesh)
-
-
-def write_folder(
-    folder: Path, write_result: Callable[[Path], object], geometry: Geometry, meshed: bool = False
-) -> list[Path]:
-    """The other files are made from the result's, which need not fit in memory."""
-    from lidar_ppl.io.export.point_cloud import LOOKING, is_image, write_ply
-    from lidar_ppl.plotting.overview import overview
-
-    with claimed(folder), whole_files(folder, *FILES, *TABLES) as (netcdf, picture, cloud, mesh, *tables):
-        write_result(netcdf)
-        with open_result(netcdf) as tree:
-            overview(tree).savefig(picture, dpi=110)
-            if is_profile(tree):
-                write_profile_csv(tree, tables[0])
-                if "photons" in tree.children:
-                    write_photons_csv(tree, tables[1])
-            elif has_points(tree):
-                write_ply(tree, cloud, geometry)
-                if (meshed or "return_range_m" in tree["maps"]) and is_image(tree):
-                    write_ply(tree, mesh, geometry, mesh=True)
-        written = [path.name for path in (netcdf, picture, cloud, mesh, *tables) if path.exists()]
-    for stale in (folder / name for name in (*FILES, *TABLES) if name not in written):
-        if is_our_table(stale) if stale.name in TABLES else begins_with(stale, LOOKING):
-            stale.unlink()  # it belongs to the result that was just replaced
-    remove_report(folder)
-    return [folder / name for name in written]
+    same_fit, unchanged = (False, False) if target.report else _compared(tree, target.path)
+    mesh = mesh or (same_fit and (target.holds(MESH) or target.holds(f"{CLOUDS}/mesh_*.ply")))
+    clouds = same_fit and target.holds(f"{CLOUDS}/frame_*.ply")
+    target.check(*companions(tree, given, mesh, clouds))
+    return target.write(partial(write_netcdf, tree), given, mesh, clouds, (REPORT, RUN) if unchanged else ())
 
 
-def remove_report(folder: Path) -> None:
-    """That of the result that was just replaced."""
-    from lidar_ppl.plotting.report.page import MARK
-
-    if begins_with(folder / REPORT, MARK):
-        (folder / REPORT).unlink()
-
-
-def import_writers() -> None:
-    """They take over a second, which is why this module imports them late."""
-    for name in ("io.export.point_cloud", "plotting.overview", "plotting.report.page"):
-        import_module(f"lidar_ppl.{name}")
-    for name in ("h5netcdf", "matplotlib.backends.backend_agg"):
-        import_module(name)
+def _compared(tree: xr.DataTree, folder: Path) -> tuple[bool, bool]:
+    """Return whether the folder holds a result of the same fit, and whether that equals this one in all else too."""
+    with suppress(InputError), open_result(folder) as stored:  # there may be none
+        same_fit = all(stored.attrs.get(name) == tree.attrs.get(name) for name in _OF_THE_FIT)
+        return same_fit, same_fit and stored.identical(tree)
+    return False, False

@@ -12,7 +12,6 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.errors import InputError, plain, unknown
-from lidar_ppl._util.extras import optional
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.maps import PIXEL
 
@@ -57,13 +56,15 @@ def write_mat(maps: xr.Dataset, path: Path) -> None:
 
 def write_tiff(maps: xr.Dataset, path: Path) -> None:
     """An ImageJ stack of floats, with a labelled page for each image."""
+    import tifffile
+
     names, size = [name for name, _ in _images(maps)], [maps.sizes[axis] for axis in PIXEL]
     if 4 * len(names) * math.prod(size) > _IMAGEJ_BYTES:
         raise InputError(
             f"{len(names)} images are too many for one TIFF file; choose some, as in --maps distance_m"
         )
     units = {str(name): x.attrs.get("units", "") for name, x in maps.items()}
-    optional("tifffile").imwrite(
+    tifffile.imwrite(
         path,
         (image.values.astype(np.float32) for _, image in _images(maps)),
         shape=(len(names), *size),

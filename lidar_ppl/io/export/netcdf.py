@@ -22,11 +22,10 @@ def write_netcdf(content: xr.Dataset | xr.DataTree, path: Path, **keywords: Any)
 
 
 @contextmanager
-def appending(path: Path, size: int, **keywords: Any) -> Iterator[Any]:
+def appending(path: Path, size: int) -> Iterator[Any]:
     """An existing file as an `h5netcdf.File`, with room on the disk for so many more bytes.
 
-    HDF5 ignores what lies beyond the end that it recorded, and cuts that off when it closes the file. The
-    keywords are those of `h5py.File`.
+    HDF5 ignores what lies beyond the end that it recorded, and cuts that off when it closes the file.
     """
     import h5netcdf
 
@@ -41,5 +40,5 @@ def appending(path: Path, size: int, **keywords: Any) -> Iterator[Any]:
         except OSError:
             file.truncate(end)
             raise
-    with h5netcdf.File(path, "a", **keywords) as opened:
+    with h5netcdf.File(path, "a") as opened:
         yield opened

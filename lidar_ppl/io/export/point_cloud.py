@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
-from plyfile import PlyData, PlyElement
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.export.mesh import Triangulation
@@ -18,9 +17,13 @@ from lidar_ppl.plotting.panels import palette, scale
 from lidar_ppl.results.maps import PIXEL, thinned
 from lidar_ppl.results.points import Columns, Strip, strips
 
-LOOKING = "the sensor looks down z"
+_LOOKING = "the sensor looks down z"
 COLOURS, NORMAL = ("red", "green", "blue"), ("nx", "ny", "nz")
 _AXES = "x is the column, y minus the row, and z minus the depth in bins", "x is right and y up, in metres"
+_PLY_TYPES = {
+    "i1": "char", "i2": "short", "i4": "int", "f4": "float", "f8": "double",
+    "u1": "uchar", "u2": "ushort", "u4": "uint",
+}  # fmt: skip
 _FACE = np.dtype([("corners", "u1"), ("vertex_indices", "<i4", 3)])
 
 
@@ -70,13 +73,10 @@ def write_ply(
                 triangles = triangulation.extended(strip)
                 faces.write(np.rec.fromarrays([np.full(len(triangles), 3), triangles], _FACE).tobytes())
                 n_faces += len(triangles)
-        elements = [_element("vertex", records.dtype, n_vertices)]
-        elements += [_element("face", np.dtype(_FACE.descr[1:]), n_faces)] * mesh
-        header = PlyData(
-            elements, byte_order="<", comments=[f"{_AXES[geometry.in_metres]}: {LOOKING}"]
-        ).header
         with path.open("wb") as file:
-            file.write(f"{header}\n".encode())
+            file.write(
+                _header(records.dtype, n_vertices, n_faces if mesh else None, geometry).encode("ascii")
+            )
             for part in (vertices, faces):
                 part.seek(0)
                 shutil.copyfileobj(part, file)
@@ -100,5 +100,10 @@ def _records(columns: Columns) -> np.ndarray:
     return np.rec.fromarrays(list(fields.values()), types)
 
 
-def _element(name: str, dtype: np.dtype, number: int) -> PlyElement:
-    return PlyElement.describe(np.broadcast_to(np.zeros((), dtype), number), name)
+def _header(vertex: np.dtype, n_vertices: int, n_faces: int | None, geometry: Geometry) -> str:
+    lines = ["ply", "format binary_little_endian 1.0", f"comment {_AXES[geometry.in_metres]}: {_LOOKING}"]
+    lines.append(f"element vertex {n_vertices}")
+    lines += [f"property {_PLY_TYPES[vertex[name].str[1:]]} {name}" for name in vertex.names or ()]
+    if n_faces is not None:
+        lines += [f"element face {n_faces}", "property list uchar int vertex_indices"]
+    return "\n".join([*lines, "end_header\n"])

@@ -45,14 +45,6 @@ def refuse_geometry(geometry: Geometry) -> None:
         )
 
 
-def is_our_table(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(100).removeprefix(b"photon,").startswith(b"segment,along_track_m,")
-    except OSError:
-        return False
-
-
 def _write(path: Path, columns: Mapping[str, np.ndarray]) -> None:
     line = ",".join(_FORMATS.get(name, "%.4f") for name in columns) + "\n"
     with path.open("w", encoding="ascii", newline="") as file:

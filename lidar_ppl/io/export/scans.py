@@ -86,7 +86,7 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
         arrays |= {f"class_{name}": ("class band", getattr(known, name)) for name in ("shape", "rate")}
         arrays["class_names"] = ("class", known.names)
     if isinstance(scan.histograms, Dense):
-        return arrays | {"counts": (f"row col {'band' * (scan.bands > 1)} bin", scan.counts())}
+        return arrays | {"counts": (f"row col {'band' * (scan.bands > 1)} bin", scan.compact_counts())}
     histogram, time, photons = scan.histograms.entries(np.arange(len(scan.histograms)))
     indices = *np.unravel_index(histogram, (scan.rows, scan.cols, scan.bands)), time
     for name, index in zip(("row", "col", "band", "bin"), indices, strict=True):

@@ -9,7 +9,8 @@ from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.files import whole_files
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry, require_stored
-from lidar_ppl.io.auxiliary.instrument_file import check_name, write_instrument
+from lidar_ppl.io.export.inputs import permission_for
+from lidar_ppl.io.export.instrument import check_name, write_instrument
 from lidar_ppl.io.export.scans import SUFFIXES, write_scan
 from lidar_ppl.measurement.calibrated import Instrument
 from lidar_ppl.measurement.geometry import Geometry, Length
@@ -52,6 +53,7 @@ def write(
     mesh: bool = False,
     min_confidence: float | None = None,
     maps: str | Sequence[str] | None = None,
+    overwrite: bool = False,
 ) -> Path:
     """Write a scan, an instrument, or a result's points, maps or picture. Returns the file's path.
 
@@ -66,17 +68,20 @@ def write(
         mesh: Join the points of a .ply into triangles.
         min_confidence: Keep the points that are real and in the right place with at least this probability.
         maps: The names of those to write. By default all.
+        overwrite: Also replace a file that is not ours, or that holds photons.
     """
     given = read_geometry(
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose, geometry=geometry
     )
-    path, is_result = Path(path), not isinstance(source, Scan | Instrument)
+    path, is_result = Path(path).expanduser(), not isinstance(source, Scan | Instrument)
     if isinstance(source, Instrument):
         check_name(path)
     others = {"geometry": geometry, "mesh": mesh, "min_confidence": min_confidence, "maps": maps}
     check_target(path, not is_result, given.given | others)
     least = checks.number(0, 1)("--min-confidence", min_confidence or 0.0)
-    with whole_files(path.parent, path.name) as (unfinished,):
+    permission = permission_for(overwrite, intrinsics, directions, scan_angles, pose)
+    recordings = [path.name] if isinstance(source, Scan) else []
+    with whole_files(path.parent, path.name, permission=permission, unrecorded=recordings) as (unfinished,):
         if is_result:
             tree, given = _placed(source, given, bool(geometry), path.suffix)
             _write_result(tree, unfinished, given, mesh, least, maps)
@@ -154,7 +159,7 @@ def _write_result(
     elif path.suffix == ".csv" and is_profile(tree) and names is None:
         write_profile_csv(tree, path)
     elif path.suffix == ".html":
-        report(tree).save(path)
+        path.write_text(report(tree).html, "utf-8", "replace")
     elif path.suffix in PICTURES:
         overview(tree).savefig(path, dpi=110)
     else:

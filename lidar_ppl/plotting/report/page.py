@@ -11,13 +11,13 @@ from string import Template
 from typing import Any
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import whole_files
+from lidar_ppl._util.files import Permission, whole_files
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.plotting.report.content import content
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.frames import is_sequence
 
-MARK = '<meta name="generator" content="lidar_ppl">'
+_MARK = '<meta name="generator" content="lidar_ppl">'
 _SCRIPTS = "unpack.js", "common.js", "maps.js", "cloud.js", "profile.js", "pixel.js", "main.js"
 
 
@@ -31,14 +31,15 @@ class Report:
     def __init__(self, html: str) -> None:
         self.html = html
 
-    def save(self, path: str | os.PathLike[str]) -> Path:
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
         """Write the page, and give its path.
 
         Args:
             path: Such as "report.html".
+            overwrite: Also replace a file that is not ours, or that holds photons.
         """
         path = Path(path).expanduser()
-        with whole_files(path.parent, path.name) as (unfinished,):
+        with whole_files(path.parent, path.name, permission=Permission(overwrite)) as (unfinished,):
             unfinished.write_text(self.html, "utf-8", "replace")
         return path
 
@@ -67,7 +68,7 @@ def report(result: Any, scan: Scan | None = None, *, title: str | None = None) -
     # No "<" is left in the data, so no name in them can end the script that holds them.
     data = json.dumps(content(tree, scan, title), allow_nan=False).replace("<", "\\u003c")
     parts = {
-        "mark": MARK,
+        "mark": _MARK,
         "title": html.escape(title),
         "style": (own / "report.css").read_text("utf-8"),
         "plotly": _plotly(),
