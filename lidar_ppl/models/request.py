@@ -147,13 +147,6 @@ class FitRequest:
         """Refuse any option or prior that is a map of another size."""
         self.model.check_maps(size)
 
-    @property
-    def takes_bands(self) -> bool:
-        return self.model.takes_bands
-
-    def simulate(self, key: Any, like: Scan) -> Any:
-        return self.model.simulate(key, like)
-
 
 def _carried_sampling(model: Model) -> Sampling:
     """A model's default numbers of sweeps suit its own solver alone, so only those that the user changed carry over."""
