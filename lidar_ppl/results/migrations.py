@@ -44,7 +44,11 @@ def stored_options(attributes: Mapping[Any, Any], name: str) -> dict[str, Any]:
     options = json.loads(attributes[name])
     if not root_attribute(attributes, "family"):  # A user's program may give any name to a parameter.
         return options
-    return {option: x for option, x in options.items() if option not in (*_RETIRED_OPTIONS, _UNUSED_WEIGHT)}
+    if (
+        options.get(_UNUSED_WEIGHT) == 1
+    ):  # With no gradient it stayed at its start, as a user's own would not.
+        del options[_UNUSED_WEIGHT]
+    return {option: value for option, value in options.items() if option not in _RETIRED_OPTIONS}
 
 
 def run_settings(settings: list[str]) -> tuple[list[str], list[str]]:
