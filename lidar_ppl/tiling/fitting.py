@@ -204,7 +204,8 @@ class _Job(NamedTuple):
 
     def fit_frames(self, frames: dict[Path, Loader], notes: list[str], run: Runner) -> list[Path]:
         first = next(iter(frames))
-        folders = {frame: self.folder.within(name) for frame, name in _folder_names(list(frames)).items()}
+        distinct = len({frame.stem for frame in frames}) == len(frames)  # a.tif and a.tiff are not
+        folders = {frame: self.folder.within(frame.stem if distinct else frame.name) for frame in frames}
         common, notes = self.identity(first), [*notes, f"the hyperparameters were learned from {first.name}"]
         common["geometry"] = self.geometry.identity()
         runs = {x: {**common, "frame": sources.fingerprint(x, {})} for x in frames}
@@ -233,15 +234,3 @@ class _Job(NamedTuple):
 
     def identity(self, path: Path) -> dict[str, Any]:
         return {"data": sources.fingerprint(path, self.flags), **identity(self.request, self.seed)}
-
-
-def _folder_names(frames: list[Path]) -> dict[Path, str]:
-    """Return a name for each frame's result. Frames of one stem, as a pattern may give, are told apart by their paths.
-
-    >>> list(_folder_names([Path("/a/1/scan.npy"), Path("/a/2/scan.npy")]).values())
-    ['1_scan.npy', '2_scan.npy']
-    """
-    if len({frame.stem.casefold() for frame in frames}) == len(frames):
-        return {frame: frame.stem for frame in frames}
-    common = os.path.commonpath(frames)
-    return {frame: "_".join(frame.relative_to(common).parts) for frame in frames}

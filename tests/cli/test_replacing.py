@@ -85,7 +85,7 @@ def test_a_users_file_is_refused_before_any_work(run, name, command):
     [
         ("d/result.nc", "fit d/result.nc -o d"),
         ("d/result.nc", "fit d -o d --model video"),
-        ("d/result.nc", "fit d/*.nc -o d --model video"),
+        ("d/result.nc", "fit d/*.NC -o d --model video"),
         ("d/result.nc", "scan d/result.nc --budget 0.5 -o d"),
         ("d/result.nc", f"{FIT} --instrument d/result.nc -o d"),
         ("d/result.nc", f"{FIT} --irf d/result.nc:irf -o d"),
@@ -247,12 +247,12 @@ def test_a_result_that_cannot_be_replaced_keeps_its_other_files(monkeypatch):
 @pytest.mark.slow
 def test_a_folder_of_frames_and_one_scan_replace_each_other(run):
     for number in (1, 2):
-        np.savez(own(f"shots/{number}/scan.npz"), counts=number * COUNTS, **INSTRUMENT)
-    frames = "fit shots/*/scan.npz --model fast-detection -o out"
-    own("out/2_scan.npz/overview.png")
+        np.savez(f"shot_{number}.npz", counts=number * COUNTS, **INSTRUMENT)
+    frames = "fit shot_*.npz --model fast-detection -o out"
+    own("out/shot_2/overview.png")
     assert "overview.png would be lost" in refusal(run, frames)
     assert run(*frames.split(), "--overwrite")[0] == 0
-    assert sorted(os.listdir("out")) == [RECORD, "1_scan.npz", "2_scan.npz", "run.toml"]
-    assert lp.load("out/2_scan.npz").attrs["photons"] == 2 * COUNTS.sum()
-    lp.save(lp.load("out/1_scan.npz"), "out")
+    assert sorted(os.listdir("out")) == [RECORD, "run.toml", "shot_1", "shot_2"]
+    assert lp.load("out/shot_2").attrs["photons"] == 2 * COUNTS.sum()
+    lp.save(lp.load("out/shot_1"), "out")
     assert not Path("out/run.toml").exists()

@@ -21,7 +21,7 @@ from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.points import check_geometry
 from lidar_ppl.results.stored_geometry import with_geometry
 
-_OF_THE_FIT = "model", "options", "learned", "seed", "scan"  # attributes that no later step changes
+_OF_THE_FIT = "model", "family", "options", "learned", "seed", "scan"  # attributes that no later step changes
 
 
 def save(

@@ -1,14 +1,15 @@
 """Finds the files that a run's arguments name, so that none of them is replaced."""
 
-import glob
 import os
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.files import Permission
 from lidar_ppl.io.formats import split_address
+from lidar_ppl.io.frames.folders import files_of, is_pattern
 
 
 def permission_for(overwrite: bool, *arguments: Any) -> Permission:
@@ -28,5 +29,9 @@ def files_named(argument: Any) -> Iterator[Path]:
     elif isinstance(argument, str | os.PathLike):
         text = os.fspath(argument)
         for address in {text, text.partition("=")[2].strip(), text.partition(":")[2]} - {""}:
-            file = os.path.expanduser(split_address(address)[0])
-            yield from map(Path, [file] if os.path.exists(file) else glob.glob(file))
+            path = Path(os.path.expanduser(split_address(address)[0]))
+            if os.path.exists(path):
+                yield path
+            else:
+                with suppress(OSError):  # the text is no path, or its reader will say what is wrong with it
+                    yield from files_of(path) if is_pattern(path) else ()
