@@ -79,6 +79,7 @@ def histograms():
     steady = rng.poisson(2e4, (8, 8, 256))
     yield from (steady * (time % 2), steady * (time % 16 == 0), steady * (time > 99), steady.clip(0, 20_000))
     yield rng.poisson(2e4 * rng.uniform(0.85, 1.15, 256) * np.ones((8, 8, 1)))
+    yield steady * (bright > 0.3)  # dead pixels
     yield 16 * rng.poisson(0.1 + 40 * pulse)
     yield rng.poisson(1e5 * np.exp(-time / 20) * (1 + bright))
 

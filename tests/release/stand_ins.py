@@ -1,5 +1,6 @@
 """Small simulated files under the names that the docs use."""
 
+import json
 import os
 import shutil
 from pathlib import Path
@@ -37,6 +38,14 @@ def write_all():
     lp.save(lp.fit(scan, "fast-detection", progress=False), "out")
 
     Image.fromarray(np.uint8(60 + 100 * (np.indices((12, 16))[1] < 8))).save("camera.png")
+    Path("camera.yml").write_text("K: [90, 0, 3.5, 0, 90, 2.5, 0, 0, 1]\nD: [-0.1, 0, 0, 0, 0]\n")
+    np.savetxt("pose.txt", np.eye(4))
+    Path("captures.json").write_text(json.dumps([{"hists": row.tolist()} for row in counts]))
+    np.save("frames.npy", np.where(np.indices((20, 4, 4)).sum(0) % 3, 65535, 300))
+    np.save("times.npy", np.repeat(np.arange(BINS), counts[0, 0]))
+    Path("shots").mkdir()
+    for number in (1, 2):
+        np.save(f"shots/frame_{number}.npy", counts)
     np.savez("wall.npz", counts=histograms(rng, np.full((6, 8), 500), 40, 10), bin_width=1e-10)
     np.savez("dark.npz", counts=rng.poisson(0.5, counts.shape), bin_width=1e-10)
 

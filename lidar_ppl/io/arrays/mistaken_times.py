@@ -91,7 +91,7 @@ def _code_for_no_photon(lines: Lines) -> float | None:
         return None
     change = fired[:, 1:] != fired[:, :-1]
     number, length = fired.sum(1), lines.shape[1]
-    if change.sum() < _INDEPENDENT * np.sum(2 * number * (length - number) / length):
+    if change.sum() <= _INDEPENDENT * np.sum(2 * number * (length - number) / length):
         return None
     # A comb, or a simulated scene with no background, is too regular to have been drawn frame by frame.
     variety = np.diff(np.flatnonzero(fired)) if len(lines) == 1 else change.sum(1) // 2

@@ -92,7 +92,7 @@ def frame_files(source: Path, taken: Collection[Path]) -> FrameFiles:
     notes = []
     if others := sorted(set(every) - set(files)):
         notes.append(
-            f"left out {some_of([x.name for x in others])}, which are not named like the frames (a pattern such as "
+            f"left out {some_of([x.name for x in others])}, since the frames are named otherwise (a pattern such as "
             f"'{_pattern(files[0])}' chooses the files)"
         )
     several = len(series) > 1 and not is_pattern(source)
