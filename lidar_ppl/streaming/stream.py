@@ -81,13 +81,14 @@ class Stream:
         given = self._filter.model.settings()
         return {name: x for name, x in self._learned.items() if given[name] is None is not x}
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the state to a file, whole or not at all.
 
         Args:
             path: Of that file, which is in NumPy's .npz format.
+            overwrite: Also replace a file that is not ours, or that holds photons.
         """
-        self._checkpoint(path).save(self._stored())
+        self._checkpoint(path).save(self._stored(), overwrite)
 
     def resume(self, path: str | os.PathLike[str]) -> Self:
         """Go on from where a saved stream was. Returns this stream, which needs that one's instrument and options.

@@ -14,6 +14,7 @@ from numpyro import sample
 from numpyro.infer.util import log_density
 
 import lidar_ppl as lp
+from lidar_ppl._util.ownership import RECORD
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint
 from lidar_ppl.plotting.account import findings
 from lidar_ppl.results.arviz_adapter import _arviz, to_tree
@@ -128,7 +129,7 @@ def test_a_program_needs_no_depth_and_may_use_any_name(result, drawn, tmp_path):
     assert not lp.learned(other)
     assert any("does not use scan.exposure()" in x for x in json.loads(other.attrs["warnings"]))
     lp.save(other, tmp_path)
-    assert sorted(x.name for x in tmp_path.iterdir()) == ["overview.png", "result.nc"]
+    assert sorted(x.name for x in tmp_path.iterdir()) == [RECORD, "overview.png", "result.nc"]
     assert dict(findings(to_tree(other)))["Found"] == "maps of label, label_sd"
     with pytest.raises(lp.InputError, match="no points"):
         lp.write(other, tmp_path / "points.ply")

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.files import whole_files
+from lidar_ppl._util.files import Permission, whole_files
 
 FORMAT_VERSION = 3
 Tree = TypeVar("Tree")
@@ -34,9 +34,13 @@ class Checkpoint(NamedTuple):
         """With further entries in its identity."""
         return self._replace(identity=lambda: self.identity() | more)
 
-    def save(self, state: Any) -> None:
+    def save(self, state: Any, overwrite: bool = False) -> None:
         header = json.dumps({"format_version": FORMAT_VERSION, "identity": self.identity()})
-        with whole_files(self.path.parent, self.path.name) as (path,), path.open("wb") as file:
+        name, permission = self.path.name, Permission(overwrite)
+        with (
+            whole_files(self.path.parent, name, permission=permission, unrecorded=[name]) as (path,),
+            path.open("wb") as file,
+        ):
             np.savez(file, header=header, **_named(state))
 
     def stored_identity(self) -> dict[str, Any]:
@@ -55,7 +59,9 @@ class Checkpoint(NamedTuple):
                 arrays = {name: stored[name] for name in stored if name != "header"}
             version, identity = int(header["format_version"]), dict(header.get("identity", {}))
         except Exception as error:
-            raise self._refusal("is damaged, or is no checkpoint") from error
+            raise InputError(
+                f"the checkpoint {self.path} is damaged, or is no checkpoint. Move it away, or write elsewhere"
+            ) from error
         if version > FORMAT_VERSION:
             raise self._refusal(
                 f"has format version {version}, from a newer release; upgrade lidar-ppl to resume it"
