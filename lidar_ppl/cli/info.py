@@ -39,13 +39,15 @@ def info(
 ) -> None:
     """Say what a file holds, as `fit` would read it. Of a folder, show the order of its frames, and the first."""
     from lidar_ppl.io.export.inputs import permission_for
+    from lidar_ppl.io.frames.folders import is_folder_of_frames
     from lidar_ppl.io.reading import read
     from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time
-    from lidar_ppl.tiling.sources import frame_files, is_folder_of_frames
 
     permission = permission_for(overwrite, path, reading)
     frames = None
     if is_folder_of_frames(path.expanduser()):
+        from lidar_ppl.tiling.sources import frame_files  # This imports JAX, which one file does not need.
+
         frames = frame_files(path.expanduser().resolve(), reading)
         frames, reading = _chosen(frames, reading.get("frames")), {**reading, "frames": None}
         path = frames.files[0]
