@@ -38,5 +38,6 @@ from .results.tree import learned as learned
 from .streaming.stream import Stream as Stream
 from .tiling.fitting import fit_large as fit_large
 from .tiling.sequence import read_frames as read_frames
+from .training.run import train as train
 
 __version__: str

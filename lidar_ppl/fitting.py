@@ -18,6 +18,7 @@ from lidar_ppl._util import checks, defaults
 from lidar_ppl._util.errors import FitWarning, InputError, unknown
 from lidar_ppl._util.files import check_writable
 from lidar_ppl._util.progress import progress_bar
+from lidar_ppl.inference.lattice.trained.weights import read_weights
 from lidar_ppl.inference.mcmc.checkpoint import Checkpoint, digest
 from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
@@ -235,8 +236,16 @@ def identity(request: FitRequest, seed: int) -> dict[str, Any]:
         "fields": undeclared or None,
         "texture": texture,
         **given,
+        "network": _network_identity(getattr(model, "network", True)),
         "upsample": given.get("upsample") or None,  # None also matches an identity that lacks the entry
     }
+
+
+def _network_identity(network: bool | str) -> bool | str | None:
+    """A user's weights count by their values, since training may write the same file again. The default is None."""
+    if isinstance(network, str):
+        return digest(read_weights(Path(network)))
+    return None if network else False
 
 
 def _starting_values(init: Any, request: FitRequest, scan: Scan) -> Init:

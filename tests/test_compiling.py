@@ -10,8 +10,10 @@ import pytest
 
 import lidar_ppl as lp
 from lidar_ppl._compute.photon_list import PhotonList
+from lidar_ppl.inference.lattice.engine.solution import solve
+from lidar_ppl.inference.lattice.trained.weights import read_weights
 from lidar_ppl.models import BY_NAME
-from lidar_ppl.models.surface import solver
+from lidar_ppl.models.lattice_fit import problem_of
 from lidar_ppl.models.video.steps import filter_step
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT, IRF, band_histograms, histograms
 
@@ -71,15 +73,13 @@ def test_surface_is_one_program_that_serves_nearby_sizes_and_lowers_for_cuda_and
     jax.clear_caches()
     scan = scan_of(24, 26, BINS, IRF)
     lp.fit(scan, progress=False)
-    assert lowered.count("jit(solve_surface)") == 1
+    assert lowered.count("jit(solve)") == 1
     lowered.clear()
     lp.fit(scan_of(19, 31, 111, IRF[:-7]), progress=False)
     assert set(lowered) <= {"jit(_expected)", "jit(stage)"}  # for the picture of one pixel's histogram
 
-    whole = jax.jit(solver.solve_surface, static_argnums=4)
-    exported = jax.export.export(whole, platforms=["cuda", "tpu"])(
-        *solver.arguments(BY_NAME["surface"](), scan)
-    )
+    given = *problem_of(BY_NAME["surface"](), scan), read_weights()
+    exported = jax.export.export(jax.jit(solve, static_argnums=1), platforms=["cuda", "tpu"])(*given)
     assert exported.platforms == ("cuda", "tpu")
     assert "xf64>" not in exported.mlir_module()
 

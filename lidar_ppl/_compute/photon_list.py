@@ -12,7 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 
 Image = Float[Array, "row col"]
 
-_CHUNK = 2**13  # entries
+CHUNK = 2**13  # entries
 _ROOM_EACH, _LEAST_ROOM = 64, 2**16
 
 
@@ -49,7 +49,7 @@ class PhotonList(NamedTuple):
             padded(photons, room),
         )
         images = (padded(x, *size) for x in (scan.pixel_photons(), scan.exposure(), np.ones(scan.shape[:2])))
-        fields: Any = *entries, np.int32(-(-owner.size // _CHUNK)), *images
+        fields: Any = *entries, np.int32(-(-owner.size // CHUNK)), *images
         return cls(*fields)
 
     def fold(self, add: Callable[..., Array], start: Array) -> Array:
@@ -59,7 +59,7 @@ class PhotonList(NamedTuple):
             lists = (*self[:3], self.crowding)
             return add(
                 total,
-                *(0 if x is None else lax.dynamic_slice_in_dim(x, chunk * _CHUNK, _CHUNK) for x in lists),
+                *(0 if x is None else lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK) for x in lists),
             )
 
         return lax.fori_loop(0, self.chunks, step, start)
@@ -68,7 +68,7 @@ class PhotonList(NamedTuple):
         """`function(owners, times)` at each entry of the chunks that are in use, and zero at the others."""
 
         def step(chunk: Array, values: Array) -> Array:
-            found = function(*(lax.dynamic_slice_in_dim(x, chunk * _CHUNK, _CHUNK) for x in self[:2]))
-            return lax.dynamic_update_slice_in_dim(values, found, chunk * _CHUNK, 0)
+            found = function(*(lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK) for x in self[:2]))
+            return lax.dynamic_update_slice_in_dim(values, found, chunk * CHUNK, 0)
 
         return lax.fori_loop(0, self.chunks, step, 0 * self.photons)

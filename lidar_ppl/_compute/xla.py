@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, reduce
 from typing import Any, TypeVar
 
 import jax
@@ -14,17 +14,24 @@ Tree = TypeVar("Tree")
 
 
 def unfused(arrays: Tree) -> Tree:
-    """The same arrays, computed once and stored. It has no gradient.
+    """The same arrays, computed once and stored. So are their cotangents.
 
     Fused, a pixel's value is computed again for each of its photons, and a look-up keeps the logarithms after it from
     being vectorised. XLA drops `optimization_barrier` before it fuses, but cannot see through a loop that never runs.
     """
+    return _stored(arrays)
 
-    def stored(arrays: Any) -> Any:
+
+@jax.custom_vjp
+def _stored(arrays: Any) -> Any:
+    def through_loop(arrays: Any) -> Any:
         never = lax.optimization_barrier(jnp.array(False))
         return lax.while_loop(lambda x: x[0], lambda x: jax.tree.map(jnp.zeros_like, x), (never, arrays))[1]
 
-    return lax.platform_dependent(arrays, cpu=stored, default=lambda same: same)
+    return lax.platform_dependent(arrays, cpu=through_loop, default=lambda same: same)
+
+
+_stored.defvjp(lambda arrays: (_stored(arrays), None), lambda _, cotangents: (_stored(cotangents),))
 
 
 def look_up(table: Array, index: Int[Array, "..."]) -> Array:
@@ -36,6 +43,13 @@ def log1p(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """To a millionth of itself, in a third of the time."""
     series = x * (1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5))))
     return jnp.where(abs(x) < 1 / 16, series, jnp.log(1 + x))
+
+
+def softmax(logits: Array, axis: int) -> Array:
+    """Along a short axis that is not the last, where adding slices is several times faster than a reduction."""
+    slices = jnp.split(unfused(logits), logits.shape[axis], axis)
+    weights = unfused(jnp.exp(logits - lax.stop_gradient(reduce(jnp.maximum, slices))))
+    return weights * unfused(1 / reduce(jnp.add, jnp.split(weights, len(slices), axis)))
 
 
 def mix(matrix: Float[Array, "*new old"], images: Float[Array, "old *pixel"]) -> Float[Array, "..."]:
@@ -63,9 +77,10 @@ def top_index(values: Float[Array, "*pixel state"]) -> Int[Array, "*pixel"]:
 
 def window_around(values: Float[Array, "*pixel state"], index: Int[Array, "*pixel"], reach: int) -> Array:
     """Each pixel's states within `reach` of its index, with zeros beyond the ends."""
-    near = index[..., None] + jnp.arange(-reach, reach + 1)
-    found = jnp.take_along_axis(values, near, -1, mode="clip")
-    return jnp.where((near >= 0) & (near < values.shape[-1]), found, 0)
+    states, index = values.shape[-1], unfused(index)
+    near, first = index[..., None] + jnp.arange(-reach, reach + 1), states * jnp.arange(index.size)
+    found = look_up(values, first.reshape(*index.shape, 1) + near.clip(0, states - 1))
+    return jnp.where((near >= 0) & (near < states), found, 0)
 
 
 # The library of reductions takes in the operations before them, and runs those slowly. The older emitters compile in

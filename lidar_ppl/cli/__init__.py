@@ -9,7 +9,7 @@ import typer
 
 import lidar_ppl
 from lidar_ppl._util.errors import InputError, plain
-from lidar_ppl.cli import calibrate, compare, convert, demo, fit, info, models, plan, scan, simulate
+from lidar_ppl.cli import calibrate, compare, convert, demo, fit, info, models, plan, scan, simulate, train
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -25,6 +25,7 @@ for command in (
     simulate.simulate,
     models.models,
     plan.plan,
+    train.train,
 ):
     app.command()(command)
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from operator import attrgetter
 from typing import Any, Self
 
 from lidar_ppl._util import checks
@@ -17,7 +16,7 @@ from lidar_ppl.models.engines.protocol import Engine
 from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import SAMPLING
 from lidar_ppl.priors.capabilities import overridden
-from lidar_ppl.results.migrations import former_draws
+from lidar_ppl.results.migrations import former_defaults
 
 
 class Program(Model):
@@ -122,10 +121,13 @@ class FitRequest:
 
     def as_begun(self, identity: Mapping[str, Any]) -> Self:
         """Return the request with the former defaults under which the run of this stored identity began, if it did."""
-        draws = self.family and self.on_own_solver and former_draws(self.family.kind.name, identity)
-        if draws and self.settings()["draws"] == attrgetter("sampling.draws")(type(self.model)):
-            return self.with_options(draws=draws)
-        return self
+        if not self.family:
+            return self
+        former, usual = former_defaults(self.family.kind.name, identity), self.family.kind().settings()
+        if not self.on_own_solver:
+            former.pop("draws", None)
+        changed = {name: value for name, value in former.items() if self.settings()[name] == usual[name]}
+        return self.with_options(**changed) if changed else self
 
     def check(self, scan: Scan) -> None:
         """Refuse a scan that the model cannot take, and any option that the engine would ignore."""

@@ -95,12 +95,13 @@ class Summary:
         """The maps from the general engine's chains, and those chains as users get them."""
         mean, fields = {name: x.mean(0) for name, x in chains.maps.items()}, dict(chains.fields)
         draws = np.concatenate(fields.pop("any_depth")), np.concatenate(fields["presence"])
-        overall = model.settings().get("estimate") == "mean"
+        estimate, fwhm = model.settings().get("estimate"), scan.require_response().fwhm
+        overall = depths_given_presence(*draws, fwhm, True).estimate if estimate else None
         presence, unconditional = mean["presence"], mean["any_signal"]
         maps = {
             "presence": presence,
             "detected": (presence > 0.5) & (scan.photons > 0),
-            **depth_maps(depths_given_presence(*draws, scan.require_response().fwhm, overall), scan),
+            **depth_maps(depths_given_presence(*draws, fwhm, estimate == "mean"), scan, overall),
             "signal": scan.exposure()
             * np.where(presence > 0, mean["signal"] / presence.clip(1e-9), unconditional),
             "background": scan.exposure() * mean["background"],

@@ -17,6 +17,7 @@ MAPS: dict[str, tuple[str, ...]] = {
     "log_bayes_factor": ("log Bayes factor of a surface in this pixel", "1"),
     "smoothed_log_odds": ("log-odds of a surface after the clean-up", "1"),
     "depth_bin": ("depth, given a surface", "bin"),
+    "depth_mean_bin": ("posterior mean of the depth, which may lie between two surfaces", "bin"),
     "depth_sd_bin": ("standard deviation of the depth", "bin"),
     "depth_low_bin": ("5% point of the depth", "bin"),
     "depth_high_bin": ("95% point of the depth", "bin"),

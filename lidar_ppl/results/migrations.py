@@ -70,11 +70,17 @@ def _is_another_number(text: str, number: float) -> bool:
         return False
 
 
-def former_draws(model: str, identity: Mapping[str, Any]) -> int | None:
-    """Return the model's default number of draws in release 0.1, if the run of this stored identity began with it."""
-    draws = _FORMER_DRAWS.get(model)
-    from_release_0_1 = "target_ess" not in identity
-    return draws if from_release_0_1 and identity.get("draws") == draws else None
+def former_defaults(model: str, identity: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults of an earlier release with which the run of this stored identity began, if it did.
+
+    An identity from release 0.1 has no entry `target_ess`, and one from before release 0.3 has no entry `network`.
+    """
+    former: dict[str, Any] = {}
+    if model in _FORMER_DRAWS and "target_ess" not in identity:
+        former["draws"] = _FORMER_DRAWS[model]
+    if model == "surface" and "network" not in identity:
+        former["estimate"] = "mean"
+    return {name: value for name, value in former.items() if identity.get(name) == value}
 
 
 def checkpoint_arrays(version: int, stored: Arrays, wanted: Arrays) -> Arrays:

@@ -1,6 +1,5 @@
 """A result's detected returns as points in space."""
 
-import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -14,12 +13,12 @@ from lidar_ppl.measurement.pixel_grid import PixelGrid
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.sheets import OF_EACH_RETURN, return_numbers
-from lidar_ppl.results.surfaces import REACH, largest_step, likeliest, slopes_of
+from lidar_ppl.results.surfaces import largest_step, slopes_of
 
 Columns = dict[str, np.ndarray]
 
 _PIXELS_AT_ONCE = 2**18
-_HALO = REACH + 1  # rows, from which a pixel's surface and slopes may be judged
+_HALO = 1  # A pixel's slopes may be judged from so many rows on either side.
 _OPTIONAL = "reflectivity", "reflectivity_sd"
 _EACH = (*PIXEL, "layer")
 
@@ -82,7 +81,7 @@ def strips(
             maps.isel(row=slice(start, first + step + _HALO)),
             slice(first - start, first - start + step),
         )
-        each = {name: x[core] for name, x in _by_return(wide, tree).items()}
+        each = {name: x[core] for name, x in _by_return(wide).items()}
         chosen = np.isfinite(each["depth_bin"]) & ~(each["confidence"] < min_confidence)
         if strongest:
             chosen &= np.arange(chosen.shape[-1]) == np.nan_to_num(each["signal"]).argmax(-1)[..., None]
@@ -97,7 +96,7 @@ def grid_of(tree: xr.DataTree) -> PixelGrid:
     return PixelGrid.whole(*(tree["maps"].sizes[axis] for axis in PIXEL))
 
 
-def _by_return(maps: xr.Dataset, tree: xr.DataTree) -> Columns:
+def _by_return(maps: xr.Dataset) -> Columns:
     """Arrays on (row, col, layer), whatever the model. A depth is NaN where there is no return."""
     layered, radius = "return_range_m" in maps, maps["depth_confidence"].attrs["radius_bin"]
     size = (*maps["detected"].shape, maps.sizes["layer"] if layered else 1)
@@ -120,20 +119,10 @@ def _by_return(maps: xr.Dataset, tree: xr.DataTree) -> Columns:
     each |= dict(zip(("return_number", "number_of_returns"), numbers, strict=True))
     # Doubles, since float32 steps by 2 mm at 20 km.
     depth = np.where(spread(maps["detected"]), each["depth_bin"].astype(float), np.nan)
-    if _is_mean(tree) and "depth_low_bin" in each:
-        mean = depth
-        low, high, chance = (each[f"depth_{name}"][..., 0] for name in ("low_bin", "high_bin", "confidence"))
-        depth = likeliest(mean[..., 0], low, high, chance, radius)[..., None]
-        each["range_m"] = each["range_m"] + (depth - mean) * metres_per_bin(tree.attrs)
     each["depth_bin"] = depth
     if "row_slope_bin" not in each:
         each["row_slope_bin"], each["col_slope_bin"] = slopes_of(depth, largest_step(depth, radius))
     return each
-
-
-def _is_mean(tree: xr.DataTree) -> bool:
-    """Whether the depths are posterior means. Those of most models are already a peak's."""
-    return json.loads(tree.attrs["options"]).get("estimate") == "mean"
 
 
 def _columns(

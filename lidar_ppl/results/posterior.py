@@ -34,10 +34,11 @@ class Posterior(NamedTuple):
     coarse: Mapping[str, np.ndarray] | None = None
 
 
-def depth_maps(depth: Depth, scan: Scan) -> dict[str, np.ndarray]:
-    """A depth posterior in the scan's own bins, as maps on the input's time axis."""
+def depth_maps(depth: Depth, scan: Scan, mean: Any = None) -> dict[str, np.ndarray]:
+    """Return a depth's posterior, and its `mean` if that is given, as maps on the input's time axis."""
     return {
         "depth_bin": scan.to_input_bins(np.asarray(depth.estimate, float)),
+        **({} if mean is None else {"depth_mean_bin": scan.to_input_bins(np.asarray(mean, float))}),
         "depth_sd_bin": depth.deviation * scan.stride,
         "depth_low_bin": scan.to_input_bins(np.asarray(depth.low, float)),
         "depth_high_bin": scan.to_input_bins(np.asarray(depth.high, float)),

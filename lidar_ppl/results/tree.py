@@ -125,9 +125,8 @@ def _within_period(maps: Mapping[str, np.ndarray], scan: Scan) -> Mapping[str, n
     for kind in ("depth", "return") if scan.period else ():
         if f"{kind}_low_bin" in maps:
             shift = (maps[f"{kind}_bin"] + 0.5) // scan.period * scan.period
-            moved |= {
-                name: maps[name] - shift for name in (f"{kind}{end}_bin" for end in ("", "_low", "_high"))
-            }
+            names = (f"{kind}{end}_bin" for end in ("", "_mean", "_low", "_high"))
+            moved |= {name: maps[name] - shift for name in names if name in maps}
     return moved
 
 

@@ -18,7 +18,7 @@ from lidar_ppl.measurement.histograms import from_array
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model, Video
 from lidar_ppl.models.guidance import registered
-from lidar_ppl.models.surface.arguments import guided_photons
+from lidar_ppl.models.lattice_fit import guided_photons
 from lidar_ppl.models.video.filtering import LEARNED, Filter, Filtered
 from lidar_ppl.models.video.steps import Found
 from lidar_ppl.results.maps import to_dataset
@@ -115,7 +115,7 @@ class Stream:
             # A response that is worked out again on another machine may differ in its last bits.
             "response": digest((np.float32(like.require_response().values), like.require_response().peak)),
         }
-        identity = {"model": "video", **instrument, **options, "causal": None}
+        identity = {"model": "video", **instrument, **options, "causal": None, "network": None}
         return Checkpoint(Path(path).expanduser(), lambda: identity, checkpoint_arrays)
 
     def _advance(self, frame: Scan | ArrayLike, time: float | None) -> tuple[Scan, Filtered]:

@@ -15,6 +15,7 @@ from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.findings import gathered
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.fitting import identity, is_video, resolve
+from lidar_ppl.inference.lattice.potentials import varies_by_place
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry
 from lidar_ppl.io.export.folder import save
@@ -25,7 +26,6 @@ from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
 from lidar_ppl.models.request import FitRequest
-from lidar_ppl.models.surface.potentials import varies_by_place
 from lidar_ppl.priors import PairField
 from lidar_ppl.tiling import sources, tasks, tiles, video
 from lidar_ppl.tiling.cluster import Runner, runner

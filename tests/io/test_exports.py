@@ -142,21 +142,13 @@ def test_a_table_gives_the_numbers_back_and_keeps_names_as_text(result, tmp_path
     np.testing.assert_array_equal(numbers, np.dstack(true))
 
 
-def test_a_mean_between_two_surfaces_gives_a_point_on_the_likelier(result, tmp_path):
-    """A box at bin 40 before a wall at 70. Each doubtful pixel has its true posterior's summaries."""
-    true, bin_metres = np.where(BOX, 40.0, 70.0), 0.0149896229
-    mean, low, high, confidence = true.copy(), true - 1, true + 1, np.ones(true.shape)
-    for pixel, facts in {
-        (4, 5): (52, 39, 71, 0),  # at the box's corner, and 60% on it
-        (3, 8): (61, 39, 71, 0),  # beside it, and 70% on the wall
-        (0, 0): (60, 69, 71, 0),  # 4% far in front
-        (10, 2): (62, 5, 95, 0),  # the interval's ends lie in the background
-    }.items():
-        mean[pixel], low[pixel], high[pixel], confidence[pixel] = facts
+def test_a_point_lies_at_its_pixels_depth_even_if_that_is_a_mean_between_two_surfaces(result, tmp_path):
+    mean, bin_metres = np.where(BOX, 40.0, 70.0), 0.0149896229
+    mean[4, 5] = 52
+    new = {"depth_bin": mean, "depth_low_bin": 0 * mean + 39, "depth_high_bin": 0 * mean + 71}
+    new |= {"depth_confidence": 1.0 * (mean != 52), "range_m": mean * bin_metres}
     tree, maps = result.copy(), result["maps"].to_dataset().drop_dims(["layer", "k"])
-    new = {"depth_bin": mean, "depth_low_bin": low, "depth_high_bin": high, "depth_confidence": confidence}
-    new["range_m"] = mean * bin_metres
     tree["maps"] = maps.assign({name: maps[name].copy(data=x) for name, x in new.items()})
     tree.attrs |= {"family": "surface", "options": '{"estimate": "mean"}'}
     points = vertices(lp.write(tree, tmp_path / "a.ply"))
-    np.testing.assert_allclose([-points["z"], points["range_m"] / bin_metres], [true.ravel()] * 2)
+    np.testing.assert_allclose([-points["z"], points["range_m"] / bin_metres], [mean.ravel()] * 2)

@@ -174,7 +174,7 @@ def test_a_pixel_or_a_line_of_ten_million_photons(size):
 def test_a_tiny_grid_is_near_enumeration():
     """The errors that models/surface/README.md states: of presence, and of depth in posterior deviations."""
     options = {"signal_photons": 4, "background_photons": 6, "coupling": 0.15}
-    options |= {"depth_smoothness": 3, "jump_odds": 0.1, "edge_weight": 0}
+    options |= {"depth_smoothness": 3, "jump_odds": 0.1, "edge_weight": 0, "network": False}
     unit, bins, images = 1 / INSTRUMENT["irf"].max(), np.arange(BINS), all_images((2, 2))
     lag = (
         abs(np.subtract.outer(bins, bins)[..., None] + np.random.default_rng(0).triangular(-1, 0, 1, 200))
@@ -202,7 +202,7 @@ def test_a_tiny_grid_is_near_enumeration():
 
         maps = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), progress=False, **options)["maps"]
         presence_errors.append(abs(maps["presence"].values - surface.sum(-1)))
-        depth_errors.append(abs(maps["depth_bin"].values - mean) / deviation)
+        depth_errors.append(abs(maps["depth_mean_bin"].values - mean) / deviation)
     assert np.mean(presence_errors) < 0.05
     assert np.mean(depth_errors) < 0.15
 

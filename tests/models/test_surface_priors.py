@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import lidar_ppl as lp
+from lidar_ppl.inference.lattice import transitions
 from lidar_ppl.models import Surface
-from lidar_ppl.models.surface import edges
 from lidar_ppl.priors import DepthField, PairField, Range
 from tests.reference import BINS, INSTRUMENT, IRF, histograms, shape_at
 
@@ -76,13 +76,13 @@ def test_a_field_of_another_size_is_refused_by_name_and_so_are_tiles(tmp_path):
 def test_steps_between_cells_are_those_of_the_laplace_distribution():
     rng, field = np.random.default_rng(0), DepthField(3.0, 0.25, 0.0)
     lands = np.floor(rng.random(200_000) + rng.laplace(scale=1 / (3 * 0.4), size=200_000))
-    steps, jumps = edges.transitions(field, jnp.zeros((2, 1, 3)), jnp.ones((1, 3)), 0.4)
+    steps, odds = transitions.of_field(field, (1, 3), 0.4, band=4)
     steps = steps[..., 0, 0]
     seen = np.bincount(np.int64(lands[abs(lands) <= 4]) + 4)
     assert (
         stats.chisquare(seen, seen.sum() * np.float64(steps[1]) / np.float64(steps[1]).sum()).pvalue > 0.001
     )
-    assert jumps[1, 0, 0] == pytest.approx(1 - 0.8 * seen.sum() / 200_000, abs=0.002)
+    assert odds[1, 0, 0] / (1 + odds[1, 0, 0]) == pytest.approx(1 - 0.8 * seen.sum() / 200_000, abs=0.002)
 
 
 def test_each_part_of_the_prior_is_in_the_density_and_is_neutral_when_left_out():
@@ -113,14 +113,14 @@ def test_each_part_of_the_prior_is_in_the_density_and_is_neutral_when_left_out()
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_few_pixels_agree_with_the_general_engine_with_every_part_on():
-    model, rng = Surface().with_options(**KNOWN, **PARTS), np.random.default_rng(0)
+    model, rng = Surface(estimate="mean").with_options(**KNOWN, **PARTS), np.random.default_rng(0)
     there = np.arange(12).reshape(3, 4) % 4 < 3
     scan = lp.Scan.from_counts(
         histograms(rng, rng.gamma(2, 3, (3, 4)) * there, rng.normal(40, 2, (3, 4)), 5), **INSTRUMENT
     )
-    tuned = lp.fit(scan, model, progress=False)["maps"]
+    tuned = lp.fit(scan, model, network=False, progress=False)["maps"]
     exact = lp.fit(scan, model, engine="general", warmup=300, draws=1500, progress=False)["maps"]
     sure = exact["presence"].values > 0.8
     assert sure.sum() >= 6

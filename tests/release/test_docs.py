@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[2]
 DATA = Path(os.environ.get("LIDAR_PPL_DATA", ROOT.parent / "shared")).resolve()
 PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
-    for pattern in ("README.md", "docs/*.md", "inference/*.md", "models/*/*.md")
+    for pattern in ("README.md", "CHANGELOG.md", "docs/*.md", "inference/*.md", "models/*/*.md")
     for page in sorted(ROOT.glob(pattern))
 }
 

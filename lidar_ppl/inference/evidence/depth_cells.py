@@ -12,9 +12,10 @@ from lidar_ppl._compute.buckets import padded, rounded_up
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.measurement.scan import Scan
 
-TAPS = 8  # cells to which a photon adds; the rest of the response's tail counts as background
-_FEWEST, _MOST, _MOST_FLOATS = 128, 512, 2**25  # cells; and in a volume
-_WIDEST = 0.8  # of the response's full width
+TAPS = 8  # A photon adds to so many cells. The rest of the response's tail counts as background.
+# These bound the number of cells, and the number of values for all cells of all pixels.
+_FEWEST, _MOST, _MOST_FLOATS = 128, 512, 2**25
+_WIDEST = 0.8  # The finest cells are no wider than this share of the response's full width.
 
 
 class Cells(Protocol):
@@ -47,13 +48,21 @@ class DepthCells(NamedTuple):
 
     @classmethod
     def of(cls, scan: Scan, instrument: Instrument, pooled: Float[np.ndarray, "bin"], pixels: int) -> Self:
-        fwhm, number = float(instrument.fwhm), _FEWEST
-        while scan.bins > number * max(_WIDEST * fwhm, 1) and number < min(
-            _MOST, _MOST_FLOATS / pixels / 2 + 1
-        ):
+        """Choose the number of cells from the window, the response and the size of the image."""
+        widest, number = max(_WIDEST * float(instrument.fwhm), 1), _FEWEST
+        while scan.bins > number * widest and number < min(_MOST, _MOST_FLOATS / pixels / 2 + 1):
             number *= 2
-        step = min(max(-(-scan.bins // number), int(fwhm / 4) + 1), max(int(_WIDEST * fwhm + 0.5), 1))
-        starts = _starts(pooled, scan.relative_background(), step, number)
+        return cls.numbering(number, scan, instrument, pooled)
+
+    @classmethod
+    def numbering(
+        cls, number: int, scan: Scan, instrument: Instrument, pooled: np.ndarray, end: int | None = None
+    ) -> Self:
+        """Make so many cells. If an `end` is given, all the bins from there on are in one cell."""
+        fwhm, last = float(instrument.fwhm), [] if end is None else [end]
+        level, before = scan.relative_background()[:end], number - len(last)
+        step = min(max(-(-level.size // before), int(fwhm / 4) + 1), max(int(_WIDEST * fwhm + 0.5), 1))
+        starts = np.array([*_starts(pooled[:end], level, step, before), *last])
         return cls._starting_at(starts, step, number, scan, instrument, pooled)
 
     @classmethod

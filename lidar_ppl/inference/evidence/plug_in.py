@@ -4,7 +4,7 @@ It is the ratio for the pixel's count, times that for the photons' times given t
 signal / background, for which a few values stand in, or just one.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import lax
@@ -20,7 +20,7 @@ from lidar_ppl.likelihood.poisson import log_negative_binomial
 
 Volume = Float[Array, "row col cell"]
 
-# Nats below a pixel's best cell, beyond which all are alike. Products then stay normal in float32.
+# A log Bayes factor lies no further than this below the pixel's best, so that products stay normal numbers in float32.
 _RANGE = 25.0
 
 
@@ -31,6 +31,33 @@ class LocalGamma(NamedTuple):
     mean: Image
 
 
+class Evidence(NamedTuple):
+    """The Bayes factor of a surface in each cell is exp(level) · likelihood.
+
+    Attributes:
+        likelihood: It is one in each pixel's best cell, and `logs` is its logarithm.
+        of_times: The part of `level` that is due to the photons' times, and not to their number.
+    """
+
+    level: Image
+    of_times: Image
+    logs: Volume
+    likelihood: Volume
+
+    @classmethod
+    def of(cls, logs: Volume, of_count: Image, measured: Image) -> Self:
+        """From the log Bayes factors of the photons' times, and that of their number."""
+        best = unfused(logs.max(-1))
+        relative = unfused(jnp.maximum(logs - best[..., None], -_RANGE))
+        level, of_times = (jnp.where(measured, x, 0) for x in (best + of_count, best))
+        return cls(level, of_times, relative, unfused(jnp.exp(relative)))
+
+    def times(self, factor: Volume) -> Self:
+        """Return the evidence with each cell's Bayes factor multiplied by this one."""
+        logs = unfused(self.logs + self.of_times[..., None] + jnp.log(factor + 1e-20))
+        return self.of(logs, self.level - self.of_times, jnp.ones_like(self.level, bool))
+
+
 def bayes_factors(
     photons: PhotonList,
     cells: DepthCells,
@@ -39,8 +66,8 @@ def bayes_factors(
     shape: LowRank,
     exposure: LowRank,
     nodes: ArrayLike = 1,
-) -> tuple[Image, Volume]:
-    """`level` and `relative`, whose product exp(level) · relative is the factor.
+) -> Evidence:
+    """Return the evidence of each pixel, with the ratio of signal to background integrated out at so many `nodes`.
 
     Counts are Poisson at the rate dwell · exposure · (signal · h(t − depth) + background · shape / bins).
     """
@@ -72,21 +99,14 @@ def bayes_factors(
 
     logs = lax.fori_loop(0, nodes, add, jnp.zeros((*count.shape, len(cells.depth))))
     logs = jnp.where(cells.width > 0, logs, -jnp.inf)
-    mean, best = returned + stray, logs.max(-1)
+    mean = returned + stray
     shapes = jnp.stack([mean**2 / spread, jnp.broadcast_to(background.shape, count.shape)])
     with_surface, without = log_negative_binomial(count, jnp.stack([mean, stray]), shapes)
-    level = best + with_surface - without - jnp.log(1.0 * nodes)
-    return jnp.where(photons.dwell > 0, level, 0), jnp.exp(jnp.maximum(logs - best[..., None], -_RANGE))
-
-
-def rescaled(level: Image, relative: Volume) -> tuple[Image, Volume]:
-    """The same factors, as `bayes_factors` gives them: the best `relative` is one."""
-    best = relative.max(-1) + 1e-20
-    return unfused((level + jnp.log(best), jnp.maximum(relative / best[..., None], jnp.exp(-_RANGE))))
+    return Evidence.of(logs - jnp.log(1.0 * nodes), with_surface - without, photons.dwell > 0)
 
 
 def log_ratios(photons: PhotonList, cells: DepthCells, odds: Image, shape: LowRank) -> Volume:
-    """Σ log(1 + odds · h / shape) over each pixel's photons."""
+    """Return Σ log(1 + odds · h / shape) over each pixel's photons."""
     number, along = len(cells.depth), lax.ScatterDimensionNumbers((1,), (), (0,))
 
     def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:

@@ -7,6 +7,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_gumbel, draw_uniform
+from lidar_ppl.inference.lattice import chain
 from lidar_ppl.priors import Potts
 
 _MOST_STATES = 64  # of a row of a strip
@@ -18,23 +19,24 @@ def draw_chains(
     own: Float[Array, "place state line"],
     pairs: Float[Array, "place-1 state next line"],
 ) -> Int[Array, "place line"]:
-    """The states of independent Markov chains, from the log-weights of each state and of each pair in turn."""
+    """Draw the states of independent Markov chains, from the log-weights of each state and of each pair in turn."""
+    if not len(pairs):
+        return (own + draw_gumbel(key, own.shape)).argmax(1)
 
-    def forward(before: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        after = terms[0] + jax.nn.logsumexp(before[:, None] + terms[1], 0)
-        return after - after.max(0), before
+    def send(belief: Array, edge: Array) -> Array:
+        message = jax.nn.logsumexp(belief[:, None] + pairs[edge], 0)
+        return message - message.max(0)
 
-    last, filtered = lax.scan(forward, own[0], (own[1:], pairs))
-    noise = draw_gumbel(key, own.shape)
+    def send_back(state: Array, edge: Array) -> Array:
+        return jnp.take_along_axis(pairs[edge], state[None, None], 1)[:, 0]
 
-    def backward(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        state = (terms[0] + jnp.take_along_axis(terms[1], later[None, None], 1)[:, 0]).argmax(0)
-        return state, state
+    def choose(weights: Array, noise: Array) -> Array:
+        return (weights + noise).argmax(0)
 
-    end = (last + noise[-1]).argmax(0)
-    return jnp.concatenate(
-        [lax.scan(backward, end, (filtered + noise[:-1], pairs), reverse=True)[1], end[None]]
-    )
+    places, zero = np.arange(len(own)), jnp.zeros_like(own[0])
+    filtered = own + chain.messages(own, places.clip(max=len(pairs) - 1), send, zero, times=jnp.add)
+    before = (places - 1).clip(0)
+    return chain.draws(filtered, draw_gumbel(key, own.shape), choose, before, send_back, zero, jnp.add)
 
 
 def draw_label_strips(
@@ -75,19 +77,17 @@ def _draw_strips(key: PRNGKeyArray, field: Potts, label: Array, own: Float[Array
     members = np.float32(states[..., None] == np.arange(labels)).reshape(len(states), -1)
     logits = jnp.matmul(logits, members.T, precision="highest") + bond * beside
 
-    def forward(before: Array, logits: Array) -> tuple[Array, Array]:
-        after = jnp.exp(logits - logits.max(1, keepdims=True)) * before
-        after /= after.sum(1, keepdims=True)
-        return jnp.matmul(after, transition, precision="highest"), after
+    def send(belief: Array, _: None) -> Array:
+        return jnp.matmul(belief / belief.sum(1, keepdims=True), transition, precision="highest")
 
-    def backward(later: Array, terms: tuple[Array, Array]) -> tuple[Array, Array]:
-        running = jnp.matmul(terms[0] * later, np.tri(len(states), dtype=np.float32).T, precision="highest")
-        state = (running < terms[1][:, None] * running[:, -1:]).sum(1)
-        return transition.T[state], state
+    def choose(weights: Array, level: Array) -> Array:
+        running = jnp.matmul(weights, np.tri(len(states), dtype=np.float32).T, precision="highest")
+        return (running < level[:, None] * running[:, -1:]).sum(1)
 
-    _, filtered = lax.scan(forward, jnp.ones_like(logits[0]), logits)
-    levels = draw_uniform(for_levels, (rows, strips))
-    _, drawn = lax.scan(backward, jnp.ones_like(logits[0]), (filtered, levels), reverse=True)
+    likelihood, ones = jnp.exp(logits - logits.max(2, keepdims=True)), jnp.ones_like(logits[0])
+    filtered = likelihood * chain.messages(likelihood, None, send, ones)
+    filtered, levels = filtered / filtered.sum(2, keepdims=True), draw_uniform(for_levels, (rows, strips))
+    drawn = chain.draws(filtered, levels, choose, None, lambda state, _: transition.T[state], ones)
     drawn = jnp.asarray(np.pad(states, ((0, 0), (0, 1))), jnp.int32)[drawn].reshape(rows, -1)
     return lax.dynamic_slice_in_dim(jnp.where(fixed, wide, drawn), offset, cols, -1)
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lidar_ppl._compute.xla import unfused
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors import guide_image
 
@@ -17,13 +18,13 @@ Stack = Float[Array, "layer row col"]
 
 
 def gaussian_weights(length: int, pixels: float) -> Float[np.ndarray, "pixel pixel"]:
-    """One on the diagonal."""
+    """Return the Gaussian weight of each pixel for each other one. A pixel's own weight is one."""
     distance = np.subtract.outer(np.arange(length), np.arange(length)) / pixels
     return np.where(abs(distance) < 4, np.exp(-0.5 * distance**2), 0).astype(np.float32)
 
 
 def blur(images: Float[Array, "*layer row col"], pixels: float) -> Float[Array, "*layer row col"]:
-    """The Gaussian-weighted sum, in which a pixel's own weight is one."""
+    """Return the Gaussian-weighted sum, in which a pixel's own weight is one."""
 
     def along(values: Array) -> Array:
         reach, length = int(3 * pixels), values.shape[-1]
@@ -36,18 +37,33 @@ def blur(images: Float[Array, "*layer row col"], pixels: float) -> Float[Array, 
     return along(along(images).swapaxes(-1, -2)).swapaxes(-1, -2)
 
 
-def local_mean(images: Float[Array, "*layer row col"], inside: Image, pixels: float) -> Array:
-    return blur(images * inside, pixels) / blur(inside, pixels).clip(1e-9)
+def block_sums(volume: Float[Array, "row col layer"], side: int) -> Float[Array, "block_row block_col layer"]:
+    """Sum each square block of pixels. The image's sides must be multiples of the block's."""
+    return unfused(sum((volume[i::side, j::side] for i, j in np.ndindex(side, side)), jnp.zeros(())))
+
+
+def by_pixel(blocks: Float[Array, "block_row block_col layer"], size: tuple[int, ...]) -> Array:
+    """Give each pixel of an image of this size the values of its block."""
+    return blocks.repeat(size[0] // blocks.shape[0], 0).repeat(size[1] // blocks.shape[1], 1)
+
+
+def coarse_blur(images: Float[Array, "*layer row col"]) -> Float[Array, "*layer row col"]:
+    """Return about the same as a `blur` of two pixels, for a quarter of the cost, by summing blocks of 2 × 2 first."""
+    (rows, cols), (high, wide) = images.shape[-2:], (2 - side % 2 for side in images.shape[-2:])
+    blocks = sum((images[..., i::high, j::wide] for i, j in np.ndindex(high, wide)), jnp.zeros(()))
+    return (
+        blur(unfused(blocks), 1.0).repeat(rows // blocks.shape[-2], -2).repeat(cols // blocks.shape[-1], -1)
+    )
 
 
 def neighbours(image: Array, number: int = 8, distance: int = 1) -> list[Array]:
-    """The image as each of a pixel's neighbours has it, with zeros beyond the border."""
+    """Return the image as each of a pixel's neighbours has it, with zeros beyond the border."""
     (rows, cols), wide = image.shape[:2], jnp.pad(image, [(distance,) * 2] * 2 + [(0, 0)] * (image.ndim - 2))
     return [wide[i : i + rows, j : j + cols] for i, j in distance * (1 + OFFSETS[:number])]
 
 
 def neighbour_sum(image: Image, number: int = 8, bonds: Stack | None = None) -> Image:
-    """`bonds` are the neighbours' weights. The image may have a further axis."""
+    """Sum the neighbours, with the weights `bonds`. The image may have a further axis."""
     each = neighbours(image, number)
     if bonds is not None:
         each = [x * w.reshape(w.shape + (1,) * (x.ndim - 2)) for x, w in zip(each, bonds, strict=False)]
@@ -67,7 +83,7 @@ def random_squares(key: PRNGKeyArray, size: tuple[int, ...], least: int = 2) -> 
 def widening_sums(
     own: Stack, levels: int, guide: Stack, carried: Callable[[Array, Stack, Stack], Stack]
 ) -> Float[Array, "level layer row col"]:
-    """Sums over the other pixels within 1, 3, 7, … pixels, by the à trous algorithm.
+    """Return sums over the other pixels within 1, 3, 7, … pixels, by the à trous algorithm.
 
     `carried(offset, its guide, its sums)` is what a pixel takes of another's sums so far. No path leads back to a
     pixel, so its own part is known, and is taken off.

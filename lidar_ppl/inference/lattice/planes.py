@@ -14,17 +14,20 @@ from jaxtyping import Array
 from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, widening_sums
 from lidar_ppl.likelihood.photons import Image
 
-# Lengths are in widths of the response.
+# All lengths below are in widths of the response. These are the roughnesses that are compared.
 _ROUGHNESSES = np.array([0.005, 0.05, 0.12, 0.22, 0.4, 0.75], np.float32)
+# No pixel counts as more precise than the first. The others are the prior deviations of a plane's slope and depth.
 _LEAST_NOISE, _SLOPE_SPREAD, _DEPTH_SPREAD = 0.02, 0.4, 1.8
-_SAME_SURFACE, _ROUGH_GAP = 0.7, 3.0  # the second in roughnesses
-_LEVELS = 3
-_EFFICIENCY = 0.4  # Σw² / Σw of those sums' weights
+# Pixels across a depth edge are left out of the fit. An edge is wider than the first, and than so many roughnesses.
+_SAME_SURFACE, _ROUGH_GAP = 0.7, 3.0
+_LEVELS = 3  # Planes are fitted to the pixels within 1, 3 and 7 of a pixel.
+_EFFICIENCY = 0.4  # This is Σw² / Σw for the weights of those pixels.
 # A candidate's log weight adds its log predictive densities: the pixel's own, those nearby, and the image's mean.
 _OWN, _NEARBY, _NEARBY_PIXELS, _OVERALL = 0.25, 0.8, 2.5, 500.0
-# Nats that one pixel, and the whole image, can take from a candidate. A wall must not speak for the bush before it.
+# One pixel, and the whole image, lower a candidate's log weight by no more than this. A small rough object then keeps
+# its own roughness in a smooth scene.
 _MOST_LOSS, _MOST_OVERALL = 4.0, 3.0
-_ALIKE = 3.5  # usual differences in a camera's image, at which a pixel's weight is a quarter
+_ALIKE = 3.5  # A pixel's weight falls to a quarter at so many usual differences in a camera's image.
 _LOG_PRIOR = (np.arange(_LEVELS)[:, None] - 0.2 * np.arange(len(_ROUGHNESSES)))[..., None, None]
 
 
@@ -36,7 +39,7 @@ class Surface(NamedTuple):
     across: Image
 
     def affinity(self, offset: Array, other: Stack, width: Image | Array) -> Image:
-        """From one to zero, as the pixel at this offset leaves the plane."""
+        """Return a weight that falls from one to zero as the pixel at this offset leaves the plane."""
         expected = ((other[1] + self.down) * offset[0] + (other[2] + self.across) * offset[1]) / 2
         return jnp.exp(-0.5 * jnp.minimum(((other[0] - self.depth - expected) / width) ** 2, 60))
 
@@ -52,14 +55,14 @@ def refine(
     roughness: Image,
     tone: Stack | None = None,
 ) -> tuple[Surface, Image, Image]:
-    """The posterior means, the depth's variance, and the roughness.
+    """Return the posterior means, the depth's variance, and the roughness.
 
     Args:
         step, precision: Each pixel's own photons say that its depth is so much further, with this precision.
         trust: The probability that it is on this surface at all.
         slopes, slope_spread: Their prior means, and the most that their standard deviation may be.
-        width: Of the response.
-        roughness: As it was last found. On rough ground, pixels further apart in depth are of one surface.
+        width: The response's full width, in bins.
+        roughness: Its last estimate. On rough ground, pixels further apart in depth are of one surface.
         tone: A camera's image. Fits that follow it are further candidates, and so count only where they predict better.
     """
     weight, zero = trust / (1 / precision + (_LEAST_NOISE * width) ** 2), jnp.zeros_like(step)
@@ -67,7 +70,7 @@ def refine(
     gap = jnp.hypot(_SAME_SURFACE * width, _ROUGH_GAP * roughness)
 
     def carried(offset: Array, other: Stack, sums: Stack) -> Stack:
-        """The normal equations, moved to this pixel's place and depth."""
+        """Return the normal equations, moved to this pixel's place and depth."""
         (i, j), (n, y, x, yy, xx, xy, z, zy, zx), rise = offset, sums, other[0] - surface.depth
         z, zy, zx = z + rise * n, zy + rise * y, zx + rise * x
         squares = yy + 2 * i * y + i * i * n, xx + 2 * j * x + j * j * n, xy + i * x + j * y + i * j * n
@@ -107,7 +110,7 @@ def refine(
 def _solve(
     sums: Array, slopes: Stack, spread: Image, width: Image
 ) -> tuple[tuple[Array, Array, Array], Array]:
-    """Each level's plane, and the precision of its depth. The slopes are eliminated first."""
+    """Return each level's plane, and the precision of its depth. The slopes are eliminated first."""
     n, y, x, yy, xx, xy, z, zy, zx = sums
     ridge, least = spread**-2, (_DEPTH_SPREAD * width) ** -2
     # In units of the ridge, since its square may be beyond float32 where a response is thousands of bins wide.

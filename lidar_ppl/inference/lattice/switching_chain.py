@@ -4,12 +4,14 @@ The two are independent Markov chains a priori. Presence switches with some prob
 jumps anywhere, as in `belief_propagation`. A pixel's photons see its depth only where the surface is present.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from lidar_ppl.inference.lattice import chain
+from lidar_ppl.inference.lattice.belief_propagation import stepped
 
 States = Float[Array, "pixel 2 cell"]  # absent, and present
 _TINY = 1e-25
@@ -32,46 +34,39 @@ class Chain(NamedTuple):
 
 
 def solve_chain(
-    chain: Chain, levels: Float[Array, "pixel"]
+    line: Chain, levels: Float[Array, "pixel"]
 ) -> tuple[States, Bool[Array, "pixel"], Int[Array, "pixel"]]:
-    """Each pixel's log-prior given the other pixels' photons, up to a constant; and a draw at these uniform levels."""
-    logs, cells, band = chain.log_bayes_factor, len(chain.anywhere), chain.steps.shape[1] // 2
+    """Return each pixel's log-prior given the other pixels' photons, and a joint draw at these uniform levels.
+
+    The log-prior is known up to a constant. The draw is of the presence and of the cell.
+    """
+    logs, cells = line.log_bayes_factor, len(line.anywhere)
     best = logs.max(1, keepdims=True).clip(0)
-    own = jnp.exp(jnp.stack([0 * logs - best, logs - best], 1).clip(-25))
+    likelihood = jnp.exp(jnp.stack([0 * logs - best, logs - best], 1).clip(-25))
 
     def switched(belief: Array) -> Array:
-        return (1 - chain.switch) * belief + chain.switch * belief[::-1]
+        return (1 - line.switch) * belief + line.switch * belief[::-1]
 
-    def stepped(belief: Array, steps: Array) -> Array:
-        wide = jnp.pad(belief, ((0, 0), (band, band)))
-        return sum((x * wide[:, lag : lag + cells] for lag, x in enumerate(steps)), jnp.zeros(()))
+    def send(belief: Array, edge: tuple[Array, Array]) -> Array:
+        (steps, jump), belief = edge, switched(belief / belief.sum())
+        landed = belief.sum(1, keepdims=True) * line.anywhere
+        return (1 - jump) * stepped(belief, steps[::-1]) + jump * landed + _TINY * (line.anywhere > 0)
 
-    def forward(prior: Array, pixel: tuple[Array, ...]) -> tuple[Array, Array]:
-        likelihood, steps, jump = pixel
-        belief = switched(prior * likelihood / (prior * likelihood).sum())
-        moved = (1 - jump) * stepped(belief, steps[::-1]) + jump * belief.sum(
-            1, keepdims=True
-        ) * chain.anywhere
-        return moved + _TINY * (chain.anywhere > 0), prior
+    def send_back(belief: Array, edge: tuple[Array, Array]) -> Array:
+        (steps, jump), landed = edge, (belief * line.anywhere).sum(1, keepdims=True)
+        message = switched((1 - jump) * stepped(belief, steps) + jump * landed)
+        return message / message.max() + _TINY
 
-    def backward(later: Array, pixel: tuple[Array, ...]) -> tuple[Any, Any]:
-        """It carries the next pixel's likelihood times its message, and its draw as a one-hot state."""
-        likelihood, steps, jump, prior, level = pixel
+    def from_state(state: Array, edge: tuple[Array, Array]) -> Array:
+        return send_back(jax.nn.one_hot(state, 2 * cells).reshape(2, cells), edge)
 
-        def sent(belief: Array) -> Array:
-            landed = (belief * chain.anywhere).sum(1, keepdims=True)
-            message = switched((1 - jump) * stepped(belief, steps) + jump * landed)
-            return message / message.max() + _TINY
+    def choose(weights: Array, level: Array) -> Array:
+        running = jnp.cumsum(weights)
+        return jnp.sum(running < level * running[-1]).clip(0, running.size - 1)
 
-        message, to_draw = jax.vmap(sent)(later)
-        running = jnp.cumsum(prior * likelihood * to_draw)
-        drawn = jnp.sum(running < level * running[-1]).clip(0, running.size - 1)
-        return jnp.stack([likelihood * message, (jnp.arange(running.size) == drawn).reshape(2, -1)]), (
-            message,
-            drawn,
-        )
-
-    _, priors = lax.scan(forward, jnp.stack([chain.anywhere / 2] * 2), (own, chain.steps, chain.jumps))
-    pixels = own, chain.steps, chain.jumps.at[-1].set(1), priors, levels
-    _, (messages, drawn) = lax.scan(backward, jnp.ones((2, 2, cells)), pixels, reverse=True)
-    return jnp.log(priors) + jnp.log(messages), drawn >= cells, drawn % cells
+    after, ones = (line.steps, line.jumps), jnp.ones((2, cells))
+    before = tuple(jnp.roll(x, 1, 0) for x in after)
+    forward = chain.messages(likelihood, after, send, ones * line.anywhere / 2)
+    backward = chain.messages(likelihood, before, send_back, ones, reverse=True)
+    drawn = chain.draws(forward * likelihood, levels, choose, before, from_state, ones)
+    return jnp.log(forward) + jnp.log(backward), drawn >= cells, drawn % cells

@@ -18,26 +18,28 @@ from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._compute.xla import look_up, unfused
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.plug_in import LocalGamma
+from lidar_ppl.inference.lattice import transitions
+from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior, Peak
+from lidar_ppl.inference.lattice.engine import hyperparameters
+from lidar_ppl.inference.lattice.engine.brightness import Brightness, LocalLevel, Rate
+from lidar_ppl.inference.lattice.engine.problem import OF_FIELD, Hyperparameters, Others, Priors, Variant
+from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.neighbourhoods import blur
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.lattice.switching_chain import Chain, solve_chain
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.layers.line_cells import LineCells
+from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.layers.slots import Found
-from lidar_ppl.models.surface import edges, field_learning
-from lidar_ppl.models.surface.brightness import Brightness
-from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak
-from lidar_ppl.models.surface.problem import OWN, Others, Settings, Variant
-from lidar_ppl.models.surface.stages import Solution
 from lidar_ppl.priors.guided_field import onward
 
 Volume = Float[Array, "row col cell"]
 
-_PASSES, _BAND = 16, 16  # the second in cells; a longer step counts as a jump
-_SIGNAL_PIXELS, _SHAPE_PIXELS = 4.0, 12.0  # over which they are pooled, the background as the second
+_PASSES, _BAND = 16, 16  # A step of more than `_BAND` cells counts as a jump.
+_SIGNAL_PIXELS, _SHAPE_PIXELS = 4.0, 12.0  # The signal, and the shape and background, are pooled so widely.
 _SIGNAL_SHAPE, _BACKGROUND_SHAPE = 3.0, 30.0
-# Nats that a return is expected to give at a known depth: at first, at least, and at least in the whole line.
-_FIRST_WORTH, _FAINTEST, _FAINTEST_LINE = 3.0, 0.5, 8.0
+# These are a return's expected log Bayes factor at a known depth: at first, at least, and at least in the whole line.
+_FIRST_EVIDENCE, _FAINTEST, _FAINTEST_LINE = 3.0, 0.5, 8.0
 _USUAL_SHAPE, _USUAL_PHOTONS = np.array([0.6, 0.1, 0.1, 0.1, 0.1], np.float32), 5.0
 _SWITCH, _SWITCH_PIXELS = (
     0.005,
@@ -51,7 +53,7 @@ class _State(NamedTuple):
 
     light: Brightness
     mixture: Float[Array, "shape row col"]
-    known: dict[str, Array]
+    known: Hyperparameters
     presence: Image
     log_bayes_factor: Image
     log_posterior: Volume
@@ -61,24 +63,22 @@ def solve_line(
     photons: PhotonList,
     instrument: Instrument,
     cells: LineCells,
-    settings: Settings,
+    priors: Priors,
     variant: Variant,
     others: Others,
 ) -> Found:
-    """It takes what `solve_surface` does. A surface is near its estimate if within its own return's width."""
+    """Find one surface in each pixel. It counts as near its estimate if it is within its own return's width."""
     zero, level = 0 * photons.total, (photons.total.sum() + 1) / photons.dwell.sum().clip(1e-9)
-    signal = zero + instrument.signal_for(_FIRST_WORTH, level / 2)
-    priors = LocalGamma(jnp.float32(1), signal), LocalGamma(jnp.float32(1), zero + level / 2)
-    light = Brightness(*priors, signal, signal, priors[1].mean, jnp.zeros(2), zero)
+    signal = zero + instrument.signal_for(_FIRST_EVIDENCE, level / 2)
+    first_signal, first_background = LocalGamma(zero + 1, signal), LocalGamma(zero + 1, zero + level / 2)
+    light = Brightness(Rate(first_signal, first_signal), Rate(first_background, first_background))
     usual = _USUAL_SHAPE[: len(cells.shapes)] / _USUAL_SHAPE[: len(cells.shapes)].sum()
-    known = settings.start()
-    first = {"coupling": np.log(1 / _SWITCH - 1) / 2, "jump_odds": _FIRST_JUMPS, "edge_weight": 0.0}
-    known |= {
-        name: jnp.where(settings.free[name], x, known[name]) for name, x in first.items() if name in known
-    }
+    first = {"coupling": np.log(1 / _SWITCH - 1) / 2, "slope_spread": 0.0}
+    first |= {f"{OF_FIELD}jump_odds": _FIRST_JUMPS, f"{OF_FIELD}edge_weight": 0.0}
+    known = priors.chosen({name: first.get(name, x) for name, x in priors.start.items()})
     volume = jnp.zeros((*zero.shape, len(cells.depth)))
     start = _State(light, zero + usual[:, None, None], known, zero, zero, volume)
-    one_pass = partial(_one_pass, photons, instrument, cells, settings, variant, others)
+    one_pass = partial(_one_pass, photons, instrument, cells, priors, variant, others)
     state, path = lax.scan(one_pass, start, jnp.arange(_PASSES))
 
     posterior = jax.nn.softmax(state.log_posterior)
@@ -88,7 +88,16 @@ def solve_line(
     near = depths.within(jnp.maximum(own_width, instrument.fwhm), depths.mean)
     depth, surface = depths.summarise(instrument.fwhm, depths.mean), Surface(depths.mean, zero, zero)
     highest = depths.mass, depths.deviation
-    solution = Solution(state.presence, state.log_bayes_factor, state.light, path, depth, surface, highest)
+    solution = Solution(
+        state.presence,
+        state.log_bayes_factor,
+        state.light,
+        path,
+        depth,
+        depths.overall_mean(),
+        surface,
+        highest,
+    )
     return Found(solution, near, state.mixture[0])
 
 
@@ -96,22 +105,21 @@ def _one_pass(
     photons: PhotonList,
     instrument: Instrument,
     cells: LineCells,
-    settings: Settings,
+    priors: Priors,
     variant: Variant,
     others: Others,
     last: _State,
     turn: Array,
 ) -> tuple[_State, dict[str, Array]]:
     size, axis = photons.total.shape, int(photons.total.shape[0] == 1)
-    field = settings.field_at(last.known)
-    rest = others.crowding(photons, last.light.own_background)
+    field = priors.field_at(last.known)
+    rest = others.crowding(photons, last.light.background.mean)
     logs = _log_bayes_factors(rest, cells, last) + jnp.log(others.room(cells) + 1e-20)
     logs = jnp.where(cells.width > 0, logs, -1e4)
 
     logits = last.known["guide_weight"] * photons.guide.edges if photons.guide else jnp.zeros((2, *size))
-    steps, jumps = edges.transitions(
-        field, logits, photons.inside, cells.step / instrument.unit, variant.size, _BAND
-    )
+    steps, odds = transitions.of_field(field, size, cells.step / instrument.unit, variant.size, _BAND)
+    jumps = transitions.jump_probabilities(jnp.log(odds + 1e-30) + logits, photons.inside)
     steps = jnp.broadcast_to(steps[axis], (2 * _BAND + 1, *size)).reshape(2 * _BAND + 1, -1).T
     switch, levels = (
         jax.nn.sigmoid(-2 * last.known["coupling"]),
@@ -131,16 +139,16 @@ def _one_pass(
     )
     presence = jax.nn.sigmoid(present - absent) * photons.inside
 
-    light, mixture = _learn_light(rest, instrument, cells, settings, last, there * photons.inside, cell)
-    depth, both = cells.depth[cell] + cells.step * (levels[1] - 0.5), edges.present(photons.inside)
-    free = {name: x for name, x in settings.free.items() if name not in (*OWN, "edge_weight")}
-    given = (onward(depth) - depth) / instrument.unit, both * there * onward(there), variant.size
-    found = field_learning.learn_any(field, free, *given) if free else {}
+    light, mixture, found = _learn_light(rest, instrument, cells, priors, last, there * photons.inside, cell)
+    depth, both = cells.depth[cell] + cells.step * (levels[1] - 0.5), transitions.present(photons.inside)
+    if names := [x for x in last.known if x.startswith(OF_FIELD) and x != f"{OF_FIELD}edge_weight"]:
+        steps, weight = (onward(depth) - depth) / instrument.unit, both * there * onward(there)
+        found |= hyperparameters.of_any_field(priors, last.known, names, steps, weight, variant.size)
     switch = (jnp.sum(both * (there != onward(there))) + _SWITCH * _SWITCH_PIXELS) / (
         both.sum() + _SWITCH_PIXELS
     )
     found["coupling"] = jnp.log(1 / switch - 1).clip(0) / 2
-    known = jax.tree.map(jnp.where, settings.free, last.known | found, last.known)
+    known = priors.chosen(last.known | found)
     return _State(light, mixture, known, presence, present - unseen, log_posterior), known
 
 
@@ -151,9 +159,10 @@ def _rest(cells: LineCells, cell: Array, crowding: Array) -> Array:
 
 def _log_bayes_factors(photons: PhotonList, cells: LineCells, last: _State) -> Volume:
     """The signal is integrated out under Jensen's bound, with each photon's share of signal taken at its last mean."""
-    number, (shape, mean), dwell = len(cells.depth), last.light.signal, photons.dwell[..., None]
+    number, (shape, mean), dwell = len(cells.depth), last.light.signal.prior, photons.dwell[..., None]
+    shape = shape[..., None]
     tables = jnp.tensordot(last.mixture, cells.shapes[:, ::-1], (0, 0)).ravel()
-    odds = mean / last.light.own_background
+    odds = mean / last.light.background.mean
 
     def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
         cell = time // cells.step.astype(int)
@@ -176,13 +185,13 @@ def _learn_light(
     photons: PhotonList,
     instrument: Instrument,
     cells: LineCells,
-    settings: Settings,
+    priors: Priors,
     last: _State,
     there: Image,
     drawn: Array,
-) -> tuple[Brightness, Array]:
+) -> tuple[Brightness, Array, Hyperparameters]:
     """From a draw of presence and depth, by sharing out each photon among the shapes and the background."""
-    dwell, parts = photons.dwell, last.mixture * last.light.own_signal / last.light.own_background
+    dwell, parts = photons.dwell, last.mixture * last.light.signal.mean / last.light.background.mean
 
     def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
         cell = time // cells.step.astype(int)
@@ -208,31 +217,56 @@ def _learn_light(
     around = (blur(dwell, _SHAPE_PIXELS) - dwell).clip(1e-9)
     level = (stray.sum() + 0.5) / dwell.sum().clip(1e-9)
     local = (blur(stray, _SHAPE_PIXELS) + 1) / (around + dwell + 1 / level)
-    background = settings.background.combined(
-        LocalGamma(jnp.float32(_BACKGROUND_SHAPE), local), level, around, dwell
+    background = _about_level(
+        "background", priors, LocalGamma(jnp.float32(_BACKGROUND_SHAPE), local), level, around, dwell
     )
     own_background = (background.shape + stray) / (background.shape / background.mean + dwell)
 
     usual = dwell.sum().clip(1e-9) / (dwell > 0).sum().clip(1)
-    worth = jnp.maximum(_FAINTEST, _FAINTEST_LINE / photons.inside.sum())
-    # A broad return meets more of the background. Were it let be as faint as a sharp one, nothing could refute it.
+    evidence = jnp.maximum(_FAINTEST, _FAINTEST_LINE / photons.inside.sum())
+    # A broad return overlaps more of the background, so it needs more photons than a sharp one to be told from none.
     breadth = (cells.shapes[0] ** 2).sum() / (jnp.tensordot(mixture, cells.shapes, (0, 0)) ** 2).sum(-1)
-    faintest = instrument.signal_for(worth, breadth * own_background * usual) / usual
-    faintest *= settings.signal.mean < 0
-    overall = ((there * returned).sum() + 1) / ((there * seen).sum() + 1 / last.light.signal.mean.mean())
+    faintest = instrument.signal_for(evidence, breadth * own_background * usual) / usual
+    faintest *= ~priors.is_given["signal_photons"]
+    overall = ((there * returned).sum() + 1) / (
+        (there * seen).sum() + 1 / last.light.signal.prior.mean.mean()
+    )
     sums = blur(there * jnp.stack([returned, seen]), _SIGNAL_PIXELS)
     local = (sums[0] + 1) / (
-        sums[1] + 1 / jnp.minimum(overall, instrument.signal_for(_FIRST_WORTH, local * usual) / usual)
+        sums[1] + 1 / jnp.minimum(overall, instrument.signal_for(_FIRST_EVIDENCE, local * usual) / usual)
     )
-    shape, mean = settings.signal.combined(
-        LocalGamma(jnp.float32(_SIGNAL_SHAPE), local), overall, around, dwell
+    shape, mean = _about_level(
+        "signal", priors, LocalGamma(jnp.float32(_SIGNAL_SHAPE), local), overall, around, dwell
     )
     signal = LocalGamma(shape, jnp.maximum(mean, faintest))
-    rate = shape / signal.mean + seen
-    own = (shape + returned) / rate, jnp.sqrt(shape + returned) / rate
-    return Brightness(
-        signal, background, *own, own_background, jnp.stack([overall, level]), 0 * rate
-    ), mixture
+    light = Brightness(
+        Rate(signal, LocalGamma(shape + returned, (shape + returned) / (shape / signal.mean + seen))),
+        Rate(background, LocalGamma(background.shape + stray, own_background)),
+    )
+    found = {
+        "signal_photons": overall,
+        "background_photons": level,
+        "signal_spread": LocalLevel(signal.mean, jnp.zeros(())).spread(overall, there),
+        "background_spread": LocalLevel(background.mean, jnp.zeros(())).spread(level, photons.inside),
+    }
+    return light, mixture, found
+
+
+def _about_level(
+    name: str, priors: Priors, local: LocalGamma, overall: Array, others: Image, dwell: Image
+) -> LocalGamma:
+    """Return the prior on the signal or the background: the `local` one, as far as the user has given nothing else.
+
+    With a given spread, the local mean is a noisy measurement of a log-normal level, made with the `others`' dwell.
+    """
+    stated, has_mean = getattr(priors, name), priors.is_given[f"{name}_photons"]
+    mean = jnp.where(has_mean, priors.given[f"{name}_photons"] * stated.mean, overall).clip(1e-12)
+    shape = jnp.where(has_mean | (stated.shape != getattr(Layers, name).shape), stated.shape, local.shape)
+    noise, spread = (2 / mean + dwell / shape) / others, priors.given[f"{name}_spread"]
+    trust = jnp.where(priors.is_given[f"{name}_spread"], spread**2 / (spread**2 + noise), 1)
+    unexplained = ((1 - trust) * dwell).sum() / dwell.sum().clip(1e-9) * spread**2
+    mean = jnp.exp((1 - trust) * jnp.log(mean) + trust * jnp.log(local.mean.clip(1e-20)))
+    return LocalGamma(jnp.full(mean.shape, shape / (1 + (1 + shape) * unexplained)), mean)
 
 
 def _refined(log_posterior: Volume, cells: LineCells, peak: Peak) -> tuple[Image, Image]:

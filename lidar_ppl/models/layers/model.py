@@ -12,7 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Params
 from lidar_ppl.models.options import setting
-from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces
+from lidar_ppl.models.shared_surfaces import SharedSurfaces
 
 
 class Layers(SharedSurfaces):

@@ -1,20 +1,21 @@
-"""Finds the surfaces one slot at a time, each by the surface solver against the background and the other slots.
+"""Finds the surfaces one slot at a time, each by the lattice engine against the background and the other slots.
 
 Where two surfaces overlap, the first pass takes a patchwork of both, and the next takes the rest. Grouped into sheets
 and solved again, each then has all its neighbours to draw on.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from lidar_ppl._compute.xla import tuned_jit
+from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
+from lidar_ppl.inference.lattice.engine.solution import Solution, solve
+from lidar_ppl.inference.lattice.trained.network import Weights
 from lidar_ppl.models.layers.line import solve_line
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.sheets import by_sheet, find_sheets
 from lidar_ppl.models.layers.slots import Found, Slots, filled, left_for, reordered
-from lidar_ppl.models.surface.stages import Solution, solve_surface
 
 _NOTICEABLE = 0.03  # of the returns, that must have changed slots for all slots to be solved again
 _MOST_SWEEPS = 3  # after each new slot
@@ -26,8 +27,11 @@ class Peeling:
         solutions: The last of each slot that was tried. Only the first `used` slots hold returns.
     """
 
-    def __init__(self, arguments: tuple[Any, ...], most: int, with_tails: bool) -> None:
-        (self.photons, self.instrument, *self._rest), self._with_tails = arguments, with_tails
+    def __init__(
+        self, problem: Problem, variant: Variant, weights: Weights | None, most: int, with_tails: bool
+    ) -> None:
+        self.photons, self.instrument = problem.photons, problem.instrument
+        self._problem, self._variant, self._weights, self._with_tails = problem, variant, weights, with_tails
         self.slots, self.used = Slots.empty(most, self.photons.total.shape), 0
         self.background = np.ones_like(self.photons.total)
         self.solutions: dict[int, Solution] = {}
@@ -62,15 +66,15 @@ class Peeling:
 
     def _solve(self, slot: int) -> None:
         total, others = left_for(slot, self.slots, self.background, self.photons, self.instrument)
-        given = self.photons._replace(total=total), self.instrument, *self._rest, others
-        if isinstance(self._rest[0], LineCells):
-            found = tuned_jit(solve_line, 4)(*given)
+        problem = self._problem._replace(photons=self.photons._replace(total=total), others=others)
+        if isinstance(problem.cells, LineCells):
+            found = tuned_jit(solve_line, 4)(*problem[:4], self._variant, others)
         else:
-            solution = tuned_jit(solve_surface, 4)(*given)[0]
+            solution = tuned_jit(solve, 1)(problem, self._variant, self._weights)[0]
             found = Found(solution, solution.depth[-1], np.ones_like(total))
         self.slots = filled(slot, self.slots, found, self.photons, self.instrument, self._with_tails)
         self.background, self.solutions[slot] = (
-            np.asarray(found.solution.light.own_background),
+            np.asarray(found.solution.light.background.mean),
             found.solution,
         )
 

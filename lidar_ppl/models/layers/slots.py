@@ -11,11 +11,11 @@ from jaxtyping import Array, Float, Int
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._compute.xla import look_up
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
+from lidar_ppl.inference.lattice.engine.problem import Others
+from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.layers import tails
 from lidar_ppl.models.layers.tails import Lags
-from lidar_ppl.models.surface.problem import Others
-from lidar_ppl.models.surface.stages import Solution
 
 Stack = Float[Array, "slot row col"]
 
@@ -113,8 +113,8 @@ def filled(
         solution.presence * near,
         *solution.depth,
         *solution.surface[1:],
-        light.own_signal,
-        light.signal_sd,
+        light.signal.mean,
+        light.signal.deviation,
         sharp,
         jnp.zeros(()),
     )
@@ -129,9 +129,9 @@ def filled(
     counts = photons.fold(add, jnp.zeros(depth.size * tails.CELLS)).reshape(*depth.shape, -1)
     others = (slots.probability * slots.signal * slots.sharp).at[slot].set(0)[..., None]
     elsewhere = (others * lags.shares(instrument, slots.depth - depth)).sum(0)
-    elsewhere += light.own_background[..., None] * tails.background_shares(instrument, depth)
+    elsewhere += light.background.mean[..., None] * tails.background_shares(instrument, depth)
     dwell, weight = photons.dwell, solution.presence * near * photons.inside
     tail = tails.learn_tails(
-        instrument, counts, elsewhere * dwell[..., None], light.own_signal * dwell, sharp, depth, weight
+        instrument, counts, elsewhere * dwell[..., None], light.signal.mean * dwell, sharp, depth, weight
     )
     return slots._replace(tail=slots.tail.at[slot].set(tail))

@@ -10,10 +10,19 @@ from scipy import special
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
+from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.engines.general import GeneralEngine
 from lidar_ppl.models.engines.tuned import TunedEngine
+from lidar_ppl.models.lattice_fit import (
+    ENGINE_LIMITS,
+    ENGINE_NEEDS,
+    cropped,
+    learned_options,
+    network_for,
+    problem_of,
+)
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.layers.peeling import Peeling
@@ -21,27 +30,30 @@ from lidar_ppl.models.layers.sheets import by_size
 from lidar_ppl.models.layers.slots import Slots
 from lidar_ppl.models.layers.stray_light import is_stray
 from lidar_ppl.models.multi_return.summary import layer_fields
-from lidar_ppl.models.surface import solver as surface
-from lidar_ppl.models.surface.arguments import arguments, cropped, learned_options
-from lidar_ppl.models.surface.stages import Solution
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 _CROWDED = 0.02  # of the pixels, that may have all slots filled without a warning
+_OF_BRIGHTNESS = {"signal_photons", "background_photons", "signal_spread", "background_spread"}
 
 
 def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
-    *given, variant = arguments(model, scan, run.shared)
+    # Each slot learns its own brightness. What other pixels share of it is a mean over all the slots.
+    own = model.with_options(**dict.fromkeys(run.shared & _OF_BRIGHTNESS))
+    (problem, variant), (weights, method) = problem_of(own, scan, run.shared), network_for(model, scan)
     if min(scan.rows, scan.cols) == 1:
         _check_line(model, run)
-        given[2] = LineCells.of(scan, model.tails)
-    peeling = Peeling((*jax.device_put(given), variant), model.max_returns, model.tails)
+        problem = problem._replace(cells=LineCells.of(scan, model.tails))  # type: ignore[arg-type]
+        method = "the forward-backward algorithm on the stated model, since the scan is one line of pixels"
+    peeling = Peeling(
+        jax.device_put(problem), variant, jax.device_put(weights), model.max_returns, model.tails
+    )
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
         peeling.run(advance)
     slots = jax.tree.map(
         lambda x: np.moveaxis(np.asarray(x)[:, : scan.rows, : scan.cols], 0, 2), peeling.slots
     )
     sheets = np.moveaxis(peeling.sheets()[:, : scan.rows, : scan.cols], 0, 2)
-    stray, lines = is_stray(slots.depth, slots.signal, sheets, model.stray_light), []
+    stray, lines = is_stray(slots.depth, slots.signal, sheets, model.stray_light), [("Solver", method)]
     if stray.any():
         slots = slots._replace(probability=slots.probability * ~stray)
         sheets = by_size(sheets, (sheets >= 0) & ~stray)
@@ -57,6 +69,7 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
 
     solutions = [cropped(peeling.solutions[slot], scan) for slot in range(max(peeling.used, 1))]
     settings, warnings = model.settings() | _learned(model, solutions, scan), []
+    settings |= {"network": False} if weights is None else {}
     if (crowded := np.mean(maps["n_returns"] == model.max_returns)) > _CROWDED and model.max_returns > 1:
         warnings.append(
             f"max_returns = {model.max_returns} was reached in {crowded:.0%} of the pixels, so surfaces may be "
@@ -144,4 +157,4 @@ def _draws(
     }
 
 
-ENGINES = TunedEngine(solve, surface.SOLVER.needs, surface.SOLVER.limits), GeneralEngine()
+ENGINES = TunedEngine(solve, ENGINE_NEEDS, ENGINE_LIMITS), GeneralEngine()

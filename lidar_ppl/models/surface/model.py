@@ -15,7 +15,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting
-from lidar_ppl.models.surface.shared_surfaces import SharedSurfaces
+from lidar_ppl.models.shared_surfaces import SharedSurfaces
 from lidar_ppl.priors.capabilities import overridden
 
 
@@ -32,15 +32,16 @@ class Surface(SharedSurfaces):
 
     The odds of a jump in depth follow the difference of two pixels' photon counts, and that in a camera's `guide`.
     With `upsample` the first three unknowns are on the guide's pixels, and a histogram is the mean of its block's.
-    A spread that is unset, or whose site is missing from `params`, is zero in the program. Its maps are
-    approximate marginals: models/surface/README.md says how they are found, and how far they err. The slots `labels`,
-    `depths`, `signal` and `background` take other priors, a user's field or a NumPyro distribution.
+    A spread that is unset, or whose site is missing from `params`, is zero in the program. By default a small
+    trained network sets these priors pixel by pixel; models/surface/README.md says how, and how far the maps err.
+    The slots `labels`, `depths`, `signal` and `background` take other priors, a user's field or a NumPyro
+    distribution.
     """
 
     estimate: str = setting(
         checks.choice("mean", "peak"),
-        "mean",
-        "mean has the least squared error; peak never falls between two surfaces",
+        "peak",
+        "peak lies on the likeliest surface; mean has the least squared error, but may fall between two",
         static=True,
     )
     draws: int = setting(checks.whole(0), 0, options.DRAWS_HELP, static=True)

@@ -11,19 +11,26 @@ from lidar_ppl._compute.devices import threads
 from lidar_ppl._compute.xla import tuned_jit
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth, Evidence
+from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior
+from lidar_ppl.inference.lattice.engine import solution
 from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.engines.general import GeneralEngine
 from lidar_ppl.models.engines.gibbs import GibbsEngine
 from lidar_ppl.models.engines.tuned import TunedEngine
+from lidar_ppl.models.lattice_fit import (
+    ENGINE_LIMITS,
+    ENGINE_NEEDS,
+    cropped,
+    learned_options,
+    learned_paths,
+    network_for,
+    problem_of,
+)
 from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
-from lidar_ppl.models.surface.arguments import arguments, cropped, learned_options, learned_paths
-from lidar_ppl.models.surface.depth_posterior import DepthPosterior
 from lidar_ppl.models.surface.model import Surface
-from lidar_ppl.models.surface.potentials import beyond_reach
-from lidar_ppl.models.surface.stages import solve_surface
-from lidar_ppl.priors import Gamma, capabilities
+from lidar_ppl.priors import Gamma
 from lidar_ppl.results.diagnostics import from_draws, with_paths
 from lidar_ppl.results.pointwise import with_log_likelihood
 from lidar_ppl.results.posterior import Posterior, depth_maps
@@ -32,35 +39,45 @@ _DRAWS_AT_ONCE = 16
 
 
 def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
+    weights, method = network_for(model, scan)
     with progress_bar("Finding surfaces", 1, run.progress) as advance, threads(1) as pool:
-        *given, variant = arguments(model, scan, run.shared)
-        compiling = pool.submit(tuned_jit(solve_surface, 4).lower(*given, variant).compile)
+        problem, variant = problem_of(model, scan, run.shared)
+        by_mean = np.bool_(model.estimate == "mean")
+        compiling = pool.submit(
+            tuned_jit(solution.solve, 1).lower(problem, variant, weights, by_mean).compile
+        )
         run.meanwhile()
-        solution, depths = compiling.result()(*given)
-        found, dwell = cropped(solution, scan), scan.exposure()
+        found, depths = compiling.result()(problem, weights, by_mean)
+        found, dwell = cropped(found, scan), scan.exposure()
         advance(1)
     maps = {
         "presence": found.presence,
         "detected": (found.presence > 0.5) & (scan.photons > 0),
         "log_bayes_factor": found.log_bayes_factor,
-        **depth_maps(Depth(*found.depth), scan),
+        **depth_maps(Depth(*found.depth), scan, found.mean),
         "row_slope_bin": found.surface.down * scan.stride,
         "col_slope_bin": found.surface.across * scan.stride,
-        "signal": found.light.own_signal * dwell,
-        "signal_sd": found.light.signal_sd * dwell,
-        "background": found.light.own_background * dwell,
+        "signal": found.light.signal.mean * dwell,
+        "signal_sd": found.light.signal.deviation * dwell,
+        "background": found.light.background.mean * dwell,
     }
     if model.upsample:
         maps |= {"peak_bin": scan.to_input_bins(found.surface.depth), "peak_mass": found.peak[0]}
         maps["peak_sd_bin"] = found.peak[1] * scan.stride
     paths, learned = learned_paths(model, found), learned_options(model, found, scan)
     model = model.with_options(**learned)
-    posterior = with_paths(Posterior(maps, model.settings() | learned), paths)
+    settings = model.settings() | learned | ({"network": False} if weights is None else {})
+    posterior = with_paths(Posterior(maps, settings, diagnostics=(("Solver", method),)), paths)
     if not model.draws:
         return posterior
     for_levels, for_draws = jax.random.split(run.key)
+    # The draws take one shape for all pixels, which gives the priors' mean relative variance.
     signal, background = (
-        Gamma(float(x.shape), x.mean.clip(1e-9, 1e12)) for x in (found.light.signal, found.light.background)
+        Gamma(
+            float(1 / np.average(1 / rate.prior.shape, weights=weight + 1e-9)),
+            rate.prior.mean.clip(1e-9, 1e12),
+        )
+        for rate, weight in zip(found.light, (found.presence, dwell), strict=True)
     )
     start = Evidence(found.log_bayes_factor, maps["signal"], maps["background"], maps["background"])
     drawn = cropped(_drawn_depths(depths, uniform_levels(for_levels, scan, model.draws)), scan)
@@ -87,14 +104,5 @@ def _is_plain(model: Surface) -> bool:
     return not any(x for name, x in model.settings().items() if model.options[name].left_out is not None)
 
 
-SOLVER = TunedEngine(
-    solve,
-    {
-        "labels": (capabilities.LOG_ODDS,),
-        "depths": (capabilities.PAIR_POTENTIAL,),
-        "signal": (capabilities.GAMMA,),
-        "background": (capabilities.GAMMA,),
-    },
-    limits={"depths": beyond_reach},
-)
+SOLVER = TunedEngine(solve, ENGINE_NEEDS, limits=ENGINE_LIMITS)
 ENGINES = SOLVER, GibbsEngine(with_surface_sampler, SURFACE_NEEDS, _is_plain), GeneralEngine()

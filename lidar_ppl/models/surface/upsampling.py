@@ -22,13 +22,13 @@ from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.evidence.plug_in import Volume
+from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior, Peak
 from lidar_ppl.inference.lattice.neighbourhoods import OFFSETS, neighbours
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.guide import at_pixels, factors
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.goodness import tested
 from lidar_ppl.models.guidance import registered
-from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak
 from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.priors.guide_image import GuideImage, contrast, in_usual_steps
 from lidar_ppl.results.posterior import Posterior, depth_maps
@@ -108,7 +108,7 @@ def _fine_maps(
     return {
         "presence": presence,
         "detected": (presence > 0.5) & (scan.photons > 0),
-        **depth_maps(Depth(*depth), scan),
+        **depth_maps(Depth(*depth[:-1]), scan, depth[-1]),
         **{name: np.float32(spread(name) * part) for name in ("signal", "signal_sd")},
         "background": spread("background") / np.float32(np.prod(sides)),
         "misfit": spread("misfit"),
@@ -225,7 +225,8 @@ def _solve(
     posterior = unfused(_normal((belief[..., :-1] + 1e-12) * (cells.width > 0)))
     peak = Peak.of(posterior, cells, fwhm)
     depths = DepthPosterior.of(posterior, cells, peak, *_on_planes(problem, peak, sides, fwhm))
-    return 1 - belief[..., -1], depths.summarise(fwhm, jnp.where(overall, depths.overall_mean(), depths.mean))
+    mean = depths.overall_mean()
+    return 1 - belief[..., -1], (*depths.summarise(fwhm, jnp.where(overall, mean, depths.mean)), mean)
 
 
 def _on_planes(problem: Problem, peak: Peak, sides: tuple[int, int], fwhm: Array) -> tuple[Image, Image]:

@@ -18,7 +18,7 @@ from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.guidance import SHIFTS, account, coloured
-from lidar_ppl.models.surface.arguments import cropped
+from lidar_ppl.models.lattice_fit import cropped
 from lidar_ppl.models.video import ties
 from lidar_ppl.models.video.belief import Belief
 from lidar_ppl.models.video.light import Light
@@ -107,14 +107,14 @@ class Filter(NamedTuple):
             "presence": found.presence,
             "detected": found.presence > 0.5,
             "log_bayes_factor": found.log_bayes_factor,
-            **depth_maps(Depth(*found.depth), frame),
+            **depth_maps(Depth(*found.depth[:-1]), frame, found.depth[-1]),
             "signal": found.signal,
             "signal_sd": found.signal_sd,
             "background": found.background,
             "radial_speed_bin": found.speed * frame.stride,
         }
         learned = dict(zip(LEARNED, np.maximum(found.learned, 1e-9).tolist(), strict=True))
-        settings = self.model.settings() | learned
+        settings = self.model.settings() | learned | {"network": False}
         if frame.guide is None:
             return Posterior(maps, settings | {"guide_weight": self.model.guide_weight})
         return coloured(Posterior(maps, settings, diagnostics=(account(settings),)), frame)

@@ -35,9 +35,6 @@ class Video(Surface):
     approximates this posterior, and how far it errs.
     """
 
-    estimate: str = setting(
-        checks.choice("mean", "peak"), "peak", Surface.options["estimate"].help, static=True
-    )
     causal: bool = setting(
         checks.flag,
         False,

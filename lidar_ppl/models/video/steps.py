@@ -11,10 +11,10 @@ from lidar_ppl._compute.xla import unfused
 from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument, photon_sums
 from lidar_ppl.inference.evidence.plug_in import LocalGamma, Volume, bayes_factors
+from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior, Peak
 from lidar_ppl.inference.lattice.neighbourhoods import neighbours
 from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.surface.depth_posterior import DepthPosterior, Peak
 from lidar_ppl.models.video import belief
 from lidar_ppl.models.video.belief import Belief
 from lidar_ppl.models.video.light import Light
@@ -53,7 +53,12 @@ class State(NamedTuple):
 
 
 class Found(NamedTuple):
-    """Of one frame. `depth` has the fields of a `Depth`, and `learned` the two photon means and `ties.NAMES`."""
+    """What is found in one frame.
+
+    Attributes:
+        depth: The fields of a `Depth`, and then the posterior mean.
+        learned: The two means of the photons, and then `ties.NAMES`.
+    """
 
     presence: Image
     log_bayes_factor: Image
@@ -156,15 +161,15 @@ def _unless_dropped(photons: PhotonList, light: Light) -> PhotonList:
 def _log_likelihood(photons: PhotonList, setup: Setup, priors: tuple[LocalGamma, LocalGamma]) -> Volume:
     """Against no surface, which is the last cell."""
     level = setup.instrument.background[None]
-    best, relative = bayes_factors(photons, setup.cells, *priors, LowRank(level), LowRank(1.0 * (level > 0)))
-    logs = jnp.where(photons.dwell[..., None] > 0, best[..., None] + jnp.log(relative), 0)
+    evidence = bayes_factors(photons, setup.cells, *priors, LowRank(level), LowRank(1.0 * (level > 0)))
+    logs = jnp.where(photons.dwell[..., None] > 0, evidence.level[..., None] + evidence.logs, 0)
     return unfused(jnp.where(jnp.arange(logs.shape[-1]) == logs.shape[-1] - 1, 0, logs))
 
 
 def _posterior(
     prior: Volume, log_likelihood: Volume, photons: PhotonList, setup: Setup, odds: Image
 ) -> tuple[Image, Image, tuple[Image, ...], Peak]:
-    """The probability of a surface, its log Bayes factor, the fields of its `Depth`, and its peak."""
+    """The probability of a surface, its log Bayes factor, the fields of its `Depth` with its mean, and its peak."""
     instrument, cells = setup.instrument, setup.cells
     surfaces = jnp.where(cells.width > 0, log_likelihood, -jnp.inf)
     joint = unfused((prior + 1e-12) * belief.relative(surfaces) * (cells.width > 0))
@@ -182,6 +187,7 @@ def _posterior(
         variance * (score - returned * worth.bias / stretch) * returned / (returned + 1)
     ).clip(-peak.width, peak.width)
     depths = DepthPosterior.of(posterior, cells, peak, mean, variance)
-    depth = depths.summarise(instrument.fwhm, jnp.where(setup.overall, depths.overall_mean(), mean))
+    overall = depths.overall_mean()
+    depth = *depths.summarise(instrument.fwhm, jnp.where(setup.overall, overall, mean)), overall
     presence = jax.nn.sigmoid(evidence - jnp.log(absent))
     return presence, evidence - jnp.log1p(-absent), depth, peak._replace(mean=mean)

@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.lattice.neighbourhoods import Stack
+from lidar_ppl.inference.lattice.transitions import present
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.surface.edges import present
 from lidar_ppl.models.video.belief import Ties
 from lidar_ppl.priors.guided_field import onward
 

@@ -29,8 +29,8 @@ def test_the_evidence_takes_a_background_and_an_exposure_by_pixel_and_bin(varied
     padding = (0, 0), (0, len(instrument.background) - BINS)
     factors = (LowRank(np.float32(np.pad(x, padding)), np.float32(w)) for x, w in (shape, exposure))
     priors = (LocalGamma(np.float32(3000), np.full(SIZE, x, "f4")) for x in (3, 30))
-    top, relative = jax.jit(bayes_factors)(PhotonList.of(scan), cells, *priors, *factors)
-    found = np.log(relative[..., :BINS]) + top[..., None]
+    evidence = jax.jit(bayes_factors)(PhotonList.of(scan), cells, *priors, *factors)
+    found = np.log(evidence.likelihood[..., :BINS]) + evidence.level[..., None]
 
     returned = 3 * shape_at(TIME, IRF)
     exact = np.sum(counts[..., None, :] * np.log1p(returned * BINS / (30 * level[..., None, :])), -1)

@@ -1,5 +1,6 @@
 """What `surface`, `layers` and `video` have in common: the priors of a surface that neighbouring pixels share."""
 
+import os
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -38,6 +39,16 @@ def _guide_shift(direction: str) -> Any:
     return _refinement(checks.whole(-1000, 1000), help, zero=0, static=True)
 
 
+def _network(name: str, value: Any) -> bool | str:
+    """Return a flag, or the path of a file as text."""
+    if isinstance(value, os.PathLike) or (isinstance(value, str) and value.lower().endswith(".npz")):
+        return os.path.expanduser(value)
+    try:
+        return checks.flag(name, value)
+    except InputError:
+        raise InputError(f"{name} is {value!r}; give true, false, or a .npz file of weights") from None
+
+
 class SharedSurfaces(OneBand):
     """A spread that is unset, or whose site is missing from `params`, is zero in the program."""
 
@@ -70,6 +81,14 @@ class SharedSurfaces(OneBand):
     )
     guide_row_shift: int | None = _guide_shift("down")
     guide_col_shift: int | None = _guide_shift("to the right")
+    network: bool | str = setting(
+        _network,
+        True,
+        "false solves the stated model, as for a prior of your own; or a file of weights from `train`",
+        static=True,
+        kw_only=True,
+        neutral=(True, False),
+    )
 
     takes_edge_weight: ClassVar = True
 

@@ -1,4 +1,4 @@
-"""A pair prior as the surface solver reads it: each edge's potential as a function of its step alone.
+"""A pair prior as the lattice engine reads it: each edge's potential as a function of its step alone.
 
 Most fields have one potential for each axis. One that differs from place to place is called on the scan's own `size`,
 since it may hold an image of that size.
@@ -16,24 +16,24 @@ from lidar_ppl.inference.lattice.belief_propagation import Edges
 from lidar_ppl.priors import PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
 
-Size = tuple[int, ...] | None  # None for a field that is the same everywhere
+Size = tuple[int, ...] | None  # It is None for a field that is the same everywhere.
 
-# Widths of the response that belief propagation's band is taken to hold, and the share of steps that may be longer.
+# Belief propagation holds steps of up to so many widths of the response. This share of a field's steps may be longer.
 _REACH, _MOST_BEYOND = 1.5, 0.25
-# Steps, in windows, at which `log_pair` is read: once, and for each edge.
+# `log_pair` is read at these steps, in windows. It is read at fewer if each edge has a potential of its own.
 _NODES, _EDGE_NODES = (np.sinh(np.linspace(-x, x, n)) / np.sinh(x) / 2 for x, n in ((12, 512), (7.5, 40)))
 _PROBE = 5, 7
-_MISFITS = TypeError, ValueError, IndexError  # from a field that is probed on another size than its own
+_MISFITS = TypeError, ValueError, IndexError  # A field raises these when it is probed at another size.
 
 
 def nodes(field: PairField, size: Size = None) -> tuple[Float[Array, "node"], Float[Array, "node"]]:
-    """Steps that cover the window, the short ones most finely, and the length that each stands for."""
+    """Return steps that cover the window, the short ones most finely, and the length that each stands for."""
     places = _NODES if size is None else _EDGE_NODES
     return field.window * jnp.asarray(places), field.window * jnp.asarray(np.gradient(places))
 
 
 def of_steps(field: PairField, steps: Edges, size: Size = None) -> Edges:
-    """`log_pair` at these steps, in the field's unit, down and across. Beyond `size` it is zero."""
+    """Return `log_pair` at these steps, in the field's unit, down and across. Beyond `size` it is zero."""
 
     def along(axis: int) -> Array:
         rows, cols = steps.shape[1:] if size is None else np.subtract(size, np.arange(2) == axis)
@@ -44,12 +44,11 @@ def of_steps(field: PairField, steps: Edges, size: Size = None) -> Edges:
     return jnp.stack([along(0), along(1)])
 
 
-def of_lines(field: PairField, shape: tuple[int, ...], size: Size = None) -> Float[Array, "node 2 #row #col"]:
-    """log ψ of a line at the `nodes`. An image's density is the geometric mean of its rows' and its columns'."""
-    loopy = min(shape) > 1
-    probe = (1 + loopy,) * 2 if size is None else shape
+def at_nodes(field: PairField, shape: tuple[int, ...], size: Size = None) -> Float[Array, "node 2 #row #col"]:
+    """Return `log_pair` at the `nodes`, for an image of this shape."""
+    probe = (min(*shape, 2),) * 2 if size is None else shape
     logs = jax.vmap(lambda x: of_steps(field, jnp.full((2, *probe), x), size))(nodes(field, size)[0])
-    return (1 + loopy) * (logs[..., :1, :1] if size is None else logs)
+    return logs[..., :1, :1] if size is None else logs
 
 
 def varies_by_place(field: PairField) -> bool:
@@ -62,7 +61,7 @@ def varies_by_place(field: PairField) -> bool:
 
 
 def beyond_reach(field: PairField | None) -> str | None:
-    """Why belief propagation cannot stand for this field, if it cannot."""
+    """Return the reason why belief propagation cannot solve this field, or None if it can."""
     if field is None:
         return "ties no depths"
     if offers(field, LAPLACE_STEPS):
@@ -84,11 +83,11 @@ def beyond_reach(field: PairField | None) -> str | None:
 
 @partial(jax.jit, static_argnums=1)
 def _densities(field: PairField, size: Size) -> Float[Array, "node 2 #row #col"]:
-    return jax.nn.softmax(of_lines(field, size or (1, 1), size), 0)
+    return jax.nn.softmax((1 + (min(size or (1,)) > 1)) * at_nodes(field, size or (1, 1), size), 0)
 
 
 def _probed(field: PairField) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each axis and a few steps, `log_pair` from one depth and from random ones, on a shape that it takes."""
+    """Evaluate `log_pair` for each axis and a few steps, both from one depth and from random depths."""
     field, rng, found = field.at_start_values(), np.random.default_rng(0), []
     for axis, step in product((0, 1), (-0.3, 0.1, 2.0)):
         shape = jnp.shape(field.log_pair(jnp.ones((1, 1)), jnp.ones((1, 1)), axis))

@@ -1,0 +1,93 @@
+"""Refines the highest peak of each depth's posterior to a Gaussian that is finer than a cell, from the photons."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lidar_ppl.inference.evidence.fisher_scoring import photon_sums
+from lidar_ppl.inference.lattice import planes
+from lidar_ppl.inference.lattice.depth_posterior import Peak
+from lidar_ppl.inference.lattice.engine import fog
+from lidar_ppl.inference.lattice.engine.problem import Problem
+from lidar_ppl.inference.lattice.engine.state import State
+from lidar_ppl.inference.lattice.expectation_propagation import gaussian_marginals
+from lidar_ppl.inference.lattice.neighbourhoods import Stack
+from lidar_ppl.inference.lattice.planes import Surface
+from lidar_ppl.inference.lattice.transitions import present
+from lidar_ppl.likelihood.photons import Image
+from lidar_ppl.priors.guided_field import onward
+
+_STEPS = 3  # This is the least number of steps of Fisher scoring.
+# A faint pixel's steps would swing between its own photons and the plane. They are cut by this share, which halves at
+# this precision, in widths of the response.
+_DAMPING, _DAMPED_TO = 0.5, 30.0
+_TIE = 4.0  # A depth with no other support stays within about so many widths of the response of its peak.
+# This share of the information is counted from the pixel's own photons, and the rest as expected.
+_OBSERVED = 0.95
+
+
+def refined(
+    problem: Problem,
+    state: State,
+    presence: Image,
+    slope_spread: Array,
+    log_pair: Callable[[Stack], Stack] | None,
+) -> tuple[Surface, Image]:
+    """Return the peak's mean and its variance, by Fisher scoring.
+
+    Args:
+        slope_spread: The greatest standard deviation of a plane's slope, in bins a pixel.
+        log_pair: The prior on the steps between neighbours, in bins. Without it, the prior is the neighbours' plane.
+    """
+    (photons, instrument, cells, *_), peak, light = problem, state.peak, state.light
+    odds, signal, trust = light.odds(instrument), light.signal.mean * photons.dwell, peak.mass * presence
+    shape, slopes, widest = (
+        fog.shape(instrument, state.fog),
+        state.slopes * cells.step,
+        peak.stretch(instrument.fwhm),
+    )
+    turns = _STEPS + jnp.ceil(3 * jnp.log(jnp.max(widest * (presence > 0.1)).clip(1))).astype(int)
+
+    def improve(turn: Array, last: tuple[Surface, Image, Image]) -> tuple[Surface, Image, Image]:
+        surface, variance, roughness = last
+        # A pixel in a wide cell narrows the response by turns, as far as its photons and its neighbours allow.
+        stretch = jnp.minimum(
+            widest, jnp.maximum(widest * 0.7**turn, jnp.sqrt(variance) / instrument.fwhm)
+        ).clip(1)
+        returned, score, *_ = photon_sums(photons, instrument, shape, surface.depth, odds, stretch)
+        information, width = instrument.information(odds / stretch), instrument.fwhm * stretch
+        score -= (returned * information.bias + signal * instrument.recorded(surface.depth)[1]) / stretch
+        counted = _OBSERVED * returned + (1 - _OBSERVED) * jnp.minimum(signal, returned + 1)
+        precision = information.precision.clip(0) / stretch**2 * counted + 1e-9 / width**2
+        step = (score / precision).clip(-width, width)
+        if log_pair is None:
+            tone = photons.guide and photons.guide.tone
+            found, variance, roughness = planes.refine(
+                surface, step, precision, trust, slopes, slope_spread, width, roughness, tone
+            )
+            change, surface = found.depth - surface.depth, found._replace(depth=surface.depth)
+        else:
+            change, variance = _under_pairs(surface, step, precision, peak, trust, width, log_pair)
+        change *= jnp.where(turn == turns - 1, 1, 1 - _DAMPING / (1 + precision * width**2 / _DAMPED_TO))
+        depth = (surface.depth + change).clip(-0.5, instrument.bins - 0.5)
+        return surface._replace(depth=depth), variance, roughness
+
+    return lax.fori_loop(0, turns, improve, (Surface(peak.mean, *slopes), peak.variance, 0 * peak.mean))[:2]
+
+
+def _under_pairs(
+    surface: Surface,
+    step: Image,
+    precision: Image,
+    peak: Peak,
+    trust: Image,
+    width: Image,
+    log_pair: Callable[[Stack], Stack],
+) -> tuple[Image, Image]:
+    """Return the change in depth and its variance, by expectation propagation under the pair potential."""
+    steps, tie = onward(surface.depth) - surface.depth - jnp.stack(surface[1:]), (_TIE * width) ** -2
+    mean = (precision * step + tie * (peak.mean - surface.depth)) / (precision + tie)
+    weights = present(trust > 0) * jnp.maximum(trust, onward(trust))
+    return gaussian_marginals(mean, precision + tie, lambda change: log_pair(steps + change), weights)
