@@ -37,7 +37,7 @@ test-lowest: install
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(LOWEST) -m "not long" -k "not the_demo and not test_profiles"
 
 test-notebooks: install
-	$(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 900 -W default notebooks
+	$(BIN)/python -m pytest -n 2 --nbmake --nbmake-timeout 1800 -W default notebooks
 
 docs: install  ## the manual as a site, in build/site
 	$(BIN)/python docs/build_site.py

@@ -49,4 +49,4 @@ nav:
       - inference/README.md
   - Notebooks: notebooks/index.md
   - Reference: [docs/api.md, reference.md]
-  - The project: [docs/architecture.md, docs/data.md]
+  - The project: [CHANGELOG.md, docs/architecture.md, docs/data.md]

@@ -12,7 +12,15 @@ import lidar_ppl as lp
 
 ROOT = Path(__file__).parents[1]
 PAGES = ROOT / "build" / "pages"
-_COPIED = "README.md", "docs/*.md", "docs/*.png", "inference/*.md", "models/*/*.md", "models/*/*.png"
+_COPIED = (
+    "README.md",
+    "CHANGELOG.md",
+    "docs/*.md",
+    "docs/*.png",
+    "inference/*.md",
+    "models/*/*.md",
+    "models/*/*.png",
+)
 
 
 def copy_pages() -> None:

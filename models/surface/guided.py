@@ -24,9 +24,7 @@ def errors(path: Path, photons: float) -> list[float]:
     )
     scan = lp.scenes.histograms(like, depth[..., None], (photons * echo / echo.mean())[..., None], 10.0, 7)[0]
     fits = [lp.fit(scan.with_instrument(guide=x), progress=False) for x in (None, grey, grey[::-1, ::-1])]
-    fine = lp.fit(
-        scan.with_instrument(guide=grey).bin_pixels(4), upsample=True, estimate="peak", progress=False
-    )
+    fine = lp.fit(scan.with_instrument(guide=grey).bin_pixels(4), upsample=True, progress=False)
     copied = np.kron(fine["coarse_maps"]["depth_bin"].values, np.ones((4, 4)))
     return [abs(x - depth).mean() for x in (*(x["maps"]["depth_bin"].values for x in (*fits, fine)), copied)]
 

@@ -7,14 +7,16 @@ import argparse
 from pathlib import Path
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 import lidar_ppl as lp
 from lidar_ppl.measurement.response import FWHM_PER_SIGMA
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.plotting.panels import scale, show_map
-from lidar_ppl.scenes import courtyard, random_scene, score
+from lidar_ppl.scenes import courtyard, score
 from lidar_ppl.scenes.daylight import illuminate, measured_head
+from lidar_ppl.training.held_out import HEADINGS, SIGNALS, held_out
 
 LEVELS = ((10, 2), (2, 10), (2, 50), (1, 100))  # signal and background photons
 PUBLISHED = {  # on Art, from the comparison figure of Peng et al. (2020)
@@ -33,7 +35,7 @@ def benchmark(path: Path, signal: float, background: float, seed: int) -> tuple[
     like = lp.Scan.blank((*metres.shape, 1024), irf_fwhm=135e-12 * FWHM_PER_SIGMA, bin_width=BIN_WIDTH)
     depth = metres / (METRES_PER_SECOND * BIN_WIDTH)
     maps = lp.fit(illuminate(like, depth, grey / metres**2, grey, signal, background, seed)[0])["maps"]
-    error = (maps["depth_bin"].values - depth) * METRES_PER_SECOND * BIN_WIDTH
+    error = (maps["depth_mean_bin"].values - depth) * METRES_PER_SECOND * BIN_WIDTH
     covered = (maps["depth_low_bin"].values <= depth) & (depth <= maps["depth_high_bin"].values)
     return np.sqrt(np.mean(error**2)), covered.mean()
 
@@ -49,33 +51,26 @@ def table(folder: Path, seeds: int) -> None:
         )
 
 
-def held_out(scenes: int) -> None:
-    """Random scenes from seeds that no constant was tuned on."""
-    print(
-        "| signal photons | right | sure and wrong | 90% interval covers | signal's error |\n"
-        + "|---" * 5
-        + "|"
-    )
-    for step, signal in enumerate((0.05, 0.3, 1, 3, 10, 100, 1000), 1):
-        rows = []
-        for seed in range(10_000 * step, 10_000 * step + scenes):
-            scan, truth = random_scene(seed, signal=signal)
-            maps = {
-                name: x.values
-                for name, x in lp.fit(scan, estimate="peak", progress=False)["maps"].data_vars.items()
-            }
-            there, depth, presence = truth["presence"], truth["depth_bin"], maps["presence"]
-            close, found = (
-                there & (abs(maps["depth_bin"] - depth) < scan.response.fwhm),
-                there & maps["detected"],
-            )
-            right = np.where(there, found & close, ~maps["detected"])
-            wrong = (there & (presence < 0.1)) | (~close & (presence * maps["depth_confidence"] > 0.9))
-            covered = found & (maps["depth_low_bin"] <= depth) & (depth <= maps["depth_high_bin"])
-            error = abs(maps["signal"] - truth["signal"])[there].mean() / signal
-            rows.append([right.mean(), wrong.mean(), covered.sum(), found.sum(), error])
-        right, wrong, covered, found, error = np.mean(rows, 0)
-        print(f"| {signal:g} | {right:.0%} | {wrong:.1%} | {covered / found:.0%} | {error:.0%} |", flush=True)
+def reliability(scenes: int) -> Figure:
+    """Print the table of held-out random scenes, and return their reliability diagram."""
+    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    panels = dict(zip(("presence", "depth"), figure.subplots(1, 2), strict=True))
+    headings = *HEADINGS, *(f"{name}, network off" for name in HEADINGS[1:3])
+    print("|", " | ".join(headings), "|\n" + "|---" * len(headings) + "|")
+    for signal, colour in zip(SIGNALS, colormaps["viridis"](np.linspace(0, 0.92, len(SIGNALS))), strict=True):
+        found = held_out(signal, scenes)
+        stated = held_out(signal, scenes, network=False).row(signal)[1:3]
+        print("|", " | ".join((*found.row(signal), *stated)), "|", flush=True)
+        for name, panel in panels.items():
+            pixels, claimed, hits = (x := getattr(found, name))[:, x[0] >= 100]
+            panel.plot(claimed / pixels, hits / pixels, "o-", color=colour, label=f"{signal:g}", markersize=4)
+    for (name, panel), event in zip(
+        panels.items(), ("has a surface", "is within the response's width"), strict=True
+    ):
+        panel.plot([0, 1], [0, 1], "k:")
+        panel.set(xlabel=name if name == "presence" else "depth_confidence", ylabel=f"share that {event}")
+    panels["presence"].legend(title="signal photons")
+    return figure
 
 
 def against_photons() -> Figure:
@@ -125,6 +120,6 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     side_by_side(arguments.head).savefig(arguments.out / "comparison.png", dpi=90)
     against_photons().savefig(arguments.out / "against_photons.png", dpi=90)
-    held_out(8 * arguments.seeds)
+    reliability(8 * arguments.seeds).savefig(arguments.out / "reliability.png", dpi=90)
     if arguments.middlebury:
         table(arguments.middlebury, arguments.seeds)

@@ -37,7 +37,7 @@ def summed(frames: list[lp.Scan], number: int) -> list[np.ndarray]:
         for end in range(FIRST, len(frames))
     )
     scans = (lp.Scan.from_counts(x, irf=frames[0].response, bin_width=frames[0].bin_width) for x in sums)
-    maps = [lp.fit(scan, estimate="peak", progress=False)["maps"] for scan in scans]
+    maps = [lp.fit(scan, progress=False)["maps"] for scan in scans]
     return [np.stack([x[name].values for x in maps]) for name in ("detected", "depth_bin")]
 
 
