@@ -128,10 +128,11 @@ def conclude(problem: Problem, observed: Observed, hidden: Hidden, outputs: Stac
     (photons, instrument, cells, priors, _), (state, counted, _) = problem, observed
     controls, final, peak = Controls.of(outputs), turn == PASSES - 1, state.peak
     coupling = jnp.where(final, priors.chosen(state.learned)["coupling"], 1)
-    log_odds = _log_odds(controls, state.log_bayes_factor, coupling)
+    say = jnp.minimum(coupling / _FULL_COUPLING, 1)
+    log_odds = _log_odds(controls, state.log_bayes_factor, say)
     # The network fills a small hole too readily, so the evidence against a surface close by counts once more.
     against = jnp.minimum(blur(state.log_bayes_factor.clip(-3, 3), 1.0), 0)
-    log_odds += final * jnp.minimum(coupling / _FULL_COUPLING, 1) * _AGAINST * against
+    log_odds += final * say * _AGAINST * against
     presence = stop_gradient(jax.nn.sigmoid(log_odds)) * photons.inside
     levels = _levels(problem, state.light, counted, controls, peak)
     found = _learned(problem, state, presence, counted, stop_gradient(levels))
@@ -151,11 +152,10 @@ def conclude(problem: Problem, observed: Observed, hidden: Hidden, outputs: Stac
     return Carried(state._replace(light=light, learned=learned, log_odds=log_odds), around, hidden, outputs)
 
 
-def _log_odds(controls: Controls, log_bayes_factor: Image, coupling: Array) -> Image:
-    """With no coupling, the log-odds of presence are the pixel's own log Bayes factor, as the Ising prior states."""
+def _log_odds(controls: Controls, log_bayes_factor: Image, say: Array) -> Image:
+    """Where the network has no `say`, the log-odds are the pixel's own log Bayes factor, as with no coupling."""
     own = 2 * jnp.arcsinh(log_bayes_factor / 2)
     trained = 2 * jax.nn.sigmoid(controls.presence[0]) * own + 3 * controls.presence[1]
-    say = jnp.minimum(coupling / _FULL_COUPLING, 1)
     return say * trained + (1 - say) * log_bayes_factor.clip(-20, 20)
 
 
