@@ -24,6 +24,7 @@ nav:
       - docs/instrument-files.md
       - docs/text-files.md
       - docs/input.md
+      - docs/response.md
       - docs/calibration.md
       - docs/guide.md
       - docs/video.md

@@ -18,6 +18,7 @@ _UNUSED = (
         "irf_fwhm",
         "irf_fit",
         "irf_bin_width",
+        "keep_irf",
         "instrument",
         "time_offsets",
         "dark_counts",

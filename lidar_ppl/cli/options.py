@@ -71,6 +71,9 @@ _READING: dict[str, Any] = {
     ],
     "gate": Annotated[str | None, option("--gate", "A:B", "Keep this span, in bins or as times (2ns:5ns).")],
     "rebin": Annotated[int | None, option("--rebin", "N", "Merge this many bins into one.")],
+    "keep_irf": Annotated[
+        bool | None, typer.Option("--keep-irf", help="Do not refine the response from the scene.")
+    ],
     "reversed": Annotated[bool | None, typer.Option("--reversed", help="Time runs backwards in the file.")],
     "periodic": Annotated[bool | None, typer.Option("--periodic", help="Returns wrap around the window.")],
     "pulses": Annotated[int | None, option("--pulses", "N", "Laser pulses in a pixel; undoes pile-up.")],

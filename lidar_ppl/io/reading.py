@@ -41,6 +41,7 @@ def read(
     irf_fwhm: str | float | None = None,
     irf_fit: str | None = None,
     irf_bin_width: str | float | None = None,
+    keep_irf: bool = False,
     bin_width: str | float | None = None,
     wavelengths: str | os.PathLike[str] | ArrayLike | None = None,
     endmembers: str | os.PathLike[str] | Mapping[str, ArrayLike] | ArrayLike | None = None,
@@ -87,6 +88,7 @@ def read(
         irf_fwhm: Instead of `irf`, the width of a Gaussian response, such as "60ps".
         irf_fit: "four-piece" replaces the histogram `irf` by a smooth curve that is fitted to it.
         irf_bin_width: The width of the bins of `irf`, if they are not the scan's and its file does not say so.
+        keep_irf: Fit with the response as it is given, and do not refine it from the scene.
         bin_width: Such as "2ps". For arrival times, the length of a tick.
         wavelengths: Of the bands, in nm: numbers, "500:820" for even steps, or "FILE[:VAR]".
         endmembers: A CSV file of named reflectances by wavelength; or photons, as `Scan.with_instrument` takes them.
@@ -214,6 +216,7 @@ def read(
         mask=maps.mask,
         background_shape=word_or_array(background_shape, "background_shape", 1, "flat", "learn"),
         periodic=periodic,
+        keep_irf=keep_irf,
         bin_widths=bin_widths,
         time_offsets=maps.delays,
         dark_counts=maps.dark_counts,

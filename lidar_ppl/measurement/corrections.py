@@ -37,6 +37,7 @@ def correct(
     time_offsets: ArrayLike | Delays | None = None,
     dark_counts: ArrayLike | None = None,
     time_zero: str | float | tuple[int | str, int | str] | ArrayLike | None = None,
+    keep_irf: bool = False,
 ) -> Scan:
     """The scan as an ideal instrument would have recorded it. Call this before `gate` or `rebin`.
 
@@ -56,6 +57,7 @@ def correct(
         dark_counts: Those expected in each pixel's histogram at unit dwell, on (row, col).
         time_zero: Where distances count from: a bin, a time from the first bin, a histogram of a reference pulse on
             the scan's bins, or the span "A:B" of the scan that holds such a pulse, which is then excluded.
+        keep_irf: Fits take the response as it is given, and do not refine it from the scene.
     """
     if dead_time is not None and pulses is None:
         raise InputError("--dead-time needs the laser pulses in a pixel; add --pulses N")
@@ -93,6 +95,8 @@ def correct(
         scan = _mask(scan, mask)
     if background_shape is not None:
         scan = _with_shape(scan, background_shape)
+    if keep_irf:
+        scan = scan.replace(settled=(*scan.settled, "response"))
     scan = _with_dark_warning(scan)
     return _unwrap(scan) if periodic else scan
 

@@ -28,6 +28,7 @@ class Response(Struct):
         offset: Where in that column the maximum lies, as a share of a bin. Not zero only after rebinning.
         notes: What was done to the raw histogram.
         pixels: The image's size, if each pixel has its own rows.
+        doubt: If it was refined from a scene, the standard deviation of its position, in bins.
     """
 
     values: Float[np.ndarray, "band width"]
@@ -35,6 +36,7 @@ class Response(Struct):
     offset: float = static(default=0.0)
     notes: tuple[str, ...] = static(default=())
     pixels: tuple[int, int] | None = static(default=None)
+    doubt: float | None = static(default=None)
 
     @classmethod
     def from_histogram(cls, histogram: ArrayLike, fit: str | None = None, clean: bool = False) -> Self:
@@ -174,7 +176,8 @@ class Response(Struct):
         back = -(front + self.values.shape[1]) % factor
         values = np.pad(self.values, ((0, 0), (front, back))).reshape(len(self.values), -1, factor).sum(-1)
         offset = (middle + self.offset) / factor
-        return self.replace(values=values, peak=(self.peak + front) // factor, offset=offset)
+        doubt = self.doubt and self.doubt / factor
+        return self.replace(values=values, peak=(self.peak + front) // factor, offset=offset, doubt=doubt)
 
 
 def _four_pieces(raw: Curve) -> tuple[Curve, list[str]]:

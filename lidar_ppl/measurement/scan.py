@@ -57,7 +57,8 @@ class Scan(Struct):
         recorded: False for the bins that are excluded, if any are.
         background_shape: The background's shape in time, at any scale. None is flat, unless a fit learns one.
         settled: Choices that later steps follow: "flat background" or "learn background"; "mask", if no pixel is
-            to be left out any more; and "window", if the gate gave the span of the arrival times.
+            to be left out any more; "response", if no fit is to refine it;
+            and "window", if the gate gave the span of the arrival times.
         acquisition_offset: The seconds from the laser's sync to the start of the input's first bin.
         grid: Where the pixels lie in the input's image, if it was cropped or binned.
         refractive_index: The group index of the medium, by which all ranges are divided.

@@ -90,7 +90,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
         dwell=np.where(covered > 0.999 * length, 1, (covered / length).clip(0.2))[None],
         profile=Profile(middles, line.height + high - step / 2, line.slope, track, column, bin, length),
         # One detector sees all segments, and a learned shape would take a level surface for background.
-        settled=("mask", "flat background"),
+        settled=("mask", "flat background", "response"),
         notes=(*track.notes, *(notes if inside.size else ["the track has no photons"])),
         warnings=tuple(warnings),
     )

@@ -11,6 +11,7 @@ from lidar_ppl.measurement.scan import Scan, describe
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.maps import COARSE
 from lidar_ppl.results.migrations import root_attribute
+from lidar_ppl.results.stored_response import stored_response, with_fitted_response
 
 
 class FittedScan(NamedTuple):
@@ -57,4 +58,5 @@ def on_scan_pixels(tree: xr.DataTree) -> xr.DataTree:
 
 def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
     shape = tree["constant_data"].to_dataset().get("background_shape")
+    scan = with_fitted_response(scan, stored_response(tree))
     return scan.replace(background_shape=None if shape is None else shape.values)

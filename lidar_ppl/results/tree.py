@@ -18,6 +18,7 @@ from lidar_ppl.results.maps import COARSE, PIXEL, to_dataset
 from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.migrations import stored_options
 from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.results.stored_response import REFINED
 
 FORMAT_VERSION = 1
 _NM = {"units": "nm"}
@@ -75,6 +76,7 @@ def build(
         "acquisition_offset_s": scan.acquisition_offset,
         "range_offset_m": 0.0,
         "refractive_index": scan.refractive_index,
+        **({} if response.doubt is None else {REFINED: response.doubt * scan.stride}),
         **({"pixel_grid": grid.to_json()} if grid else {}),
         **({"segment_m": scan.profile.segment} if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),

@@ -32,7 +32,7 @@ class Stream:
 
     Args:
         like: A scan with the frames' shape and instrument. Its photons, if it has any, are used only to learn the
-            background's shape in time.
+            background's shape in time and to refine the response.
         model: An `lp.models.Video`.
         options: Its options. Hyperparameters that are left unset are learned as frames come.
 
@@ -58,6 +58,7 @@ class Stream:
         model.check(like)
         like.require_bin_width()
         self._like = prepared(like.replace(profile=None), model.settings())
+        self._given = like.require_response()
         self._filter = Filter.of(model, self._like)
         self._lit, self._learned = False, dict[str, float]()
         self.frames, self.time = 0, -1.0
@@ -113,7 +114,7 @@ class Stream:
             "shape": like.shape,
             "bins": (like.start, like.stride),
             # A response that is worked out again on another machine may differ in its last bits.
-            "response": digest((np.float32(like.require_response().values), like.require_response().peak)),
+            "response": digest((np.float32(self._given.values), self._given.peak)),
         }
         identity = {"model": "video", **instrument, **options, "causal": None, "network": None}
         return Checkpoint(Path(path).expanduser(), lambda: identity, checkpoint_arrays)
@@ -149,7 +150,7 @@ class Stream:
                 )
             return like.replace(histograms=from_array(counts * (like.exposure() > 0)[..., None]))
         check_alike(frame, like, name)
-        if frame.response not in (None, like.response) and digest(frame.response) != digest(like.response):
+        if frame.response not in (None, self._given) and digest(frame.response) != digest(self._given):
             raise InputError(f"{name} has another response than the first frame; give all frames the same")
         if (frame.guide is None) != (like.guide is None):
             raise InputError(

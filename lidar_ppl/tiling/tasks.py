@@ -9,11 +9,11 @@ from jaxtyping import Float, Int
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.fitting import fit_tree
 from lidar_ppl.measurement.pixel_grid import cut_maps
-from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.models.request import FitRequest
 from lidar_ppl.results.maps import PIXEL
+from lidar_ppl.results.stored_response import stored_response, with_fitted_response
 from lidar_ppl.results.tree import learned
 from lidar_ppl.tiling.sources import Loader, Settled
 from lidar_ppl.tiling.tiles import Tile
@@ -32,14 +32,14 @@ class Shared(NamedTuple):
     @classmethod
     def of(cls, sample: xr.DataTree) -> Self:
         known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
-        values, peak = known["response"].values, int(np.sum(known["lag"].values < 0))
         shape = known["background_shape"].values if "background_shape" in known else None
-        settled = Settled(Response(values, peak), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
+        settled = Settled(stored_response(sample), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
         return cls(learned(sample), shape, bins, settled)
 
     def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
         scan = scan.replace(background_shape=self.background_shape, settled=settled)
+        scan = with_fitted_response(scan, self.settled.response)
         return fit_tree(scan, request, seed, False, shared=self.options, piece=number)
 
 

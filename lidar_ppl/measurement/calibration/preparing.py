@@ -5,6 +5,7 @@ from typing import Any
 
 from lidar_ppl.measurement.calibration.background import FEWEST_PIXELS, learn_background_shape
 from lidar_ppl.measurement.calibration.pixels import without_faulty_pixels
+from lidar_ppl.measurement.calibration.refining import with_refined_response
 from lidar_ppl.measurement.scan import Scan
 
 
@@ -17,8 +18,8 @@ def screened(scan: Scan) -> Scan:
 
 
 def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
-    """Without faulty pixels, and with the background's shape, unless the model's `settings` fix its background."""
-    scan = screened(scan)
+    """Without faulty pixels, with a refined response, and with the background's shape unless `settings` fix it."""
+    scan = with_refined_response(screened(scan))
     open_question = (
         settings.get("background_photons", 0) is None
         and settings.get("ambient", True)
