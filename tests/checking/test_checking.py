@@ -134,7 +134,7 @@ def test_loo_works_on_a_sampled_model():
     ids=["clean", "second", "slope", "wide"],
 )
 def test_residuals_name_the_fault(more, words):
-    scan = lp.correct(scan_of(30, 30, more=more), background_shape="flat")
+    scan = lp.correct(scan_of(30, 30, more=more), background_shape="flat", keep_irf=True)
     found = lp.residuals(lp.fit(scan, "fast-detection", progress=False), scan)
     assert (words in found.findings[0]) if words else not found.findings
     assert len(found.plot().axes) == 4

@@ -144,7 +144,7 @@ def _best_start(windows: Windows, grid: Grid, given: Curve) -> Curve:
     weight, width, peak = weights(windows), full_width(given), peak_position(given)
 
     def fit(shape: Curve) -> float:
-        return float(weight @ log_evidence(windows, grid, shape * float(given.sum() / shape.sum())))
+        return float(weight @ log_evidence(windows, grid, shape * given.sum() / shape.sum()))
 
     best = 0.0, fit(given)
     for step in np.log(_WIDEST) / 2.0 ** np.arange(1, 6):
@@ -173,7 +173,7 @@ def _rank_by_spread(windows: Windows, grid: Grid, given: Curve, width: float) ->
 
     A dim pixel is judged by the other half of its patch, since its own luck would make the response too narrow.
     """
-    blurred = sum(ndimage.gaussian_filter1d(given, x * width, mode="constant") for x in (0.5, 2)) / 2
+    blurred = np.mean([ndimage.gaussian_filter1d(given, x * width, mode="constant") for x in (0.5, 2)], 0)
     excess = log_evidence(windows, grid, blurred) - log_evidence(windows, grid, given)
     group, groups = 2 * windows.patch + windows.fold, 2 * windows.patch.max() + 2
     other, pairs = (np.bincount(group, x, groups)[group ^ 1] for x in (excess, (windows.signal - 1).clip(0)))
