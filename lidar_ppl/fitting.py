@@ -23,7 +23,7 @@ from lidar_ppl.inference.mcmc.checkpoint import Checkpoint, digest
 from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
-from lidar_ppl.measurement.calibration.preparing import prepared
+from lidar_ppl.measurement.calibration.preparing import as_recorded, prepared, with_detector_learned
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Layers, Model, Surface
@@ -173,7 +173,10 @@ def fit_tree(
     scan.require_bin_width()
     bound_compiled_code()
     # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
-    profile, scan = scan.profile, prepared(scan.replace(profile=None), request.settings())
+    profile, recorded = scan.profile, scan.replace(profile=None)
+    if request.family and not profile:  # A user's program may state a detector of its own.
+        recorded = with_detector_learned(recorded)
+    scan = prepared(recorded, request.settings())
     if init is not None and "warmup" not in request.settings():
         raise _without_chains(request, "init")
     of_chains = _given_for_chains(request.model)
@@ -188,7 +191,7 @@ def fit_tree(
         )
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
-    run = Run(key, progress, keeper, frozenset(shared), start, meanwhile)
+    run = Run(key, progress, keeper, frozenset(shared), start, meanwhile, as_recorded(scan, recorded))
     filled, family = request.with_options(**shared), request.family
     scan = scan.noting(*_notes(request, scan))
     posterior, example = filled.engine.fit(filled, scan, run)

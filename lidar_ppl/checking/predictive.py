@@ -19,7 +19,7 @@ from lidar_ppl.models import Model
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.summary import arrays
-from lidar_ppl.results.fitted_scan import as_fitted, with_shape_of
+from lidar_ppl.results.fitted_scan import as_fitted, at_dwell_of, with_shape_of
 from lidar_ppl.results.migrations import stored_options
 
 _score = jax.jit(log_likelihood)
@@ -44,7 +44,7 @@ def replicate(
         model: The program that was fitted, if it is a user's own, since a result holds no code.
     """
     key, number = jax.random.key(checks.whole(0)("the seed", seed)), checks.whole(1)("number", number)
-    tree, scan = as_fitted(result, scan)
+    tree, scan = as_fitted(result, scan, piled_up=True)
     return list(replicas(key, tree, program_of(tree, model), scan, number))
 
 
@@ -74,13 +74,14 @@ def replicas(
     assert program
     statement, draws = _program_draws(tree, program, scan, number)
     sites = (statement.run(values, {})[COUNTS] for values in cycle(draws))
-    return (draw_counts(own, next(sites), scan) for own in keys[1:])
+    return (draw_counts(own, next(sites), statement.scan) for own in keys[1:])
 
 
 def held_out_scores(
     key: PRNGKeyArray, tree: xr.DataTree, request: FitRequest | None, shown: Scan, hidden: Scan, number: int
 ) -> Float[np.ndarray, "draw row col"]:
     """Each pixel's log-likelihood of `hidden`, at up to so many draws from the fit to `shown`."""
+    tree = at_dwell_of(tree, shown)
     shown, hidden = with_shape_of(tree, shown), with_shape_of(tree, hidden)
     if summary := summary_of(tree):
         # A plug-in estimate of no background at all would make a stray photon impossible.

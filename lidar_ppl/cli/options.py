@@ -76,7 +76,7 @@ _READING: dict[str, Any] = {
     ],
     "reversed": Annotated[bool | None, typer.Option("--reversed", help="Time runs backwards in the file.")],
     "periodic": Annotated[bool | None, typer.Option("--periodic", help="Returns wrap around the window.")],
-    "pulses": Annotated[int | None, option("--pulses", "N", "Laser pulses in a pixel; undoes pile-up.")],
+    "pulses": Annotated[int | None, option("--pulses", "N", "Laser pulses in a pixel, for pile-up.")],
     "exclude": Annotated[str | None, option("--exclude", "A:B,C:D", "Bins that are spoilt or not recorded.")],
     "mask": Annotated[
         str | None, option("--mask", "FILE[:VAR]", "1 or white for each pixel to leave out; none keeps all.")
@@ -106,6 +106,13 @@ _READING: dict[str, Any] = {
     ],
     "dead_time": Annotated[
         str | None, option("--dead-time", "TIME", "Of a free-running detector; needs --pulses.")
+    ],
+    "electronics_dead_time": Annotated[
+        str | None, option("--electronics-dead-time", "TIME", "The timer's, if longer than --dead-time.")
+    ],
+    "dark_level": Annotated[
+        str | None,
+        option("--dark-level", "LEVEL", "What was subtracted from each bin: a number, or FILE[:VAR]."),
     ],
     "period": Annotated[str | None, option("--period", "TIME", "The laser's, if longer than the window.")],
     "refractive_index": Annotated[

@@ -41,7 +41,7 @@ def scan(
     share, options = checks.number(0, 1, above=True)("the budget", budget), parse_settings(settings)
     if flags := {"budget", "strategy", "seed", "reference"} & set(options):
         raise InputError(f"{flags.pop()} is not an option for --set; see lidar-ppl scan --help")
-    recording = read(path, **reading)
+    recording = read(path, **reading).without_pile_up()
     describe(recording, str(path))
     options |= cut_maps(recording.grid, options)
     like, replay = recording.replace(dwell=recording.exposure()), Replay(recording, seed)

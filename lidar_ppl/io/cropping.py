@@ -16,7 +16,7 @@ from lidar_ppl.measurement.shapes import check_indices, full_shape
 from lidar_ppl.measurement.window import Window
 
 _PHOTONS_AT_ONCE = 2**23
-_IMAGE_AXES = {"dwell": 2, "irf": 4}  # the variables that are by pixel if they have so many axes
+_IMAGE_AXES = {"dwell": 2, "dwell_share": 2, "irf": 4}  # These are by pixel if they have so many axes.
 
 
 class Croppable(NamedTuple):

@@ -25,6 +25,7 @@ from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.calibration.response import estimate_response
 from lidar_ppl.measurement.classes import Classes
 from lidar_ppl.measurement.corrections import correct, without_pixels
+from lidar_ppl.measurement.dark_level import ADDED_BACK
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
@@ -77,6 +78,8 @@ def read(
     heights: str | tuple[str | float, str | float] | None = None,
     no_photon: float | str | None = None,
     guide: str | os.PathLike[str] | ArrayLike | None = None,
+    electronics_dead_time: str | float | None = None,
+    dark_level: str | os.PathLike[str] | ArrayLike | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
@@ -109,7 +112,9 @@ def read(
         instrument: What `calibrate` learned, or its file. It overrides the scan's file, and other keywords override it.
         time_offsets, dark_counts, bin_widths, time_zero: See `correct`. Each may be "FILE[:VAR]", and the first
             two also a picture or a table of text.
-        dead_time, period: See `correct`.
+        dead_time, electronics_dead_time, period: See `correct`.
+        dark_level: The counts that were subtracted from each bin, which are added back: a number, a map on (row, col),
+            or "FILE[:VAR]".
         refractive_index: The group index of the medium, by which ranges are divided. The default is 1.
         segment: For photons along a track, the length of each column of the profile, in metres or as "5m", the default.
         beam: Of a granule or a table of several beams, such as "gt2l". The default is the one with the most photons.
@@ -130,9 +135,9 @@ def read(
     known = instrument_from(instrument)
     choice = Choice(
         var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
-    )._replace(no_photon=no_photon, reversed=reversed, pulses=pulses)
+    )._replace(no_photon=no_photon, reversed=reversed, pulses=pulses, dark_level=_dark_level(dark_level))
     found = open_any(path, choice)
-    others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero, guide
+    others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero, guide, dark_level
     summed: list[str] = []
     if (
         isinstance(found, Contents)
@@ -152,6 +157,7 @@ def read(
         }
         timing |= {"time_offsets": time_offsets, "bin_widths": bin_widths, "time_zero": time_zero}
         timing |= {"dead_time": dead_time, "period": period, "refractive_index": refractive_index}
+        timing |= {"electronics_dead_time": electronics_dead_time}
         refuse_flags(Path(path), timing, "whose photons have heights and no times")
         refuse_flags(Path(path), {"guide": guide}, "which is a track and no image")
         found = from_track(Path(path), found, choice, irf, irf_fwhm, irf_bin_width)
@@ -162,6 +168,8 @@ def read(
         scan = found.with_instrument(bin_width=bin_width)
     else:
         scan = from_contents(found, choice, named_within(found, *others), known.bin_width if known else None)
+    if dark_level is not None and not any(note.startswith(ADDED_BACK) for note in scan.notes):
+        refuse_flags(Path(path), {"dark_level": dark_level}, "which holds no array or table of counts")
     scan = scan.with_instrument(refractive_index=refractive_index).replace(notes=(*summed, *scan.notes))
     given: dict[str, Any] = {
         "mask": mask,
@@ -202,8 +210,9 @@ def read(
     if calibrated:
         scan = scan.replace(response=calibrated.flipped() if reversed else calibrated)
     pile_up: dict[str, Any] = {"pulses": pulses, "dead_time": dead_time, "period": period}
+    pile_up["electronics_dead_time"] = electronics_dead_time
     if gate is not None and pulses is not None and "window" in scan.settled:
-        scan, pile_up = _gated_after_pile_up(scan, gate, reversed, pile_up), {}
+        scan, pile_up = _gated_after_pile_up(scan, gate, reversed, pile_up)
     bin_widths = word_or_array(bin_widths, "bin_widths", 1)
     if bin_widths is None:
         widths = known.widths_in(scan) if known else None
@@ -238,16 +247,34 @@ def named_within(contents: Contents, *addresses: Any) -> set[str]:
     }
 
 
-def _gated_after_pile_up(scan: Scan, gate: Any, backwards: bool, pile_up: Mapping[str, Any]) -> Scan:
-    """Undo pile-up among all arrival times, since a photon outside the gate also blinds the detector, and then gate.
+def _gated_after_pile_up(
+    scan: Scan, gate: Any, backwards: bool, pile_up: dict[str, Any]
+) -> tuple[Scan, dict[str, Any]]:
+    """Give the detector all arrival times, since a photon outside the gate also blinds it, and then gate.
 
-    The other corrections refer to the gate's ticks, so the scan is returned in the file's direction of time.
+    The other corrections refer to the gate's ticks, so the scan is returned in the file's direction of time. With it
+    come the keywords of `pile_up` that `correct` must apply again once it has turned the scan.
     """
+    span = parse_span(gate, "the gate")
+    if not backwards:
+        return correct(scan, **pile_up).gate(*span), {}
 
     def turned(scan: Scan) -> Scan:
-        return scan.with_bins(np.arange(scan.bins)[::-1, None]) if backwards else scan
+        return scan.with_bins(np.arange(scan.bins)[::-1, None])
 
-    return turned(correct(turned(scan), **pile_up)).gate(*parse_span(gate, "the gate"))
+    plain = scan.gate(*span)
+    low = 2 * scan.start + scan.bins - plain.start - plain.bins
+    gated = correct(turned(scan), **pile_up).gate(low, low + plain.bins)
+    notes = plain.notes if gated.detector else (*plain.notes, *gated.notes[len(scan.notes) : -1])
+    scan = turned(gated.replace(detector=None)).replace(start=plain.start, notes=notes)
+    return scan, pile_up if gated.detector else {}
+
+
+def _dark_level(given: Any) -> Any:
+    try:
+        return float(given) if isinstance(given, str) else word_or_array(given, "dark_level", 2)
+    except ValueError:
+        return word_or_array(given, "dark_level", 2)
 
 
 def _stored_response(contents: Contents) -> Any:

@@ -10,23 +10,34 @@ from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from numpyro.distributions import constraints
 
+from lidar_ppl._util.errors import InputError
+from lidar_ppl.likelihood.dead_time import Arrivals
 from lidar_ppl.likelihood.poisson import Scene, expected_counts, log_poisson
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.measurement.scan import Scan
 
 
 class Counts(dist.Distribution):
-    """The Poisson counts of a `Scene`, with the shape and instrument of `like`. A pixel is one event.
+    """The counts of a `Scene`, with the shape and instrument of `like`. A pixel is one event.
+
+    They are Poisson, unless `like` has a `detector`. The scene's photons are then those that arrive in all of a pixel's
+    pulses, and the counts are those that such a detector records.
 
     Args:
         scene: The returns and the background.
     """
 
-    pytree_data_fields = ("scene", "pulse")
+    pytree_data_fields = ("scene", "pulse", "pulses")
+    pytree_aux_fields = ("detector",)
 
     def __init__(self, scene: Scene, like: Scan) -> None:
         self.scene, self.pulse = scene, Pulse.in_window(like)
+        self.detector, self.pulses = like.detector, like.pulses() if like.detector else None
         super().__init__(like.shape[:2], like.shape[2:])
+
+    def _arrivals(self) -> Arrivals:
+        assert self.detector and self.pulses is not None
+        return Arrivals.of(self.scene, self.pulse, self.detector, self.pulses)
 
     @constraints.dependent_property(is_discrete=True)
     def support(self) -> Any:
@@ -34,12 +45,21 @@ class Counts(dist.Distribution):
 
     @property
     def mean(self) -> Float[Array, "row col *band bin"]:
-        return _rates(self.scene, self.pulse).reshape(self.shape())
+        rates = self._arrivals().mean() if self.detector else _rates(self.scene, self.pulse)
+        return rates.reshape(self.shape())
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        if self.detector:
+            keys = jax.random.split(key, math.prod(sample_shape))
+            return jax.vmap(self._arrivals().draw)(keys).reshape(self.shape(sample_shape))
         return jax.random.poisson(key, self.mean, self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "row col"]:
+        if self.detector:
+            shape = jnp.broadcast_shapes(jnp.shape(value), self.shape())
+            counts = jnp.broadcast_to(value, shape).reshape(-1, self.scene.background.size, self.pulse.bins)
+            terms = jax.vmap(self._arrivals().log_likelihood)(counts)
+            return terms.reshape(*shape[: -self.event_dim], -1).sum(-1)
         return log_poisson(value, self.mean).sum(range(-self.event_dim, 0))
 
 
@@ -59,6 +79,10 @@ class MarginalCounts(Counts):
     def __init__(
         self, signal: ArrayLike, background: ArrayLike, like: Scan, labels: Any = None, depths: Any = None
     ) -> None:
+        if like.detector:
+            raise InputError(
+                "MarginalCounts takes Poisson counts, but these are piled up; use scan.without_pile_up()"
+            )
         dwell, signal, background = like.exposure()[..., None], jnp.asarray(signal), jnp.asarray(background)
         if like.bands == 1:
             signal = signal[..., None, None] if signal.ndim <= 2 else signal

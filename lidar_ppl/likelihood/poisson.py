@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
 from lidar_ppl.measurement.histograms import Dense, Histograms, Sparse
@@ -81,7 +82,12 @@ def expected_counts(
 
 
 def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
-    """Each pixel's log p(counts | scene). Pure, and fit for `jit` and `grad` in both arguments."""
+    """Each pixel's log p(counts | scene). Pure, and fit for `jit` and `grad` in both arguments.
+
+    The counts must be Poisson. `Counts` also takes those of a `detector`.
+    """
+    if scan.detector:
+        raise InputError("these counts are piled up, and so are not Poisson; use scan.without_pile_up()")
     return histogram_terms(scene, Pulse.in_window(scan), scan.histograms, scan.shape[:2], log_poisson)
 
 

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from lidar_ppl.likelihood.dead_time import Arrivals
 from lidar_ppl.likelihood.poisson import Scene, expected_counts
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.measurement import histograms as stacks
@@ -17,15 +18,29 @@ def draw_photons(key: PRNGKeyArray, scene: Scene, like: Scan) -> Scan:
 
     The number of photons sets the arrays' sizes, so this runs on the host, from a generator seeded by `key`.
     """
+    if like.detector:
+        return like.replace(histograms=_piled_up(key, scene, like), notes=())
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
     bright = float(scene.signal.sum() + scene.background.sum()) > len(like.histograms) * like.bins
     return like.replace(histograms=(_by_bin if bright else _by_photon)(rng, scene, like), notes=())
 
 
+def _parts(like: Scan) -> list[np.ndarray]:
+    number = len(like.histograms)
+    return np.array_split(np.arange(number), min(number, 1 + number * like.bins // _AT_ONCE))
+
+
+def _piled_up(key: PRNGKeyArray, scene: Scene, like: Scan) -> stacks.Histograms:
+    assert like.detector
+    pulse, pulses, parts = Pulse.in_window(like), like.pulses(), _parts(like)
+    arrivals = (Arrivals.of(scene, pulse, like.detector, pulses, part) for part in parts)
+    drawn = (x.draw(own) for x, own in zip(arrivals, jax.random.split(key, len(parts)), strict=True))
+    return stacks.concatenate([stacks.from_array(np.asarray(counts)) for counts in drawn])
+
+
 def _by_bin(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.Histograms:
-    pulse, number = Pulse.in_window(like), len(like.histograms)
-    parts = np.array_split(np.arange(number), min(number, 1 + number * like.bins // _AT_ONCE))
-    rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in parts)
+    pulse = Pulse.in_window(like)
+    rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in _parts(like))
     return stacks.concatenate([stacks.from_array(rng.poisson(np.asarray(rate))) for rate in rates])
 
 

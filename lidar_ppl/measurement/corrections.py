@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.measurement.pile_up import DeadTime, undo_pile_up
+from lidar_ppl.measurement.pile_up import detector_for, with_detector
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.time_zero import is_span, with_time_zero
@@ -38,19 +38,21 @@ def correct(
     dark_counts: ArrayLike | None = None,
     time_zero: str | float | tuple[int | str, int | str] | ArrayLike | None = None,
     keep_irf: bool = False,
+    electronics_dead_time: str | float | None = None,
 ) -> Scan:
-    """The scan as an ideal instrument would have recorded it. Call this before `gate` or `rebin`.
+    """Return the scan with what its instrument does undone, or made known. Call this before `gate` or `rebin`.
 
     Args:
         reversed: Time runs backwards. Counts and response are flipped, and all that follows is on the flipped axis.
             An acquisition offset is dropped, with a note.
         pulses: The laser pulses in a pixel of unit dwell, each of which gave one photon at most unless `dead_time`
-            is given. Undoes pile-up.
+            is given. The counts stay as they are, and the scan gets a `detector`.
         exclude: Bins that were not recorded, or are spoilt: "A:B,C:D" or a list of pairs, in bins or as times.
         mask: True for each pixel to leave out, on (row, col). "none" keeps all, the hot and the dead too.
         background_shape: Its level in each bin, at any scale; "flat"; or "learn", where a fit would not by default.
         periodic: The window is one period of the laser, and returns wrap around it.
         dead_time: Of a free-running detector, such as "7ns". It needs `pulses`.
+        electronics_dead_time: That of the timing electronics, if it is longer than `dead_time`, up to twice as long.
         period: The laser's, for `dead_time`, if it is longer than the window.
         bin_widths: Each bin's width, at any scale, as a histogram of steady light shows it.
         time_offsets: Each pixel's delay in the input's bins, on (row, col). All that follows is on the corrected axis.
@@ -61,6 +63,10 @@ def correct(
     """
     if dead_time is not None and pulses is None:
         raise InputError("--dead-time needs the laser pulses in a pixel; add --pulses N")
+    if electronics_dead_time is not None and dead_time is None:
+        raise InputError(
+            "--electronics-dead-time needs the detector's own; add --dead-time, or give it as that"
+        )
     if period is not None and dead_time is None:
         raise InputError(
             "--period serves only --dead-time; add that, or drop it. For returns that wrap, see --periodic"
@@ -72,14 +78,9 @@ def correct(
         dark = amounts(dark_counts, "the dark counts", (scan.rows, scan.cols))
         scan = scan.replace(dark_rate=dark / (scan.bins * scan.stride))
     if pulses is not None:
-        if scan.corrected and "pile-up" not in scan.corrected:
-            raise InputError(
-                f"pile-up must be undone before the {scan.corrected[0]} are corrected; give --pulses with the "
-                "original recording"
-            )
-        dead = None if dead_time is None else DeadTime.of(scan, dead_time, period)
-        number = checks.whole(1, 2**53)("the number of pulses", pulses)
-        scan = undo_pile_up(_once(scan, "pile-up", "--pulses"), number, dead)
+        scan = with_detector(scan, detector_for(scan, pulses, dead_time, electronics_dead_time, period))
+    if periodic or is_span(time_zero) or any(x is not None for x in (bin_widths, time_offsets, exclude)):
+        scan = scan.without_pile_up()  # These move or drop the photons from which the live pulses follow.
     if bin_widths is not None:
         scan = evened(_once(scan, "bin widths", "--instrument or --bin-widths"), bin_widths)
     if time_offsets is not None:
@@ -113,11 +114,12 @@ def _with_dark_warning(scan: Scan) -> Scan:
     """Warn if more dark counts are expected than the scan holds photons, as when a map gives rates in hertz."""
     if scan.dark_rate is None or any(warning.startswith(_TOO_DARK) for warning in scan.warnings):
         return scan
-    expected = float(np.sum(scan.dark_counts() * scan.exposure()))
-    if scan.photons >= (1 - _DARK_DRIFT) * expected - 5 * np.sqrt(expected):
+    ideal = scan.without_pile_up()
+    expected = float(np.sum(ideal.dark_counts() * ideal.exposure()))
+    if ideal.photons >= (1 - _DARK_DRIFT) * expected - 5 * np.sqrt(expected):
         return scan
     warning = (
-        f"{_TOO_DARK} {expected:,.0f} counts, but the scan holds only {scan.photons:,} photons; give the dark counts "
+        f"{_TOO_DARK} {expected:,.0f} counts, but the scan holds only {ideal.photons:,} photons; give the dark counts "
         "of one histogram at unit dwell, and not rates in hertz or the counts of a longer recording"
     )
     return scan.replace(warnings=(*scan.warnings, warning))

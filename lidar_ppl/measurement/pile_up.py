@@ -1,27 +1,31 @@
-"""Undoes pile-up: a detector that has fired misses the rest of its pulse, or all that comes in its dead time.
+"""Turns piled-up counts into Poisson counts of the same flux, for the steps that know no detector.
 
-Of N pulses, n are still waiting at a bin, and y of them fire in it. Coates's estimate of the bin's rate for each pulse
-is −log(1 − y / n), so the bin was in effect exposed for E = y / rate pulses. Counts scaled to all N pulses would claim
-a precision that they lack. They are scaled instead to the exposure at which a Poisson histogram would place the
-pixel's strongest return as precisely as these counts do, and the pixel's dwell says what share of N that is.
-
-A free-running detector differs only in n: it lacks the pulses that fired within one dead time before the bin.
+Of N pulses, n are live in a bin, and y of them fire in it. The likeliest flux of that bin is Coates's −log(1 − y / n),
+so the bin was in effect exposed for E = y / flux pulses. Counts scaled to all N pulses would claim a precision that
+they lack. They are scaled instead to the exposure at which a Poisson histogram would place the pixel's strongest return
+as precisely as these counts do. The scan's `dwell_share` says what share of N that is.
 """
 
-from typing import NamedTuple, Self
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
+from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.measurement.flat_level import flat_level
-from lidar_ppl.measurement.histograms import Entries, Indices, in_parts, rounded, running_sums
-from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement import histograms as stacks
+from lidar_ppl.measurement.detector import Detector
+from lidar_ppl.measurement.flat_level import Blocks
+from lidar_ppl.measurement.histograms import Entries
 from lidar_ppl.measurement.units import format_time, parse_width
+
+if TYPE_CHECKING:
+    from lidar_ppl.measurement.scan import Scan
 
 _NOTICEABLE = 0.05  # photons a pulse, the usual rule
 _STARVED = 0.99
-_PROBES, _ROUNDS = 8, 5  # of the time beyond the window, and of the search for its counts
+_ROUNDS, _SETTLED = 16, 1e-3  # The search for a free-running detector's flux ends at this relative change.
+_AT_ONCE = 2**20  # entries, or bins where all are needed
 
 
 def pile_up_warning(photons_per_pulse: float) -> tuple[str, ...]:
@@ -33,116 +37,135 @@ def pile_up_warning(photons_per_pulse: float) -> tuple[str, ...]:
     return (text,) * bool(photons_per_pulse > _NOTICEABLE)
 
 
-class DeadTime(NamedTuple):
-    """Of a free-running detector, which a photon that it misses does not prolong. Both are in the scan's bins."""
-
-    length: float
-    period: float
-
-    @classmethod
-    def of(cls, scan: Scan, dead_time: str | float, period: str | float | None) -> Self:
-        width = scan.require_bin_width()
-        bins = scan.bins if period is None else parse_width(period, "the laser's period") / width
-        if bins < scan.bins - 1:
-            raise InputError(
-                f"the period of {format_time(bins * width)} is shorter than the window of "
-                f"{format_time(scan.bins * width)}; check --period, or drop it if the window is one period"
-            )
-        return cls(parse_width(dead_time, "the dead time") / width, max(bins, scan.bins))
-
-    def blind(
-        self,
-        entries: Entries,
-        bins: int,
-        level: Float[np.ndarray, "histogram"],
-        owner: Indices,
-        time: np.ndarray,
-    ) -> Float[np.ndarray, "query"]:
-        """The pulses on which the detector of each `owner` is dead in the bin that begins at `time`.
-
-        Photons are spread evenly within their bins, so a detector that recovers during the bin counts in part.
-        Between the window and the period's end it counts `level` photons in each bin.
-        """
-        place, running = entries.histogram * bins + entries.bin, np.r_[0, np.cumsum(entries.photons)]
-
-        def before(whole: Indices | int) -> Indices:
-            return running[np.searchsorted(place, owner * bins + whole)]
-
-        each_period = before(bins) - before(0) + (self.period - bins) * level[owner]
-
-        def counted(until: np.ndarray) -> np.ndarray:
-            turns, moment = np.divmod(until, self.period)
-            inside = np.minimum(moment, bins)
-            whole = np.minimum(inside.astype(np.int64), bins - 1)
-            low, high = before(whole), before(whole + 1)
-            return (
-                turns * each_period + low + (inside - whole) * (high - low) + (moment - inside) * level[owner]
-            )
-
-        return counted(time) - counted(time + 0.5 - self.length)
-
-    def live_beyond(self, scan: Scan, shots: np.ndarray, level: np.ndarray) -> Float[np.ndarray, "histogram"]:
-        """The mean share of the pulses on which the detector is live between the window and the period's end."""
-        times, blind = np.linspace(scan.bins, self.period, 2 * _PROBES + 1)[1::2], []
-        for first, size, entries in in_parts(scan.histograms):
-            queries = np.repeat(np.arange(size), _PROBES), np.tile(times, size)
-            blind.append(self.blind(entries, scan.bins, level[first:], *queries).reshape(size, -1).mean(1))
-        return (1 - np.concatenate(blind) / shots.clip(1e-300)).clip(0)
-
-
-def undo_pile_up(scan: Scan, pulses: int, dead: DeadTime | None = None) -> Scan:
-    """With no dead time, only each pulse's first photon was recorded."""
-    shots = np.repeat(pulses * scan.exposure().ravel(), scan.bands)
-    fired = scan.histograms.totals() / shots.clip(1e-300)
-    most = dead.period / dead.length if dead else 1
-    if fired.max() > most:
+def detector_for(
+    scan: "Scan",
+    pulses: int,
+    dead_time: str | float | None,
+    electronics_dead_time: str | float | None,
+    period: str | float | None,
+) -> Detector:
+    """Return the detector with these times, which are text with a unit or seconds."""
+    pulses = checks.whole(1, 2**53)("the number of pulses", pulses)
+    if dead_time is None:
+        return Detector(pulses)
+    width = scan.require_bin_width()
+    bins = scan.bins if period is None else parse_width(period, "the laser's period") / width
+    if bins < scan.bins - 1:
         raise InputError(
-            f"a histogram holds {fired.max():.3g} photons for each of the {pulses:,} pulses, but can hold "
-            f"{f'{most:.3g}' if dead else 'one'} at most; give the pulses of the whole dwell, over all frames"
-            + ", and check --dead-time and --period"
-            * bool(dead)
+            f"the period of {format_time(bins * width)} is shorter than the window of "
+            f"{format_time(scan.bins * width)}; check --period, or drop it if the window is one period"
         )
-    level = np.zeros(shots.size)
+    dead = parse_width(dead_time, "the dead time") / width
+    if electronics_dead_time is None:
+        return Detector.free_running(pulses, dead, dead, max(bins, scan.bins))
+    electronics = parse_width(electronics_dead_time, "the dead time of the electronics") / width
+    return Detector.free_running(pulses, dead, electronics, max(bins, scan.bins))
 
-    def exposure(entries: Entries, first: int = 0) -> Float[np.ndarray, "entry"]:
-        """E. Half a pulse is taken to survive the bin in which the last one fires."""
-        if dead:
-            spent = dead.blind(entries, scan.bins, level[first:], entries.histogram, entries.bin)
-            spent += entries.photons
-        else:
-            spent = running_sums(entries.histogram, entries.photons)
-        left = shots[first + entries.histogram] - spent
-        return entries.photons / np.log1p(entries.photons / left.clip(0.5))
 
-    def scaled(wanted: Float[np.ndarray, "histogram"]) -> Scan:
-        return scan.edit(
-            scan.bins, lambda e: (e.bin, rounded(e.histogram, e.photons * wanted[e.histogram] / exposure(e)))
+def with_detector(scan: "Scan", detector: Detector) -> "Scan":
+    """Return the same photons, as recorded by this detector. More of them than it can record are refused."""
+    if scan.detector or "pile-up" in scan.corrected:
+        raise InputError(
+            "the scan has already been corrected for pile-up, or knows its pulses; drop --pulses, or give the "
+            "original recording"
         )
+    if scan.corrected:
+        raise InputError(
+            f"the pulses must be given before the {scan.corrected[0]} are corrected; give --pulses with the "
+            "original recording"
+        )
+    scan = scan.replace(detector=detector)
+    pulses = scan.pulses()
+    fired = (scan.histograms.totals() / pulses.clip(1e-300)).max()
+    if fired > detector.most_photons * (1 + 1e-9):
+        most, check = f"{detector.most_photons:.3g}", ", and check --dead-time and --period"
+        if detector.dead_time is None:
+            most, check = "one", ", or add --dead-time if the detector is free-running"
+        raise InputError(
+            f"a histogram holds {fired:.3g} photons for each of the {detector.pulses:,} pulses, but can hold {most} "
+            f"at most; give the pulses of the whole dwell, over all frames{check}"
+        )
+    others = tuple(warning for warning in scan.warnings if "--pulses N" not in warning)
+    return scan.replace(warnings=others).noting(
+        f"pile-up is that of {detector}; up to {fired:.2g} photons were recorded for each pulse"
+    )
 
-    if dead and dead.period > scan.bins:
-        # The unrecorded counts are those of the window's flat background, whose correction depends on them in turn.
-        level = flat_level(scan)
-        for _ in range(_ROUNDS):
-            level = (level + flat_level(scaled(shots)) * dead.live_beyond(scan, shots, level)) / 2
 
+def poisson_equivalent(scan: "Scan") -> "Scan":
+    """Return the scan that an ideal detector would have recorded in a share of the dwell."""
+    detector, pulses, bands = scan.detector, scan.pulses(), scan.bands
+    assert detector
     width = scan.response.fwhm if scan.response else max(1.0, scan.bins / 100)
-    shares, hidden = [], 0 if dead else np.sum(fired > _STARVED)
-    for first, size, entries in in_parts(scan.histograms):
-        live = exposure(entries, first) / shots[first + entries.histogram]
-        shares.append(_live_share(entries, live, size, scan.bins, width))
-        hidden += np.unique(entries.histogram[live < 1 - _STARVED]).size if dead else 0
-    share = np.concatenate(shares).reshape(scan.rows, scan.cols, -1).min(-1)
-    starved = (
-        f"in {hidden:,} histograms over {_STARVED:.0%} of the pulses fired, so later returns are "
+    sizes = scan.histograms.sizes().reshape(-1, bands).sum(1)
+    most_pixels = max(_AT_ONCE // (scan.bins * bands), 1) if detector.electronics_dead_time else sizes.size
+    parts, shares, starved = [], [], 0
+    for first, stop in stacks.runs(sizes, _AT_ONCE, most_pixels):
+        chosen = np.arange(first * bands, stop * bands)
+        entries, own = scan.histograms.entries(chosen), pulses[chosen]
+        owner, time, photons = entries
+        exposed = _exposure(scan, detector, entries, own) / own[owner]
+        share = _live_share(entries, exposed, own.size, scan.bins, width).reshape(-1, bands).min(1)
+        counts = stacks.rounded(owner, photons * share[owner // bands] / exposed)
+        parts.append(stacks.from_flat(owner * scan.bins + time, counts, own.size, scan.bins))
+        shares.append(share)
+        if detector.dead_time:
+            starved += np.unique(owner[exposed < 1 - _STARVED]).size
+        else:
+            starved += np.sum(np.bincount(owner, photons, own.size) > _STARVED * own)
+    share = np.concatenate(shares).reshape(scan.rows, scan.cols)
+    warning = (
+        f"in {starved:,} histograms over {_STARVED:.0%} of the pulses fired, so later returns are "
         "hidden and cannot be restored; attenuate the light"
     )
-    cause = f", with a dead time of {dead.length:.4g} bins in a period of {dead.period:.6g}" if dead else ""
-    corrected = scaled(shots * np.repeat(share.ravel(), scan.bands)).noting(
-        f"undid pile-up at up to {fired.max():.2g} photons a pulse{cause}; photon numbers refer to the effective "
-        f"dwell, down to {share.min():.0%} of the pulses"
+    return with_less_dwell(scan, share).replace(
+        histograms=stacks.concatenate(parts),
+        detector=None,
+        corrected=(*scan.corrected, "pile-up"),
+        warnings=(*scan.warnings, warning) if starved else scan.warnings,
     )
-    others = (warning for warning in scan.warnings if "--pulses N" not in warning)
-    return corrected.replace(dwell=scan.exposure() * share, warnings=(*others, *(starved,) * bool(hidden)))
+
+
+def with_less_dwell(scan: "Scan", share: Float[np.ndarray, "row col"]) -> "Scan":
+    """Return the scan with this share of its dwell. A result's photons still refer to the whole."""
+    before = 1.0 if scan.dwell_share is None else scan.dwell_share
+    return scan.replace(dwell=scan.exposure() * share, dwell_share=np.where(share > 0, before * share, 1.0))
+
+
+def _exposure(
+    scan: "Scan", detector: Detector, entries: Entries, pulses: Float[np.ndarray, "histogram"]
+) -> Float[np.ndarray, "entry"]:
+    """Return E. Half a pulse is taken to survive the bin in which the last one fires."""
+    (owner, time, photons), blocks = entries, Blocks.of(scan.relative_background() > 0)
+    flux, ambient = np.zeros(owner.size), np.zeros(pulses.size)
+    beyond = (detector.period or 0) > scan.bins
+    probes = np.broadcast_arrays(np.arange(pulses.size * beyond)[:, None], blocks.middles())
+    asked = np.r_[owner, probes[0].ravel()], np.r_[time, probes[1].ravel()]
+    # What was not recorded depends on the flux: the counts beyond the window, and the firings that were missed.
+    for _ in range(_ROUNDS if beyond or detector.electronics_dead_time else 1):
+        live, at_probes = np.split(
+            detector.live_at(entries, scan.bins, pulses, flux, ambient, asked), [owner.size]
+        )
+        last, flux = flux, np.log1p(photons / (live - photons).clip(0.5))
+        if beyond:
+            ambient = -np.log1p(
+                -blocks.level(entries, at_probes.reshape(pulses.size, -1).clip(1)).clip(0, 0.5)
+            )
+        if abs(flux - last).sum() <= _SETTLED * flux.sum():
+            break
+    return photons / flux
+
+
+def strongest_bins(
+    entries: Entries, histograms: int, bins: int, width: float
+) -> Float[np.ndarray, "histogram"]:
+    """Return the bin of each histogram around which a span of this `width` holds the most photons."""
+    owner, time, photons = entries
+    place, running = owner * (bins + 2 * width) + time, np.r_[0, np.cumsum(photons)]
+    low, high = np.searchsorted(place, place - width / 2), np.searchsorted(place, place + width / 2, "right")
+    order, peak = np.lexsort([running[high] - running[low], owner]), np.zeros(histograms)
+    last = order[np.diff(owner[order], append=histograms) > 0]
+    peak[owner[last]] = time[last]
+    return peak
 
 
 def _live_share(
@@ -150,11 +173,7 @@ def _live_share(
 ) -> Float[np.ndarray, "histogram"]:
     """The harmonic mean of `live` over the strongest return, weighted by what each bin says of its depth."""
     owner, time, rate = entries.histogram, entries.bin, entries.photons / live
-    place, running = owner * (bins + 2 * width) + time, np.r_[0, np.cumsum(rate)]
-    low, high = np.searchsorted(place, place - width / 2), np.searchsorted(place, place + width / 2, "right")
-    order, peak = np.lexsort([running[high] - running[low], owner]), np.zeros(histograms)
-    last = order[np.diff(owner[order], append=histograms) > 0]
-    peak[owner[last]] = time[last]
+    peak = strongest_bins(entries._replace(photons=rate), histograms, bins, width)
     lag = (time - peak[owner]) / width
     weight = rate * (lag**2 + 0.01) * (abs(lag) <= 1.5)
     sums = [np.bincount(owner, x, histograms) + 1e-300 for x in (weight, weight / live)]

@@ -15,6 +15,7 @@ from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.measurement import guide as guides
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.classes import Classes
+from lidar_ppl.measurement.detector import Detector
 from lidar_ppl.measurement.endmembers import Endmembers
 from lidar_ppl.measurement.histograms import Entries, Histograms, Indices
 from lidar_ppl.measurement.instrument import (
@@ -24,6 +25,7 @@ from lidar_ppl.measurement.instrument import (
     response_for,
     wavelengths_for,
 )
+from lidar_ppl.measurement.pile_up import poisson_equivalent, with_less_dwell
 from lidar_ppl.measurement.pixel_binning import binned_histograms, binned_response, in_blocks, parse_block
 from lidar_ppl.measurement.pixel_grid import PixelGrid, indexed
 from lidar_ppl.measurement.response import Response
@@ -35,6 +37,7 @@ from lidar_ppl.measurement.window import Window
 if TYPE_CHECKING:
     import jax
 
+IDEAL = "ideal detector"
 _FAR = 2**16  # bins; from here on, float32 steps by about a hundredth of one
 Depth = TypeVar("Depth", np.ndarray, "jax.Array", float)
 
@@ -57,8 +60,8 @@ class Scan(Struct):
         recorded: False for the bins that are excluded, if any are.
         background_shape: The background's shape in time, at any scale. None is flat, unless a fit learns one.
         settled: Choices that later steps follow: "flat background" or "learn background"; "mask", if no pixel is
-            to be left out any more; "response", if no fit is to refine it;
-            and "window", if the gate gave the span of the arrival times.
+            to be left out any more; "response", if no fit is to refine it; "ideal detector", if no fit is to learn
+            pile-up; and "window", if the gate gave the span of the arrival times.
         acquisition_offset: The seconds from the laser's sync to the start of the input's first bin.
         grid: Where the pixels lie in the input's image, if it was cropped or binned.
         refractive_index: The group index of the medium, by which all ranges are divided.
@@ -66,6 +69,9 @@ class Scan(Struct):
         corrected: What has been undone, and must not be again: "pile-up", "time offsets" or "bin widths".
         profile: The distances and heights of its columns and bins, if it was cut from photons along a track.
         guide: A registered camera image on (row, col, channel), of the scan's size or a whole multiple of it.
+        detector: The one that recorded these counts, if they are piled up and so are not Poisson.
+        dwell_share: The share of each pixel's true dwell that `dwell` is, where pile-up has cost the rest.
+        learned_pulses: The pulses in a pixel of unit dwell, if a fit learned them.
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -98,6 +104,9 @@ class Scan(Struct):
     corrected: tuple[str, ...] = static(default=())
     profile: Profile | None = None
     guide: guides.Guide | None = None
+    detector: Detector | None = static(default=None)
+    dwell_share: Float[np.ndarray, "row col"] | None = None
+    learned_pulses: int | None = static(default=None)
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -226,6 +235,25 @@ class Scan(Struct):
         """`dwell`, or ones where it was not given."""
         return np.ones((self.rows, self.cols)) if self.dwell is None else self.dwell
 
+    def whole_dwell(self) -> Float[np.ndarray, "row col"]:
+        """Return the dwell with the part that pile-up has cost. A result's photons refer to it."""
+        return self.exposure() if self.dwell_share is None else self.exposure() / self.dwell_share
+
+    def pulses(self) -> Float[np.ndarray, "histogram"]:
+        """Return the laser pulses of each histogram, at its own dwell."""
+        if self.detector is None:
+            raise InputError(
+                "the scan does not know its pulses; give them with --pulses N (in Python, pulses=)"
+            )
+        return float(self.detector.pulses) * self.exposure().ravel().repeat(self.bands)
+
+    def without_pile_up(self) -> Self:
+        """Return Poisson counts of the same flux, at the lower dwell at which they are as precise as these.
+
+        A scan with no `detector` is returned as it is. Methods that mix or drop photons begin with this step.
+        """
+        return poisson_equivalent(self) if self.detector else self  # type: ignore[return-value]
+
     def guide_at_pixels(self) -> Float[np.ndarray, "row col channel"]:
         """The mean of the `guide` over each of the scan's pixels, and NaN where the camera saw none of it."""
         if self.guide is None:
@@ -314,9 +342,17 @@ class Scan(Struct):
             raise InputError(
                 f"the gate {low}:{high} is not a run of the scan's bins; choose one within {self.start}:{end}"
             )
-        scan = self.with_bins(np.arange(first, last)[:, None])
+        kept = np.arange(first, last)[:, None]
+        if self.detector and self.detector.dead_time is None and self.bands == 1:
+            # The pulses that fired before the gate are lost, and the others make a first-photon recording again.
+            pulses = self.pulses().reshape(self.rows, self.cols).clip(1e-300)
+            early = self.edit(max(first, 1), lambda e: (e.bin, e.photons * (e.bin < first))).pixel_photons()
+            scan = with_less_dwell(self, (pulses - early).clip(0).round(6) / pulses).replace(detector=None)
+            scan = scan.with_bins(kept).replace(detector=self.detector)
+        else:
+            scan = self.with_bins(kept)  # type: ignore[assignment]
         low, high = self.start + self.stride * first, self.start + self.stride * last
-        return scan.replace(start=low, notes=(*self.notes, f"gated to bins {low}:{high}"))
+        return scan.replace(start=low).noting(f"gated to bins {low}:{high}")  # type: ignore[return-value]
 
     def rebin(self, factor: int) -> Self:
         """Merge each `factor` bins into one, in the counts and the response."""
@@ -339,7 +375,7 @@ class Scan(Struct):
         Args:
             seed: Of the random numbers. The same seed gives the same draws.
         """
-        return self._thinned(share, seed, rest=False)
+        return self.without_pile_up()._thinned(share, seed, rest=False)
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
         """Split by binomial thinning into two independent scans, with `share` and 1 - `share` of the dwell.
@@ -347,8 +383,9 @@ class Scan(Struct):
         Args:
             seed: Of the random numbers. The same seed gives the same draws.
         """
-        kept, rest = (self._thinned(share, seed, rest) for rest in (False, True))
-        return kept.replace(dwell=share * self.exposure()), rest.replace(dwell=(1 - share) * self.exposure())
+        scan = self.without_pile_up()
+        kept, rest = (scan._thinned(share, seed, rest) for rest in (False, True))
+        return kept.replace(dwell=share * scan.exposure()), rest.replace(dwell=(1 - share) * scan.exposure())
 
     def _thinned(self, share: float, seed: int, rest: bool) -> Self:
         """Return the photons that a binomial draw keeps, or with `rest` those that it does not keep."""
@@ -361,7 +398,9 @@ class Scan(Struct):
             return entries.bin, entries.photons - kept if rest else kept
 
         percent = 100 * (1 - share if rest else share)
-        return self.edit(self.bins, drawn).noting(f"thinned to {percent:.3g}% of the photons")
+        # What is left no longer tells how many pulses fired.
+        scan = self.edit(self.bins, drawn).replace(settled=(*self.settled, IDEAL))
+        return scan.noting(f"thinned to {percent:.3g}% of the photons")
 
     def band(self, index: int) -> Self:
         """One band alone.
@@ -381,6 +420,8 @@ class Scan(Struct):
 
     def merge_bands(self) -> Self:
         """All photons in one band, each moved by its band's delay, for the models that take one."""
+        if self.detector:
+            return self.without_pile_up().merge_bands()
         response, delay = self.require_response().aligned()
         histogram, time, photons = self.histograms.entries(np.arange(len(self.histograms)))
         time = time - delay[histogram % delay.size]
@@ -407,6 +448,7 @@ class Scan(Struct):
             rows=1,
             cols=len(pixels),
             dwell=dwell,
+            dwell_share=None if self.dwell_share is None else self.dwell_share.ravel()[pixels][None],
             dark_rate=dark,
             response=response,
             grid=None,
@@ -432,18 +474,22 @@ class Scan(Struct):
             return self
         if self.profile:
             raise InputError("the segments of a profile cannot be summed; read it with a longer --segment")
+        if self.detector:
+            return self.without_pile_up().bin_pixels(block)
         grid, left_over = self.pixel_grid().binned(sides)
 
         def summed(image: np.ndarray) -> np.ndarray:
             return in_blocks(image, sides).sum(1).reshape(grid.size)
 
         dwell, dark = summed(self.exposure()), self.dark_rate
+        share = np.where(dwell > 0, dwell / summed(self.whole_dwell()).clip(1e-300), 1.0)
         kept = Window(*((slice(0, size * side),) for size, side in zip(grid.size, sides, strict=True)))
         return self.replace(
             histograms=binned_histograms(self.histograms, (self.rows, self.cols), sides),
             rows=grid.rows.size,
             cols=grid.cols.size,
             dwell=dwell,
+            dwell_share=None if self.dwell_share is None else share,
             dark_rate=None if dark is None else summed(dark * self.exposure()) / dwell.clip(1e-300),
             response=self.response and binned_response(self.response, self.exposure(), sides),
             grid=grid,
@@ -462,7 +508,8 @@ class Scan(Struct):
         dwell = None if self.dwell is None else window.of(self.dwell)
         dark = None if self.dark_rate is None else window.of(self.dark_rate)
         own = {"dwell": dwell, "dark_rate": dark, "response": response, "guide": self._guide_within(window)}
-        return row.replace(rows=rows, cols=cols, grid=self.grid, **own)
+        share = None if self.dwell_share is None else window.of(self.dwell_share)
+        return row.replace(rows=rows, cols=cols, grid=self.grid, dwell_share=share, **own)
 
     def _guide_within(self, window: Window) -> guides.Guide | None:
         return None if self.guide is None else guides.within(self.guide, self.shape, window)
@@ -475,6 +522,8 @@ class Scan(Struct):
 
     def with_bins(self, sources: Int[np.ndarray, "bin merged"]) -> Self:
         """Make each new bin of these old ones. It counts as recorded only if they all do."""
+        if self.detector:
+            return self.without_pile_up().with_bins(sources)
         recorded = np.ones(len(sources), bool) if self.recorded is None else self.recorded[sources].all(1)
         if not recorded.any():
             raise InputError(

@@ -95,7 +95,9 @@ class Selection(NamedTuple):
         return maps
 
     def reduced(self, scan: Scan) -> Scan:
-        """Binned and thinned. Pile-up must have been undone, since it acts on each pixel's own photons."""
+        """Binned and thinned. Pile-up is undone first, since it acts on each pixel's own photons."""
+        if self.block != (1, 1) or self.share != 1:
+            scan = scan.without_pile_up()
         if self.block != (1, 1):
             # A hot or dead pixel could no longer be found within its block.
             response = scan.response or Response.gaussian(max(1.0, _ROUGH_WIDTH * scan.bins))

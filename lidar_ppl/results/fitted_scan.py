@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from lidar_ppl._util.errors import InputError
+from lidar_ppl.measurement.calibration.pulses import with_shared_pulses
 from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan, describe
 from lidar_ppl.results.arviz_adapter import to_tree
-from lidar_ppl.results.maps import COARSE
+from lidar_ppl.results.maps import COARSE, scaled_photons
 from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.stored_response import stored_response, with_fitted_response
 
@@ -38,14 +39,33 @@ class FittedScan(NamedTuple):
         return describe(*self)
 
 
-def as_fitted(result: Any, scan: Scan) -> tuple[xr.DataTree, Scan]:
-    """The result with the maps of the scan's own pixels, and the scan as its model saw it."""
+def as_fitted(result: Any, scan: Scan, piled_up: bool = False) -> tuple[xr.DataTree, Scan]:
+    """The result with the maps of the scan's own pixels and dwell, and the scan as its model saw it.
+
+    Args:
+        piled_up: Whether a scan keeps its detector, and is not replaced by its Poisson equivalent.
+    """
     tree = on_scan_pixels(to_tree(result))
+    if not scan.detector and not scan.corrected:
+        scan = with_shared_pulses(scan, tree.attrs.get("learned_pulses"))
     if (dwell := tree["constant_data"].to_dataset()["dwell"].values).shape == (scan.rows, scan.cols):
         scan = without_pixels(scan, dwell == 0)
-    if not (fitted := FittedScan.of(tree)).matches(scan):
+    ideal = scan.without_pile_up()
+    if not (fitted := FittedScan.of(tree)).matches(ideal):
         raise InputError(f"the result is of {fitted}, but the scan has {scan}; give the scan that was fitted")
-    return tree, with_shape_of(tree, scan)
+    scan = scan if piled_up else ideal
+    return at_dwell_of(tree, scan), with_shape_of(tree, scan)
+
+
+def at_dwell_of(tree: xr.DataTree, scan: Scan) -> xr.DataTree:
+    """Return the result with the photons of the dwell that pile-up has left the scan, and not of its whole dwell."""
+    if not scan.detector and scan.dwell_share is None:
+        return tree
+    maps, dwell = tree["maps"].to_dataset(), tree["constant_data"].to_dataset()["dwell"].values
+    values = {str(name): x.values for name, x in maps.items()}
+    tree = tree.copy()
+    tree["maps"] = maps.copy(data=scaled_photons(values, scan.exposure() / dwell.clip(1e-300)))
+    return tree
 
 
 def on_scan_pixels(tree: xr.DataTree) -> xr.DataTree:

@@ -1,9 +1,10 @@
 """The variables of a result's `maps`: their meanings, units and axes."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 import numpy as np
 import xarray as xr
+from jaxtyping import Float
 
 from lidar_ppl.measurement.scan import Scan
 
@@ -84,6 +85,8 @@ def to_dataset(
 ) -> xr.Dataset:
     """The maps with their axes and units, and with depths in metres too. `described` adds to `MAPS`."""
     bin_metres, found = scan.metres_per_bin, dict(found)
+    if scan.dwell_share is not None:
+        found = scaled_photons(found, 1 / scan.dwell_share, described)
     ours, facts = found.keys() - described.keys(), {**MAPS, **described}
     if "depth_sd_bin" in ours:
         metres = np.where(found["detected"], bin_metres, np.nan)
@@ -100,6 +103,20 @@ def to_dataset(
     for name in {"depth_confidence", "return_confidence", "return_probability"} & ours:
         maps[name].attrs["radius_bin"] = scan.require_response().fwhm * scan.stride
     return maps
+
+
+def scaled_photons(
+    maps: Mapping[str, np.ndarray], factor: Float[np.ndarray, "row col"], others: Container[str] = ()
+) -> dict[str, np.ndarray]:
+    """Return the maps with those of ours that count photons multiplied. They may be on finer pixels than `factor`."""
+    scaled = dict(maps)
+    for name in (x for x in maps if x in MAPS and MAPS[x][1] == "photons" and x not in others):
+        values = np.asarray(maps[name])
+        place = (
+            np.arange(fine) * coarse // fine for fine, coarse in zip(values.shape, factor.shape, strict=False)
+        )
+        scaled[name] = (values.T * factor[np.ix_(*place)].T).T.astype(values.dtype)
+    return scaled
 
 
 def thinned(maps: xr.Dataset) -> tuple[xr.Dataset, list[int]]:

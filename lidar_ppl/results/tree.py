@@ -47,7 +47,7 @@ def build(
         and maps["background"].dims == PIXEL
         and not posterior.coarse
     ):
-        ambient = (maps["background"].values - scan.dark_counts() * scan.exposure()).clip(0)
+        ambient = (maps["background"].values - scan.dark_counts() * scan.whole_dwell()).clip(0)
         maps["ambient"] = PIXEL, ambient, {"long_name": "background less the dark counts", "units": "photons"}
     maps = with_heights(maps, scan) if scan.profile else maps
     learned = {
@@ -78,6 +78,7 @@ def build(
         "refractive_index": scan.refractive_index,
         **({} if response.doubt is None else {REFINED: response.doubt * scan.stride}),
         **({"pixel_grid": grid.to_json()} if grid else {}),
+        **({"learned_pulses": scan.learned_pulses} if scan.learned_pulses else {}),
         **({"segment_m": scan.profile.segment} if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
         **warning_attributes([*scan.warnings, *posterior.warnings]),
@@ -88,7 +89,7 @@ def build(
     shapes = np.broadcast_to(response.shaped, (*(response.pixels or ()), scan.bands, lag.size))
     constants = {
         "response": ((*PIXEL, "band", "lag")[-shapes.ndim :], shapes),
-        "dwell": (PIXEL, scan.exposure()),
+        "dwell": (PIXEL, scan.whole_dwell()),
         **({} if scan.dark_rate is None else {"dark_counts": (PIXEL, scan.dark_counts())}),
         **given_maps,
         **({} if scan.background_shape is None else {"background_shape": (("bin",), scan.background_shape)}),

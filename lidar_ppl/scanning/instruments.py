@@ -51,6 +51,7 @@ class Replay:
     """
 
     def __init__(self, recording: Scan, seed: int = 0) -> None:
+        recording = recording.without_pile_up()
         owner, time, photons = recording.histograms.entries(np.arange(len(recording.histograms)))
         starts = np.searchsorted(owner, np.arange(len(recording.histograms) + 1))
         self._unused, self._like = Sparse(starts, time, photons, recording.bins), recording

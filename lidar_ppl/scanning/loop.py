@@ -50,6 +50,7 @@ class Scanning:
     ) -> None:
         self.policy, self.scanner, model = _sort_options({"budget": budget, **options})
         self._seed, self._reference = checks.whole(0)("the seed", seed), reference
+        like = like.without_pile_up()
         self._known = Knowledge(like, model)
         self._targets = self._known.targets(self.policy.target)
         self._limit = np.minimum(
@@ -85,6 +86,10 @@ class Scanning:
         new = photons if isinstance(photons, Scan) else Scan.from_counts(np.asarray(photons)[None])
         if new.shape != (wanted := (1, plan.row.size, *known.like.shape[2:])):
             raise InputError(f"the photons have shape {new.shape[1:]}; give those of the plan, {wanted[1:]}")
+        if new.detector:
+            raise InputError(
+                "a scanning loop takes Poisson counts, but these are piled up; attenuate the light"
+            )
         before = known.filled()[1]
         known.add(plan, new)
         self._plan = None

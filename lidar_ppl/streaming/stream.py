@@ -157,7 +157,7 @@ class Stream:
                 f"only one of {name} and the first frame has a guide; give one to all frames, or to none"
             )
         known = {"response": like.response, "background_shape": like.background_shape, "profile": None}
-        return frame.replace(**known)
+        return frame.replace(**known).without_pile_up()
 
     def _posterior(self, found: Found, scan: Scan) -> Posterior:
         posterior = self._filter.posterior(found, scan)

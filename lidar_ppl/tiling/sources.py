@@ -35,7 +35,7 @@ _MOST_PIXELS = 2**20  # that are fitted whole; a fit's memory grows by some kilo
 _MOST_PROFILE_BINS = 2**22  # over all segments; a line is solved on all its bins at once
 FILE_FLAGS = (
     *("irf", "mask", "background_shape", "wavelengths", "endmembers", "classes"),
-    *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero", "guide"),
+    *("instrument", "time_offsets", "dark_counts", "bin_widths", "time_zero", "guide", "dark_level"),
 )
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.fitting import fit_tree
+from lidar_ppl.measurement.calibration.pulses import with_shared_pulses
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.window import Window
@@ -28,18 +29,20 @@ class Shared(NamedTuple):
     background_shape: Float[np.ndarray, "bin"] | None
     bins: Int[np.ndarray, "bin"]
     settled: Settled
+    pulses: int | None = None
 
     @classmethod
     def of(cls, sample: xr.DataTree) -> Self:
         known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
         shape = known["background_shape"].values if "background_shape" in known else None
         settled = Settled(stored_response(sample), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
-        return cls(learned(sample), shape, bins, settled)
+        return cls(learned(sample), shape, bins, settled, sample.attrs.get("learned_pulses"))
 
     def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
         scan = scan.replace(background_shape=self.background_shape, settled=settled)
         scan = with_fitted_response(scan, self.settled.response)
+        scan = with_shared_pulses(scan, self.pulses)
         return fit_tree(scan, request, seed, False, shared=self.options, piece=number)
 
 
@@ -88,7 +91,8 @@ def fit_tile(
     example.attrs = {
         axis: example.attrs[axis] + first for axis, first in zip(PIXEL, tile.origin, strict=True)
     }
-    photons = scan.pixel_photons()[inner][groups["constant_data"]["dwell"].values > 0].sum()
+    photons = with_shared_pulses(scan, shared.pulses).without_pile_up().pixel_photons()
+    photons = photons[inner][groups["constant_data"]["dwell"].values > 0].sum()
     if "photons" in tree.children:  # of a profile
         listed = tree["photons"].to_dataset()
         listed["segment"] = listed["segment"].copy(data=listed["segment"].values + tile.origin[1])

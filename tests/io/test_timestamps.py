@@ -141,6 +141,7 @@ def test_pile_up_counts_the_photons_outside_the_gate(backwards, more):
         np.testing.assert_allclose(scan.dwell, cube.dwell)
         assert scan.start == (0 if backwards else 120)
     if not more:
+        cube = cube.without_pile_up()
         assert cube.photons / cube.dwell.sum() / PULSES == pytest.approx(FLUX[120:180].sum(), rel=0.05)
 
 

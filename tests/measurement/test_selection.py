@@ -75,6 +75,7 @@ def test_the_acquisition_offset_is_written(tmp_path):
 def test_the_mask_and_pile_up_act_on_the_files_own_pixels(tmp_path, crop):
     flags = {"mask": np.eye(8, 10), "pulses": 200}
     whole, part = read(tmp_path, **flags), read(tmp_path, **flags, crop=crop, bin_pixels=2)
+    whole = whole.without_pile_up()
     assert np.array_equal(part.counts(), pairs(whole.counts()[1:7, 2:]))
     np.testing.assert_allclose(part.dwell, pairs(whole.dwell[1:7, 2:]))
 

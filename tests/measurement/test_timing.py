@@ -71,6 +71,7 @@ def test_dead_time_is_undone(dead, period):
             ready = time + dead
             counts[int(time) % period] += 1
     scan = lp.correct(scan_of(counts[:BINS]), pulses=pulses, dead_time=dead * 1e-10, period=period * 1e-10)
+    scan = scan.without_pile_up()
     found, true = scan.counts()[0, 0] / (pulses * scan.dwell[0, 0]), rates(1, 40, 0.5)
     for span in np.s_[:30], np.s_[30:40], np.s_[41:50], np.s_[50:]:
         # Beyond the window the rate is taken as flat, which holds to a few per cent.

@@ -88,7 +88,7 @@ def test_pile_up_is_undone_and_the_intervals_allow_for_it(signal):
         < np.mean((maps["depth_low_bin"].values < depth) & (depth < maps["depth_high_bin"].values))
         < 0.97
     )
-    assert np.mean(maps["signal"].values / scan.dwell) == pytest.approx(signal * pulses, rel=0.03)
+    assert np.mean(maps["signal"].values) == pytest.approx(signal * pulses, rel=0.03)
     with pytest.raises(lp.InputError, match="one at most"):
         lp.correct(lp.Scan.from_counts(counts, **INSTRUMENT), pulses=100)
     with pytest.raises(lp.InputError, match="already been corrected"):

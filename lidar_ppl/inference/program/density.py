@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.program.trace import COUNTS, Site
 from lidar_ppl.likelihood.distributions import Counts
-from lidar_ppl.likelihood.poisson import histogram_terms, log_poisson, log_poisson_ratio
+from lidar_ppl.likelihood.poisson import dense_counts, histogram_terms, log_poisson, log_poisson_ratio
 from lidar_ppl.measurement.histograms import Histograms
 from lidar_ppl.measurement.scan import Scan
 
@@ -22,7 +22,9 @@ def log_terms(site: Site, normalised: bool = True) -> Float[Array, "..."]:
     Unless they are to be `normalised`, Poisson terms lack a constant that depends on the counts alone.
     """
     base, poisson = site.base, log_poisson if normalised else log_poisson_ratio
-    if isinstance(site.value, Histograms):
+    if isinstance(site.value, Histograms) and base.detector:
+        terms = base.log_prob(dense_counts(site.value).reshape(base.shape()))
+    elif isinstance(site.value, Histograms):
         terms = histogram_terms(base.scene, base.pulse, site.value, base.batch_shape, poisson)
     elif site.is_field or site.is_factor:
         terms = base.log_prob(site.value)

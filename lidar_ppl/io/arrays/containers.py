@@ -17,6 +17,9 @@ from lidar_ppl.io.arrays.recordings import Choice
 from lidar_ppl.io.arrays.sparse import from_sparse
 from lidar_ppl.io.arrays.variables import BROKEN_LINK, Contents, unreadable
 from lidar_ppl.measurement.corrections import correct, without_pixels
+from lidar_ppl.measurement.dark_level import with_dark_level
+from lidar_ppl.measurement.detector import Detector
+from lidar_ppl.measurement.pile_up import with_detector
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.units import parse_time, parse_width
@@ -26,6 +29,7 @@ _RESERVED = {
     *("irf", "irf_peak", "bin_width", "dwell", "recorded", "background_shape", "mask", "acquisition_offset"),
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
     *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected", "guide"),
+    *("detector_pulses", "detector_bins", "dwell_share"),
 }
 _HISTOGRAMS = re.compile(r"(.*[./])?hist(ogram)?s?", re.IGNORECASE)
 _SPECTRAL = {"wavelengths", "endmembers", "reflectances", "class_shape"}
@@ -77,7 +81,27 @@ def from_contents(
         if not contents.cropped:
             check_any_left(contents.path, scan)
     scan = with_coordinates(scan, contents, variable)
-    return correct(scan, background_shape=contents.get("background_shape"))
+    return _with_stored_detector(correct(scan, background_shape=contents.get("background_shape")), contents)
+
+
+def _with_stored_detector(scan: Scan, contents: Contents) -> Scan:
+    if "dwell_share" in contents.variables:
+        share = amounts(contents.load("dwell_share"), "dwell_share", (scan.rows, scan.cols))
+        if not ((share > 0) & (share <= 1 + 1e-6)).all():
+            raise InputError(
+                f"dwell_share in {contents.path} must be above 0 and at most 1; correct it, or drop it"
+            )
+        scan = scan.replace(dwell_share=share)
+    if "detector_pulses" not in contents.variables:
+        return scan
+    pulses = checks.whole(1, 2**53)("detector_pulses", one_value(contents, "detector_pulses"))
+    if "detector_bins" not in contents.variables:
+        return with_detector(scan, Detector(pulses))
+    dead, electronics, period = amounts(
+        contents.load("detector_bins").ravel(), "detector_bins", (3,)
+    ).tolist()
+    period = checks.number(scan.bins)("the period in detector_bins", period)
+    return with_detector(scan, Detector.free_running(pulses, dead, electronics, period))
 
 
 def _with_dwell(scan: Scan, contents: Contents) -> Scan:
@@ -146,7 +170,8 @@ def _counted(contents: Contents, name: str, choice: Choice) -> tuple[Scan, np.nd
         notes += [_BANDS_OR_FRAMES] * (
             unnamed and counts.shape[2] > 1 and not _SPECTRAL & set(contents.variables)
         )
-        scan = Scan.from_counts(np.ma.getdata(counts)).noting(*notes).replace(warnings=warnings)
+        counts, restored = with_dark_level(counts, choice.dark_level)
+        scan = Scan.from_counts(np.ma.getdata(counts)).noting(*notes, *restored).replace(warnings=warnings)
         if np.ma.is_masked(counts):
             missing = np.ma.getmaskarray(counts)
             if choice.channel is not None and choice.channel < scan.bands:

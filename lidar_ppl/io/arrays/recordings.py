@@ -51,6 +51,7 @@ class Choice(NamedTuple):
     no_photon: Any = None
     reversed: bool | None = None
     pulses: Any = None
+    dark_level: Any = None
 
     @property
     def code(self) -> Any:

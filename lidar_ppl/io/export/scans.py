@@ -61,6 +61,7 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
     arrays: dict[str, tuple[str, Any]] = {
         "bin_width": ("", scan.bin_width),
         "dwell": ("row col", scan.dwell),
+        "dwell_share": ("row col", scan.dwell_share),
         "wavelengths": ("band", scan.wavelengths),
         "recorded": ("bin", scan.recorded),
         "background_shape": ("bin", scan.background_shape),
@@ -76,6 +77,10 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
         "guide": ("guide_row guide_col channel", scan.guide),
         "corrected": ("correction", scan.corrected or None),
     }
+    if detector := scan.detector:
+        arrays["detector_pulses"] = ("", detector.pulses)
+        if detector.dead_time:
+            arrays["detector_bins"] = ("duration", (detector.dead_time, detector.gap, detector.period))
     if response := scan.response:
         arrays["irf"] = ("row col " * bool(response.pixels) + "irf_band lag", response.shaped)
         arrays["irf_peak"] = ("", response.peak + response.offset)

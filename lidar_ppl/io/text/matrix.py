@@ -16,6 +16,7 @@ from lidar_ppl.io.frames.stack import Stack, frame_numbers
 from lidar_ppl.io.text.axis import time_axis
 from lidar_ppl.io.text.headings import holds_times, number_in, role_of, unit_in
 from lidar_ppl.io.text.table import Table
+from lidar_ppl.measurement.dark_level import with_dark_level
 from lidar_ppl.measurement.frames import sum_of
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import check_whole
@@ -139,6 +140,9 @@ def from_matrix(path: Path, table: Table, choice: Choice, stated: float | None) 
         )
     across, names, notes = _orientation(matrix, choice)
     counts, axis = _histograms(path, matrix, across, stated)
+    if choice.dark_level is not None:
+        counts, restored = with_dark_level(counts[None, None], choice.dark_level)
+        counts, notes = counts.data[0, 0], [*notes, *restored]
     check_whole(counts, f"the counts in {path}", "give a raw photon count in every cell")
     if across:
         counts, names, summed = _by_labels(path, counts, matrix, names)

@@ -3,18 +3,29 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from lidar_ppl.measurement.calibration.background import FEWEST_PIXELS, learn_background_shape
 from lidar_ppl.measurement.calibration.pixels import without_faulty_pixels
+from lidar_ppl.measurement.calibration.pulses import with_learned_pulses
 from lidar_ppl.measurement.calibration.refining import with_refined_response
-from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.corrections import without_pixels
+from lidar_ppl.measurement.scan import IDEAL, Scan
 
 
 def screened(scan: Scan) -> Scan:
+    """Return Poisson counts, without the faulty pixels."""
+    scan = scan.without_pile_up()
     return (
         scan
         if "mask" in scan.settled
         else without_faulty_pixels(scan).replace(settled=(*scan.settled, "mask"))
     )
+
+
+def with_detector_learned(scan: Scan) -> Scan:
+    """Return the scan with the detector that its photons show. Hot pixels go first, since they would hide it."""
+    return scan if scan.detector or IDEAL in scan.settled else with_learned_pulses(screened(scan))
 
 
 def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
@@ -34,3 +45,14 @@ def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
         f"the background is not flat: it runs from {shape.min():.2g} to {shape.max():.2g} times its mean, and peaks "
         f"at bin {scan.start + scan.stride * shape.argmax()} (--background-shape flat changes that)"
     )
+
+
+def as_recorded(scan: Scan, recorded: Scan) -> Scan | None:
+    """Return the piled-up counts of `recorded` with all that was learned in `scan`, or None if it has no detector."""
+    if not recorded.detector or not np.array_equal(
+        scan.relative_background() > 0, recorded.relative_background() > 0
+    ):
+        return None
+    recorded = without_pixels(recorded, scan.exposure() == 0)
+    own = "histograms", "detector", "dwell", "dwell_share", "corrected"
+    return scan.replace(**{name: getattr(recorded, name) for name in own})

@@ -54,6 +54,7 @@ def calibrate(
     """
     for recording in (scan, dark) if dark else (scan,):
         _check(recording)
+    scan, dark = scan.without_pile_up(), dark and dark.without_pile_up()
     size, width = (scan.rows, scan.cols), scan.require_bin_width()
     if dark and (dark.shape[:2] != size or not np.isclose(dark.require_bin_width(), width, 5e-3, 0)):
         raise InputError(f"the wall has {scan}, but the dark recording has {dark}; record both alike")

@@ -35,6 +35,7 @@ def estimate_response(scan: Scan) -> Response:
         raise InputError(
             "--irf auto takes one band; choose one with --channel N, or give a measured response"
         )
+    scan = scan.without_pile_up()
     tick = _timer_step(scan.pooled())
     scan = scan.replace(response=None).rebin(tick) if tick > 1 else scan
     order = np.random.default_rng(0).permutation(scan.rows * scan.cols)

@@ -35,7 +35,7 @@ def fit_classes(scan: Scan, labelled: ArrayLike, names: Sequence[str] | None = N
     if np.sum(sizes >= _FEWEST_PIXELS) < number:
         scarce = np.setdiff1d(np.arange(1, present.size + 2), present[sizes >= _FEWEST_PIXELS])[0]
         raise InputError(f"class {scarce} has fewer than {_FEWEST_PIXELS} labelled pixels; label more")
-    sample = scan.take(chosen)
+    sample = scan.take(chosen).without_pile_up()
     signal, noise = _band_signals(sample)
     shapes, means = [], []
     for own in np.arange(1, number + 1)[:, None] == label:

@@ -25,6 +25,7 @@ from lidar_ppl.models.samplers import FAINTEST, TOO_FAINT
 from lidar_ppl.priors import Range
 from lidar_ppl.results import example
 from lidar_ppl.results.diagnostics import from_chains
+from lidar_ppl.results.maps import scaled_photons
 
 if TYPE_CHECKING:
     from lidar_ppl.models.request import FitRequest
@@ -33,7 +34,12 @@ _COARSEST = 0.05  # bins, between two depths that float32 can tell apart
 
 
 def state(request: "FitRequest", scan: Scan) -> Statement:
-    """Its program on this scan, with what is unset to be learned."""
+    """Its program on this scan, with what is unset to be learned. Only `Counts` is given piled-up counts."""
+    statement = _state(request, scan.without_pile_up())
+    return _state(request, scan) if scan.detector and statement.sparse else statement
+
+
+def _state(request: "FitRequest", scan: Scan) -> Statement:
     model = request.model.with_options(**request.model.left_out_options())
     outer = _ranges(model, scan)
 
@@ -48,7 +54,7 @@ def state(request: "FitRequest", scan: Scan) -> Statement:
 def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
     """Fit the request's model, which has been prepared."""
     assert request.sampling
-    statement, family, plan = state(request, scan), request.family, request.sampling
+    statement, family, plan = state(request, run.piled_up or scan), request.family, request.sampling
     place = example.bright_pixel(scan.exposure() > 0, scan.pixel_photons())
     if not family:
         site_summary.check_names(statement)
@@ -80,7 +86,10 @@ def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
         shown, compared = family.summary.example(posterior, scan), family.summary.compared
     else:
         posterior, chains = site_summary.conclude(statement, chains, follows_dwell)
-        shown, compared = site_summary.shown(chains, scan, place), (None, "")  # type: ignore[assignment]
+        if run.piled_up:
+            share = scan.exposure() / statement.scan.exposure().clip(1e-300)
+            posterior = posterior._replace(maps=scaled_photons(posterior.maps, share, posterior.described))
+        shown, compared = site_summary.shown(chains, statement.scan, place), (None, "")  # type: ignore[assignment]
     posterior = posterior._replace(
         settings=request.settings() | learned,
         warnings=(*posterior.warnings, *warnings),
@@ -108,8 +117,10 @@ def responds_to_dwell(statement: Statement, always: bool = False) -> bool:
     scan = statement.scan
     if not always and np.all(scan.exposure() == 1):
         return True
-    halved = statement.on(scan.replace(dwell=scan.exposure() / 2))
-    return not np.array_equal(halved.probed[COUNTS], statement.probed[COUNTS])
+    halved = scan.replace(dwell=scan.exposure() / 2)
+    if scan.detector:  # The same pulses then leave the program's own use of the dwell as the only change.
+        halved = halved.replace(detector=scan.detector._replace(pulses=2 * scan.detector.pulses))
+    return not np.array_equal(statement.on(halved).probed[COUNTS], statement.probed[COUNTS])
 
 
 def _ranges(model: Model, scan: Scan) -> dict[str, Range]:

@@ -101,6 +101,5 @@ def _at_guide(scan: Scan) -> Scan:
     """With the guide's pixels, and no photons."""
     assert scan.guide is not None
     blank = Scan.blank((*scan.guide.shape[:2], scan.bins))
-    return scan.replace(
-        histograms=blank.histograms, rows=blank.rows, cols=blank.cols, dwell=None, dark_rate=None
-    )
+    by_pixel = dict.fromkeys(("dwell", "dwell_share", "dark_rate"))
+    return scan.replace(histograms=blank.histograms, rows=blank.rows, cols=blank.cols, **by_pixel)
