@@ -25,6 +25,7 @@ nav:
       - docs/text-files.md
       - docs/input.md
       - docs/response.md
+      - docs/detectors.md
       - docs/calibration.md
       - docs/guide.md
       - docs/video.md

@@ -15,7 +15,14 @@ def with_dark_level(
     counts: Shaped[np.ndarray, "row col band bin"], level: ArrayLike | None
 ) -> tuple[np.ndarray, list[str]]:
     """Return the counts with `level` added to each bin, and notes. Pixels that stay negative are masked."""
-    if level is None or counts.dtype.kind not in "iuf":
+    if counts.dtype.kind not in "iuf" or not counts.size:
+        return counts, []
+    if level is None:
+        if counts.dtype.kind != "u" and -np.inf < (least := counts.min()) < 0:
+            raise InputError(
+                f"the counts hold negative values, down to {least:g}; give raw photon counts, or the level that was "
+                "subtracted from each bin with --dark-level (in Python, dark_level=)"
+            )
         return counts, []
     level = amounts(level, "the dark level", counts.shape[:2] if np.ndim(level) else ())
     # Single precision holds whole numbers exactly up to 2²⁴, and halves the memory that a large scan takes.

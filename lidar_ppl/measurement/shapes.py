@@ -61,10 +61,6 @@ def check_whole(values: np.ndarray, name: str, remedy: str) -> None:
         fault = "NaN or infinite values"
     elif values.min(initial=0) < 0:
         fault = f"negative values, down to {values.min():g}"
-        if "counts" in name:
-            remedy += (
-                ", or the level that was subtracted from each bin with --dark-level (in Python, dark_level=)"
-            )
     elif kind == "f" and (fractional := values != np.floor(values)).any():
         fault = f"fractional values, such as {values[fractional][0]}"
     elif float(values.max(initial=0)) >= 2**40:

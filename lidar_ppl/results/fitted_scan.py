@@ -59,7 +59,7 @@ def as_fitted(result: Any, scan: Scan, piled_up: bool = False) -> tuple[xr.DataT
 
 def at_dwell_of(tree: xr.DataTree, scan: Scan) -> xr.DataTree:
     """Return the result with the photons of the dwell that pile-up has left the scan, and not of its whole dwell."""
-    if not scan.detector and scan.dwell_share is None:
+    if (not scan.detector and scan.dwell_share is None) or "maps" not in tree.children:
         return tree
     maps, dwell = tree["maps"].to_dataset(), tree["constant_data"].to_dataset()["dwell"].values
     values = {str(name): x.values for name, x in maps.items()}

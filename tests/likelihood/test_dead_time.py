@@ -25,6 +25,10 @@ DETECTORS = {
 }
 
 
+# Few pulses stay live in these, and the firings that were not recorded are a large and random part of the rest.
+LOOSER = {"longer than the period": 2, "a period beyond the window": 2}
+
+
 def one_pixel(rng, times):
     dead, electronics, period = times or (0, 0, BINS)
     warm_up = 20 * bool(times)
@@ -78,7 +82,8 @@ def likeliest_flux(scan):
 )
 def test_the_likelihood_peaks_at_the_true_flux(name):
     signal, background = likeliest_flux(recorded(name))
-    assert (signal, background) == (pytest.approx(1, abs=0.021), pytest.approx(1, abs=0.031))
+    assert signal == pytest.approx(1, abs=0.021 * LOOSER.get(name, 1))
+    assert background == pytest.approx(1, abs=0.031)
 
 
 @pytest.mark.slow
@@ -91,8 +96,10 @@ def test_the_poisson_equivalent_has_the_true_flux_and_depth(name):
     scan = recorded(name).without_pile_up()
     flux = scan.pooled() / (PULSES * scan.exposure().sum())
     returned = flux[27:37] - TRUE[2] / BINS
-    assert returned.sum() == pytest.approx(TRUE[0], rel=0.03)
-    assert np.average(np.arange(10), weights=returned) == pytest.approx(IRF @ np.arange(10), abs=0.06)
+    assert returned.sum() == pytest.approx(TRUE[0], rel=0.03 * LOOSER.get(name, 1))
+    assert np.average(np.arange(10), weights=returned) == pytest.approx(
+        IRF @ np.arange(10), abs=0.06 * LOOSER.get(name, 1)
+    )
     assert (flux.sum() - returned.sum()) == pytest.approx(TRUE[2], rel=0.04)
     np.testing.assert_allclose(scan.whole_dwell(), 1)
 

@@ -1,5 +1,7 @@
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
@@ -93,6 +95,45 @@ def test_pile_up_is_undone_and_the_intervals_allow_for_it(signal):
         lp.correct(lp.Scan.from_counts(counts, **INSTRUMENT), pulses=100)
     with pytest.raises(lp.InputError, match="already been corrected"):
         lp.correct(scan, pulses=pulses)
+
+
+def first_photons(flux, pulses):
+    chance = -np.diff(np.exp(-flux.cumsum(-1)), prepend=1, append=0)
+    return lp.Scan.from_counts(np.random.default_rng(0).multinomial(pulses, chance)[..., :-1], **INSTRUMENT)
+
+
+def test_a_fit_learns_the_pulses_and_its_checks_remember_them():
+    flux = np.repeat([0.2, 2.5], 8) * np.ones((12, 1))
+    scan = first_photons(flux[..., None] * shape_at(50.3) + 0.2 / BINS, 800)
+    result = lp.fit(scan, "fast-detection", progress=False)
+    assert result.attrs["learned_pulses"] == pytest.approx(800, rel=0.01)
+    assert "were learned" in result.attrs["notes"]
+    for half in np.s_[:, :8], np.s_[:, 8:]:
+        assert np.mean(result["maps"]["signal"].values[half] / flux[half]) == pytest.approx(800, rel=0.05)
+        assert result["maps"]["depth_bin"].values[half].mean() == pytest.approx(50.3, abs=0.08)
+    assert not lp.residuals(result, scan).findings
+    assert lp.replicate(result, scan)[0].photons == pytest.approx(scan.photons, rel=0.02)
+
+
+@pytest.mark.long
+def test_a_program_with_counts_has_the_detectors_own_likelihood():
+    def program(scan):
+        flux, depth = (
+            numpyro.sample("flux", dist.Uniform(1, 9)),
+            numpyro.sample("depth_bin", dist.Uniform(45, 55)),
+        )
+        arrived = 300 * scan.exposure()
+        scene = Scene.single(flux * arrived, scan.from_input_bins(depth), 0.4 * arrived * scan.bins / BINS)
+        numpyro.sample("counts", lp.distributions.Counts(scene, scan), obs=scan.counts())
+
+    scan = lp.correct(
+        first_photons(np.full((4, 4, 1), 6) * shape_at(50.3) + 0.4 / BINS, 300), pulses=300
+    ).gate(30, 70)
+    result = lp.fit(scan, program, warmup=100, draws=150, chains=1, progress=False)
+    for name, true, widest in ("flux", 6, 0.25), ("depth_bin", 50.3, 0.08):
+        draws = result["posterior"][name].values
+        assert abs(draws.mean() - true) < 3.5 * draws.std() < 3.5 * widest
+    assert lp.replicate(result, scan, model=program)[0].detector == scan.detector
 
 
 def test_a_result_remembers_the_fog_and_the_hot_pixels_that_it_found():

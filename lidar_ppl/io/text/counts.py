@@ -24,6 +24,7 @@ from lidar_ppl.io.text.numbers import NUMBER, parse_numbers
 from lidar_ppl.io.text.photons import from_list, listed_frames, lists_photons, pooled_list
 from lidar_ppl.io.text.source import BLOCK, Text, open_text
 from lidar_ppl.io.text.table import Table, parse_table
+from lidar_ppl.measurement.dark_level import with_dark_level
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import check_whole
 from lidar_ppl.measurement.units import even_step
@@ -55,6 +56,10 @@ def read_text(path: Path, choice: Choice) -> Scan:
     flag = "--channel N (or for an image --pixels, and for a list of photons a header row: row, col, bin)"
     curve = choose_curve(path, curves, choice, flag)
     warnings = _doubts(path, found, curve) if isinstance(found, Table) else ()
+    restored, added = with_dark_level(curve.values.reshape(1, 1, 1, -1), choice.dark_level)
+    curve = curve._replace(
+        values=np.ma.getdata(restored).reshape(curve.values.shape), notes=(*curve.notes, *added)
+    )
     check_whole(
         curve.values, f"the counts in {path}", "give raw photon counts, with no separator of thousands"
     )

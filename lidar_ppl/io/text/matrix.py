@@ -140,9 +140,8 @@ def from_matrix(path: Path, table: Table, choice: Choice, stated: float | None) 
         )
     across, names, notes = _orientation(matrix, choice)
     counts, axis = _histograms(path, matrix, across, stated)
-    if choice.dark_level is not None:
-        counts, restored = with_dark_level(counts[None, None], choice.dark_level)
-        counts, notes = counts.data[0, 0], [*notes, *restored]
+    restored, added = with_dark_level(counts[None, None], choice.dark_level)
+    counts, notes = np.ma.getdata(restored)[0, 0], [*notes, *added]
     check_whole(counts, f"the counts in {path}", "give a raw photon count in every cell")
     if across:
         counts, names, summed = _by_labels(path, counts, matrix, names)

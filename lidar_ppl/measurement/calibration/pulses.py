@@ -23,7 +23,8 @@ _SIGMAS = 5.0  # Evidence counts from this many standard deviations.
 _FEWEST_PHOTONS, _FEWEST_PIXELS = 20, 16
 _PIXELS, _PAIRS = 128, 1500  # The samples hold at most so many.
 _LEAST_FLUX, _MOST_FLUX = 0.05, 12.0  # The brightest pixel's photons for each pulse are sought in this range.
-_CANDIDATES, _NODES, _STEPS = 200, 9, 3
+_CANDIDATES, _STEPS = 200, 3
+_ROUGH_NODES, _NODES = 9, 25  # The likelihood is computed at so many fluxes, to screen a scan and to fit it.
 _LAGS, _FAR = (
     np.arange(-10, 15),
     6,
@@ -81,7 +82,7 @@ def learn_pulses(scan: Scan) -> int | None:
         return None
     else:
         of_totals = np.zeros_like(pulses)
-    found = pulses[np.argmax(of_totals + whole.by_pulses(whole.profiles(), pulses))]
+    found = pulses[np.argmax(of_totals + whole.by_pulses(whole.profiles(_NODES), pulses))]
     return int(found) if np.isfinite(found) and whole.is_explained_by(found) else None
 
 
@@ -118,7 +119,7 @@ def _log_likelihood_of_totals(totals: np.ndarray, dwell: np.ndarray, pulses: Can
 
 def _narrower_when_brighter(near: "_Sample", pulses: Candidates) -> bool:
     """Return whether pile-up fits the returns clearly better than any one distortion that is the same in all."""
-    profiles = near.profiles()
+    profiles = near.profiles(_ROUGH_NODES)
     of_pulses = near.by_pulses(profiles, pulses)
     common = chebyshev.chebval(np.linspace(-1, 1, _CANDIDATES), profiles.sum(1)).max()
     return bool(of_pulses.max() - common > _SIGMAS**2 / 2) and near.is_explained_by(
@@ -174,13 +175,13 @@ class _Sample(NamedTuple):
         live = np.multiply.outer(pulses, self.dwell) - self.earlier + 0.5
         return (-np.log1p(-self.counts.sum(1) / live)).clip(0, _MOST_FLUX)
 
-    def profiles(self) -> Float[np.ndarray, "coefficient pixel"]:
+    def profiles(self, number: int) -> Float[np.ndarray, "coefficient pixel"]:
         """Return each pixel's log-likelihood as a Chebyshev series in log(1 + flux)."""
-        nodes, logs, state = chebyshev.chebpts2(_NODES), [], self._start()
+        nodes, logs, state = chebyshev.chebpts2(number), [], self._start()
         for node in nodes:
             state, expected = self._fitted(state, np.expm1((node + 1) / 2 * np.log1p(_MOST_FLUX)))
             logs.append(xlogy(self.counts, expected).sum(1))
-        return chebyshev.chebfit(nodes, np.array(logs) - logs[0], _NODES - 1)
+        return chebyshev.chebfit(nodes, np.array(logs) - logs[0], number - 1)
 
     def by_pulses(self, profiles: Float[np.ndarray, "coefficient pixel"], pulses: Candidates) -> Candidates:
         """Return the log-likelihood of all the photons' times, given their numbers."""
