@@ -27,7 +27,7 @@ class Counts(dist.Distribution):
         scene: The returns and the background.
     """
 
-    pytree_data_fields = ("scene", "pulse", "pulses")
+    pytree_data_fields: tuple[str, ...] = ("scene", "pulse", "pulses")
     pytree_aux_fields = ("detector",)
 
     def __init__(self, scene: Scene, like: Scan) -> None:

@@ -132,7 +132,7 @@ class Detector(NamedTuple):
         beyond = self._beyond(
             bins, inside(np.arange(pulses.size)[:, None]), pulses, ambient, lambda *_: 0, np
         )
-        sums = np.pad(beyond.cumsum(1), ((0, 0), (1, 0)))
+        sums = np.pad(np.cumsum(beyond, 1), ((0, 0), (1, 0)))
         fired = self._periodic(bins, inside(owner), lambda cells: sums[owner, cells])
         return pulses[owner] - self._after_recorded(fired, time)
 

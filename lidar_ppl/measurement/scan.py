@@ -350,7 +350,7 @@ class Scan(Struct):
             scan = with_less_dwell(self, (pulses - early).clip(0).round(6) / pulses).replace(detector=None)
             scan = scan.with_bins(kept).replace(detector=self.detector)
         else:
-            scan = self.with_bins(kept)  # type: ignore[assignment]
+            scan = self.with_bins(kept)
         low, high = self.start + self.stride * first, self.start + self.stride * last
         return scan.replace(start=low).noting(f"gated to bins {low}:{high}")  # type: ignore[return-value]
 

@@ -150,9 +150,8 @@ class _Sample(NamedTuple):
         width = max(response.fwhm, 1.0)
         peak = strongest_bins(entries, pixels.size, scan.bins, width)
         near = (peak[:, None] + max(1, round(width / 4)) * _LAGS).clip(0, scan.bins)
-        ahead, behind = (
-            np.linspace(*x, _FAR + 1, axis=1) for x in ((0, near[:, 0]), (near[:, -1], scan.bins))
-        )
+        ahead = np.linspace(0, near[:, 0], _FAR + 1, axis=1)
+        behind = np.linspace(near[:, -1], scan.bins, _FAR + 1, axis=1)
         edges = np.c_[ahead[:, :-1], near, behind[:, 1:]].astype(np.int64)
         first = np.arange(pixels.size)[:, None] * scan.bins
         places = np.searchsorted(entries.histogram * scan.bins + entries.bin, first + edges)
