@@ -10,6 +10,7 @@ from . import scenes as scenes
 from ._compute.compiled_code import keep_compiled_code as keep_compiled_code
 from ._util.errors import FitWarning as FitWarning
 from ._util.errors import InputError as InputError
+from .calibrating import calibrate as calibrate
 from .checking.arviz_groups import add_predictive as add_predictive
 from .checking.comparison import compare as compare
 from .checking.predictive import replicate as replicate
@@ -22,7 +23,6 @@ from .io.export.single_file import write as write
 from .io.loading import load as load
 from .io.reading import read as read
 from .measurement.calibrated import Instrument as Instrument
-from .measurement.calibration.recordings import calibrate as calibrate
 from .measurement.classes import Classes as Classes
 from .measurement.corrections import correct as correct
 from .measurement.response import Response as Response

@@ -233,6 +233,7 @@ def read(
     )
     # A calibrated response was measured on corrected photons, so it needs no widening.
     scan = scan.replace(response=calibrated or scan.response)
+    scan = known.with_ranges(scan, bool(calibrated)) if known else scan
     if gate is not None and "window" not in scan.settled:
         scan = scan.gate(*parse_span(gate, "the gate"))
     scan = selection.reduced(scan if rebin == 1 else scan.rebin(rebin))

@@ -1,5 +1,6 @@
 """What a calibration knows of an instrument, and what of that belongs to single pixels."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from jaxtyping import Bool, Float
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.measurement.guide import Guide, within
+from lidar_ppl.measurement.range_calibration import RangeCalibration
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.timing import Delays
@@ -31,6 +33,7 @@ class Instrument(Struct):
         time_zero: The bin at which a target at no distance would return.
         reversed: Whether the recording was read with time reversed.
         notes: What was found, in words.
+        range_calibration: The scale, the range walk and the remaining error, if it was calibrated at several walls.
     """
 
     size: tuple[int, int] = static()
@@ -44,6 +47,56 @@ class Instrument(Struct):
     time_zero: float | None = static(default=None)
     reversed: bool = static(default=False)
     notes: tuple[str, ...] = static(default=())
+    range_calibration: RangeCalibration | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if fault := next(self._faults(), None):
+            raise InputError(f"the instrument's {fault}; calibrate it again")
+
+    def _faults(self) -> Iterator[str]:
+        """Say which of its values no instrument can have."""
+        for name in ("bad_pixels", "time_offsets", "dark_rate"):
+            if (image := getattr(self, name)) is not None and np.shape(image) != tuple(self.size):
+                yield f"{name} has shape {np.shape(image)}, but its pixels are {self.size}"
+        curves: dict[str, Any] = {"response": self.response and self.response.values}
+        names = "bin_width", "time_offsets", "dark_rate", "bin_widths", "time_zero"
+        for name, values in ({x: getattr(self, x) for x in names} | curves).items():
+            if values is None:
+                continue
+            if np.asarray(values).dtype.kind not in "iuf" or not np.isfinite(values).all():
+                yield f"{name} holds NaN, infinite values or something other than numbers"
+            elif name in ("bin_width", "bin_widths") and np.min(values, initial=1) <= 0:
+                yield f"{name} holds a width of {np.min(values):g}, and all must be positive"
+            elif name in ("dark_rate", "response") and np.min(values) < 0:
+                yield f"{name} holds a negative number of photons, {np.min(values):g}"
+        if self.bin_widths is not None and (np.ndim(self.bin_widths) != 1 or not np.size(self.bin_widths)):
+            yield f"bin_widths has shape {np.shape(self.bin_widths)}, and not one value for each bin"
+        if self.response and not self.response.values.any():
+            yield "response is empty"
+        if self.range_calibration and (self.response is None or self.time_zero is None):
+            yield "range calibration lacks the response or the time zero that it was made with"
+
+    def with_ranges(self, scan: Scan, own_response: bool) -> Scan:
+        """Return the scan with any range calibration. `own_response` says that no flag replaced the response."""
+        if not self.range_calibration:
+            return scan
+        if pulses_given(scan) != self.range_calibration.pulses_given:
+            raise InputError(
+                f"the ranges were calibrated {'with' if self.range_calibration.pulses_given else 'without'} --pulses, "
+                "on which the range walk depends; read the scan in the same way"
+            )
+        scan = scan.replace(range_calibration=self.range_calibration)
+        if not own_response:
+            warning = (
+                "the range calibration was made with the instrument's own response, and another one may shift all "
+                "distances; drop --irf and --irf-fwhm"
+            )
+            scan = scan.replace(warnings=(*scan.warnings, warning))
+        error = 1e3 * scan.metres_per_bin * self.range_calibration.error
+        return scan.noting(
+            f"ranges are corrected by the instrument's calibration, which leaves an error of {error:.2g} mm"
+        )
 
     def check_size(self, size: tuple[int, int]) -> None:
         if size != self.size:
@@ -70,6 +123,10 @@ class Instrument(Struct):
             return None
         known = self.first_bin + np.arange(self.bin_widths.size)
         return np.interp(scan.input_bins(), known, self.bin_widths, 1, 1)
+
+
+def pulses_given(scan: Scan) -> bool:
+    return scan.detector is not None or "pile-up" in scan.corrected
 
 
 class PixelMaps(NamedTuple):

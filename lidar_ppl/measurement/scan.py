@@ -28,6 +28,7 @@ from lidar_ppl.measurement.instrument import (
 from lidar_ppl.measurement.pile_up import poisson_equivalent, with_less_dwell
 from lidar_ppl.measurement.pixel_binning import binned_histograms, binned_response, in_blocks, parse_block
 from lidar_ppl.measurement.pixel_grid import PixelGrid, indexed
+from lidar_ppl.measurement.range_calibration import RangeCalibration
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.shapes import check_indices, full_shape
 from lidar_ppl.measurement.track import Profile
@@ -72,6 +73,7 @@ class Scan(Struct):
         detector: The one that recorded these counts, if they are piled up and so are not Poisson.
         dwell_share: The share of each pixel's true dwell that `dwell` is, where pile-up has cost the rest.
         learned_pulses: The pulses in a pixel of unit dwell, if a fit learned them.
+        range_calibration: What corrects the ranges of a fit, from an instrument that was calibrated at several walls.
         notes: What was assumed or changed on the way here.
         warnings: Reasons to distrust any fit of these photons.
 
@@ -107,6 +109,7 @@ class Scan(Struct):
     detector: Detector | None = static(default=None)
     dwell_share: Float[np.ndarray, "row col"] | None = None
     learned_pulses: int | None = static(default=None)
+    range_calibration: RangeCalibration | None = static(default=None)
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 

@@ -10,6 +10,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.summary import Summary
 from lidar_ppl.results.goodness.assessment import Assessment, assess, sample_size, too_few_photons
 from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.results.systematic import SHAPE_ERROR
 
 
 def assessed(summary: Summary, maps: Mapping[str, np.ndarray], scan: Scan, pixels: float) -> Assessment:
@@ -29,4 +30,5 @@ def tested(
     # A wrong model also leaves doubt, which more photons would not remove.
     if summary.probabilistic and not found.findings and TOO_FEW_PHOTONS not in names_in(warnings):
         warnings += tuple(filter(None, [too_few_photons(maps, scan)]))
-    return posterior._replace(maps={**posterior.maps, "misfit": found.misfit}, warnings=warnings)
+    added = {"misfit": found.misfit, SHAPE_ERROR: np.full(found.misfit.shape, found.shape_error)}
+    return posterior._replace(maps={**posterior.maps, **added}, warnings=warnings)

@@ -7,6 +7,7 @@ import xarray as xr
 from jaxtyping import Float
 
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.results.systematic import in_metres
 
 PIXEL = ("row", "col")
 COARSE = "coarse_maps"  # the group with the maps of the scan's own pixels, where `maps` are upsampled
@@ -28,6 +29,7 @@ MAPS: dict[str, tuple[str, ...]] = {
     "radial_speed_bin": ("speed away from the sensor, where it is determined", "bin/frame"),
     "range_m": ("range from the input's first bin", "m"),
     "range_sd_m": ("standard deviation of the range", "m"),
+    "range_systematic_sd_m": ("the systematic part of the range's standard deviation", "m"),
     "distance_m": ("range from the sensor", "m"),
     "signal": ("signal, given a surface", "photons"),
     "signal_sd": ("standard deviation of the signal", "photons"),
@@ -46,6 +48,7 @@ MAPS: dict[str, tuple[str, ...]] = {
     "return_confidence": ("probability that a return lies within radius_bin of its estimate", "1", "layer"),
     "return_range_m": ("range of each return", "m", "layer"),
     "return_range_sd_m": ("standard deviation of each return's range", "m", "layer"),
+    "return_range_systematic_sd_m": ("the systematic part of each return's standard deviation", "m", "layer"),
     "return_distance_m": ("range of each return from the sensor", "m", "layer"),
     "return_signal": ("signal of each return", "photons", "layer"),
     "return_signal_low": ("5% point of each return's signal", "photons", "layer"),
@@ -84,15 +87,14 @@ def to_dataset(
     found: Mapping[str, np.ndarray], scan: Scan, described: Mapping[str, tuple[str, ...]]
 ) -> xr.Dataset:
     """The maps with their axes and units, and with depths in metres too. `described` adds to `MAPS`."""
-    bin_metres, found = scan.metres_per_bin, dict(found)
-    if scan.dwell_share is not None:
-        found = scaled_photons(found, 1 / scan.dwell_share, described)
+    found = dict(found)
     ours, facts = found.keys() - described.keys(), {**MAPS, **described}
     if "depth_sd_bin" in ours:
-        metres = np.where(found["detected"], bin_metres, np.nan)
-        found |= {"range_m": found["depth_bin"] * metres, "range_sd_m": found["depth_sd_bin"] * metres}
+        found |= in_metres(found, scan, "depth")
     if "return_bin" in ours:
-        found |= {f"return_range{sd}_m": found[f"return{sd}_bin"] * bin_metres for sd in ("", "_sd")}
+        found |= in_metres(found, scan, "return")
+    if scan.dwell_share is not None:
+        found = scaled_photons(found, 1 / scan.dwell_share, described)
     maps = xr.Dataset(
         {
             name: ((*PIXEL, *axes), np.array(found[name]), {"long_name": meaning, "units": unit})

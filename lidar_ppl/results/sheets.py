@@ -22,6 +22,7 @@ OF_EACH_RETURN = {
         name: f"return_{name}"
         for name in ("range_m", "range_sd_m", "distance_m", "signal", "row_slope_bin", "col_slope_bin")
     },
+    "range_systematic_sd_m": "return_range_systematic_sd_m",
 }
 _KEPT_GROUPS = "maps", "example", "constant_data"  # the others describe all sheets together
 

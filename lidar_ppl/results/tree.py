@@ -19,6 +19,7 @@ from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.migrations import stored_options
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.stored_response import REFINED
+from lidar_ppl.results.systematic import extrapolation_warnings
 
 FORMAT_VERSION = 1
 _NM = {"units": "nm"}
@@ -37,10 +38,8 @@ def build(
 
     `family` is the model of ours whose maps these are, or empty for none. By default it is `model`.
     """
-    response, maps = (
-        scan.require_response(),
-        to_dataset(_within_period(posterior.maps, scan), scan, posterior.described),
-    )
+    response, ranged = scan.require_response(), _within_period(posterior.maps, scan)
+    maps = to_dataset(ranged, scan, posterior.described)
     if (
         scan.dark_rate is not None
         and "background" in maps
@@ -77,11 +76,12 @@ def build(
         "range_offset_m": 0.0,
         "refractive_index": scan.refractive_index,
         **({} if response.doubt is None else {REFINED: response.doubt * scan.stride}),
+        **({"range_calibration": scan.range_calibration.to_json()} if scan.range_calibration else {}),
         **({"pixel_grid": grid.to_json()} if grid else {}),
         **({"learned_pulses": scan.learned_pulses} if scan.learned_pulses else {}),
         **({"segment_m": scan.profile.segment} if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
-        **warning_attributes([*scan.warnings, *posterior.warnings]),
+        **warning_attributes([*scan.warnings, *posterior.warnings, *extrapolation_warnings(ranged, scan)]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),
     }

@@ -47,6 +47,8 @@ def write_all():
     for number in (1, 2):
         np.save(f"shots/frame_{number}.npy", counts)
     np.savez("wall.npz", counts=histograms(rng, np.full((6, 8), 500), 40, 10), bin_width=1e-10)
+    for name, depth in (("near", 23.3), ("middle", 43.4), ("far", 63.4)):
+        np.savez(f"{name}.npz", counts=histograms(rng, np.full((6, 8), 500), depth, 10), bin_width=1e-10)
     np.savez("dark.npz", counts=rng.poisson(0.5, counts.shape), bin_width=1e-10)
 
     cells = np.empty((6, 8), object)

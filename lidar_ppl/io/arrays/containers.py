@@ -20,6 +20,7 @@ from lidar_ppl.measurement.corrections import correct, without_pixels
 from lidar_ppl.measurement.dark_level import with_dark_level
 from lidar_ppl.measurement.detector import Detector
 from lidar_ppl.measurement.pile_up import with_detector
+from lidar_ppl.measurement.range_calibration import RangeCalibration
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.shapes import amounts
 from lidar_ppl.measurement.units import parse_time, parse_width
@@ -29,7 +30,7 @@ _RESERVED = {
     *("irf", "irf_peak", "bin_width", "dwell", "recorded", "background_shape", "mask", "acquisition_offset"),
     *("wavelengths", "endmembers", "reflectances", "materials", "class_shape", "class_rate", "class_names"),
     *("time_offset", "dark_counts", "bin_widths", "refractive_index", "corrected", "guide"),
-    *("detector_pulses", "detector_bins", "dwell_share"),
+    *("detector_pulses", "detector_bins", "dwell_share", "range_calibration"),
 }
 _HISTOGRAMS = re.compile(r"(.*[./])?hist(ogram)?s?", re.IGNORECASE)
 _SPECTRAL = {"wavelengths", "endmembers", "reflectances", "class_shape"}
@@ -71,6 +72,9 @@ def from_contents(
         scan = scan.with_instrument(refractive_index=one_value(contents, "refractive_index"))
     if "corrected" in contents.variables:
         scan = scan.replace(corrected=tuple(map(str, contents.load("corrected", "text").ravel())))
+    if "range_calibration" in contents.variables:
+        text = "".join(map(str, contents.load("range_calibration", "text").ravel()))
+        scan = scan.replace(range_calibration=RangeCalibration.from_json(text))
     if "recorded" in contents.variables:
         recorded = amounts(
             np.ma.filled(contents.load_masked("recorded"), 0).ravel(), "recorded", (scan.bins,)

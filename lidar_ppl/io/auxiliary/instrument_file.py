@@ -10,12 +10,11 @@ from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.variables import existing, reading
 from lidar_ppl.measurement.calibrated import Instrument
+from lidar_ppl.measurement.range_calibration import RangeCalibration
 from lidar_ppl.measurement.response import Response
-from lidar_ppl.measurement.shapes import amounts
-from lidar_ppl.measurement.timing import Delays
 from lidar_ppl.measurement.units import parse_width
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 VERSION_ATTRIBUTE = "instrument_format_version"
 
 
@@ -40,23 +39,40 @@ def read_instrument(source: str | os.PathLike[str]) -> Instrument:
 
 
 def _checked(arrays: dict[str, np.ndarray], attributes: dict[Any, Any]) -> Instrument:
-    rows, cols = size = arrays["bad_pixels"].shape
-    known: dict[str, Any] = {}
-    if "response" in arrays:
-        peak = checks.whole(0, arrays["response"].size - 1)("response_peak", attributes["response_peak"])
-        known["response"] = Response.from_histogram(arrays["response"], clean=True).replace(peak=peak)
-    if "time_offset" in arrays:
-        known["time_offsets"] = Delays.of(arrays["time_offset"], (rows, cols)).bins
-    if "dark_rate" in arrays:
-        known["dark_rate"] = amounts(arrays["dark_rate"], "dark_rate", size)
-    return Instrument(
-        (rows, cols),
+    """`Instrument` checks its own values."""
+    needed = (
+        "bad_pixels",
+        "bin_width_s",
+        "first_bin",
+        "reversed",
+        "notes",
+        *["response_peak"] * ("response" in arrays),
+    )
+    if missing := [name for name in needed if name not in arrays and name not in attributes]:
+        raise InputError(f"the instrument file lacks {missing[0]}; calibrate again")
+    bad, response = arrays["bad_pixels"], None
+    if bad.ndim != 2 or not np.isin(bad, (0, 1)).all() or bad.all():
+        raise InputError(
+            "the instrument's bad_pixels must be an image of 0 and 1 that keeps at least one pixel; calibrate again"
+        )
+    if (values := arrays.get("response")) is not None:
+        peak = checks.whole(0, values.size - 1)("the instrument's response_peak", attributes["response_peak"])
+        response = Response(values.reshape(1, -1), peak)
+    ranges = attributes.get("range_calibration")
+    instrument = Instrument(
+        bad.shape,
         parse_width(attributes["bin_width_s"], "the instrument's bin width"),
-        arrays["bad_pixels"] > 0,
-        bin_widths=arrays.get("bin_widths"),
-        first_bin=int(attributes["first_bin"]),
-        time_zero=checks.optional(checks.number())("time_zero_bin", attributes.get("time_zero_bin")),
-        reversed=bool(attributes["reversed"]),
-        notes=tuple(json.loads(attributes["notes"])),
-        **known,
+        bad > 0,
+        response,
+        arrays.get("time_offset"),
+        arrays.get("dark_rate"),
+        arrays.get("bin_widths"),
+        checks.whole(-(2**53), 2**53)("the instrument's first_bin", attributes["first_bin"]),
+        checks.optional(checks.number())("the instrument's time_zero_bin", attributes.get("time_zero_bin")),
+        bool(attributes["reversed"]),
+        tuple(json.loads(attributes["notes"])),
+        None if ranges is None else RangeCalibration.from_json(ranges),
+    )
+    return instrument.replace(
+        response=response and response.replace(values=response.values / response.values.sum())
     )

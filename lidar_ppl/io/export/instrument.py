@@ -37,6 +37,7 @@ def write_instrument(instrument: Instrument, path: Path) -> None:
         "response_peak": response and response.peak,
         "time_zero_bin": instrument.time_zero,
         "reversed": int(instrument.reversed),
+        "range_calibration": instrument.range_calibration and instrument.range_calibration.to_json(),
         "notes": json.dumps(instrument.notes),
     }
     dataset = xr.Dataset(

@@ -75,6 +75,7 @@ def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
             None if scan.dark_rate is None else scan.dark_rate * scan.bins * scan.stride,
         ),
         "guide": ("guide_row guide_col channel", scan.guide),
+        "range_calibration": ("json", scan.range_calibration and (scan.range_calibration.to_json(),)),
         "corrected": ("correction", scan.corrected or None),
     }
     if detector := scan.detector:

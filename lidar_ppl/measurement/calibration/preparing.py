@@ -25,6 +25,8 @@ def screened(scan: Scan) -> Scan:
 
 def with_detector_learned(scan: Scan) -> Scan:
     """Return the scan with the detector that its photons show. Hot pixels go first, since they would hide it."""
+    if scan.range_calibration:  # Its range walk holds the pile-up already.
+        return scan
     return scan if scan.detector or IDEAL in scan.settled else with_learned_pulses(screened(scan))
 
 

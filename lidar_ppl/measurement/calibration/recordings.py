@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
-from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.calibrated import Instrument
@@ -18,7 +17,7 @@ from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.time_zero import best_matches
 from lidar_ppl.measurement.timing import Delays, aligned, evened
-from lidar_ppl.measurement.units import METRES, format_time, parse_quantity
+from lidar_ppl.measurement.units import format_time
 
 Image = Float[np.ndarray, "row col"]
 Flags = Bool[np.ndarray, "row col"]
@@ -37,29 +36,14 @@ _AHEAD, _MOST_AHEAD = (
 _TREND = 32  # variations slower than the window over this are light, and not the bins' widths
 
 
-def calibrate(
-    scan: Scan, *, dark: Scan | None = None, distance: str | float | None = None, reversed: bool = False
-) -> Instrument:
-    """Learn an instrument's response, each pixel's delay, the bad pixels, uneven bins and dark counts.
-
-    Args:
-        scan: A recording of a flat wall that is equally far from all pixels, or one with no laser return, which gives
-            only dark counts, bad pixels and uneven bins. It has one band, a bin width, and the whole image.
-        dark: A dark recording, to go with that of a wall.
-        distance: The wall's, such as "1.5m", or in metres. It fixes time zero.
-        reversed: Whether the recordings were read with time reversed, as scans must then be too.
-
-    Returns:
-        What `read` takes as `instrument`.
-    """
-    for recording in (scan, dark) if dark else (scan,):
-        _check(recording)
+def learn_instrument(scan: Scan, dark: Scan | None, metres: float | None, reversed: bool) -> Instrument:
+    """Learn what one recording tells, with its `dark` one. `lidar_ppl.calibrate` explains the arguments."""
+    if dark:
+        check_recording(dark)
     scan, dark = scan.without_pile_up(), dark and dark.without_pile_up()
     size, width = (scan.rows, scan.cols), scan.require_bin_width()
     if dark and (dark.shape[:2] != size or not np.isclose(dark.require_bin_width(), width, 5e-3, 0)):
         raise InputError(f"the wall has {scan}, but the dark recording has {dark}; record both alike")
-    metres = parse_quantity(distance, "the distance", METRES) if isinstance(distance, str) else distance
-    metres = checks.optional(checks.number(0))("the wall's distance", metres)
     response = _rough_response(scan)
     if response is None and (dark or metres is not None):
         raise InputError("the recording shows no wall, which --dark and --distance need; give a wall's first")
@@ -74,11 +58,10 @@ def calibrate(
         found |= _from_dark(dark)
     if response:
         found |= _from_wall(scan, response, found, metres)
-    instrument = Instrument(size, width, reversed=reversed, **found)
-    return instrument.replace(notes=_described(instrument))
+    return Instrument(size, width, reversed=reversed, **found)
 
 
-def _check(scan: Scan) -> None:
+def check_recording(scan: Scan) -> None:
     if not isinstance(scan, Scan):
         raise InputError(f"cannot calibrate from a {type(scan).__name__}; make a scan with lp.read")
     if scan.bands > 1:
@@ -224,7 +207,7 @@ def _bin_widths(photons: np.ndarray, exposure: Float[np.ndarray, "bin"]) -> Floa
     return 1 + seen * (photons - expected) * spread / (spread * expected + 1)
 
 
-def _described(instrument: Instrument) -> tuple[str, ...]:
+def described(instrument: Instrument) -> tuple[str, ...]:
     good, notes = ~instrument.bad_pixels, []
     if response := instrument.response:
         width = format_time(response.fwhm * instrument.bin_width)

@@ -68,6 +68,9 @@ def with_refined_response(scan: Scan) -> Scan:
     given = scan.response
     if given is None or len(given.values) > 1 or given.doubt is not None or "response" in scan.settled:
         return scan
+    # A range calibration holds only for the response with which its walls were fitted.
+    if scan.range_calibration:
+        return scan
     if scan.rows * scan.cols < FEWEST_PIXELS or not (learned := _learn(scan, max(given.fwhm, 1.5))):
         return scan
     width = full_width(learned.shape) * learned.cells.step

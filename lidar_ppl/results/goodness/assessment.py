@@ -12,6 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.goodness import background, returns
 from lidar_ppl.results.goodness.counted import Counted
 from lidar_ppl.results.goodness.patches import Patches
+from lidar_ppl.results.goodness.shape_error import shape_error
 from lidar_ppl.results.goodness.tallies import Tallies, cell_width
 
 # The sample: its pixels, and the most that it may have of occupied bins and of cells.
@@ -38,6 +39,7 @@ class Assessment(NamedTuple):
         findings: The warnings.
         misfit: The share of the photons that the fit misplaces, beyond chance, in the nearest tested patch.
         by_time, by_lag: The photons away from the returns and around them, in the scan's bins.
+        shape_error: The systematic error of a depth from the returns' misfit, in the input's bins.
     """
 
     findings: tuple[str, ...]
@@ -46,6 +48,7 @@ class Assessment(NamedTuple):
     by_lag: Counted
     patches: Patches
     tallies: Tallies
+    shape_error: float
 
 
 def sample_size(scan: Scan) -> float:
@@ -113,6 +116,7 @@ def assess(scene: Scene, scan: Scan, pixels: float, layered: bool, own_fog: bool
         by_lag.pooled(),
         patches,
         tallies,
+        scan.stride * shape_error(tallies, scene, patches),
     )
 
 
