@@ -26,13 +26,13 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import as_recorded, prepared, with_detector_learned
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Layers, Model, Surface
+from lidar_ppl.models import BY_NAME, Layers, Model
 from lidar_ppl.models.catalogue import entry_for
+from lidar_ppl.models.choice import CHOICE, AutoRequest, finished
 from lidar_ppl.models.engines.gibbs import GibbsEngine
-from lidar_ppl.models.goodness import tested
+from lidar_ppl.models.engines.protocol import Fitted
 from lidar_ppl.models.guidance import coloured
 from lidar_ppl.models.request import FitRequest, Program
-from lidar_ppl.models.surface.upsampling import upsampled
 from lidar_ppl.models.video.filtering import check_for_frames
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
@@ -64,7 +64,8 @@ def fit(
         scan: From `read`, or `Scan.from_counts`. For `video`, also a list of scans or what `read_frames` gives, and
             then every map has a leading axis `frame`. If a frame is refused, the error's `result` has those before it.
         model: A name from `lidar-ppl models`, an object from `lidar_ppl.models`, or a NumPyro program: a function of
-            the scan that observes a site named `counts`.
+            the scan that observes a site named `counts`. "auto" fits `surface`, and goes on to `layers` if the
+            photons show further surfaces. `result.attrs["model"]` says which it took, and docs/trust.md how.
         seed: The same seed gives the same result.
         progress: Show a bar on stderr during long work.
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
@@ -83,7 +84,7 @@ def fit(
         to distrust them is raised as a `FitWarning`, and kept in `result.attrs["warnings"]`. Those with a
         fixed name, such as `second-surface`, are also listed in `result.attrs["findings"]`; docs/trust.md has them.
     """
-    request = resolve(model, {"engine": engine, **options})
+    request = requested(model, {"engine": engine, **options})
     if isinstance(scan, Scan) or not is_video(request):
         tree = fit_tree(scan, request, seed, progress, Path(checkpoint) if checkpoint else None, init=init)  # type: ignore[arg-type]
     elif checkpoint or init is not None:
@@ -132,6 +133,13 @@ def _fit_frames(frames: Iterable[Scan], request: FitRequest, seed: int, progress
     return stacker.batch()
 
 
+def requested(model: str | Model | FitRequest | Callable[[Scan], Any], options: dict[str, Any]) -> FitRequest:
+    """As `resolve`, but the model may also be left to the fit."""
+    if isinstance(model, str) and model == defaults.AUTO:
+        return AutoRequest.with_given(options)
+    return resolve(model, options)
+
+
 def resolve(model: str | Model | FitRequest | Callable[[Scan], Any], options: dict[str, Any]) -> FitRequest:
     """Return the request to fit the model of this name, or this model or program, with these options."""
     own = {name: value for name, value in options.items() if name != "engine"}
@@ -139,7 +147,7 @@ def resolve(model: str | Model | FitRequest | Callable[[Scan], Any], options: di
         return model.with_options(**own)
     if isinstance(model, str):
         if model not in BY_NAME:
-            raise unknown("model", model, BY_NAME)
+            raise unknown("model", str(model), BY_NAME)
         model = BY_NAME[model]()
     if not isinstance(model, Model):
         if isinstance(model, type) or not callable(model):
@@ -192,22 +200,26 @@ def fit_tree(
         keeper = keeper.also(init=start and {name: digest(x) for name, x in start.values.items()})
     key = jax.random.fold_in(jax.random.key(seed), piece) if piece else jax.random.key(seed)
     run = Run(key, progress, keeper, frozenset(shared), start, meanwhile, as_recorded(scan, recorded))
-    filled, family = request.with_options(**shared), request.family
     scan = scan.noting(*_notes(request, scan))
-    posterior, example = filled.engine.fit(filled, scan, run)
-    # Some options leave a solver nothing to sample, which shows only now.
-    if start and STARTED not in dict(posterior.diagnostics):
-        raise _without_chains(request, "init")
-    if of_chains and "sample_stats" not in posterior.groups:
-        raise _without_chains(request, of_chains[0])
-    # A user's program may tie its depths in any way, and its confidence alone must tell.
-    tied = not family or isinstance(getattr(request.model, "depths", None), WindowField)
-    posterior = posterior._replace(maps=without_guesses(posterior.maps, scan, tied))
-    if isinstance(filled.model, Surface) and filled.model.upsample:
-        posterior = upsampled(posterior, scan)
-    elif family:
-        posterior = tested(posterior, family.summary, scan)
-    posterior, scan = coloured(posterior, scan), scan.replace(profile=profile)
+
+    def solved(request: FitRequest) -> Fitted:
+        filled = request.with_options(**shared)
+        posterior, example = filled.engine.fit(filled, scan, run)
+        # Some options leave a solver nothing to sample, which shows only now.
+        if start and STARTED not in dict(posterior.diagnostics):
+            raise _without_chains(request, "init")
+        if of_chains and "sample_stats" not in posterior.groups:
+            raise _without_chains(request, of_chains[0])
+        # A user's program may tie its depths in any way, and its confidence alone must tell.
+        tied = not request.family or isinstance(getattr(request.model, "depths", None), WindowField)
+        return Fitted(posterior._replace(maps=without_guesses(posterior.maps, scan, tied)), example)
+
+    if isinstance(request, AutoRequest):
+        request, (posterior, example) = request.fit(solved, scan)
+    else:
+        posterior, example = solved(request)
+        posterior = finished(posterior, request, scan)
+    posterior, scan, family = coloured(posterior, scan), scan.replace(profile=profile), request.family
     return build(
         posterior, example, scan, request.name, request.settings(), seed, family.kind.name if family else ""
     )
@@ -234,6 +246,7 @@ def identity(request: FitRequest, seed: int) -> dict[str, Any]:
     texture = getattr(getattr(model, "texture", None), "mean", None) if request.on_own_solver else None
     return {
         "model": request.name,
+        CHOICE: (isinstance(request, AutoRequest) and request.is_open) or None,
         "seed": seed,
         "engine": None if request.on_own_solver else request.engine.name,
         "fields": undeclared or None,

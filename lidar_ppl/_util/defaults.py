@@ -1,4 +1,5 @@
 """Defaults that the command line shows without importing JAX."""
 
-MODEL = "surface"
+AUTO = "auto"  # in place of a model's name: `surface`, or `layers` where the photons show further surfaces
+MODEL = AUTO
 TILE = 320  # pixels along a side

@@ -12,9 +12,11 @@ SECOND_SURFACE = "second-surface"
 RESPONSE = "response"
 PILE_UP = "pile-up"
 BACKGROUND = "background"
+PHOTON_TOTAL = "photon-total"
 TOO_FEW_PHOTONS = "too-few-photons"
 NOT_CONVERGED = "not-converged"
-MISFITS = (SECOND_SURFACE, RESPONSE, PILE_UP, BACKGROUND)  # under which the model's own account is void
+# Under these the model's own account is void.
+MISFITS = (SECOND_SURFACE, RESPONSE, PILE_UP, BACKGROUND, PHOTON_TOTAL)
 NAMES = (*MISFITS, TOO_FEW_PHOTONS, NOT_CONVERGED)
 
 

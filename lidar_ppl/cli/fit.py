@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lidar_ppl.measurement.geometry import Geometry
     from lidar_ppl.models.request import FitRequest
 
+_OF_ALL_FRAMES = "Model", "Learned"  # These lines are the same for every frame of a folder.
 _WHOLE_ONLY = (
     "reflectivity is not added while tiles or frames are fitted; give its flags to convert afterwards"
 )
@@ -155,9 +156,9 @@ def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: b
         with open_result(result) as tree:
             each.append(json.loads(tree.attrs["warnings"]))
             for label, text in findings(tree, verbose):
-                if label == "Learned" and not number:
+                if label in _OF_ALL_FRAMES and not number:
                     say(label, text)
-                elif label in ("Found", "Trust") or (verbose and label != "Learned"):
+                elif label in ("Found", "Trust") or (verbose and label not in _OF_ALL_FRAMES):
                     say(label, f"{result.parent.name}: {text}")
     for warning in gathered(each, "frames"):
         say("Warning", warning)

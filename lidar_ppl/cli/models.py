@@ -2,7 +2,10 @@
 
 import inspect
 
-from lidar_ppl._util import defaults
+_BY_DEFAULT = {
+    "surface": " (the default)",
+    "layers": " (taken by default where the photons show further surfaces)",
+}
 
 
 def models() -> None:
@@ -11,7 +14,7 @@ def models() -> None:
 
     for name, kind in BY_NAME.items():
         summary = (inspect.getdoc(kind) or "").splitlines()[0]
-        print(f"{name}{' (the default)' * (name == defaults.MODEL)}\n  {summary}")
+        print(f"{name}{_BY_DEFAULT.get(name, '')}\n  {summary}")
         settings = kind().settings()
         for option, (_, meaning, learned, *_) in kind.options.items():
             value = settings.get(option)

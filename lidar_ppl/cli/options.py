@@ -25,7 +25,14 @@ Input = Annotated[
     ),
 ]
 Folder = Annotated[Path, option("--out", "DIR", "Folder for result.nc, report.html and the rest.", "-o")]
-ModelName = Annotated[str, option("--model", "NAME", "See `lidar-ppl models`.")]
+ModelName = Annotated[
+    str,
+    option(
+        "--model",
+        "NAME",
+        "See `lidar-ppl models`. auto takes surface, or layers if it finds further surfaces.",
+    ),
+]
 Settings = Annotated[
     list[str] | None, option("--set", "NAME=VALUE", "An option of the model; may be repeated.")
 ]

@@ -33,10 +33,10 @@ def resumable(state: Path) -> Iterator[None]:
 
 def prepare(model: str, settings: list[str] | None) -> "FitRequest":
     """Refuse a bad model or option before anything is read."""
-    from lidar_ppl.fitting import resolve
+    from lidar_ppl.fitting import requested
 
     keep_compiled_code()
-    return resolve(model, parse_settings(settings))
+    return requested(model, parse_settings(settings))
 
 
 def with_report(out: "ResultFolder", source: str, scan: "Scan | None" = None) -> "ResultFolder":

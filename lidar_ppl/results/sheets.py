@@ -24,6 +24,7 @@ OF_EACH_RETURN = {
     },
     "range_systematic_sd_m": "return_range_systematic_sd_m",
 }
+_OF_THE_STRONGEST = "depth_mean_bin", "signal_sd", "log_bayes_factor"  # no other return has these maps
 _KEPT_GROUPS = "maps", "example", "constant_data"  # the others describe all sheets together
 
 
@@ -112,7 +113,7 @@ def _numbers(given: Sheets, present: Int[np.ndarray, "sheet"]) -> list[int]:
 def _only(maps: xr.Dataset, kept: Bool[np.ndarray, "row col layer"]) -> xr.Dataset:
     number, seen = return_numbers(maps)
     each = (*PIXEL, "layer")
-    chosen = maps.assign(
+    chosen = maps.drop_vars(_OF_THE_STRONGEST, errors="ignore").assign(
         return_number=(
             each,
             np.broadcast_to(number, kept.shape).astype(np.int8),

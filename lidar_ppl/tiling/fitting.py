@@ -14,7 +14,7 @@ from lidar_ppl._util.errors import FitWarning, InputError
 from lidar_ppl._util.files import check_writable, claimed
 from lidar_ppl._util.findings import gathered
 from lidar_ppl._util.progress import progress_bar
-from lidar_ppl.fitting import identity, is_video, resolve
+from lidar_ppl.fitting import identity, is_video, requested
 from lidar_ppl.inference.lattice.potentials import varies_by_place
 from lidar_ppl.inference.mcmc.checkpoint import differences
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry
@@ -85,7 +85,7 @@ def fit_large(
     """
     path, flags = Path(path).expanduser().resolve(), sources.anchored(reading or {})
     target = ResultFolder.of(folder, overwrite, path, flags, intrinsics, directions, scan_angles, pose)
-    chosen, seed = resolve(model, options), checks.whole(0)("the seed", seed)
+    chosen, seed = requested(model, options), checks.whole(0)("the seed", seed)
     tile, workers = (
         checks.whole(3 * tiles.HALO)("tile", tile),
         checks.optional(checks.whole(1))("workers", workers),

@@ -12,7 +12,9 @@ from lidar_ppl.measurement.calibration.pulses import with_shared_pulses
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.window import Window
+from lidar_ppl.models.choice import AutoRequest, Choice
 from lidar_ppl.models.request import FitRequest
+from lidar_ppl.results.goodness.remedies import SHARED_BACKGROUND
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.stored_response import stored_response, with_fitted_response
 from lidar_ppl.results.tree import learned
@@ -29,6 +31,7 @@ class Shared(NamedTuple):
     background_shape: Float[np.ndarray, "bin"] | None
     bins: Int[np.ndarray, "bin"]
     settled: Settled
+    choice: Choice | None
     pulses: int | None = None
 
     @classmethod
@@ -36,13 +39,16 @@ class Shared(NamedTuple):
         known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
         shape = known["background_shape"].values if "background_shape" in known else None
         settled = Settled(stored_response(sample), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
-        return cls(learned(sample), shape, bins, settled, sample.attrs.get("learned_pulses"))
+        return cls(learned(sample), shape, bins, settled, Choice.stored_in(sample), sample.attrs.get("learned_pulses"))
 
     def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
+        settled += () if "flat background" in scan.settled else (SHARED_BACKGROUND,)
         scan = scan.replace(background_shape=self.background_shape, settled=settled)
         scan = with_fitted_response(scan, self.settled.response)
         scan = with_shared_pulses(scan, self.pulses)
+        if isinstance(request, AutoRequest):
+            request = request.replace(choice=self.choice or request.choice)
         return fit_tree(scan, request, seed, False, shared=self.options, piece=number)
 
 

@@ -47,7 +47,7 @@ CASES = {
     "sound": (30, lambda: poisson(30 * pulse(60.3) + 0.1), []),
     "sound and bright": (1e6, lambda: poisson(1e6 * pulse(60.3) + 100), []),
     "slight ripple": (1e4, lambda: poisson(1e4 * pulse(60.3) + 1e3 * (1 + 0.03 * np.sin(TIME / 20))), []),
-    "faint echo": (1e4, lambda: poisson(1e4 * pulse(60.3) + 300 * pulse(150) + 10), []),
+    "faint second": (1e4, lambda: poisson(1e4 * pulse(60.3) + 300 * pulse(150) + 10), ["second-surface"]),
     "second": (6, lambda: poisson(6 * pulse(60.3) + 4 * pulse(150) + 0.05), ["second-surface"]),
     "wide": (50, lambda: poisson(50 * pulse(60.3, lp.Response.gaussian(7)) + 0.05), ["response"]),
     "first photon": (30, lambda: first_photons(0.1 * pulse(60.3) + (0.2 + COL / 12) / 256), ["pile-up"]),

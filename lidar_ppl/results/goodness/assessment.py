@@ -9,8 +9,11 @@ from jaxtyping import Float
 from lidar_ppl._util.findings import BACKGROUND, PILE_UP, RESPONSE, SECOND_SURFACE, TOO_FEW_PHOTONS, finding
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.results.goodness import background, returns
+from lidar_ppl.results.goodness import background, remedies, returns
 from lidar_ppl.results.goodness.counted import Counted
+from lidar_ppl.results.goodness.echoes import find_echoes
+from lidar_ppl.results.goodness.edges import hidden_surface
+from lidar_ppl.results.goodness.faint_surfaces import faint_surface
 from lidar_ppl.results.goodness.patches import Patches
 from lidar_ppl.results.goodness.shape_error import shape_error
 from lidar_ppl.results.goodness.tallies import Tallies, cell_width
@@ -22,15 +25,6 @@ _OF_SIGNAL, _WRONG_TAIL = 0.01, 0.1  # shares of the signal, beside which an err
 _SHOWN = 2.0  # standard deviations, beyond which a residual enters the map
 _UNDECIDED = 0.3  # the mean probability of the other decision on presence
 _RIGHT = 0.5  # the share of detections that are right by the model's own account
-
-_PULSES = (
-    "so depths come early and empty pixels may be filled; give or check the pulses in a pixel with --pulses N, and "
-    "add --dead-time for a free-running detector"
-)
-_CALIBRATE = (
-    "unless each pixel spans a range of depths, measure the response again and give it with --irf FILE, or learn it "
-    "with --irf auto"
-)
 
 
 class Assessment(NamedTuple):
@@ -62,26 +56,36 @@ def sample_size(scan: Scan) -> float:
     return min(np.clip(_SHARE * pixels, _FEWEST_PIXELS, _MOST_PIXELS), max(affordable, 81))
 
 
-def assess(scene: Scene, scan: Scan, pixels: float, layered: bool, own_fog: bool) -> Assessment:
+def assess(
+    scene: Scene, scan: Scan, pixels: float, layered: bool, own_fog: bool, layers_tried: bool = False
+) -> Assessment:
     """
     Args:
         scene: The fit's estimate.
         pixels: How many to test.
         layered: The model has several returns in a pixel already.
         own_fog: It lets the share of the background that has the scan's shape differ over the image.
+        layers_tried: The model `layers` was fitted too, and found no further surfaces.
     """
     patches = Patches.covering(scan.rows, scan.cols, pixels)
     tallies, members = Tallies.of(scene, scan, patches), patches.pixels.shape[1]
-    expected = tallies.expected()
+    foggy = own_fog and scan.background_shape is not None
+    expected = background.in_own_fog(tallies, members) if foggy else tallies.expected()
 
     def by_patch(values: np.ndarray) -> np.ndarray:
         return values.reshape(*patches.pixels.shape, -1).sum(1)
 
-    second = returns.second_surface(tallies, patches, expected)
+    echoes = find_echoes(tallies, patches)
+    apart = tallies._replace(free=tallies.free & ~echoes.cells)
+    second = returns.second_surface(apart, patches, expected * ~echoes.cells)
+    # The finer tests serve to say that `layers` would find more.
+    layers_would_help = not (layered or layers_tried or scan.bands > 1)
+    if layers_would_help and not second:
+        second = faint_surface(tallies, patches, echoes.cells) or hidden_surface(scene, scan, patches)
     # A surface that the fit missed is no fault of the background, nor part of its level.
     piles = returns.Piles.of(by_patch(tallies.counts * tallies.free), by_patch(expected))
     taken = piles.likely()[:, None] & (abs(np.arange(tallies.shape.size) - piles.cell[:, None] - 0.5) < 3)
-    rest = tallies._replace(free=tallies.free & ~taken.repeat(members, 0))
+    rest = tallies._replace(free=apart.free & ~taken.repeat(members, 0))
 
     broad, by_lag = background.Broad.of(rest), returns.around_returns(rest, patches)
     dwell = scan.exposure().ravel()[patches.pixels] * patches.inside
@@ -91,20 +95,19 @@ def assess(scene: Scene, scan: Scan, pixels: float, layered: bool, own_fog: bool
     # Only a cause is named. Pile-up bends the returns too, a second surface enters a learned background, and a wrong
     # response has a wrong tail.
     misshapen = None if piled else returns.wrong_response(rest, by_lag.pooled(), scan.require_response().fwhm)
+    misshapen = misshapen or echoes.evidence
     harmless = (_WRONG_TAIL if misshapen else _OF_SIGNAL) * np.bincount(region, tallies.signal)
     uneven = None if piled or second else background.wrong_background(by_region, harmless)
 
-    more = "allow more returns in a pixel" if layered else "fit both with --model layers"
-    shape = (
-        "learn it with --background-shape learn"
-        if scan.background_shape is None
-        else "fit parts of the image one by one with --crop"
-    )
     said = (
-        (SECOND_SURFACE, second, f"; {more}, or keep one with --gate A:B"),
-        (RESPONSE, misshapen, f"; {_CALIBRATE}"),
-        (PILE_UP, piled, f", {_PULSES}"),
-        (BACKGROUND, uneven, f", and may pass for a surface; {shape}, or leave it out with --gate A:B"),
+        (SECOND_SURFACE, second, f"; {remedies.for_second_surface(scene, layered, layers_would_help)}"),
+        (RESPONSE, misshapen, f"; {remedies.for_response(scan)}"),
+        (
+            PILE_UP,
+            piled,
+            f", so depths come early and empty pixels may be filled; {remedies.for_pile_up(scan)}",
+        ),
+        (BACKGROUND, uneven, f", and may pass for a surface; {remedies.for_background(scan)}"),
     )
     by_part = background.Broad(broad.middles, *map(by_patch, broad[1:])).counted(own_fog)
     misplaced = piles.likely() * piles.excess + sum(x.beyond(_SHOWN).sum(1) / 2 for x in (by_part, by_lag))
@@ -137,4 +140,4 @@ def too_few_photons(maps: Mapping[str, np.ndarray], scan: Scan) -> str | None:
         evidence = f"only about {right.mean():.0%} of the detected depths are right"
     else:
         return None
-    return finding(TOO_FEW_PHOTONS, f"{evidence}; record more photons, or pool them with --bin-pixels 2")
+    return finding(TOO_FEW_PHOTONS, f"{evidence}; {remedies.for_too_few_photons(scan)}")

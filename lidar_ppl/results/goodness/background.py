@@ -47,10 +47,32 @@ class Broad(NamedTuple):
         """With `own_fog`, each row takes the mixture of the fitted shape and a flat one that suits it best."""
         expected = self.tails + self.fitted
         if own_fog:
-            change, weight = self.flat - self.fitted, 1 / (expected + self.counts + 1)
-            along, norm = ((weight * change * x).sum(1) for x in (self.counts - expected, change))
-            expected = (expected + (along / norm.clip(1e-9))[:, None] * change).clip(0)
+            change = self.flat - self.fitted
+            expected = (expected + _best_multiple(change, self.counts, expected) * change).clip(0)
         return Counted(self.middles, self.counts, expected)
+
+
+def in_own_fog(tallies: Tallies, members: int) -> Float[np.ndarray, "pixel cell"]:
+    """As `tallies.expected()`, but each patch of so many pixels mixes the fitted shape with a flat one as suits it."""
+    expected, flat = tallies.expected(), tallies.free * tallies.recorded
+    fitted = (expected - tallies.free * tallies.returned).clip(0)
+    change = flat * (fitted.sum(1) / flat.sum(1).clip(1e-9))[:, None] - fitted
+    pooled = (
+        x.reshape(-1, members, x.shape[1]).sum(1) for x in (change, tallies.counts * tallies.free, expected)
+    )
+    # No mixture leaves a free cell without any background.
+    return np.maximum(expected + _best_multiple(*pooled).repeat(members, 0) * change, _OFF * expected)
+
+
+def _best_multiple(
+    change: Float[np.ndarray, "row part"],
+    counts: Float[np.ndarray, "row part"],
+    expected: Float[np.ndarray, "row part"],
+) -> Float[np.ndarray, "row 1"]:
+    """Return the multiple of the change that brings each row's expected counts nearest to its counts."""
+    weight = 1 / (expected + counts + 1)
+    along, norm = ((weight * change * x).sum(1, keepdims=True) for x in (counts - expected, change))
+    return along / norm.clip(1e-9)
 
 
 def wrong_background(by_region: Counted, harmless: Float[np.ndarray, "region"]) -> str | None:

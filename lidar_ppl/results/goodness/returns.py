@@ -10,12 +10,12 @@ from lidar_ppl.results.goodness.counted import SIGMAS, Counted
 from lidar_ppl.results.goodness.patches import Patches
 from lidar_ppl.results.goodness.tallies import Tallies
 
-_CHANCE, _CERTAIN = 1e-2, 1e-6  # of a pile of background photons in one patch
-_STRONG = 0.1  # of the fitted return's photons, from which a second one matters
+CHANCE, CERTAIN = 1e-2, 1e-6  # of a pile of background photons in one patch
+STRONG = 0.1  # of the fitted return's photons, from which a second one matters
 _WIDESPREAD = 0.05  # of the patches that hold a surface
 _BROAD = 0.4  # of the piles' excess, from which they are the top of a cloud
 _FLANKS = np.r_[-6:-2, 4:8]  # cells, from the first of a pile's two
-_MISPLACED, _SLIGHT = 0.05, 0.01  # of the signal: a wrong shape, and one that matters only in bright returns
+MISPLACED, _SLIGHT = 0.05, 0.01  # of the signal: a wrong shape, and one that matters only in bright returns
 _LOCAL_LEVEL = 0.0, 3.0  # of the background under a return, over that elsewhere
 _RIPPLE = 0.03  # of that background, by which it may be uneven without being taken for the returns
 _TOO_NARROW = 3.0  # the factor from which it does
@@ -49,7 +49,14 @@ class Piles(NamedTuple):
         return cls(cell, found - due, broad, chance.clip(max=1))
 
     def likely(self) -> Bool[np.ndarray, "patch"]:
-        return self.chance < _CHANCE
+        return self.chance < CHANCE
+
+
+def is_widespread(chance: Float[np.ndarray, "pile"], tested: int, share: float) -> bool:
+    """Whether this share of the `tested` patches have piles that chance does not explain, together or one by one."""
+    likely, enough = np.sum(chance < CHANCE), max(1, share * tested)
+    beyond_chance = likely >= enough and special.gammainc(likely, CHANCE * tested) < CERTAIN
+    return bool(beyond_chance or np.sum(chance < CERTAIN) >= enough)
 
 
 def second_surface(
@@ -63,10 +70,8 @@ def second_surface(
 
     piles = Piles.of(pooled(tallies.counts * tallies.free), pooled(expected))
     signal, tested = pooled(tallies.signal)[:, 0], int(weight.any(2).sum())
-    strong = piles.likely() & (piles.excess > _STRONG * signal)
-    enough = max(1, _WIDESPREAD * tested)
-    beyond_chance = strong.sum() >= enough and special.gammainc(strong.sum(), _CHANCE * tested) < _CERTAIN
-    if not (beyond_chance or np.sum(strong & (piles.chance < _CERTAIN)) >= enough):
+    strong = piles.likely() & (piles.excess > STRONG * signal)
+    if not is_widespread(piles.chance[strong], tested, _WIDESPREAD):
         return None
     if piles.broad[strong].sum() > _BROAD * piles.excess[strong].sum():
         return None
@@ -109,7 +114,7 @@ def wrong_response(tallies: Tallies, by_lag: Counted, fwhm: float) -> str | None
     # standard deviations.
     chi_square = np.sum(by_lag.deviations() ** 2 - 1).clip(0) / signals.sum() * np.median(signals)
     factor = np.sqrt(1 + chi_square)
-    if misplaced - allowed < (_SLIGHT if factor > _TOO_NARROW else _MISPLACED):
+    if misplaced - allowed < (_SLIGHT if factor > _TOO_NARROW else MISPLACED):
         return None
     return (
         f"the returns' shape is not the response's: {min(misplaced, 1):.0%} of their photons arrive at other times, "
