@@ -39,7 +39,14 @@ class Shared(NamedTuple):
         known, bins = sample["constant_data"].to_dataset(), sample["example"].to_dataset()["bin"].values
         shape = known["background_shape"].values if "background_shape" in known else None
         settled = Settled(stored_response(sample), int(bins[0]), sample.attrs.get("acquisition_offset_s"))
-        return cls(learned(sample), shape, bins, settled, Choice.stored_in(sample), sample.attrs.get("learned_pulses"))
+        return cls(
+            learned(sample),
+            shape,
+            bins,
+            settled,
+            Choice.stored_in(sample),
+            sample.attrs.get("learned_pulses"),
+        )
 
     def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")

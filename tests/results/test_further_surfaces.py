@@ -112,7 +112,7 @@ def test_no_remedy_is_in_use_already():
     counts = np.random.default_rng(0).poisson(returned(50, WALL) + 0.05)
     scan = lp.Scan.from_counts(counts, **INSTRUMENT)
     estimated = scan.replace(response=estimate_response(scan))
-    flat, piled = lp.correct(scan, background_shape="flat"), lp.correct(scan, pulses=10_000)
+    flat, piled = lp.correct(scan, background_shape="flat"), lp.correct(scan, pulses=10_000).without_pile_up()
     for remedy, flag, without, using in (
         (remedies.for_response, "--irf auto", scan, estimated),
         (remedies.for_background, "--background-shape learn", flat, scan),

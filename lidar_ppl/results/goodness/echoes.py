@@ -31,7 +31,8 @@ def find_echoes(tallies: Tallies, patches: Patches) -> Echoes:
     if not lit.size:
         return Echoes(marked, evidence)
     first = place.astype(int)
-    by_lag = Windows.of(tallies).at(lit, first[lit, None] + cell)
+    windows = Windows.of(tallies)
+    by_lag = windows.at(lit, first[lit, None] + cell)
     region = patches.regions().repeat(patches.pixels.shape[1])[lit]
     pooled, tested = Windows(*(x.sum(0, keepdims=True) for x in by_lag)), cell[None] >= _FIRST_LAG
     for _ in range(_MOST_ECHOES):
@@ -51,7 +52,11 @@ def find_echoes(tallies: Tallies, patches: Patches) -> Echoes:
             moved = abs(place[pixel] - np.median(place[pixel])) > 1
         else:
             moved = _from_main_plane(place[pixel], patches, pixel) > _OFF_PLANE
-        if all(_shows(rise, signal * share, part) for part in (moved, ~moved)):
+        # A flat surface would stay where most of the echoes fall.
+        usual = int(np.median(first[pixel])) + lag + np.arange(-1, 3)
+        still = windows.at(pixel[moved], np.tile(usual, (moved.sum(), 1))).surplus().sum(0)
+        follows = rise.surplus()[moved, 2:4].sum() > np.max(still[1:] + still[:-1])
+        if follows and all(_shows(rise, signal * share, part) for part in (moved, ~moved)):
             marked |= abs(cell - first[:, None] - lag - 0.5) < STEPS[-1]
             if share > MISPLACED and not evidence:
                 bins = (tallies.edges[1] - tallies.edges[0]) * (lag + 0.5)

@@ -22,12 +22,13 @@ def for_response(scan: Scan) -> str:
     measure = (
         "unless each pixel spans a range of depths, measure the response again and give it with --irf FILE"
     )
-    is_estimated = any("estimated from the scene" in note for note in scan.require_response().notes)
+    response = scan.require_response()
+    is_estimated = response.doubt is not None or any("estimated from the scene" in x for x in response.notes)
     return measure if is_estimated else f"{measure}, or learn it with --irf auto"
 
 
 def for_pile_up(scan: Scan) -> str:
-    if "pile-up" in scan.corrected:
+    if "pile-up" in scan.corrected and not scan.learned_pulses:
         return "check the number of pulses, and the dead time of a free-running detector"
     return "give the pulses in a pixel with --pulses N, and add --dead-time for a free-running detector"
 
