@@ -96,7 +96,7 @@ class AutoRequest(FitRequest):
             return self, first._replace(posterior=choice.stated(posterior))
         if not choice:
             posterior = finished(first.posterior, self, scan)
-            if not (evidence := dict(map(name_and_text, posterior.warnings)).get(SECOND_SURFACE)):
+            if not (evidence := dict(map(name_and_text, posterior.warnings)).get(SECOND_SURFACE, "")):
                 choice = Choice(Surface.name, "the tests of fit show no further surfaces")
                 return self, first._replace(posterior=choice.stated(posterior))
 
