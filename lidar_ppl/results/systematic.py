@@ -14,12 +14,19 @@ _ENDS = {"low": -1, "high": 1}
 _INTERVAL = float(special.ndtri(0.95))
 
 
-def in_metres(maps: Maps, scan: Scan, kind: str) -> dict[str, np.ndarray]:
-    """Return the ranges of the maps `depth_*` or `return_*`, and their intervals with the systematic error added.
+def usual_error(scan: Scan, shape_error: float) -> float:
+    """Return the systematic standard deviation of a depth, in the input's bins.
 
-    That error is the remaining one of a range calibration, which has measured all causes together. Without one it is
-    the doubt about a refined response's position, and the error from returns that do not have the response's shape.
+    It is the remaining error of a range calibration, which has measured all causes together. Without one it is the
+    doubt about a refined response's position, and the error from returns that do not have the response's shape.
     """
+    if scan.range_calibration:
+        return scan.range_calibration.error
+    return float(np.hypot((scan.require_response().doubt or 0.0) * scan.stride, shape_error))
+
+
+def in_metres(maps: Maps, scan: Scan, kind: str) -> dict[str, np.ndarray]:
+    """Return the ranges of the maps `depth_*` or `return_*`, and their intervals with the systematic error."""
     prefix, depth = "return_" if kind == "return" else "", maps[f"{kind}_bin"]
     metres = scan.metres_per_bin if prefix else np.where(maps["detected"], scan.metres_per_bin, np.nan)
     response, ranged = scan.require_response(), depth
@@ -27,7 +34,7 @@ def in_metres(maps: Maps, scan: Scan, kind: str) -> dict[str, np.ndarray]:
         signal = _signal(maps, scan, prefix, depth)
         ranged, error = depth + calibration.correction(depth, signal), calibration.deviation(depth, signal)
     else:
-        error = np.hypot((response.doubt or 0.0) * scan.stride, np.max(maps.get(SHAPE_ERROR, 0.0)))
+        error = np.asarray(usual_error(scan, float(np.max(maps.get(SHAPE_ERROR, 0.0)))))
     spread = maps[f"{kind}_sd_bin"]
     found = {f"{prefix}range_m": ranged * metres, f"{prefix}range_sd_m": spread * metres}
     if not (calibration or error):

@@ -54,6 +54,13 @@ def test_the_true_response_is_learned_in_its_place(true, signal):
     assert ("leading edge" if true is with_tail else "peak stays") in refined.notes[-1]
 
 
+@pytest.mark.parametrize("sigma", [3.2, 4, 5, 6])
+def test_the_peak_stays_within_its_doubt_when_the_windows_have_wider_cells(sigma):
+    refined = with_refined_response(scan_of(returned(300, pulse=gaussian(sigma)), gaussian(2))).response
+    near = abs(lag := np.arange(refined.values.size) - refined.peak) < 3 * sigma
+    assert abs(np.average(lag[near], weights=refined.values[0, near])) < 0.05 + 2 * refined.doubt < 0.3
+
+
 def test_a_tail_that_only_the_given_response_has_goes_although_a_second_surface_stands_in_it():
     scan = scan_of(returned(400) + returned(20 + 5 * COL, WALL + 30), with_tail)
     # The tail puts the given response's peak 0.4 bins late.

@@ -10,6 +10,7 @@ from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.plotting.account import findings
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.diagnostics import from_mmle
+from lidar_ppl.results.goodness import assessment
 from lidar_ppl.results.goodness.assessment import assess, too_few_photons
 from lidar_ppl.results.goodness.patches import Patches
 from lidar_ppl.results.posterior import Posterior
@@ -72,12 +73,14 @@ def test_the_map_shows_where_and_how_much_the_model_misfits():
     assert misfit[:, 12:].mean() < 0.01
 
 
-def test_the_factor_grows_with_the_root_of_the_photons():
-    said = [
-        held_against(x, poisson(x * pulse(60.3, lp.Response.gaussian(6)) + 0.1)).findings for x in (1e3, 1e5)
-    ]
-    dim, bright = (float(x.partition("up to ")[2].partition(";")[0]) for (x,) in said)
-    assert bright / dim == pytest.approx(10, rel=0.2)
+def test_the_factor_grows_with_the_root_of_the_photons_unless_the_intervals_include_the_error(monkeypatch):
+    def factor(signal, systematic):
+        monkeypatch.setattr(assessment, "shape_error", lambda *_: systematic)
+        (said,) = held_against(signal, poisson(signal * pulse(60.3, lp.Response.gaussian(6)) + 0.1)).findings
+        return float(said.partition("up to ")[2].partition(";")[0])
+
+    assert factor(1e5, 0) / factor(1e3, 0) == pytest.approx(10, rel=0.2)
+    assert factor(1e5, 0.3) / factor(1e3, 0.3) == pytest.approx(1, rel=0.2)
 
 
 @pytest.mark.parametrize("size", [(1, 1), (1, 50), (50, 1), (2, 7), (13, 17)])

@@ -216,7 +216,7 @@ def _accepted(learned: _Learned, given: Response) -> Response | None:
     at_edge = tail.misfit < well and max(tail.misfit, 0) + 3 * noise < rescaled / 2
     skew, of_given, *of_halves = (peak_position(x, _BULK) - peak_position(x) for x in (pulse, prior, *halves))
     doubt = cells.step * np.hypot(tail.shift if at_edge else skew - of_given, np.ptp(of_halves)) / 2
-    refined = _on_bins(moved(pulse, -tail.shift) if at_edge else pulse, prior, cells, given)
+    refined = _on_bins(moved(pulse, -tail.shift) if at_edge else pulse, prior, cells, given, not at_edge)
     note = (
         f"response: refined from the scene's narrowest returns, since {_moved_share(refined, given):.0%} of their "
         f"photons arrive at other times than the given one says; it is {refined.fwhm:.3g} bins wide in place of "
@@ -236,7 +236,7 @@ def _is_the_scenes_width(windows: Windows, width: float, given: float) -> bool:
     return bool(slanted or width > given * (_LIKE_FOG if at_one_depth else _WIDEST))
 
 
-def _on_bins(pulse: Curve, prior: Curve, cells: Cells, given: Response) -> Response:
+def _on_bins(pulse: Curve, prior: Curve, cells: Cells, given: Response, by_peak: bool) -> Response:
     """Return the pulse on the scan's bins. Beyond the windows it is the given response, lowered to meet it."""
     step, end = cells.step, slice(-max(1, pulse.size // 8), None)
     middles = step * cells.lag + (step - 1) / 2 - (step - 1) // 2
@@ -244,10 +244,13 @@ def _on_bins(pulse: Curve, prior: Curve, cells: Cells, given: Response) -> Respo
         min(-given.peak, int(middles[0])), max(given.values.size - given.peak, int(middles[-1]) + 1)
     )
     values = np.interp(lag + given.peak, np.arange(given.values.size), given.values[0], 0, 0)
+    peak = peak_position(values)
     values[lag > middles[-1]] *= min(pulse[end].sum() / prior[end].sum(), 1)
     inside = (lag >= middles[0]) & (lag <= middles[-1])
     place = [(lag[inside] - middles[0]) / step]
     values[inside] = ndimage.map_coordinates(np.sqrt(pulse), place, mode="nearest") ** 2 / step
+    if by_peak:  # On wide cells, the peak of a narrow given response was known only roughly.
+        values = moved(values, peak - peak_position(values))
     used = np.flatnonzero((values > 1e-6 * values.max()) | (lag == 0))
     values = values[used[0] : used[-1] + 1]
     return given.replace(values=(values / values.sum())[None], peak=-int(lag[used[0]]))

@@ -17,6 +17,7 @@ from lidar_ppl.results.goodness.faint_surfaces import faint_surface
 from lidar_ppl.results.goodness.patches import Patches
 from lidar_ppl.results.goodness.shape_error import shape_error
 from lidar_ppl.results.goodness.tallies import Tallies, cell_width
+from lidar_ppl.results.systematic import usual_error
 
 # The sample: its pixels, and the most that it may have of occupied bins and of cells.
 _FEWEST_PIXELS, _MOST_PIXELS, _SHARE = 576, 4096, 0.125
@@ -94,7 +95,9 @@ def assess(
     by_region = broad.summed(region).counted(own_fog)
     # Only a cause is named. Pile-up bends the returns too, a second surface enters a learned background, and a wrong
     # response has a wrong tail.
-    misshapen = None if piled else returns.wrong_response(rest, by_lag.pooled(), scan.require_response().fwhm)
+    of_shape = scan.stride * shape_error(tallies, scene, patches)
+    systematic, fwhm = usual_error(scan, of_shape) / scan.stride, scan.require_response().fwhm
+    misshapen = None if piled else returns.wrong_response(rest, by_lag.pooled(), fwhm, systematic)
     misshapen = misshapen or echoes.evidence
     harmless = (_WRONG_TAIL if misshapen else _OF_SIGNAL) * np.bincount(region, tallies.signal)
     uneven = None if piled or second else background.wrong_background(by_region, harmless)
@@ -119,7 +122,7 @@ def assess(
         by_lag.pooled(),
         patches,
         tallies,
-        scan.stride * shape_error(tallies, scene, patches),
+        of_shape,
     )
 
 

@@ -100,8 +100,8 @@ def around_returns(tallies: Tallies, patches: Patches) -> Counted:
     return Counted(lag, counts, scale.clip(0)[:, None] * returned + background)
 
 
-def wrong_response(tallies: Tallies, by_lag: Counted, fwhm: float) -> str | None:
-    """`by_lag` is summed over the patches."""
+def wrong_response(tallies: Tallies, by_lag: Counted, fwhm: float, systematic: float) -> str | None:
+    """`by_lag` is summed over the patches. `systematic` is the error that the intervals already include, in bins."""
     signals = tallies.lag_returned[tallies.single].sum(1)
     if not signals.sum() or by_lag.beyond(SIGMAS).sum() == 0:
         return None
@@ -113,7 +113,8 @@ def wrong_response(tallies: Tallies, by_lag: Counted, fwhm: float) -> str | None
     # By the Cauchy-Schwarz inequality, a misfit moves a depth by at most the root of the pixel's chi-square, in
     # standard deviations.
     chi_square = np.sum(by_lag.deviations() ** 2 - 1).clip(0) / signals.sum() * np.median(signals)
-    factor = np.sqrt(1 + chi_square)
+    included = np.median(signals) * 8 * np.log(2) * (systematic / fwhm) ** 2
+    factor = np.sqrt(max((1 + chi_square) / (1 + included), 1))
     if misplaced - allowed < (_SLIGHT if factor > _TOO_NARROW else MISPLACED):
         return None
     return (
