@@ -26,6 +26,7 @@ nav:
       - docs/input.md
       - docs/response.md
       - docs/detectors.md
+      - docs/stray-light.md
       - docs/calibration.md
       - docs/guide.md
       - docs/video.md

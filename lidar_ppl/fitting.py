@@ -26,13 +26,14 @@ from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import as_recorded, prepared, with_detector_learned
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models import BY_NAME, Layers, Model
+from lidar_ppl.models import BY_NAME, Layers, Model, Surface
 from lidar_ppl.models.catalogue import entry_for
 from lidar_ppl.models.choice import CHOICE, AutoRequest, finished
 from lidar_ppl.models.engines.gibbs import GibbsEngine
 from lidar_ppl.models.engines.protocol import Fitted
 from lidar_ppl.models.guidance import coloured
 from lidar_ppl.models.request import FitRequest, Program
+from lidar_ppl.models.stray_light import with_one_background_shape
 from lidar_ppl.models.video.filtering import check_for_frames
 from lidar_ppl.priors import Gamma
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
@@ -185,6 +186,7 @@ def fit_tree(
     if request.family and not profile:  # A user's program may state a detector of its own.
         recorded = with_detector_learned(recorded)
     scan = prepared(recorded, request.settings())
+    scan = scan if takes_stray_light(request) else with_one_background_shape(scan, request.name)
     if init is not None and "warmup" not in request.settings():
         raise _without_chains(request, "init")
     of_chains = _given_for_chains(request.model)
@@ -223,6 +225,11 @@ def fit_tree(
     return build(
         posterior, example, scan, request.name, request.settings(), seed, family.kind.name if family else ""
     )
+
+
+def takes_stray_light(request: FitRequest) -> bool:
+    """Return whether each pixel may have its own stray light. A user's program gets it through `Counts`."""
+    return not request.family or (request.on_own_solver and isinstance(request.model, Surface | Layers))
 
 
 def identity(request: FitRequest, seed: int) -> dict[str, Any]:

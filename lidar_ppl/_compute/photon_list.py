@@ -25,6 +25,7 @@ class PhotonList(NamedTuple):
         crowding: At each entry, the rate of returns that are already known, over the pixel's mean background.
             `total` then leaves their photons out.
         guide: What a solver takes from the scan's camera image.
+        stray: At each entry, the rate of the scan's stray light, in photons a window. `total` leaves it out.
     """
 
     owner: Int[Array, "entry"]
@@ -36,6 +37,7 @@ class PhotonList(NamedTuple):
     inside: Image
     crowding: Float[Array, "entry"] | None = None
     guide: Any = None
+    stray: Float[Array, "entry"] | None = None
 
     @classmethod
     def of(cls, scan: Scan) -> Self:

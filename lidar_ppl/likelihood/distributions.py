@@ -31,7 +31,7 @@ class Counts(dist.Distribution):
     pytree_aux_fields = ("detector",)
 
     def __init__(self, scene: Scene, like: Scan) -> None:
-        self.scene, self.pulse = scene, Pulse.in_window(like)
+        self.scene, self.pulse = scene.with_stray_of(like), Pulse.in_window(like)
         self.detector, self.pulses = like.detector, like.pulses() if like.detector else None
         super().__init__(like.shape[:2], like.shape[2:])
 
@@ -110,19 +110,27 @@ class MarginalCounts(Counts):
             )
             signal = jnp.take_along_axis(jnp.pad(scene.signal, [(0, 0)] * 3 + [(1, 0)]), label[..., None], -1)
             return jax.random.poisson(
-                keys[2], _rates(Scene(signal, 1.0 * depth, scene.background), self.pulse)
+                keys[2], _rates(scene.replace(signal=signal, depth=1.0 * depth), self.pulse)
             )
 
         return jax.vmap(one)(jax.random.split(key, math.prod(sample_shape))).reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Float[Array, "row col"]:
-        counts, bins = self._by_band(value), self.pulse.bins
-        level = self.scene.background[..., None] * self.pulse.background_at(jnp.arange(bins)) / bins
-        return log_poisson(counts, level).sum((-2, -1)) + logsumexp(self._log_labels(counts), -1)
+        counts = self._by_band(value)
+        return log_poisson(counts, self._without_surface()).sum((-2, -1)) + logsumexp(
+            self._log_labels(counts), -1
+        )
 
     def label_probability(self, counts: ArrayLike) -> Float[Array, "row col label"]:
         """Given these counts and this distribution's arguments. Its mean over a chain is the posterior's."""
         return jax.nn.softmax(self._log_labels(self._by_band(counts)))
+
+    def _without_surface(self) -> Float[Array, "row col band bin"]:
+        bins, stray = self.pulse.bins, self.scene.stray
+        level = self.scene.background[..., None] * self.pulse.background_at(jnp.arange(bins)) / bins
+        if stray is None:
+            return level
+        return level + jnp.matmul(stray.amounts, stray.shapes, precision="highest")[:, :, None]
 
     def _by_band(self, counts: ArrayLike) -> Float[Array, "row col band bin"]:
         return jnp.asarray(counts, float)[..., None, :] if self.event_dim == 1 else jnp.asarray(counts, float)
@@ -133,7 +141,15 @@ class MarginalCounts(Counts):
         time = depth[:, None] + jnp.arange(pulse.width) - pulse.peak
         near = jnp.where((time >= 0) & (time < pulse.bins), counts[..., time.clip(0, pulse.bins - 1)], 0)
         odds = (pulse.bins * scene.signal / scene.background[..., None])[..., None] * pulse.table[:, None]
-        terms = jnp.log1p(pulse.over_background(odds[..., None, :], time))
+        odds = pulse.over_background(odds[..., None, :], time)
+        if scene.stray is not None:
+            level = self._without_surface()[..., None, time.clip(0, pulse.bins - 1)]
+            odds *= (
+                scene.background[..., None, None, None]
+                * pulse.background_at(time)
+                / (pulse.bins * level + 1e-30)
+            )
+        terms = jnp.log1p(odds)
         band = jnp.arange(counts.shape[-2])[:, None]
         seen = 1 - pulse.missed(depth + 0 * band, 0.0, band)
         by_depth = jnp.einsum("...bdw,...bkdw->...kd", near, terms, precision="highest")

@@ -13,6 +13,7 @@ from lidar_ppl._util.struct import Struct
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
 from lidar_ppl.measurement.histograms import Dense, Histograms, Sparse
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.stray_light import StrayLight
 
 DARK = 1e-3  # photons that stand for no background, under which a stray photon would be impossible
 
@@ -24,11 +25,13 @@ class Scene(Struct):
         signal: Photons in each return, the part outside the window included. Zero for no return.
         depth: Each return's position in the scan's own bins, the same for all bands.
         background: Photons over the whole window.
+        stray: The window's return, fog or glare, which each band gets. With None, it is that of the scan, if any.
     """
 
     signal: Float[Array, "row col band return"]
     depth: Float[Array, "row col return"]
     background: Float[Array, "row col band"]
+    stray: StrayLight | None = None
 
     @classmethod
     def single(cls, signal: ArrayLike, depth: ArrayLike, background: ArrayLike) -> "Scene":
@@ -62,8 +65,20 @@ class Scene(Struct):
     def scaled(self, dwell: Any) -> "Scene":
         """With each pixel's photons multiplied by this (row, col) map."""
         return self.replace(
-            signal=self.signal * dwell[..., None, None], background=self.background * dwell[..., None]
+            signal=self.signal * dwell[..., None, None],
+            background=self.background * dwell[..., None],
+            stray=self.stray and self.stray.scaled(dwell),
         )
+
+    def with_stray_of(self, scan: Scan) -> "Scene":
+        """Return the scene with the scan's stray light, unless it has its own.
+
+        Args:
+            scan: It has the scene's pixels and bins.
+        """
+        if (stray := self.stray or (scan.stray and scan.stray.scaled(scan.exposure()))) is None:
+            return self
+        return self.replace(stray=stray.recorded_in(scan.shape, scan.recorded))
 
 
 def expected_counts(
@@ -76,9 +91,14 @@ def expected_counts(
     shape = pulse.at(jnp.asarray(time)[..., None], whole, rest, histogram[..., None])
     signal = jnp.reshape(scene.signal, (-1, returns))[histogram]
     level = pulse.background_at(time)
-    return (signal * shape).sum(-1) * (level > 0) + jnp.ravel(scene.background)[
+    rate = (signal * shape).sum(-1) * (level > 0) + jnp.ravel(scene.background)[
         histogram
     ] * level / pulse.bins
+    if scene.stray is None:
+        return rate
+    amounts, shapes = jnp.asarray(scene.stray.amounts), jnp.asarray(scene.stray.shapes)
+    own = amounts.reshape(-1, len(shapes))[histogram // bands]
+    return rate + (own * jnp.take(shapes.T, jnp.asarray(time), 0, mode="clip")).sum(-1)
 
 
 def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
@@ -88,6 +108,7 @@ def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
     """
     if scan.detector:
         raise InputError("these counts are piled up, and so are not Poisson; use scan.without_pile_up()")
+    scene = scene.with_stray_of(scan)
     return histogram_terms(scene, Pulse.in_window(scan), scan.histograms, scan.shape[:2], log_poisson)
 
 
@@ -108,6 +129,8 @@ def histogram_terms(
         histogram = jnp.arange(len(stored)).reshape(*size, -1, 1)
         missed = pulse.missed(*split_depth(scene.depth[:, :, None]), histogram)
         expected = (scene.signal * (1 - missed)).sum(-1) + scene.background
+        if scene.stray is not None:
+            expected += scene.stray.photons()[..., None]
         total = occupied - (jnp.ravel(expected) - covered)  # each empty bin adds minus its rate
     return total.reshape(*size, -1).sum(-1)
 

@@ -9,6 +9,7 @@ from lidar_ppl.likelihood.poisson import Scene, expected_counts
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.stray_light import StrayLight
 
 _AT_ONCE = 2**22  # bins, when drawing bin by bin
 
@@ -18,6 +19,7 @@ def draw_photons(key: PRNGKeyArray, scene: Scene, like: Scan) -> Scan:
 
     The number of photons sets the arrays' sizes, so this runs on the host, from a generator seeded by `key`.
     """
+    scene = scene.with_stray_of(like)
     if like.detector:
         return like.replace(histograms=_piled_up(key, scene, like), notes=())
     rng = np.random.default_rng(np.asarray(jax.random.bits(key, (4,))))
@@ -64,4 +66,17 @@ def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.His
         arrival = rng.choice(like.bins, stray.size, p=level / level.sum())
         inside &= level.take(whole, mode="clip") > 0
     cell = np.r_[stray * like.bins + arrival, (owner * like.bins + whole)[inside]]
+    if scene.stray is not None:
+        cell = np.r_[cell, _stray_cells(rng, scene.stray, like.bands)]
     return stacks.from_flat(cell, None, number, like.bins)
+
+
+def _stray_cells(rng: np.random.Generator, stray: StrayLight, bands: int) -> stacks.Indices:
+    """Return the flat index, histogram · bins + bin, of each photon of stray light."""
+    amounts = np.asarray(stray.amounts, float).reshape(-1, len(stray.kinds)).repeat(bands, 0)
+    cells = [np.zeros(0, np.int64)]
+    for amount, shape in zip(amounts.T, np.asarray(stray.shapes, float), strict=True):
+        owner = np.repeat(np.arange(amount.size), rng.poisson(amount * shape.sum()))
+        if owner.size:
+            cells.append(owner * shape.size + rng.choice(shape.size, owner.size, p=shape / shape.sum()))
+    return np.concatenate(cells)

@@ -31,6 +31,7 @@ from lidar_ppl.measurement.pixel_grid import PixelGrid, indexed
 from lidar_ppl.measurement.range_calibration import RangeCalibration
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.shapes import check_indices, full_shape
+from lidar_ppl.measurement.stray_light import StrayLight
 from lidar_ppl.measurement.track import Profile
 from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time, parse_bin, parse_width
 from lidar_ppl.measurement.window import Window
@@ -60,9 +61,11 @@ class Scan(Struct):
         period: The laser's period in the input's bins, if returns wrap around it.
         recorded: False for the bins that are excluded, if any are.
         background_shape: The background's shape in time, at any scale. None is flat, unless a fit learns one.
+        stray: The window's return, banks of fog and glare, at unit dwell, if a fit has learned any.
         settled: Choices that later steps follow: "flat background" or "learn background"; "mask", if no pixel is
             to be left out any more; "response", if no fit is to refine it; "ideal detector", if no fit is to learn
-            pile-up; and "window", if the gate gave the span of the arrival times.
+            pile-up; and "window", if the gate gave the span of the arrival times. A piece of a larger recording may
+            have "shared background", whose shape it does not learn, and "sensor window", if the whole has one.
         acquisition_offset: The seconds from the laser's sync to the start of the input's first bin.
         grid: Where the pixels lie in the input's image, if it was cropped or binned.
         refractive_index: The group index of the medium, by which all ranges are divided.
@@ -110,6 +113,7 @@ class Scan(Struct):
     dwell_share: Float[np.ndarray, "row col"] | None = None
     learned_pulses: int | None = static(default=None)
     range_calibration: RangeCalibration | None = static(default=None)
+    stray: StrayLight | None = None
 
     __iter__ = None  # or Python would iterate by `__getitem__`
 
@@ -378,7 +382,8 @@ class Scan(Struct):
         Args:
             seed: Of the random numbers. The same seed gives the same draws.
         """
-        return self.without_pile_up()._thinned(share, seed, rest=False)
+        scan = self.without_pile_up()._thinned(share, seed, rest=False)
+        return scan.replace(stray=self.stray and self.stray.scaled(share))
 
     def split(self, share: float, seed: int = 0) -> tuple[Self, Self]:
         """Split by binomial thinning into two independent scans, with `share` and 1 - `share` of the dwell.
@@ -457,6 +462,7 @@ class Scan(Struct):
             grid=None,
             guide=None,
             profile=self.profile and self.profile.take(pixels),
+            stray=self.stray and self.stray.take(pixels[None]),
         )
 
     def __getitem__(self, index: int | slice | tuple[int | slice, int | slice]) -> Self:
@@ -497,6 +503,7 @@ class Scan(Struct):
             response=self.response and binned_response(self.response, self.exposure(), sides),
             grid=grid,
             guide=self._guide_within(kept),
+            stray=self.stray and self.stray.averaged(summed, self.exposure()),
         ).noting(f"summed the photons and the dwell of each {sides[0]} x {sides[1]} pixels", *left_over)
 
     def pixel_grid(self) -> PixelGrid:
@@ -512,7 +519,8 @@ class Scan(Struct):
         dark = None if self.dark_rate is None else window.of(self.dark_rate)
         own = {"dwell": dwell, "dark_rate": dark, "response": response, "guide": self._guide_within(window)}
         share = None if self.dwell_share is None else window.of(self.dwell_share)
-        return row.replace(rows=rows, cols=cols, grid=self.grid, dwell_share=share, **own)
+        stray = row.stray and row.stray.take(np.arange(rows * cols).reshape(rows, cols))
+        return row.replace(rows=rows, cols=cols, grid=self.grid, dwell_share=share, stray=stray, **own)
 
     def _guide_within(self, window: Window) -> guides.Guide | None:
         return None if self.guide is None else guides.within(self.guide, self.shape, window)
@@ -538,6 +546,7 @@ class Scan(Struct):
         return self.edit(len(sources), lambda e: (target[e.bin], e.photons)).replace(
             recorded=None if recorded.all() else recorded,
             background_shape=None if shape is None else shape[sources].mean(1),
+            stray=self.stray and self.stray.replace(shapes=self.stray.shapes[:, sources].sum(2) * recorded),
         )
 
     def edit(self, bins: int, change: Callable[[Entries], tuple[Indices, Indices]]) -> Self:

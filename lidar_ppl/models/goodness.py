@@ -7,6 +7,7 @@ import numpy as np
 from lidar_ppl._util.findings import TOO_FEW_PHOTONS, names_in
 from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models.stray_light import without_stray_photons
 from lidar_ppl.models.summary import Summary
 from lidar_ppl.results.goodness.assessment import Assessment, assess, sample_size, too_few_photons
 from lidar_ppl.results.goodness.totals import wrong_total
@@ -17,7 +18,9 @@ from lidar_ppl.results.systematic import SHAPE_ERROR
 def assessed(
     summary: Summary, maps: Mapping[str, np.ndarray], scan: Scan, pixels: float, layers_tried: bool = False
 ) -> Assessment:
-    found = assess(summary.estimate(maps, scan), scan, pixels, summary.layered, summary.own_fog, layers_tried)
+    scene = summary.estimate(maps, scan)
+    scan = without_stray_photons(scan, scene)
+    found = assess(scene, scan, pixels, summary.layered, summary.own_fog, layers_tried)
     # The estimate has all of a detected return and none of any other, while the background allows for the doubt.
     doubt = abs(maps["presence"] - maps["detected"]) if summary.probabilistic else ~maps["detected"]
     total = wrong_total(found.tallies, found.patches, np.nan_to_num(doubt * maps["signal"]))

@@ -19,6 +19,7 @@ from lidar_ppl.inference.lattice.trained.network import Weights
 from lidar_ppl.inference.lattice.trained.weights import read_weights
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.shared_surfaces import SharedSurfaces
+from lidar_ppl.models.stray_light import beside_stray_light
 from lidar_ppl.priors import capabilities
 from lidar_ppl.priors.capabilities import offers
 from lidar_ppl.priors.guide_image import GuideImage
@@ -47,9 +48,10 @@ def problem_of(
     settings, instrument = model.settings(), Instrument.of(scan)
     photons = PhotonList.of(scan) if settings["guide_weight"] == 0 else guided_photons(scan)
     used = slice(int(scan.histograms.sizes().sum()))
-    pooled = np.bincount(photons.time[used], photons.photons[used], scan.bins)
+    photons, counts = beside_stray_light(photons, scan) if scan.stray else (photons, photons.photons[used])
+    pooled = np.bincount(photons.time[used], counts, scan.bins)
     cells = DepthCells.of(scan, instrument, pooled, photons.total.size)
-    priors = _priors(model, scan, photons.total.shape)
+    priors = _priors(model, scan, photons.total.shape, float(np.sum(counts, dtype=float)))
     variant = Variant(
         model.labels.neighbours,
         not priors.is_given["slope_spread"] or bool(priors.given["slope_spread"]),
@@ -80,11 +82,11 @@ def _given(model: SharedSurfaces) -> dict[str, Any]:
     return given
 
 
-def _priors(model: SharedSurfaces, scan: Scan, size: tuple[int, ...]) -> Priors:
+def _priors(model: SharedSurfaces, scan: Scan, size: tuple[int, ...], photons: float) -> Priors:
     field, settings = on_window(model.depths, scan)[0], model.settings()
     ours = offers(field, capabilities.LAPLACE_STEPS)
     own = [name for name in field.ranges if ours or (getattr(field, name) is None and name != "edge_weight")]
-    level = (scan.photons + 1) / max(scan.exposure().sum(), 1e-9)
+    level = (photons + 1) / max(scan.exposure().sum(), 1e-9)
     start = _START | {"coupling": USUAL_COUPLING * model.labels.ranges["coupling"].high}
     start |= {"signal_photons": level, "background_photons": level}
     if scan.guide is None or settings["guide_weight"] == 0:

@@ -30,7 +30,11 @@ def at(maps: Mapping[str, np.ndarray], place: Place) -> dict[str, np.ndarray]:
 
 def expected(scene: Scene, scan: Scan, place: Place) -> Float[np.ndarray, "bin"]:
     """From the scene of that one pixel. Bands are summed."""
-    return np.asarray(_expected(scene, Pulse.in_window(_alone(scan, place)).padded()))[: scan.bins]
+    alone = _alone(scan, place)
+    fit = np.asarray(_expected(scene, Pulse.in_window(alone).padded()))[: scan.bins]
+    if alone.stray is None:
+        return fit
+    return fit + alone.stray.scaled(alone.exposure()).amounts[0, 0] @ alone.stray.shapes
 
 
 def dataset(scan: Scan, place: Place, curves: Mapping[str, np.ndarray]) -> xr.Dataset:

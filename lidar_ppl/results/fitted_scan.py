@@ -13,6 +13,7 @@ from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.maps import COARSE, scaled_photons
 from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.stored_response import stored_response, with_fitted_response
+from lidar_ppl.results.stored_stray_light import with_stray_of
 
 
 class FittedScan(NamedTuple):
@@ -77,6 +78,7 @@ def on_scan_pixels(tree: xr.DataTree) -> xr.DataTree:
 
 
 def with_shape_of(tree: xr.DataTree, scan: Scan) -> Scan:
+    """Return the scan with the background's shape and the stray light that the fit had."""
     shape = tree["constant_data"].to_dataset().get("background_shape")
     scan = with_fitted_response(scan, stored_response(tree))
-    return scan.replace(background_shape=None if shape is None else shape.values)
+    return with_stray_of(tree, scan.replace(background_shape=None if shape is None else shape.values))

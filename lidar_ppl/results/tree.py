@@ -19,6 +19,7 @@ from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.migrations import stored_options
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.stored_response import REFINED
+from lidar_ppl.results.stored_stray_light import stray_constants, with_stray_maps
 from lidar_ppl.results.systematic import extrapolation_warnings
 
 FORMAT_VERSION = 1
@@ -38,6 +39,7 @@ def build(
 
     `family` is the model of ours whose maps these are, or empty for none. By default it is `model`.
     """
+    posterior = with_stray_maps(posterior, scan)
     response, ranged = scan.require_response(), _within_period(posterior.maps, scan)
     maps = to_dataset(ranged, scan, posterior.described)
     if (
@@ -93,6 +95,7 @@ def build(
         **({} if scan.dark_rate is None else {"dark_counts": (PIXEL, scan.dark_counts())}),
         **given_maps,
         **({} if scan.background_shape is None else {"background_shape": (("bin",), scan.background_shape)}),
+        **stray_constants(scan),
         **posterior.groups.get("constant_data", {}),
     }
     names: dict[str, Any] = (

@@ -19,6 +19,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model, Video
 from lidar_ppl.models.guidance import registered
 from lidar_ppl.models.lattice_fit import guided_photons
+from lidar_ppl.models.stray_light import with_one_background_shape
 from lidar_ppl.models.video.filtering import LEARNED, Filter, Filtered
 from lidar_ppl.models.video.steps import Found
 from lidar_ppl.results.maps import to_dataset
@@ -57,8 +58,8 @@ class Stream:
         model = checks.instance(Model)("model", model or Video()).with_options(**options)
         model.check(like)
         like.require_bin_width()
-        self._like = prepared(like.replace(profile=None), model.settings())
-        self._given = like.require_response()
+        seen = prepared(like.replace(profile=None), model.settings())
+        self._like, self._given = with_one_background_shape(seen, model.name), like.require_response()
         self._filter = Filter.of(model, self._like)
         self._lit, self._learned = False, dict[str, float]()
         self.frames, self.time = 0, -1.0
@@ -157,7 +158,7 @@ class Stream:
                 f"only one of {name} and the first frame has a guide; give one to all frames, or to none"
             )
         known = {"response": like.response, "background_shape": like.background_shape, "profile": None}
-        return frame.replace(**known).without_pile_up()
+        return frame.replace(stray=None, **known).without_pile_up()
 
     def _posterior(self, found: Found, scan: Scan) -> Posterior:
         posterior = self._filter.posterior(found, scan)

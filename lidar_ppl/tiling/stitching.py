@@ -14,6 +14,7 @@ from lidar_ppl._util.findings import NOT_CONVERGED, gathered, name_and_text, nam
 from lidar_ppl.io.export.pieces import Place, joined, variable_like
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Geometry
+from lidar_ppl.measurement.stray_light import MAPS as STRAY_MAPS
 from lidar_ppl.results.distances import DISTANCES, first_bin_distance
 from lidar_ppl.results.fitted_scan import FittedScan
 from lidar_ppl.results.maps import MAPS, PIXEL
@@ -61,7 +62,7 @@ def _write_distances(maps: Any, place: Place, first_bin: float) -> None:
 def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int, int]) -> xr.DataTree:
     """The sample says how the hyperparameters were learned, and the tile with the most signal gives the example."""
     photons, left_out, returned, warnings, listed = 0, 0, [], [], []
-    delay = 0.0
+    delay, stray = 0.0, set()
     for tile in tiles:
         with open_result(tile) as tree:
             photons += int(tree.attrs["photons"])
@@ -69,6 +70,7 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
             left_out += int(np.sum(tree["constant_data"]["dwell"].values == 0))
             listed += [tree["photons"].to_dataset().load()] if "photons" in tree.children else []
             maps = tree["maps"].to_dataset()
+            stray |= {name for name in STRAY_MAPS.values() if name in maps}
             returned.append(float(maps["signal"].where(maps["detected"]).sum()))
             warnings.append(json.loads(tree.attrs["warnings"]))
 
@@ -95,6 +97,10 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
     notes = json.loads(sample.attrs["notes"])
     if notes and learned_from != f"{size[0]} x {size[1]}":
         notes.append(f"any numbers of pixels or photons above are those of a sample of {learned_from} pixels")
+    if stray:
+        notes.append(
+            f"each tile learned its own stray light, which is in {' and '.join(sorted(stray))}, with NaN for none"
+        )
     attributes: dict[Any, Any] = {
         **sample.attrs,
         "scan": str(sampled._replace(shape=(*size, *sampled.shape[2:]), photons=photons)),

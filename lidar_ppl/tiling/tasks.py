@@ -7,16 +7,19 @@ import xarray as xr
 from jaxtyping import Float, Int
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.fitting import fit_tree
+from lidar_ppl.fitting import fit_tree, takes_stray_light
+from lidar_ppl.measurement.calibration.background import SHARED_BACKGROUND
 from lidar_ppl.measurement.calibration.pulses import with_shared_pulses
+from lidar_ppl.measurement.calibration.window_return import SENSOR_WINDOW
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.stray_light import WINDOW
 from lidar_ppl.measurement.window import Window
 from lidar_ppl.models.choice import AutoRequest, Choice
 from lidar_ppl.models.request import FitRequest
-from lidar_ppl.results.goodness.remedies import SHARED_BACKGROUND
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.stored_response import stored_response, with_fitted_response
+from lidar_ppl.results.stored_stray_light import TERM, stored_kinds
 from lidar_ppl.results.tree import learned
 from lidar_ppl.tiling.sources import Loader, Settled
 from lidar_ppl.tiling.tiles import Tile
@@ -33,6 +36,7 @@ class Shared(NamedTuple):
     settled: Settled
     choice: Choice | None
     pulses: int | None = None
+    has_window: bool = False
 
     @classmethod
     def of(cls, sample: xr.DataTree) -> Self:
@@ -46,10 +50,13 @@ class Shared(NamedTuple):
             settled,
             Choice.stored_in(sample),
             sample.attrs.get("learned_pulses"),
+            WINDOW in stored_kinds(sample),
         )
 
     def fit(self, scan: Scan, request: FitRequest, seed: int, number: int) -> xr.DataTree:
         settled = (*(choice for choice in scan.settled if choice != "learn background"), "flat background")
+        if takes_stray_light(request):  # It differs from place to place, so each piece learns its own.
+            settled = (*scan.settled, *([SENSOR_WINDOW] if self.has_window else []))
         settled += () if "flat background" in scan.settled else (SHARED_BACKGROUND,)
         scan = scan.replace(background_shape=self.background_shape, settled=settled)
         scan = with_fitted_response(scan, self.settled.response)
@@ -100,6 +107,7 @@ def fit_tile(
     )
     place = {axis: np.r_[core] for axis, core in zip(PIXEL, tile.core, strict=True)}
     groups = {x: tree[x].to_dataset().isel(row=inner[0], col=inner[1]).assign_coords(place) for x in STITCHED}
+    groups["constant_data"] = groups["constant_data"].drop_dims(TERM, errors="ignore")
     example = tree["example"].to_dataset()
     example.attrs = {
         axis: example.attrs[axis] + first for axis, first in zip(PIXEL, tile.origin, strict=True)

@@ -14,12 +14,15 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy import ndimage, special
 
+from lidar_ppl.measurement.calibration.blocks import centred_pulse
 from lidar_ppl.measurement.calibration.peaks import prominences_and_widths, summits
 from lidar_ppl.measurement.scan import Scan
 
 Counts = Float[np.ndarray, "patch row col cell"]
 ByCell = Float[np.ndarray, "cell"]
 
+# A tile or a frame has this among its settled choices, since it takes the background that was learned from a sample.
+SHARED_BACKGROUND = "shared background"
 FEWEST_PIXELS = 16  # in fewer, fog cannot be told from a thick target
 _SIDE, _PATCHES, _MOST_CELLS = 8, 64, 1024
 _PILE, _CLEAR_PILE = (
@@ -73,6 +76,8 @@ def learn_background_shape(scan: Scan) -> Float[np.ndarray, "bin"] | None:
             return None
         sizes = [side] if turn + 1 < _QUICK_ROUNDS else 2 ** np.arange(side.bit_length())
         free = ~_piles(whole if len(sizes) == 1 else sample, level * shape * sample.recorded, sizes)
+    if _gain_within_patches(sample, free & ~walls, shape) < _LEAST_IMPROVEMENT:
+        return None
     if _extent(sample, free & ~walls, shape) < _LEAST_EXTENT:
         return None
     if not _is_fog(
@@ -145,15 +150,11 @@ def _sample(scan: Scan) -> _Sample:
     counts = np.bincount(
         owner // scan.bands * cells + (time - lag) % scan.bins // step, photons, pixels.size * cells
     )
-    coarse = response.rebin(step)
-    used = np.flatnonzero(coarse.values[0] > 1e-4 * coarse.values.max()) - coarse.peak
-    reach = min(abs(used).max(), cells)
-    pulse = np.pad(coarse.values[0], reach)[coarse.peak : coarse.peak + 2 * reach + 1]
     return _Sample(
         counts.reshape(*pixels.shape, cells).astype(np.float32),
         scan.exposure().ravel()[pixels][..., None].astype(np.float32),
         np.bincount(np.arange(scan.bins) // step, scan.relative_background() > 0),
-        np.float32(pulse),  # type: ignore[arg-type]
+        centred_pulse(scan, step, cells),
         max(response.fwhm / step, 1.0),
         step,
     )
@@ -201,6 +202,18 @@ def _smooth(photons: Float[np.ndarray, "patch cell"], exposure: np.ndarray) -> t
     )
     shape = ratio(photons.sum(0), exposure.sum(0), width)
     return shape / shape.mean(), best
+
+
+def _gain_within_patches(
+    sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell
+) -> float:
+    """Return the shape's log-likelihood ratio against a flat line, where each patch has its best level under either.
+
+    A false shape can confirm itself. It masks a patch wherever it is too low, and the patch's level fits the rest.
+    """
+    photons, exposure, _ = _sums(sample, free, shape)
+    mean = (exposure @ shape + 1e-12) / (exposure.sum(1) + 1e-12)
+    return float(photons.sum(0) @ np.log(shape) - photons.sum(1) @ np.log(mean))
 
 
 def _extent(sample: _Sample, free: Bool[np.ndarray, "patch row col cell"], shape: ByCell) -> float:

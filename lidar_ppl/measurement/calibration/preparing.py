@@ -5,10 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lidar_ppl.measurement.calibration.background import FEWEST_PIXELS, learn_background_shape
+from lidar_ppl.measurement.calibration.background import (
+    FEWEST_PIXELS,
+    SHARED_BACKGROUND,
+    learn_background_shape,
+)
 from lidar_ppl.measurement.calibration.pixels import without_faulty_pixels
 from lidar_ppl.measurement.calibration.pulses import with_learned_pulses
 from lidar_ppl.measurement.calibration.refining import with_refined_response
+from lidar_ppl.measurement.calibration.stray import with_stray_light
 from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.scan import IDEAL, Scan
 
@@ -31,7 +36,10 @@ def with_detector_learned(scan: Scan) -> Scan:
 
 
 def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
-    """Without faulty pixels, with a refined response, and with the background's shape unless `settings` fix it."""
+    """Return the scan without faulty pixels, and with its learned response, background's shape and stray light.
+
+    The last two are not learned if the model's `settings` fix its background.
+    """
     scan = with_refined_response(screened(scan))
     open_question = (
         settings.get("background_photons", 0) is None
@@ -39,9 +47,13 @@ def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
         and scan.rows * scan.cols >= FEWEST_PIXELS
         and "flat background" not in scan.settled
     )
-    if scan.background_shape is not None or not (open_question or "learn background" in scan.settled):
+    if not (open_question or "learn background" in scan.settled):
         return scan
-    if (shape := learn_background_shape(scan)) is None:
+    return with_stray_light(scan if SHARED_BACKGROUND in scan.settled else _with_background_shape(scan))
+
+
+def _with_background_shape(scan: Scan) -> Scan:
+    if scan.background_shape is not None or (shape := learn_background_shape(scan)) is None:
         return scan
     return scan.replace(background_shape=shape).noting(
         f"the background is not flat: it runs from {shape.min():.2g} to {shape.max():.2g} times its mean, and peaks "

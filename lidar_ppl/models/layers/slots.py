@@ -84,14 +84,14 @@ def left_for(
 
         return instrument.bins * jax.vmap(of_one)(signal, slots.sharp, slots.depth, slots.tail)
 
-    def add(taken: Array, owner: Array, time: Array, count: Array, _: Array) -> Array:
+    def add(taken: Array, owner: Array, time: Array, count: Array, stray: Array) -> Array:
         each = rate(signal, owner, time)
-        stray = look_up(background * photons.dwell, owner) * look_up(instrument.background, time)
+        stray += look_up(background * photons.dwell, owner) * look_up(instrument.background, time)
         return taken.at[owner].add(count * (each * ~mine[:, 0]).sum(0) / (each.sum(0) + stray + 1e-12))
 
-    taken = photons.fold(add, jnp.zeros(background.size)).reshape(background.shape)
+    taken = photons._replace(crowding=photons.stray).fold(add, jnp.zeros(background.size))
     known = photons.map(lambda owner, time: rate(signal * ~mine, owner, time).sum(0))
-    return (photons.total - taken).clip(0), Others(
+    return (photons.total - taken.reshape(background.shape)).clip(0), Others(
         known, slots.depth, slots.probability * ~mine, instrument.unit
     )
 

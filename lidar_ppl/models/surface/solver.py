@@ -29,6 +29,8 @@ from lidar_ppl.models.lattice_fit import (
     problem_of,
 )
 from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
+from lidar_ppl.models.stray_light import without_stray_photons
+from lidar_ppl.models.summary import Summary
 from lidar_ppl.models.surface.model import Surface
 from lidar_ppl.priors import Gamma
 from lidar_ppl.results.diagnostics import from_draws, with_paths
@@ -81,7 +83,8 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
     )
     start = Evidence(found.log_bayes_factor, maps["signal"], maps["background"], maps["background"])
     drawn = cropped(_drawn_depths(depths, uniform_levels(for_levels, scan, model.draws)), scan)
-    draws = draw_surfaces(for_draws, scan, found.presence, drawn, start, (signal, background), run.progress)
+    own = without_stray_photons(scan, Summary().estimate(maps, scan)) if scan.stray else scan
+    draws = draw_surfaces(for_draws, own, found.presence, drawn, start, (signal, background), run.progress)
     return with_log_likelihood(
         from_draws(posterior, draws), scan, background, found.log_bayes_factor, model.labels
     )

@@ -29,6 +29,7 @@ from lidar_ppl.measurement.guide import at_pixels, factors
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.goodness import tested
 from lidar_ppl.models.guidance import registered
+from lidar_ppl.models.stray_light import without_stray_photons
 from lidar_ppl.models.surface.summary import SurfaceSummary
 from lidar_ppl.priors.guide_image import GuideImage, contrast, in_usual_steps
 from lidar_ppl.results.posterior import Posterior, depth_maps
@@ -78,6 +79,8 @@ def upsampled(posterior: Posterior, scan: Scan) -> Posterior:
     settings, depth = dict(posterior.settings), posterior.maps["depth_bin"]
     mixed = ndimage.morphological_gradient(depth, 3) > 2 * scan.stride * scan.require_response().fwhm
     posterior = tested(posterior, SurfaceSummary(), scan, mixed & posterior.maps["detected"])
+    if scan.stray:
+        scan = without_stray_photons(scan, SurfaceSummary().estimate(posterior.maps, scan))
     fine = _fine_maps(
         posterior.maps, registered(scan, settings), settings["guide_weight"], settings["estimate"] == "mean"
     )

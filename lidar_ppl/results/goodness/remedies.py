@@ -3,11 +3,8 @@
 import numpy as np
 
 from lidar_ppl.likelihood.poisson import Scene
-from lidar_ppl.measurement.calibration.background import FEWEST_PIXELS
+from lidar_ppl.measurement.calibration.background import FEWEST_PIXELS, SHARED_BACKGROUND
 from lidar_ppl.measurement.scan import Scan
-
-# A tile or a frame has this among its settled choices, since it takes the background that was learned from a sample.
-SHARED_BACKGROUND = "shared background"
 
 
 def for_second_surface(scene: Scene, layered: bool, layers_would_help: bool) -> str:

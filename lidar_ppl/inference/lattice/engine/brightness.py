@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lidar_ppl._compute.photon_list import PhotonList
-from lidar_ppl.inference.evidence.fisher_scoring import Instrument
+from lidar_ppl.inference.evidence.fisher_scoring import Instrument, photon_sums
 from lidar_ppl.inference.evidence.plug_in import LocalGamma
 from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, widening_sums
 from lidar_ppl.inference.lattice.trained.controls import LEVELS, RateControls
+from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors.smooth_image import LEVEL_PIXELS
 
@@ -137,6 +138,22 @@ class Returns(NamedTuple):
     depth: Image
     stretch: Image
     presence: Image
+
+
+def without_stray(
+    photons: PhotonList, instrument: Instrument, shape: LowRank, odds: Image, returns: Returns
+) -> PhotonList:
+    """Return the photons with a `total` of those that are expected to be of these returns or of the background.
+
+    The first total was made with no knowledge of the returns, and lacks a part of any that lies in stray light.
+    """
+    if photons.stray is None or photons.crowding is None:
+        return photons
+    level = shape.at(photons.owner, photons.time)
+    weighted = photons._replace(photons=photons.photons * level / (level + photons.crowding).clip(1e-9))
+    alone = weighted.fold(lambda total, owner, _, count, __: total.at[owner].add(count), jnp.zeros(odds.size))
+    taken = photon_sums(weighted, instrument, shape, returns.depth, odds, returns.stretch)[0]
+    return photons._replace(total=alone.reshape(odds.shape) + returns.presence * (returns.photons - taken))
 
 
 def measured(

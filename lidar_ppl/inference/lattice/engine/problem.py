@@ -80,9 +80,10 @@ class Others(NamedTuple):
     gap: Array
 
     def crowding(self, photons: PhotonList, background: Image) -> PhotonList:
-        """Return the photons with their `crowding`, given this background at unit dwell."""
-        level = look_up(background * photons.dwell + 1e-12, photons.owner)
-        return photons._replace(crowding=self.rate / level)
+        """Return the photons with the `crowding` of these surfaces and the stray light, at this background."""
+        return _crowded(
+            photons, self.rate if photons.stray is None else self.rate + photons.stray, background
+        )
 
     def room(self, cells: Cells) -> Volume:
         """Return the probability that none of these surfaces is too close to each cell."""
@@ -98,10 +99,12 @@ class Problem(NamedTuple):
     others: Others | None = None
 
     def beside(self, background: Image) -> "Problem":
-        """Return the problem with the known surfaces counted as a part of this background."""
-        if self.others is None:
+        """Return the problem with the known surfaces and the stray light counted as a part of this background."""
+        if self.others is not None:
+            return self._replace(photons=self.others.crowding(self.photons, background))
+        if self.photons.stray is None:
             return self
-        return self._replace(photons=self.others.crowding(self.photons, background))
+        return self._replace(photons=_crowded(self.photons, self.photons.stray, background))
 
     def edge_logits(self, values: Hyperparameters) -> Edges:
         """Return what a change in brightness, in the counts or in a camera's image, adds to the log-odds of a jump."""
@@ -112,3 +115,8 @@ class Problem(NamedTuple):
         """Return the three terms of the log-odds of a jump, without their coefficients."""
         counts, guide = contrasts(self.photons), self.photons.guide
         return jnp.stack([jnp.ones_like(counts), counts, guide.edges if guide else 0 * counts])
+
+
+def _crowded(photons: PhotonList, rate: Float[Array, "entry"], background: Image) -> PhotonList:
+    """The `background` is at unit dwell."""
+    return photons._replace(crowding=rate / look_up(background * photons.dwell + 1e-12, photons.owner))

@@ -10,7 +10,13 @@ from lidar_ppl.inference.evidence.fisher_scoring import photon_sums
 from lidar_ppl.inference.evidence.plug_in import Evidence, LocalGamma, Volume, bayes_factors
 from lidar_ppl.inference.lattice.depth_posterior import Peak
 from lidar_ppl.inference.lattice.engine import fog
-from lidar_ppl.inference.lattice.engine.brightness import Brightness, Measured, Returns, measured
+from lidar_ppl.inference.lattice.engine.brightness import (
+    Brightness,
+    Measured,
+    Returns,
+    measured,
+    without_stray,
+)
 from lidar_ppl.inference.lattice.engine.problem import Hyperparameters, Problem, Variant
 from lidar_ppl.inference.lattice.neighbourhoods import Stack
 from lidar_ppl.likelihood.low_rank import LowRank
@@ -46,6 +52,7 @@ class State(NamedTuple):
         image = jnp.zeros_like(photons.total)
         volume, light = jnp.zeros((*image.shape, len(cells.depth))), Brightness.first(photons, instrument)
         level = light.signal.mean + light.background.mean
+        photons = photons if photons.stray is None else problem.beside(level).photons
         share = fog.first(photons, instrument, level) if variant.foggy else None
         peak = Peak(*[image] * len(Peak._fields))
         return cls(light, share, priors.start, image, image, volume, peak, jnp.stack([image] * 2), volume)
@@ -73,7 +80,8 @@ def measure_light(
     # A response that is only one bin wide would miss the photons in the next bin.
     stretch = jnp.maximum(peak.stretch(instrument.fwhm), 2 / instrument.fwhm)
     returned, *_ = photon_sums(photons, instrument, shape, depth, odds, stretch)
-    counted = measured(light, photons, instrument, Returns(returned, depth, stretch, presence))
+    returns = Returns(returned, depth, stretch, presence)
+    counted = measured(light, without_stray(photons, instrument, shape, odds, returns), instrument, returns)
     if last.fog is None:
         return counted, None
     odds = odds * jax.nn.sigmoid(log_bayes_factor - _CONFIDENT)

@@ -108,7 +108,7 @@ class Guides(NamedTuple):
         by_pixel = Photons.of(scan) if any(x.axis is not None for x in depths) else None
         if all(x.axis is not None for x in depths):
             return cls(by_pixel, None)
-        one = scan.replace(histograms=from_array(scan.pooled()[None]), rows=1, cols=1, dwell=None)
+        one = scan.replace(histograms=from_array(scan.pooled()[None]), rows=1, cols=1, dwell=None, stray=None)
         return cls(by_pixel, Photons.of(one))
 
     def for_layout(self, layout: Layout) -> Photons:
