@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct
 from lidar_ppl.likelihood.pulse import Pulse, split_depth
+from lidar_ppl.likelihood.spread import Spread, SpreadPulse
 from lidar_ppl.measurement.histograms import Dense, Histograms, Sparse
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.stray_light import StrayLight
@@ -26,12 +28,14 @@ class Scene(Struct):
         depth: Each return's position in the scan's own bins, the same for all bands.
         background: Photons over the whole window.
         stray: The window's return, fog or glare, which each band gets. With None, it is that of the scan, if any.
+        spread: Each return's width and tail, from `with_spread`. With None, every return has the response's shape.
     """
 
     signal: Float[Array, "row col band return"]
     depth: Float[Array, "row col return"]
     background: Float[Array, "row col band"]
     stray: StrayLight | None = None
+    spread: Spread | None = None
 
     @classmethod
     def single(cls, signal: ArrayLike, depth: ArrayLike, background: ArrayLike) -> "Scene":
@@ -62,6 +66,40 @@ class Scene(Struct):
         signal, background = (jnp.moveaxis(x, 0, -1) for x in jnp.broadcast_arrays(signal, background))
         return cls(signal[..., None], jnp.asarray(depth)[..., None], background)
 
+    def with_spread(
+        self, width: ArrayLike = 0.0, tail_share: ArrayLike = 0.0, tail_length: ArrayLike = 0.0
+    ) -> "Scene":
+        """Return the scene with returns that are wider than the response, or have a tail behind their depth.
+
+        Each argument is a number, a (row, col) map, or an array on (row, col, return).
+
+        Args:
+            width: The standard deviation of the depths within the pixel, in the scan's own bins.
+            tail_share: The share of the signal that is delayed below the surface, from 0 to 1.
+            tail_length: The mean of that exponential delay, in the scan's own bins.
+        """
+        size, parts = (*self.signal.shape[:2], self.signal.shape[3]), []
+        for name, given in zip(Spread._fields, (width, tail_share, tail_length), strict=True):
+            value = jnp.asarray(given, float)
+            value = value[..., None] if value.ndim == 2 else value
+            if value.ndim not in (0, 3) or any(
+                x not in (1, y) for x, y in zip(value.shape, size, strict=False)
+            ):
+                raise InputError(
+                    f"{name} has shape {jnp.shape(given)}; give a number, or an array of shape {size[:2]} or {size}"
+                )
+            most = 1 if name == "tail_share" else np.inf
+            if not isinstance(given, jax.core.Tracer) and not np.all(
+                np.clip(np.asarray(given), 0, most) == np.asarray(given)
+            ):
+                raise InputError(f"{name} has values that are impossible; give numbers from 0 to {most}")
+            parts.append(jnp.broadcast_to(value, size))
+        return self.replace(spread=Spread(*parts))
+
+    def pulse_of_returns(self, pulse: Pulse) -> Pulse | SpreadPulse:
+        """Return the response as these returns have it, with their widths and tails."""
+        return pulse if self.spread is None else SpreadPulse.of(pulse, self.spread, self.signal.shape[2])
+
     def scaled(self, dwell: Any) -> "Scene":
         """With each pixel's photons multiplied by this (row, col) map."""
         return self.replace(
@@ -88,7 +126,7 @@ def expected_counts(
     bands, returns = scene.signal.shape[2:]
     histogram = jnp.asarray(histogram)
     whole, rest = split_depth(jnp.reshape(scene.depth, (-1, returns))[histogram // bands])
-    shape = pulse.at(jnp.asarray(time)[..., None], whole, rest, histogram[..., None])
+    shape = scene.pulse_of_returns(pulse).at(jnp.asarray(time)[..., None], whole, rest, histogram[..., None])
     signal = jnp.reshape(scene.signal, (-1, returns))[histogram]
     level = pulse.background_at(time)
     rate = (signal * shape).sum(-1) * (level > 0) + jnp.ravel(scene.background)[
@@ -127,7 +165,7 @@ def histogram_terms(
             for terms in (log_pmf(stored.photons, rate), rate)
         )
         histogram = jnp.arange(len(stored)).reshape(*size, -1, 1)
-        missed = pulse.missed(*split_depth(scene.depth[:, :, None]), histogram)
+        missed = scene.pulse_of_returns(pulse).missed(*split_depth(scene.depth[:, :, None]), histogram)
         expected = (scene.signal * (1 - missed)).sum(-1) + scene.background
         if scene.stray is not None:
             expected += scene.stray.photons()[..., None]

@@ -51,11 +51,13 @@ class Pulse(Struct):
         if scan.background_shape is None and scan.recorded is None:
             return pulse
         pulse = pulse.replace(shape=jnp.asarray(scan.relative_background(), jnp.float32))
-        if scan.recorded is None:
-            return pulse
-        first, gaps = pulse.width - 2 - pulse.peak, 1.0 - jnp.asarray(scan.recorded)[None]
-        lost = jax.scipy.signal.fftconvolve(gaps, pulse.table[:, ::-1])[:, first : first + scan.bins + 2]
-        return pulse.replace(lost=lost.clip(0))
+        return pulse if scan.recorded is None else pulse.with_gaps(scan.recorded)
+
+    def with_gaps(self, recorded: ArrayLike) -> Self:
+        """Return the pulse with the share that is `lost` in the bins that are not recorded."""
+        first, gaps = self.width - 2 - self.peak, 1.0 - jnp.asarray(recorded)[None]
+        lost = jax.scipy.signal.fftconvolve(gaps, self.table[:, ::-1])[:, first : first + self.bins + 2]
+        return self.replace(lost=lost.clip(0))
 
     @classmethod
     def of(cls, response: Response, bins: int) -> Self:

@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 from lidar_ppl.likelihood.dead_time import Arrivals
 from lidar_ppl.likelihood.poisson import Scene, expected_counts
 from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.measurement import histograms as stacks
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.stray_light import StrayLight
@@ -56,6 +57,9 @@ def _by_photon(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.His
     row, (_, width) = owner % len(response.values), response.values.shape
     column = np.searchsorted(np.cumsum(response.values), row + rng.random(row.size), "right") - row * width
     time += column.clip(0, width - 1) - response.peak
+    if scene.spread is not None:
+        own = (np.asarray(x, float).reshape(like.rows * like.cols, -1) for x in scene.spread)
+        time += Spread(*(x[owner // like.bands, layer] for x in own)).drawn_delays(rng)
     # Rounding at random to the bins either side is the linear interpolation of the response.
     whole = np.floor(time + rng.random(time.size)).astype(np.int64)
     inside = (whole >= 0) & (whole < like.bins)
