@@ -38,6 +38,9 @@ class Spread(NamedTuple):
     tail_share: Any
     tail_length: Any
 
+    def is_any(self) -> bool:
+        return bool(np.any(self.width) or np.any(self.tail_share))
+
     def drawn_delays(self, rng: np.random.Generator) -> Int[np.ndarray, "photon"]:
         """Draw a delay in bins for each entry."""
         rate, delayed = np.square(self.width) / 2, rng.random(np.shape(self.width)) < self.tail_share
@@ -93,10 +96,51 @@ class Ladder(NamedTuple):
         weights = weights * xp.stack([1 - share, share * (1 - longer), share * longer], -1)[..., None, :]
         return rows.reshape(*width.shape, 6), weights.reshape(*width.shape, 6)
 
-    def shapes(self, spread: Spread) -> Float[np.ndarray, "*shape lag"]:
-        """Return the whole shapes, in the first band. Column `pulse.peak` marks the surface."""
-        rows, weights = self.mixture(spread)
-        return np.einsum("...k,...kl->...l", weights, np.asarray(self.pulse.table)[rows])
+    def shapes(self, spread: Spread) -> "Shapes":
+        """Return the shapes of these returns in the first band, with one row for each that is distinct."""
+        values = np.stack([np.ravel(x) for x in spread]).astype(float)
+        _, first, kind = np.unique([1, np.pi, np.e] @ values, return_index=True, return_inverse=True)
+        rows, weights = self.mixture(Spread(*values[:, first]))
+        return Shapes.of(
+            np.einsum("sk,skl->sl", weights, np.asarray(self.pulse.table)[rows]), self.pulse.peak, kind
+        )
+
+
+class Shapes(NamedTuple):
+    """The shapes of many returns, on the host. Between whole bins they are interpolated linearly, as in `Pulse`.
+
+    Attributes:
+        table, running: The distinct shapes, and their sums before each column. Column `peak` marks the surface.
+        kind: Each return's row.
+    """
+
+    table: Float[np.ndarray, "kind lag"]
+    running: Float[np.ndarray, "kind lag"]
+    peak: int
+    kind: Int[np.ndarray, "return"]
+
+    @classmethod
+    def of(cls, table: np.ndarray, peak: int, kind: np.ndarray) -> Self:
+        return cls(table.astype(np.float32), np.cumsum(table, 1, float) - table, peak, kind)
+
+    def at(self, returns: Int[np.ndarray, "..."], lag: np.ndarray) -> np.ndarray:
+        """Return the share of each of these returns in the bin at this lag behind its surface."""
+        return self._read(self.table, returns, lag)
+
+    def before(self, returns: Int[np.ndarray, "..."], lag: np.ndarray) -> np.ndarray:
+        """Return its share in all the earlier bins."""
+        return self._read(self.running, returns, lag)
+
+    def equivalent_widths(self) -> Float[np.ndarray, "return"]:
+        """Return each one's area over its height, in bins."""
+        return 1 / self.table.max(1)[self.kind]
+
+    def _read(self, table: np.ndarray, returns: np.ndarray, lag: np.ndarray) -> np.ndarray:
+        place = np.clip(lag + self.peak, 0, table.shape[1] - 1)
+        below = np.minimum(np.floor(place), table.shape[1] - 2)
+        index = below.astype(np.intp) + self.kind[returns] * table.shape[1]
+        low = table.take(index)
+        return low + (place - below) * (table.ravel()[1:].take(index) - low)
 
 
 def _rung(number: Any) -> Any:

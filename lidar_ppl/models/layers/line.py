@@ -30,7 +30,6 @@ from lidar_ppl.inference.lattice.switching_chain import Chain, solve_chain
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
-from lidar_ppl.models.layers.slots import Found
 from lidar_ppl.priors.guided_field import onward
 
 Volume = Float[Array, "row col cell"]
@@ -66,8 +65,12 @@ def solve_line(
     priors: Priors,
     variant: Variant,
     others: Others,
-) -> Found:
-    """Find one surface in each pixel. It counts as near its estimate if it is within its own return's width."""
+) -> tuple[Solution, DepthPosterior, Image, Image]:
+    """Find one surface in each pixel.
+
+    The two images are the probability that it lies within its return's own width of the estimate, and the share of
+    its signal that has the response's own shape.
+    """
     zero, level = 0 * photons.total, (photons.total.sum() + 1) / photons.dwell.sum().clip(1e-9)
     signal = zero + instrument.signal_for(_FIRST_EVIDENCE, level / 2)
     first_signal, first_background = LocalGamma(zero + 1, signal), LocalGamma(zero + 1, zero + level / 2)
@@ -98,7 +101,7 @@ def solve_line(
         surface,
         highest,
     )
-    return Found(solution, near, state.mixture[0])
+    return solution, depths, near, state.mixture[0]
 
 
 def _one_pass(

@@ -7,6 +7,8 @@ from jaxtyping import Array, Float
 from scipy import fft
 
 from lidar_ppl._compute.buckets import padded, rounded_up
+from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.likelihood.spread import Ladder, Spread
 from lidar_ppl.measurement.scan import Scan
 
 # In widths of the response: the standard deviation of a rough surface, and the mean lengths of tails.
@@ -40,15 +42,13 @@ class LineCells(NamedTuple):
         starts = np.arange(0, scan.bins, step)
         number, width = rounded_up(starts.size, 64), np.diff(np.r_[starts, scan.bins])
 
-        lag = np.arange(-number * step, number * step)
-        spreads = [lag == 0]
-        if with_tails:
-            spreads += [np.exp(-0.5 * (lag / _ROUGH / fwhm) ** 2)]
-            spreads += [(lag >= 0) * np.exp(-abs(lag) / x / fwhm) for x in _TAILS]
-        fine = _convolved(np.stack([x / x.sum() for x in spreads]), response.values[0], response.peak)
-        running = np.pad(fine.cumsum(1), ((0, 0), (1, 0)))
-        edges = step * np.arange(2 * number + 1) + 0.5 - step / 2
-        shapes = np.diff([np.interp(edges, np.arange(lag.size + 1), x) for x in running])
+        spreads = np.array([[0, 0, 0], [_ROUGH * fwhm, 0, 0], *([0, 1, x * fwhm] for x in _TAILS)])
+        kinds = Ladder.of(Pulse.of(response, scan.bins)).shapes(
+            Spread(*spreads[: None if with_tails else 1].T)
+        )
+        edges = step * np.arange(-number, number + 1) + 0.5 - step / 2
+        shapes = np.diff(kinds.before(np.arange(kinds.kind.size)[:, None], edges))
+        shapes *= shapes > 1e-12
         recorded = padded(np.add.reduceat(level > 0, starts) / step, number)
         seen = _convolved(shapes[:, ::-1], recorded, 0)[:, number - 1 : 2 * number - 1]
         fields: Any = (

@@ -5,17 +5,21 @@ and solved again, each then has all its neighbours to draw on.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from lidar_ppl._compute.xla import tuned_jit
-from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
 from lidar_ppl.inference.lattice.engine.solution import Solution, solve
 from lidar_ppl.inference.lattice.trained.network import Weights
+from lidar_ppl.inference.shapes.remainder import Remainder
+from lidar_ppl.inference.shapes.reshaping import Reshaped, Reshaping
+from lidar_ppl.inference.shapes.returns import Rest
+from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models.layers.line import solve_line
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.sheets import by_sheet, find_sheets
-from lidar_ppl.models.layers.slots import Found, Slots, filled, left_for, reordered
+from lidar_ppl.models.layers.slots import Slots, left_for
 
 _NOTICEABLE = 0.03  # of the returns, that must have changed slots for all slots to be solved again
 _MOST_SWEEPS = 3  # after each new slot
@@ -24,20 +28,20 @@ _MOST_SWEEPS = 3  # after each new slot
 class Peeling:
     """
     Attributes:
-        solutions: The last of each slot that was tried. Only the first `used` slots hold returns.
+        solutions, footprints: The last of each slot that was tried. Only the first `used` slots hold returns.
     """
 
-    def __init__(
-        self, problem: Problem, variant: Variant, weights: Weights | None, most: int, with_tails: bool
-    ) -> None:
-        self.photons, self.instrument = problem.photons, problem.instrument
-        self._problem, self._variant, self._weights, self._with_tails = problem, variant, weights, with_tails
-        self.slots, self.used = Slots.empty(most, self.photons.total.shape), 0
+    def __init__(self, reshaping: Reshaping, weights: Weights | None, most: int, with_tails: bool) -> None:
+        self.photons, self.instrument = reshaping.problem.photons, reshaping.problem.instrument
+        self._reshaping, self._weights, self._with_tails = reshaping, weights, with_tails
+        self.slots, self.used = Slots.empty(most, reshaping.recording), 0
         self.background = np.ones_like(self.photons.total)
         self.solutions: dict[int, Solution] = {}
+        self.footprints: dict[int, float | None] = {}
+        self._bare: dict[int, tuple[Reshaped, Any]] = {}
 
     def run(self, advance: Callable[[int], object]) -> None:
-        """Until a new slot stays empty."""
+        """Add slots until a new one stays empty, and then learn the returns' shapes."""
         for slot in range(len(self.slots.depth)):
             self._solve(slot)
             found = self._found().sum((1, 2))
@@ -45,12 +49,15 @@ class Peeling:
                 break
             self.used, changed = slot + 1, found[slot] / found.sum()
             for _ in range(_MOST_SWEEPS * (slot > 0)):
-                if max(changed, self._regroup()) < _NOTICEABLE:
+                order, moved = self._regrouping()
+                if max(changed, moved) < _NOTICEABLE:
                     break
+                self.slots, changed = self.slots.reordered(order), 0
                 for each in range(self.used):
                     self._solve(each)
-                changed = 0
             advance(1)
+        if self._with_tails:
+            self._learn_shapes()
 
     def sheets(self) -> np.ndarray:
         depth, slopes = (
@@ -65,24 +72,47 @@ class Peeling:
         return (np.asarray(self.slots.probability) > 0.5) & (np.asarray(self.photons.inside) > 0)
 
     def _solve(self, slot: int) -> None:
-        total, others = left_for(slot, self.slots, self.background, self.photons, self.instrument)
-        problem = self._problem._replace(photons=self.photons._replace(total=total), others=others)
+        """Search one slot under the bare response, beside the other slots' returns and their remainders."""
+        recording, problem, variant, *_ = self._reshaping
+        problem = left_for(slot, self.slots, self.background, recording, problem)
         if isinstance(problem.cells, LineCells):
-            found = tuned_jit(solve_line, 4)(*problem[:4], self._variant, others)
+            *solved, sharp = tuned_jit(solve_line, 4)(*problem[:4], variant, problem.others)
         else:
-            solution = tuned_jit(solve, 1)(problem, self._variant, self._weights)[0]
-            found = Found(solution, solution.depth[-1], np.ones_like(total))
-        self.slots = filled(slot, self.slots, found, self.photons, self.instrument, self._with_tails)
-        self.background, self.solutions[slot] = (
-            np.asarray(found.solution.light.background.mean),
-            found.solution,
-        )
+            solved, sharp = tuned_jit(solve, 1)(problem, variant, self._weights), 1.0
+        self._bare[slot], others = (Reshaped.plain(*solved), sharp), self.slots.beside(slot, recording)
+        self._keep(slot, self._reshaping.of(self._bare[slot][0], others, with_spreads=False))
+        self.background = self.solutions[slot].light.background.mean
+        if self._with_tails and self._found()[slot].any():
+            rest = Rest(self.background.ravel() * recording.dwell, others)
+            remainder = Remainder.of(recording, self.slots.returns(slot, recording), rest)
+            self.slots.remainder[slot] = remainder.height.reshape(*recording.size, -1)
 
-    def _regroup(self) -> float:
-        """Gives the share of the returns that were not in the slot in which most of their new slot's were."""
+    def _learn_shapes(self) -> None:
+        """Fit the stated model, with no remainders. All the surfaces are known by now, so no tail can replace one.
+
+        If several slots have shapes, each is fitted once more beside those of the others.
+        """
+        slots = list(range(self.used))
+        for _ in range(2):
+            for slot in slots:
+                others = self.slots.beside(slot, self._reshaping.recording)
+                found = self._reshaping.of(self._bare[slot][0], others)
+                self._keep(slot, found)
+                self.background = np.where(
+                    found.shaped, found.solution.light.background.mean, self.background
+                )
+            slots = [x for x in slots if Spread(*(own[x] for own in self.slots.spread)).is_any()]
+            if len(slots) < 2:
+                return
+
+    def _keep(self, slot: int, found: Reshaped) -> None:
+        self.slots.fill(slot, found, np.where(found.shaped, 1, self._bare[slot][1]))
+        self.solutions[slot], self.footprints[slot] = found.solution, found.footprint
+
+    def _regrouping(self) -> tuple[np.ndarray, float]:
+        """Return the order that gives each sheet a slot, and the share of the returns that it moves."""
         order, found = np.indices(self.slots.depth.shape)[0], self._found()
         order[: self.used] = by_sheet(self.sheets()[: self.used])
-        self.slots = reordered(self.slots, order)
         moved = zip(order, np.take_along_axis(found, order, 0), strict=True)
         stayed = sum(np.bincount(source[there], minlength=1).max() for source, there in moved)
-        return 1 - stayed / max(found.sum(), 1)
+        return order, 1 - stayed / max(found.sum(), 1)

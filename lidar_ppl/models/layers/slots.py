@@ -1,31 +1,19 @@
 """The surfaces that have been found so far, and what they leave of the photons for one more."""
 
-from functools import partial
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from lidar_ppl._compute.photon_list import PhotonList
-from lidar_ppl._compute.xla import look_up
-from lidar_ppl.inference.evidence.fisher_scoring import Instrument
-from lidar_ppl.inference.lattice.engine.problem import Others
-from lidar_ppl.inference.lattice.engine.solution import Solution
+from lidar_ppl._compute.buckets import padded
+from lidar_ppl.inference.lattice.engine.problem import Others, Problem
+from lidar_ppl.inference.shapes.remainder import Remainder, remainder_edges
+from lidar_ppl.inference.shapes.reshaping import Reshaped
+from lidar_ppl.inference.shapes.returns import Recording, Rest, Returns
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.layers import tails
-from lidar_ppl.models.layers.tails import Lags
+from lidar_ppl.likelihood.spread import Spread
 
-Stack = Float[Array, "slot row col"]
-
-
-class Found(NamedTuple):
-    """One slot's solution; the probability that its surface is `near` its estimate; and `sharp`, as in `Slots`."""
-
-    solution: Solution
-    near: Image
-    sharp: Image
+Stack = Float[np.ndarray, "slot row col"]
 
 
 class Slots(NamedTuple):
@@ -36,8 +24,10 @@ class Slots(NamedTuple):
         probability: That there is one, and within its return's own width of `depth`.
         confidence: That a surface lies within the response's width of `depth`, if there is one.
         down, across: Its slopes.
-        sharp: The share of the signal that has the response's own shape.
-        tail: As `learn_tails` gives it.
+        width, tail_share, tail_length: Its `Spread`.
+        cut: One where the surface may lie outside the window.
+        described: The share of the signal that has that shape. The solver of a line also counts broader photons.
+        remainder: The heights of its `Remainder`.
     """
 
     presence: Stack
@@ -51,87 +41,73 @@ class Slots(NamedTuple):
     across: Stack
     signal: Stack
     signal_sd: Stack
-    sharp: Stack
-    tail: Float[Array, "slot row col lag"]
+    width: Stack
+    tail_share: Stack
+    tail_length: Stack
+    cut: Stack
+    described: Stack
+    remainder: Float[np.ndarray, "slot row col lag"]
 
     @classmethod
-    def empty(cls, number: int, size: tuple[int, ...]) -> Self:
-        images = [np.zeros((number, *size), np.float32)] * (len(cls._fields) - 1)
-        return cls(*images, np.zeros((number, *size, tails.CELLS), np.float32))  # type: ignore[arg-type, call-arg]
+    def empty(cls, number: int, recording: Recording) -> Self:
+        size, lags = (number, *recording.size), remainder_edges(recording).size - 1
+        return cls._make(
+            [*np.zeros((len(cls._fields) - 1, *size), np.float32), np.zeros((*size, lags), np.float32)]
+        )
+
+    @property
+    def spread(self) -> Spread:
+        return Spread(self.width, self.tail_share, self.tail_length)
+
+    def reordered(self, order: Int[np.ndarray, "slot row col"]) -> "Slots":
+        return Slots(*(x[order, *np.indices(order.shape[1:])] for x in self))
+
+    def fill(self, slot: int, found: Reshaped, described: Image | float) -> None:
+        """Put what was found into one slot, with no remainder."""
+        solution, signal = found.solution, found.solution.light.signal
+        chances = solution.presence, solution.presence * found.near
+        own = *chances, *solution.depth, *solution.surface[1:], signal.mean, signal.deviation
+        for stack, image in zip(self, (*own, *found.spread, found.cut, described, 0), strict=True):
+            stack[slot] = image
+
+    def returns(self, slot: int, recording: Recording) -> Returns:
+        """Return those of one slot, with their own shapes."""
+        probability, depth, signal = (
+            x[slot].ravel() for x in (self.probability, self.depth, self.signal * self.described)
+        )
+        shapes = recording.shapes(Spread(*(x[slot] for x in self.spread)))
+        return Returns(probability, depth, signal * recording.dwell, shapes)
+
+    def beside(self, slot: int, recording: Recording) -> list[Returns]:
+        """Return those of the other slots."""
+        return [
+            self.returns(x, recording)
+            for x in range(len(self.depth))
+            if x != slot and self.probability[x].any()
+        ]
 
 
-@jax.jit
-def reordered(slots: Slots, order: Int[Array, "slot row col"]) -> Slots:
-    return jax.tree.map(lambda x: jnp.take_along_axis(x, jnp.expand_dims(order, range(3, x.ndim)), 0), slots)
-
-
-@jax.jit
 def left_for(
-    slot: Array, slots: Slots, background: Image, photons: PhotonList, instrument: Instrument
-) -> tuple[Image, Others]:
-    """Each pixel's photons that are not expected to be of the other slots' returns, and those returns."""
-    lags, mine = Lags.of(instrument), (jnp.arange(len(slots.depth)) == slot)[:, None, None]
-    signal = slots.probability * slots.signal * photons.dwell
+    slot: int, slots: Slots, background: np.ndarray, recording: Recording, problem: Problem
+) -> Problem:
+    """Return the problem of one slot, in which the other slots' returns and their remainders are known.
 
-    def rate(signal: Stack, owner: Array, time: Array) -> Array:
-        def of_one(signal: Image, sharp: Image, depth: Image, tail: Array) -> Array:
-            lag = time - look_up(depth, owner)
-            cell, within = lags.cell(lag)
-            return look_up(signal, owner) * (
-                look_up(sharp, owner) * instrument.at(lag)[0]
-                + within * look_up(tail, owner * tails.CELLS + cell)
-            )
-
-        return instrument.bins * jax.vmap(of_one)(signal, slots.sharp, slots.depth, slots.tail)
-
-    def add(taken: Array, owner: Array, time: Array, count: Array, stray: Array) -> Array:
-        each = rate(signal, owner, time)
-        stray += look_up(background * photons.dwell, owner) * look_up(instrument.background, time)
-        return taken.at[owner].add(count * (each * ~mine[:, 0]).sum(0) / (each.sum(0) + stray + 1e-12))
-
-    taken = photons._replace(crowding=photons.stray).fold(add, jnp.zeros(background.size))
-    known = photons.map(lambda owner, time: rate(signal * ~mine, owner, time).sum(0))
-    return (photons.total - taken.reshape(background.shape)).clip(0), Others(
-        known, slots.depth, slots.probability * ~mine, instrument.unit
+    A pixel's total is then its photons that are not expected to be of those.
+    """
+    photons, listed, edges = problem.photons, recording.photons, remainder_edges(recording)
+    known, rest = np.zeros(listed.time.size), Rest(background.ravel() * recording.dwell).at(listed, recording)
+    for each in np.flatnonzero(slots.probability.any((1, 2))):
+        returns = slots.returns(each, recording)
+        remainder = Remainder(edges, slots.remainder[each].reshape(-1, edges.size - 1))
+        rate = rest if each == slot else known
+        rate += returns.rate(listed) + returns.rate(listed, remainder.at)
+    taken = listed.sums(known / (known + rest)).reshape(recording.size)
+    total = (np.asarray(photons.total) - taken).clip(0).astype(np.float32)
+    presence = slots.probability * (np.arange(len(slots.depth)) != slot)[:, None, None]
+    others: Any = (
+        padded(recording.bins * known, len(photons.time)),
+        slots.depth,
+        presence,
+        problem.instrument.unit,
     )
-
-
-@partial(jax.jit, static_argnums=5)
-def filled(
-    slot: Array,
-    slots: Slots,
-    found: Found,
-    photons: PhotonList,
-    instrument: Instrument,
-    with_tails: bool,
-) -> Slots:
-    """With what was found in one slot."""
-    solution, near, sharp = found
-    light, depth, lags = solution.light, solution.depth[0], Lags.of(instrument)
-    own = (
-        solution.presence,
-        solution.presence * near,
-        *solution.depth,
-        *solution.surface[1:],
-        light.signal.mean,
-        light.signal.deviation,
-        sharp,
-        jnp.zeros(()),
-    )
-    slots = Slots(*(x.at[slot].set(new) for x, new in zip(slots, own, strict=True)))
-    if not with_tails:
-        return slots
-
-    def add(counts: Array, owner: Array, time: Array, count: Array, _: Array) -> Array:
-        cell, within = lags.cell(time - look_up(depth, owner))
-        return counts.at[owner * tails.CELLS + cell].add(count * within)
-
-    counts = photons.fold(add, jnp.zeros(depth.size * tails.CELLS)).reshape(*depth.shape, -1)
-    others = (slots.probability * slots.signal * slots.sharp).at[slot].set(0)[..., None]
-    elsewhere = (others * lags.shares(instrument, slots.depth - depth)).sum(0)
-    elsewhere += light.background.mean[..., None] * tails.background_shares(instrument, depth)
-    dwell, weight = photons.dwell, solution.presence * near * photons.inside
-    tail = tails.learn_tails(
-        instrument, counts, elsewhere * dwell[..., None], light.signal.mean * dwell, sharp, depth, weight
-    )
-    return slots._replace(tail=slots.tail.at[slot].set(tail))
+    return problem._replace(photons=photons._replace(total=total), others=Others(*others))  # type: ignore[arg-type]

@@ -12,6 +12,8 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.run import Run
+from lidar_ppl.inference.shapes.reshaping import Reshaping
+from lidar_ppl.inference.shapes.returns import Recording
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.engines.general import GeneralEngine
 from lidar_ppl.models.engines.tuned import TunedEngine
@@ -30,6 +32,7 @@ from lidar_ppl.models.layers.sheets import by_size
 from lidar_ppl.models.layers.slots import Slots
 from lidar_ppl.models.layers.stray_light import is_stray
 from lidar_ppl.models.multi_return.summary import layer_fields
+from lidar_ppl.models.return_shapes import shape_lines, spread_maps
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 _CROWDED = 0.02  # of the pixels, that may have all slots filled without a warning
@@ -44,9 +47,9 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
         _check_line(model, run)
         problem = problem._replace(cells=LineCells.of(scan, model.tails))  # type: ignore[arg-type]
         method = "the forward-backward algorithm on the stated model, since the scan is one line of pixels"
-    peeling = Peeling(
-        jax.device_put(problem), variant, jax.device_put(weights), model.max_returns, model.tails
-    )
+    recording, by_planes = Recording(scan, problem.photons), weights is not None
+    reshaping = Reshaping(recording, jax.device_put(problem), variant, by_planes)
+    peeling = Peeling(reshaping, jax.device_put(weights), model.max_returns, model.tails)
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
         peeling.run(advance)
     slots = jax.tree.map(
@@ -64,6 +67,8 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
                 "scattered sideways, and left out (--set stray_light=0 keeps them)",
             )
         )
+    footprint = next(filter(None, peeling.footprints.values()), None)
+    lines += shape_lines(slots.spread, slots.cut > 0, slots.probability > 0.5, footprint, scan)
     background = peeling.background[: scan.rows, : scan.cols]
     maps = _maps(slots, sheets, scan) | {"background": background * scan.exposure()}
 
@@ -102,6 +107,7 @@ def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> di
         "return_signal_high": high,
         "return_row_slope_bin": slots.down * scan.stride,
         "return_col_slope_bin": slots.across * scan.stride,
+        **spread_maps(slots.spread, scan, "return_"),
     }
     order = np.where(found, slots.depth, np.inf).argsort(-1, kind="stable")
     strongest = np.where(found, 1 + slots.signal, slots.presence).argmax(-1)[..., None]

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 _BRIGHT = 0.9  # the quantile of a sheet's signal that stands for its bright part
 _LARGE = 0.1  # of the pixels
+_SOURCE = 0.02  # A sheet that is the strongest in this share of its pixels has a source from which light may scatter.
 
 
 def is_stray(
@@ -29,5 +30,5 @@ def is_stray(
     order, sizes = np.lexsort([signal[found], sheet[found]]), np.bincount(sheet[found])
     bright = signal[found][order][(np.cumsum(sizes) - 1 - (1 - _BRIGHT) * sizes).round().astype(int).clip(0)]
     faint = np.bincount(sheet[doubtful], minlength=sizes.size)
-    own = (faint > _BRIGHT * sizes) & (sizes > _LARGE * found[..., 0].size)
+    own = (faint > (1 - _SOURCE) * sizes) & (sizes > _LARGE * found[..., 0].size)
     return doubtful & ~own[sheet] & (share * np.minimum(signal / bright[sheet], 1) < limit)

@@ -8,11 +8,13 @@ import xarray as xr
 
 from lidar_ppl.inference.mcmc.chains import Chains
 from lidar_ppl.inference.mcmc.sampler import Record
+from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Params
 from lidar_ppl.models.layers.sheets import find_sheets
 from lidar_ppl.models.multi_return.summary import MultiReturnSummary
-from lidar_ppl.models.summary import Lines
+from lidar_ppl.models.return_shapes import spread_of
+from lidar_ppl.models.summary import Lines, Maps
 from lidar_ppl.results.posterior import Posterior
 
 _LISTED, _LEAST_SHARE = 6, 0.01  # sheets, and of the returns
@@ -20,6 +22,9 @@ _LISTED, _LEAST_SHARE = 6, 0.01  # sheets, and of the returns
 
 class LayersSummary(MultiReturnSummary):
     own_fog: ClassVar = True
+
+    def estimate(self, maps: Maps, scan: Scan) -> Scene:
+        return super().estimate(maps, scan).replace(spread=spread_of(maps, scan, "return_"))
 
     def lines(self, maps: xr.Dataset) -> Lines:
         sheet, metres = maps["return_sheet"].values, maps["return_distance_m"].values

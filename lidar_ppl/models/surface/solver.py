@@ -15,6 +15,8 @@ from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior
 from lidar_ppl.inference.lattice.engine import solution
 from lidar_ppl.inference.mcmc.independent_draws import draw_surfaces, uniform_levels
 from lidar_ppl.inference.run import Run
+from lidar_ppl.inference.shapes.reshaping import Reshaped, Reshaping
+from lidar_ppl.inference.shapes.returns import Recording
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.engines.general import GeneralEngine
 from lidar_ppl.models.engines.gibbs import GibbsEngine
@@ -28,6 +30,7 @@ from lidar_ppl.models.lattice_fit import (
     network_for,
     problem_of,
 )
+from lidar_ppl.models.return_shapes import shape_lines, spread_maps
 from lidar_ppl.models.samplers import SURFACE_NEEDS, with_surface_sampler
 from lidar_ppl.models.stray_light import without_stray_photons
 from lidar_ppl.models.summary import Summary
@@ -49,8 +52,11 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
             tuned_jit(solution.solve, 1).lower(problem, variant, weights, by_mean).compile
         )
         run.meanwhile()
-        found, depths = compiling.result()(problem, weights, by_mean)
-        found, dwell = cropped(found, scan), scan.exposure()
+        plain = Reshaped.plain(*compiling.result()(problem, weights, by_mean))
+        recording = Recording(scan, problem.photons)
+        shaped = Reshaping(recording, problem, variant, weights is not None, by_mean=bool(by_mean)).of(plain)
+        found, spread, cut = cropped((shaped.solution, shaped.spread, shaped.cut), scan)
+        depths, dwell = shaped.posterior, scan.exposure()
         advance(1)
     maps = {
         "presence": found.presence,
@@ -62,14 +68,16 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
         "signal": found.light.signal.mean * dwell,
         "signal_sd": found.light.signal.deviation * dwell,
         "background": found.light.background.mean * dwell,
+        **spread_maps(spread, scan),
     }
+    lines = ("Solver", method), *shape_lines(spread, cut, maps["detected"], shaped.footprint, scan)
     if model.upsample:
         maps |= {"peak_bin": scan.to_input_bins(found.surface.depth), "peak_mass": found.peak[0]}
         maps["peak_sd_bin"] = found.peak[1] * scan.stride
     paths, learned = learned_paths(model, found), learned_options(model, found, scan)
     model = model.with_options(**learned)
     settings = model.settings() | learned | ({"network": False} if weights is None else {})
-    posterior = with_paths(Posterior(maps, settings, diagnostics=(("Solver", method),)), paths)
+    posterior = with_paths(Posterior(maps, settings, diagnostics=lines), paths)
     if not model.draws:
         return posterior
     for_levels, for_draws = jax.random.split(run.key)

@@ -6,6 +6,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.likelihood.pulse import Pulse
+from lidar_ppl.likelihood.spread import Ladder, Spread
 from lidar_ppl.measurement.histograms import Entries
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.results.goodness.patches import Patches
@@ -77,8 +79,9 @@ class Tallies(NamedTuple):
         shape, recorded = (np.diff(x[edges]).astype(np.float32) for x in (running, seen))
         counts = _table(owner, time // width, photons, (pixels, cells))
         returned, free = np.zeros_like(counts), np.tile(recorded > 0, (pixels, 1))
-        reach = np.arange(min(cells, pulses.running.shape[1] // width + 2) + 1)
-        for own, depth in zip(signals.T, depths.T, strict=True):
+        each = pulses.of_returns(scene, scan, place)
+        for own, depth, pulses in zip(signals.T, depths.T, each, strict=True):
+            reach = np.arange(min(cells, pulses.running.shape[1] // width + 2) + 1)
             lit = np.flatnonzero(own > 0)
             first = ((depth[lit] - pulses.peak) // width).astype(int).clip(0, cells + 1 - reach.size)
             cell = first[:, None] + reach
@@ -89,6 +92,7 @@ class Tallies(NamedTuple):
             free[lit] &= (edges[1:] <= low) | (edges[:-1] > high)
         returned *= recorded / np.diff(edges).astype(np.float32)
 
+        pulses = _Pulses.among(each, strongest[1])
         step, peak = max(1, round(fwhm / 3)), depths[strongest] + pulses.delay
         centre = np.round(peak).astype(int) - step // 2
         around = (centre[:, None] + step * _LAGS).clip(0, scan.bins)
@@ -130,6 +134,7 @@ class _Pulses(NamedTuple):
     delay: Int[np.ndarray, "pixel_or_1"]
     low: Int[np.ndarray, "pixel_or_1"]
     high: Int[np.ndarray, "pixel_or_1"]
+    row: Int[np.ndarray, "pixel"] | None = None  # Each pixel's row of `running`, if the returns have shapes.
 
     @classmethod
     def of(cls, part: Scan, entries: Entries, depth: Float[np.ndarray, "pixel"]) -> Self:
@@ -148,6 +153,26 @@ class _Pulses(NamedTuple):
         running = np.pad(rows.cumsum(1), ((0, 0), (1, 0)))
         return cls(running, response.peak, *(x - response.peak for x in columns))
 
+    def of_returns(self, scene: Scene, scan: Scan, place: tuple[np.ndarray, ...]) -> list["_Pulses"]:
+        """Return the pulses of each return, with its width and its tail. The tail is no part of the core."""
+        if scene.spread is None:
+            return [self] * scene.depth.shape[-1]
+        spread = Spread(*(np.asarray(x)[place].T for x in scene.spread))
+        shapes = Ladder.of(Pulse.of(scan.require_response(), scan.bins)).shapes(spread)
+        delay = shapes.table.argmax(1) - shapes.peak
+        return [
+            _Pulses(shapes.running, shapes.peak, delay[row], self.low - 2 * width, self.high + 2 * width, row)
+            for row, width in zip(shapes.kind.reshape(spread.width.shape), spread.width, strict=True)
+        ]
+
+    @staticmethod
+    def among(each: list["_Pulses"], chosen: Int[np.ndarray, "pixel"]) -> "_Pulses":
+        """Return the pulses of the chosen return in each pixel."""
+        if each[0].row is None:
+            return each[0]
+        own = (np.array([x[field] for x in each])[chosen, np.arange(chosen.size)] for field in range(2, 6))
+        return _Pulses(*each[0][:2], *own)
+
     def between(
         self,
         edges: Int[np.ndarray, "chosen edge"],
@@ -158,7 +183,7 @@ class _Pulses(NamedTuple):
         rows, columns = self.running.shape
         at = (edges - depth[chosen, None] + self.peak).clip(0, columns - 1)
         whole = at.astype(int).clip(max=columns - 2)
-        index = whole + (chosen % rows)[:, None] * columns
+        index = whole + (chosen % rows if self.row is None else self.row[chosen])[:, None] * columns
         below = self.running.take(index)
         return np.diff(below + (at - whole) * (self.running.take(index + 1) - below))
 

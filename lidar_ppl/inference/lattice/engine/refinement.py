@@ -1,16 +1,16 @@
 """Refines the highest peak of each depth's posterior to a Gaussian that is finer than a cell, from the photons."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
 from lidar_ppl.inference.evidence.fisher_scoring import photon_sums
-from lidar_ppl.inference.lattice import planes
-from lidar_ppl.inference.lattice.depth_posterior import Peak
+from lidar_ppl.inference.lattice import planes, transitions
 from lidar_ppl.inference.lattice.engine import fog
-from lidar_ppl.inference.lattice.engine.problem import Problem
+from lidar_ppl.inference.lattice.engine.problem import Hyperparameters, Problem, Variant
 from lidar_ppl.inference.lattice.engine.state import State
 from lidar_ppl.inference.lattice.expectation_propagation import gaussian_marginals
 from lidar_ppl.inference.lattice.neighbourhoods import Stack
@@ -26,6 +26,7 @@ _DAMPING, _DAMPED_TO = 0.5, 30.0
 _TIE = 4.0  # A depth with no other support stays within about so many widths of the response of its peak.
 # This share of the information is counted from the pixel's own photons, and the rest as expected.
 _OBSERVED = 0.95
+SLOPE_TAILS = 4.0  # A single plane's slope may be so many times the spread of the whole scene's.
 
 
 def refined(
@@ -69,7 +70,7 @@ def refined(
             )
             change, surface = found.depth - surface.depth, found._replace(depth=surface.depth)
         else:
-            change, variance = _under_pairs(surface, step, precision, peak, trust, width, log_pair)
+            change, variance = _under_pairs(surface, step, precision, peak.mean, trust, width, log_pair)
         change *= jnp.where(turn == turns - 1, 1, 1 - _DAMPING / (1 + precision * width**2 / _DAMPED_TO))
         depth = (surface.depth + change).clip(-0.5, instrument.bins - 0.5)
         return surface._replace(depth=depth), variance, roughness
@@ -77,17 +78,43 @@ def refined(
     return lax.fori_loop(0, turns, improve, (Surface(peak.mean, *slopes), peak.variance, 0 * peak.mean))[:2]
 
 
+def shared_again(
+    problem: Problem,
+    variant: Variant,
+    by_planes: bool,
+    learned: Hyperparameters,
+    surface: Surface,
+    step: Image,
+    precision: Image,
+    trust: Image,
+    width: Image,
+    slopes: Stack,
+    roughness: Image,
+) -> tuple[Surface, Image, Image]:
+    """Make one step of `refined`, for a likelihood that the caller gives as in `planes.refine`."""
+    photons, instrument, _, priors, _ = problem
+    if by_planes:
+        spread = SLOPE_TAILS * priors.chosen(learned)["slope_spread"] * instrument.unit
+        tone = photons.guide and photons.guide.tone
+        return planes.refine(surface, step, precision, trust, slopes, spread, width, roughness, tone)
+    log_pair = partial(
+        transitions.log_pairs, priors.field_at(learned), photons, instrument.unit, variant.size
+    )
+    change, variance = _under_pairs(surface, step, precision, surface.depth, trust, width, log_pair)
+    return surface._replace(depth=surface.depth + change), variance, roughness
+
+
 def _under_pairs(
     surface: Surface,
     step: Image,
     precision: Image,
-    peak: Peak,
+    centre: Image,
     trust: Image,
     width: Image,
     log_pair: Callable[[Stack], Stack],
 ) -> tuple[Image, Image]:
     """Return the change in depth and its variance, by expectation propagation under the pair potential."""
     steps, tie = onward(surface.depth) - surface.depth - jnp.stack(surface[1:]), (_TIE * width) ** -2
-    mean = (precision * step + tie * (peak.mean - surface.depth)) / (precision + tie)
+    mean = (precision * step + tie * (centre - surface.depth)) / (precision + tie)
     weights = present(trust > 0) * jnp.maximum(trust, onward(trust))
     return gaussian_marginals(mean, precision + tie, lambda change: log_pair(steps + change), weights)

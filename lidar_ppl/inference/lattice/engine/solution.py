@@ -13,7 +13,7 @@ from lidar_ppl.inference.lattice.engine import stated_passes, trained_passes
 from lidar_ppl.inference.lattice.engine.brightness import Brightness
 from lidar_ppl.inference.lattice.engine.mean_depth import mean_depth
 from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
-from lidar_ppl.inference.lattice.engine.refinement import refined
+from lidar_ppl.inference.lattice.engine.refinement import SLOPE_TAILS, refined
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.lattice.trained.controls import Controls
 from lidar_ppl.inference.lattice.trained.network import Weights
@@ -21,7 +21,6 @@ from lidar_ppl.likelihood.photons import Image
 
 # Other surfaces are taken as known, which makes the network too sure. The odds are then raised to this power.
 _BESIDE_OTHERS = 0.75
-_SLOPE_TAILS = 4.0  # A single plane's slope may be so many times the spread of the whole scene's.
 
 
 class Solution(NamedTuple):
@@ -64,7 +63,7 @@ def solve(
         state = steered.state
     power = _BESIDE_OTHERS if steered is not None and problem.others is not None else 1
     presence = jax.nn.sigmoid(power * state.log_odds) * photons.inside
-    spread = _SLOPE_TAILS * priors.chosen(state.learned)["slope_spread"] * instrument.unit
+    spread = SLOPE_TAILS * priors.chosen(state.learned)["slope_spread"] * instrument.unit
     surface, variance = refined(
         problem.beside(state.light.background.mean), state, presence, spread, log_pair
     )
