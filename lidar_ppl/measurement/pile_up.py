@@ -6,10 +6,11 @@ they lack. They are scaled instead to the exposure at which a Poisson histogram 
 as precisely as these counts do. The scan's `dwell_share` says what share of N that is.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 _NOTICEABLE = 0.05  # photons a pulse, the usual rule
 _STARVED = 0.99
+_HIDDEN = "so later returns are hidden, and the return itself may be cut short; attenuate the light"
+_CUT_SHORT = 1 / 3  # A starved histogram keeps less than this share of its dwell.
 _ROUNDS, _SETTLED = 16, 1e-3  # The search for a free-running detector's flux ends at this relative change.
 _AT_ONCE = 2**20  # entries, or bins where all are needed
 
@@ -96,14 +99,10 @@ def poisson_equivalent(scan: "Scan") -> "Scan":
     detector, pulses, bands = scan.detector, scan.pulses(), scan.bands
     assert detector
     width = scan.response.fwhm if scan.response else max(1.0, scan.bins / 100)
-    sizes = scan.histograms.sizes().reshape(-1, bands).sum(1)
-    most_pixels = max(_AT_ONCE // (scan.bins * bands), 1) if detector.electronics_dead_time else sizes.size
     parts, shares, starved = [], [], 0
-    for first, stop in stacks.runs(sizes, _AT_ONCE, most_pixels):
-        chosen = np.arange(first * bands, stop * bands)
-        entries, own = scan.histograms.entries(chosen), pulses[chosen]
-        owner, time, photons = entries
-        exposed = _exposure(scan, detector, entries, own) / own[owner]
+    for chosen, entries in _in_parts(scan):
+        (owner, time, photons), own = entries, pulses[chosen]
+        exposed = photons / _likeliest_flux(scan, entries, own)[0] / own[owner]
         share = _live_share(entries, exposed, own.size, scan.bins, width).reshape(-1, bands).min(1)
         counts = stacks.rounded(owner, photons * share[owner // bands] / exposed)
         parts.append(stacks.from_flat(owner * scan.bins + time, counts, own.size, scan.bins))
@@ -113,10 +112,7 @@ def poisson_equivalent(scan: "Scan") -> "Scan":
         else:
             starved += np.sum(np.bincount(owner, photons, own.size) > _STARVED * own)
     share = np.concatenate(shares).reshape(scan.rows, scan.cols)
-    warning = (
-        f"in {starved:,} histograms over {_STARVED:.0%} of the pulses fired, so later returns are "
-        "hidden and cannot be restored; attenuate the light"
-    )
+    warning = f"in {starved:,} histograms over {_STARVED:.0%} of the pulses fired, {_HIDDEN}"
     return with_less_dwell(scan, share).replace(
         histograms=stacks.concatenate(parts),
         detector=None,
@@ -125,16 +121,54 @@ def poisson_equivalent(scan: "Scan") -> "Scan":
     )
 
 
+def cut_short(scan: "Scan") -> Bool[np.ndarray, "row col"]:
+    """Return the pixels of a Poisson equivalent whose returns may lack their end, since no pulse was left for it."""
+    if scan.dwell_share is None or not any(_HIDDEN in warning for warning in scan.warnings):
+        return np.zeros((scan.rows, scan.cols), bool)
+    return scan.dwell_share < _CUT_SHORT
+
+
 def with_less_dwell(scan: "Scan", share: Float[np.ndarray, "row col"]) -> "Scan":
     """Return the scan with this share of its dwell. A result's photons still refer to the whole."""
     before = 1.0 if scan.dwell_share is None else scan.dwell_share
     return scan.replace(dwell=scan.exposure() * share, dwell_share=np.where(share > 0, before * share, 1.0))
 
 
-def _exposure(
-    scan: "Scan", detector: Detector, entries: Entries, pulses: Float[np.ndarray, "histogram"]
-) -> Float[np.ndarray, "entry"]:
-    """Return E. Half a pulse is taken to survive the bin in which the last one fires."""
+def counted_in_cells(
+    scan: "Scan", edges: Int[np.ndarray, "histogram cell+1"]
+) -> tuple[Float[np.ndarray, "histogram cell"], Float[np.ndarray, "histogram cell"]]:
+    """Return the photons between these bins, and the live pulses. One that recovers within a cell counts half."""
+    assert scan.detector
+    (counts, live), pulses = np.zeros((2, *edges[:, 1:].shape)), scan.pulses()
+    for chosen, entries in _in_parts(scan):
+        own, owner = edges[chosen], np.arange(chosen.size)[:, None]
+        place, running = entries.histogram * scan.bins + entries.bin, np.r_[0, np.cumsum(entries.photons)]
+        ends = np.stack([own[:, :-1], np.maximum(own[:, 1:] - 1, own[:, :-1])]).clip(max=scan.bins - 1)
+        counts[chosen] = np.diff(running[np.searchsorted(place, owner * scan.bins + own)])
+        asked = np.broadcast_to(owner, ends.shape).ravel(), ends.ravel()
+        flux = _likeliest_flux(scan, entries, pulses[chosen])
+        at_ends = scan.detector.live_at(entries, scan.bins, pulses[chosen], *flux, asked).reshape(ends.shape)
+        fired = np.diff(running[np.searchsorted(place, owner * scan.bins + ends)], axis=0)[0]
+        live[chosen] = (at_ends.sum(0) + fired) / 2
+    return counts, np.maximum(live, counts)
+
+
+def _in_parts(scan: "Scan") -> Iterator[tuple[Int[np.ndarray, "histogram"], Entries]]:
+    """Yield the histograms of some whole pixels at a time, with their entries."""
+    assert scan.detector
+    sizes, bands = scan.histograms.sizes().reshape(-1, scan.bands).sum(1), scan.bands
+    most = max(_AT_ONCE // (scan.bins * bands), 1) if scan.detector.electronics_dead_time else sizes.size
+    for first, stop in stacks.runs(sizes, _AT_ONCE, most):
+        chosen = np.arange(first * bands, stop * bands)
+        yield chosen, scan.histograms.entries(chosen)
+
+
+def _likeliest_flux(
+    scan: "Scan", entries: Entries, pulses: Float[np.ndarray, "histogram"]
+) -> tuple[Float[np.ndarray, "entry"], Float[np.ndarray, "histogram"]]:
+    """Return that of each entry, and that beyond the window. Half a pulse survives the bin in which the last fires."""
+    detector = scan.detector
+    assert detector
     (owner, time, photons), blocks = entries, Blocks.of(scan.relative_background() > 0)
     flux, ambient = np.zeros(owner.size), np.zeros(pulses.size)
     beyond = (detector.period or 0) > scan.bins
@@ -152,7 +186,7 @@ def _exposure(
             )
         if abs(flux - last).sum() <= _SETTLED * flux.sum():
             break
-    return photons / flux
+    return flux, ambient
 
 
 def strongest_bins(

@@ -103,3 +103,14 @@ class StrayLight(Struct):
             lit = np.flatnonzero((shape > 0)[time])
             rate[lit] += amount[pixel[lit]] * shape[time[lit]]
         return rate
+
+    def between(
+        self, pixels: Int[np.ndarray, "chosen"], edges: Int[np.ndarray, "chosen edge"]
+    ) -> Float[np.ndarray, "chosen edge-1"]:
+        """Return the photons of these pixels between each one's own bins, which may lie outside the window."""
+        amounts, running = self.amounts.reshape(-1, len(self.kinds))[pixels], self.shapes.cumsum(1, float)
+        before = np.zeros(edges.shape)
+        for amount, shares in zip(amounts.T, np.pad(running, ((0, 0), (1, 0))), strict=True):
+            lit = np.flatnonzero(amount)
+            before[lit] += amount[lit, None] * shares.take(edges[lit], mode="clip")
+        return np.diff(before)

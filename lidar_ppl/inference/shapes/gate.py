@@ -66,7 +66,7 @@ def _at_end(
 
     photons = recording.photons.of_pixels(chosen)
     photons = photons.where(span[photons.time])
-    pixels, other = photons.pixels, rest.at(photons, recording)
+    pixels, other = photons.pixels, rest.at(photons)
     caught = returns.signal[pixels] * recording.recorded(returns.shapes, pixels, returns.depth[pixels])
     odds = np.float32(caught[photons.owner] / other)
     logs = np.array([photons.sums(np.log1p(odds * x[photons.time])) for x in np.float32(shapes)])

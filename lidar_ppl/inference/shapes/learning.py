@@ -85,7 +85,7 @@ def learn_shapes(
     kind, by_slope = np.zeros(chosen.size, int), False
     for turn in range(_ROUNDS):
         # The shifts and the factors of all shapes refer to the estimates under the bare response.
-        rest, signal = Rest(now.background.mean / own.level, others), now.signal.mean / own.gain
+        rest, signal = Rest(recording, now.background.mean / own.level, others), now.signal.mean / own.gain
         counts = LagCounts.of(recording, photons, (drawn - own.shift)[chosen], signal[chosen], rest)
         weight = first.probability * np.minimum(_MOST_PHOTONS / now.signal.mean.clip(1), 1)
         photon_number = float(weight @ now.signal.mean)
@@ -171,10 +171,10 @@ def _under_shapes(
     """Return the new estimate of the `shaped` pixels, and a draw of their depths."""
     photons, shapes = recording.photons.of_pixels(shaped), kinds.shapes(recording)
     rest, returns = (
-        Rest(last.background.mean, others),
+        Rest(recording, last.background.mean, others),
         Returns(last.probability, last.depth, last.signal.mean, shapes),
     )
-    own = OwnDepths.of(recording, photons, returns, rest.at(photons, recording))
+    own = OwnDepths.of(recording, photons, returns, rest.at(photons))
     step, precision = np.zeros(shaped.size), np.full(shaped.size, recording.unit**-2)
     step[shaped], precision[shaped] = own.mean - last.depth[shaped], own.precision
     depth, variance, slope = share(

@@ -18,10 +18,12 @@ from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.shapes.gate import Cut, cut_returns
 from lidar_ppl.inference.shapes.learning import Estimate, Learned, Photons, learn_shapes
+from lidar_ppl.inference.shapes.piled_up import refitted
 from lidar_ppl.inference.shapes.returns import ByPixel, Recording, Rest, Returns
 from lidar_ppl.inference.shapes.screening import shows_spread
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.likelihood.spread import Spread
+from lidar_ppl.measurement.scan import Scan
 
 _OWN_WIDTHS = (
     2.0  # The engine's posterior within so many of a return's own widths of its depth is of that return.
@@ -61,6 +63,7 @@ class Reshaping(NamedTuple):
     Attributes:
         by_planes: Whether depths are shared through planes, as under the network, and not by the stated pair prior.
         by_mean: Whether a depth is estimated by its posterior mean.
+        piled_up: The counts as their detector recorded them, if the engine had their Poisson equivalent.
     """
 
     recording: Recording
@@ -68,12 +71,13 @@ class Reshaping(NamedTuple):
     variant: Variant
     by_planes: bool
     by_mean: bool = False
+    piled_up: Scan | None = None
 
     def of(self, found: Reshaped, others: Sequence[Returns] = (), with_spreads: bool = True) -> Reshaped:
         """Return what was found, with each term that its photons support. With none it is returned as it is."""
         recording, first = self.recording, self._estimate(found.solution)
         returns = Returns(first.probability, first.depth, first.signal.mean, recording.plain())
-        rest = Rest(first.background.mean, others)
+        rest = Rest(recording, first.background.mean, others)
         cuts = cut_returns(recording, returns, rest)
         for cut in cuts:
             first.probability[cut.pixels] = 0
@@ -81,9 +85,24 @@ class Reshaping(NamedTuple):
             sharing = _Sharing(self, found.solution)
             if learned := learn_shapes(recording, first, others, sharing):
                 found = self._with_spreads(found, learned, sharing.surface)
+        found = self._with_exact_likelihood(found, first.probability, others)
         for cut in cuts:
             found = self._with_cut(found, cut)
         return found
+
+    def _with_exact_likelihood(
+        self, found: Reshaped, probability: ByPixel, others: Sequence[Returns]
+    ) -> Reshaped:
+        if self.piled_up is None:
+            return found
+        first, spread = self._estimate(found.solution), Spread(*map(np.ravel, found.spread))
+        first, sharing = first._replace(probability=probability), _Sharing(self, found.solution)
+        exact = refitted(self.recording, self.piled_up, first, self.recording.shapes(spread), others, sharing)
+        if exact is None:
+            return found
+        return self._with_spreads(
+            found, Learned(exact[0], spread, exact[1], found.footprint), sharing.surface
+        )
 
     def _estimate(self, solution: Solution) -> Estimate:
         def flat(image: Any) -> ByPixel:

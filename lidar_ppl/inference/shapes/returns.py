@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import fft, ndimage
 
+from lidar_ppl._compute.buckets import padded
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.spread import Ladder, Shapes, Spread
@@ -59,6 +60,7 @@ class Recording:
     Attributes:
         level: Each bin's share of the background. It is zero where nothing was recorded.
         unit: The response's equivalent width, in bins.
+        stray: The scan's stray light, at each pixel's own dwell.
     """
 
     def __init__(self, scan: Scan, photons: PhotonList) -> None:
@@ -69,6 +71,10 @@ class Recording:
         self.bins, self.level = scan.bins, scan.relative_background() / scan.bins
         self.pulse, self.unit = Pulse.of(response, scan.bins), float(response.equivalent_width)
         self.fwhm, self.wraps = max(response.fwhm, 1.0), scan.period is not None
+        self.stray = scan.stray and scan.stray.scaled(scan.exposure()).recorded_in(scan.shape, scan.recorded)
+        if self.stray:
+            amounts = padded(self.stray.amounts, *self.size)
+            self.stray = self.stray.replace(amounts=amounts)
 
     @cached_property
     def ladder(self) -> Ladder:
@@ -106,22 +112,28 @@ class Returns(NamedTuple):
 
 
 class Rest(NamedTuple):
-    """All the light beside the return whose shape is sought: the background's photons, and the other returns."""
+    """All the light beside the return whose shape is sought: the background, the stray light and the other returns."""
 
+    recording: Recording
     background: ByPixel
     others: Sequence[Returns] = ()
 
     def of_others(self, photons: Listed) -> ByEntry:
-        """Return the rate of the other returns at each entry."""
-        return sum((x.rate(photons) for x in self.others), np.zeros(photons.time.size))
+        """Return the rate of the stray light and the other returns at each entry."""
+        rate = sum((x.rate(photons) for x in self.others), np.zeros(photons.time.size))
+        if stray := self.recording.stray:
+            rate += stray.at(photons.pixels[photons.owner], photons.time)
+        return rate
 
-    def at(self, photons: Listed, recording: Recording) -> ByEntry:
-        stray = self.background[photons.pixels][photons.owner] * recording.level[photons.time]
-        return stray + self.of_others(photons) + 1e-12
+    def at(self, photons: Listed) -> ByEntry:
+        ambient = self.background[photons.pixels][photons.owner] * self.recording.level[photons.time]
+        return ambient + self.of_others(photons) + 1e-12
 
     def others_between(self, pixels: Pixels, edges: Int[np.ndarray, "chosen edge"]) -> np.ndarray:
-        """Return the photons that the other returns put between these bins."""
+        """Return the photons that the stray light and the other returns put between these bins."""
         total = np.zeros((pixels.size, edges.shape[1] - 1), np.float32)
+        if stray := self.recording.stray:
+            total += stray.between(pixels, edges)
         for chance, depth, returned, shapes in self.others:
             lit = np.flatnonzero(chance[pixels] > _NEGLIGIBLE)
             own = pixels[lit, None]

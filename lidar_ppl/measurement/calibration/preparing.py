@@ -15,6 +15,7 @@ from lidar_ppl.measurement.calibration.pulses import with_learned_pulses
 from lidar_ppl.measurement.calibration.refining import with_refined_response
 from lidar_ppl.measurement.calibration.stray import with_stray_light
 from lidar_ppl.measurement.corrections import without_pixels
+from lidar_ppl.measurement.pile_up import cut_short
 from lidar_ppl.measurement.scan import IDEAL, Scan
 
 
@@ -40,7 +41,8 @@ def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
 
     The last two are not learned if the model's `settings` fix its background.
     """
-    scan = with_refined_response(screened(scan))
+    scan = screened(scan)
+    scan = scan.replace(response=with_refined_response(without_pixels(scan, cut_short(scan))).response)
     open_question = (
         settings.get("background_photons", 0) is None
         and settings.get("ambient", True)

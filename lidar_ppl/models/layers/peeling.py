@@ -12,10 +12,12 @@ import numpy as np
 from lidar_ppl._compute.xla import tuned_jit
 from lidar_ppl.inference.lattice.engine.solution import Solution, solve
 from lidar_ppl.inference.lattice.trained.network import Weights
+from lidar_ppl.inference.shapes.piled_up import most_probability
 from lidar_ppl.inference.shapes.remainder import Remainder
 from lidar_ppl.inference.shapes.reshaping import Reshaped, Reshaping
 from lidar_ppl.inference.shapes.returns import Rest
 from lidar_ppl.likelihood.spread import Spread
+from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.layers.line import solve_line
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.sheets import by_sheet, find_sheets
@@ -58,6 +60,19 @@ class Peeling:
             advance(1)
         if self._with_tails:
             self._learn_shapes()
+        if self._reshaping.piled_up:
+            self._bound_by(self._reshaping.piled_up)
+
+    def _bound_by(self, piled_up: Scan) -> None:
+        """Make no return likelier than the photons that the detector recorded allow."""
+        recording, (presence, probability) = self._reshaping.recording, np.array(self.slots[:2])
+        for slot in range(self.used):
+            rest = Rest(recording, self.background.ravel() * recording.dwell, self.slots.beside(slot, recording))
+            slopes = np.reshape([self.slots.down[slot], self.slots.across[slot]], (2, -1))
+            bound = most_probability(recording, piled_up, self.slots.returns(slot, recording), slopes, rest)
+            for chance in presence, probability:
+                chance[slot] = np.minimum(chance[slot], bound.reshape(recording.size))
+        self.slots = self.slots._replace(presence=presence, probability=probability)
 
     def sheets(self) -> np.ndarray:
         depth, slopes = (
@@ -83,7 +98,7 @@ class Peeling:
         self._keep(slot, self._reshaping.of(self._bare[slot][0], others, with_spreads=False))
         self.background = self.solutions[slot].light.background.mean
         if self._with_tails and self._found()[slot].any():
-            rest = Rest(self.background.ravel() * recording.dwell, others)
+            rest = Rest(recording, self.background.ravel() * recording.dwell, others)
             remainder = Remainder.of(recording, self.slots.returns(slot, recording), rest)
             self.slots.remainder[slot] = remainder.height.reshape(*recording.size, -1)
 

@@ -95,7 +95,7 @@ def left_for(
     A pixel's total is then its photons that are not expected to be of those.
     """
     photons, listed, edges = problem.photons, recording.photons, remainder_edges(recording)
-    known, rest = np.zeros(listed.time.size), Rest(background.ravel() * recording.dwell).at(listed, recording)
+    known, rest = np.zeros(listed.time.size), Rest(recording, background.ravel() * recording.dwell).at(listed)
     for each in np.flatnonzero(slots.probability.any((1, 2))):
         returns = slots.returns(each, recording)
         remainder = Remainder(edges, slots.remainder[each].reshape(-1, edges.size - 1))

@@ -48,7 +48,7 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
         problem = problem._replace(cells=LineCells.of(scan, model.tails))  # type: ignore[arg-type]
         method = "the forward-backward algorithm on the stated model, since the scan is one line of pixels"
     recording, by_planes = Recording(scan, problem.photons), weights is not None
-    reshaping = Reshaping(recording, jax.device_put(problem), variant, by_planes)
+    reshaping = Reshaping(recording, jax.device_put(problem), variant, by_planes, piled_up=run.piled_up)
     peeling = Peeling(reshaping, jax.device_put(weights), model.max_returns, model.tails)
     with progress_bar("Finding layers", model.max_returns, run.progress) as advance:
         peeling.run(advance)
