@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from lidar_ppl.io.export.pieces import Place
-from lidar_ppl.models.layers.sheets import find_sheets
+from lidar_ppl.models.layers.agglomeration import clusters
+from lidar_ppl.models.layers.sheets import affinities
 from lidar_ppl.results.maps import PIXEL
 
-_REACH = 2  # pixels over which `find_sheets` links two returns
+_REACH = 2  # pixels over which `affinities` links two returns
 
 
 def join_sheets(maps: Any, cores: Sequence[Place]) -> None:
@@ -23,31 +23,22 @@ def join_sheets(maps: Any, cores: Sequence[Place]) -> None:
         sizes = np.r_[sizes, np.bincount(sheet[sheet >= 0])]
     if not sizes.size:
         return
-    # The sheets found afresh in the strip along a seam are further nodes, which tie the tiles' own together.
-    links, nodes = [np.zeros((2, 0), int)], sizes.size
-    for seam in (seam for core in cores for seam in _seams(core)):
-        own, shared = stored[seam], _sheets_in(maps, seam)
-        links.append(np.unique([own[own >= 0], nodes + shared[own >= 0]], axis=1))
-        nodes += shared.max() + 1
-    ends = np.concatenate(links, 1)
-    graph = sparse.coo_array((np.ones(ends.shape[1], bool), ends), (nodes, nodes))
-    joined = connected_components(graph, directed=False)[1][: sizes.size]
+    # The borders within the tiles count too, or two sheets that a tile keeps apart could join through the next one.
+    ends, weights = zip(*(_between_sheets(maps, core, sizes.size) for core in cores), strict=True)
+    joined = clusters(np.concatenate(ends, 1), np.concatenate(weights), 1.0 * sizes)
     rank = np.argsort(np.argsort(-np.bincount(joined, sizes), kind="stable"))
     number = np.r_[rank[joined], -1]
     for core in cores:
         stored[core] = number[stored[core]]
 
 
-def _seams(core: Place) -> list[Place]:
-    """The strips about its first row and its first column, where another tile lies beyond."""
-    wide = [slice(max(x.start - _REACH, 0), x.stop) for x in core]
-    rows, cols = (slice(x.start - _REACH, x.start + _REACH) for x in core)
-    return [seam for seam, own in zip([(rows, wide[1]), (wide[0], cols)], core, strict=True) if own.start]
-
-
-def _sheets_in(maps: Any, place: Place) -> np.ndarray:
-    depth = np.moveaxis(maps["return_bin"][place], -1, 0)
+def _between_sheets(maps: Any, core: Place, number: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return pairs of sheets and their summed `affinities`, in a core and across its first row and its first column."""
+    place = tuple(slice(max(x.start - _REACH, 0), x.stop) for x in core)
+    depth, sheet = (np.moveaxis(maps[name][place], -1, 0) for name in ("return_bin", "return_sheet"))
     slopes = np.zeros((2, *depth.shape))
     if "return_row_slope_bin" in maps.variables:
         slopes = np.stack([np.moveaxis(maps[f"return_{axis}_slope_bin"][place], -1, 0) for axis in PIXEL])
-    return np.moveaxis(find_sheets(depth, slopes, maps["return_confidence"].attrs["radius_bin"]), 0, -1)
+    ends, weight = affinities(depth, slopes, maps["return_confidence"].attrs["radius_bin"])
+    summed = sparse.coo_array((weight, sheet.ravel()[ends]), (number, number)).tocsr().tocoo()
+    return np.stack([summed.row, summed.col]), summed.data
