@@ -26,6 +26,7 @@ nav:
       - docs/input.md
       - docs/response.md
       - docs/detectors.md
+      - docs/return-shapes.md
       - docs/stray-light.md
       - docs/calibration.md
       - docs/guide.md

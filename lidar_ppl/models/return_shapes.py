@@ -1,31 +1,42 @@
 """The widths and tails that a fit has learned, and the returns that the window cuts, as maps and in words."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 
+from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.measurement.scan import Scan
 
-_NAMES = "width_bin", "tail_share", "tail_length_bin"
+SHAPE_NAMES = "width_bin", "tail_share", "tail_length_bin"
 
 
 def spread_maps(spread: Spread, scan: Scan, prefix: str = "") -> dict[str, np.ndarray]:
     """Return the maps, with lengths in the input's bins."""
     scales = scan.stride, 1, scan.stride
     return {
-        prefix + name: np.float32(x * scale) for name, x, scale in zip(_NAMES, spread, scales, strict=True)
+        prefix + name: np.float32(x * scale)
+        for name, x, scale in zip(SHAPE_NAMES, spread, scales, strict=True)
     }
 
 
 def spread_of(maps: Mapping[str, np.ndarray], scan: Scan, prefix: str = "") -> Spread | None:
     """Return the spread that the maps hold, on (row, col, return), or None if no return has any."""
-    if prefix + _NAMES[0] not in maps:
+    if prefix + SHAPE_NAMES[0] not in maps:
         return None
-    width, share, length = (np.nan_to_num(np.atleast_3d(maps[prefix + name])) for name in _NAMES)
+    width, share, length = (np.nan_to_num(np.atleast_3d(maps[prefix + name])) for name in SHAPE_NAMES)
     spread = Spread(width / scan.stride, share, length / scan.stride)
     return spread if spread.is_any() else None
+
+
+def with_shapes_of(params: Mapping[str, Any], scene: Scene, scan: Scan) -> Scene:
+    """Return the scene with the widths and tails that `params` hold, which have the names and units of the maps."""
+    if not any(name in params for name in SHAPE_NAMES):
+        return scene
+    width, share, length = (params.get(name, 0.0) for name in SHAPE_NAMES)
+    return scene.with_spread(width / scan.stride, share, length / scan.stride)
 
 
 def shape_lines(

@@ -14,6 +14,7 @@ from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.guidance import SHIFTS, registered
 from lidar_ppl.models.one_band import OneBand
 from lidar_ppl.models.options import Option, setting, slot
+from lidar_ppl.models.return_shapes import SHAPE_NAMES
 from lidar_ppl.priors import DepthField, Gamma, Ising, PairField
 from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
 from lidar_ppl.priors.guide_image import GuideImage
@@ -143,5 +144,14 @@ class SharedSurfaces(OneBand):
             )
 
     def _sites(self, params: Params, scan: Scan) -> dict[str, Any]:
+        from lidar_ppl.inference.program.trace import COUNTS
+        from lidar_ppl.likelihood.distributions import Counts
+
         left_out = {x: None for x in _SPREADS if x.replace("spread", "noise") not in params}
-        return Model._sites(self.replace(**left_out), params, scan)
+        unknowns = {name: x for name, x in params.items() if name not in SHAPE_NAMES}
+        sites = Model._sites(self.replace(**left_out), unknowns, scan)
+        if len(unknowns) < len(
+            params
+        ):  # The returns' shapes have no prior, and the counts are conditional on them.
+            sites[COUNTS] = sites[COUNTS]._replace(fn=Counts(self.scene(params, scan), scan).to_event(2))
+        return sites

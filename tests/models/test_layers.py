@@ -79,27 +79,32 @@ def test_full_slots_are_warned_of():
     assert any("raise max_returns" in x for x in json.loads(result.attrs["warnings"]))
 
 
-@pytest.fixture(scope="module")
-def long_tailed_bed():
-    """The maps of a bed whose tail has its median 10 bins behind it, and the median error of the bed's depth."""
+@pytest.mark.slow
+def test_a_bed_is_one_return_that_is_placed_where_its_long_tail_begins():
     bed = 35 + 8 * np.sin(np.arange(64) / 12)[None]
     tail = [(12 * (1 - np.exp(-1 / 15)) * np.exp(-lag / 15), bed + lag) for lag in range(60)]
     maps = maps_of(scan_of((40, 0 * bed + 12), *tail, background=0.5))
-    return maps, np.nanmedian(maps["return_bin"][..., 1] - bed)
-
-
-@pytest.mark.slow
-def test_a_bed_with_a_long_tail_is_one_return_within_the_cards_limit(long_tailed_bed):
-    maps, error = long_tailed_bed
     assert np.mean(maps["n_returns"] == 2) > 0.9
-    assert abs(error) < 4.2  # a response width
+    assert abs(np.nanmedian(maps["return_bin"][..., 1] - bed)) < 1.5
+    assert np.nanmedian(maps["return_tail_length_bin"][..., 1]) == pytest.approx(14.5, rel=0.3)
 
 
-@pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="A return with a long tail is placed too far.")
-def test_a_bed_is_placed_where_its_long_tail_begins(long_tailed_bed):
-    _, error = long_tailed_bed
-    assert abs(error) < 1.5
+def test_a_tail_leaves_the_background_its_photons():
+    tail = [(np.exp(-lag / 8), NET + lag) for lag in range(1, 40)]
+    maps = maps_of(scan_of((30, NET), *tail, (20, WALL), background=4))
+    assert np.mean(maps["n_returns"] == 2) > 0.97
+    assert maps["background"].mean() == pytest.approx(4, rel=0.2)
+    assert np.nanmean(maps["return_signal"], (0, 1, 2)) == pytest.approx((37.5 + 20) / 2, rel=0.05)
+
+
+def test_a_wall_is_followed_behind_the_rows_that_another_lidar_shines_into():
+    hit = np.isin(ROW, [4, 8, 9])
+    scan = scan_of((2.5, WALL), (10 * hit, NET))
+    result = lp.fit(lp.correct(scan, background_shape="flat"), progress=False)
+    assert result.attrs["model"] == "layers"
+    assert near(result["maps"], WALL).values.any(-1)[hit].mean() > 0.9
+    opaque = scan_of((2.5 * ~hit, WALL), (10 * hit, NET))
+    assert lp.fit(lp.correct(opaque, background_shape="flat"), progress=False).attrs["model"] == "surface"
 
 
 @pytest.mark.slow
@@ -142,6 +147,14 @@ def test_a_patchwork_is_regrouped_so_that_each_sheet_keeps_to_a_slot():
     depth = np.where(np.random.default_rng(0).random(ROW.shape) < 0.5, depth, depth[::-1])
     order = by_sheet(find_sheets(depth, np.zeros((2, *depth.shape)), 4.0))
     np.testing.assert_array_equal(np.take_along_axis(depth, order, 0), [WALL, np.where(HOLE, np.nan, NET)])
+
+
+def test_a_few_returns_between_an_object_and_the_wall_do_not_join_them():
+    depth = np.where(HOLE, 50.0, 70.0)
+    depth[8, 10:15] = 53.5, 57, 60.5, 64, 67.5
+    sheet = find_sheets(depth[None], np.zeros((2, 1, *depth.shape)), 4.0)[0]
+    assert np.unique(sheet[depth == 70]).tolist() == [0]
+    assert np.unique(sheet[HOLE]).tolist() == [1]
 
 
 def test_only_the_faint_fringe_of_a_sheet_behind_another_is_stray_light():

@@ -18,6 +18,8 @@ from lidar_ppl.inference.lattice.neighbourhoods import OFFSETS
 from lidar_ppl.inference.shapes.returns import Pixels, Recording, Rest, Returns, blurred
 
 _LEAST_SHARE = 1e-4  # Depths are tried as far out as this share of the response is still recorded.
+# What is recorded of a tail must be shorter than this share of the window, or it could as well be background.
+_LONGEST = 0.1
 _DEPTHS = 48  # So many are tried on either side of the window's end.
 # An end is taken to cut returns if the pixels under a Gaussian of so many give this log Bayes factor for that.
 _PIXELS, _EVIDENCE = 3.0, 10.0
@@ -41,8 +43,13 @@ def cut_returns(recording: Recording, returns: Returns, rest: Rest) -> list[Cut]
     if recording.wraps:
         return []
     shapes, recorded = returns.shapes, np.flatnonzero(recording.level)
-    lag, running = np.arange(shapes.table.shape[1]) - shapes.peak, shapes.running[0] / shapes.running[0, -1]
+    lag, running = (
+        np.arange(1.0 * shapes.table.shape[1]) - shapes.peak,
+        shapes.running[0] / shapes.running[0, -1],
+    )
     earliest, early, late, latest = np.interp([_LEAST_SHARE, 0.1, 0.9, 1 - _LEAST_SHARE], running, lag)
+    length = (1 - running) / shapes.table[0].clip(1e-30)
+    latest = lag[(lag > late) & (length > _LONGEST * recorded.size)].min(initial=latest)
     inward = min(recording.unit + late - early, (recorded[-1] - recorded[0]) / 2)
     ends = (recorded[0] - 0.5, -max(latest - 1, 1), inward), (recorded[-1] + 0.5, max(-earliest, 1), -inward)
     return [cut for end in ends if (cut := _at_end(recording, returns, rest, *end))]
@@ -68,8 +75,8 @@ def _at_end(
     photons = photons.where(span[photons.time])
     pixels, other = photons.pixels, rest.at(photons)
     caught = returns.signal[pixels] * recording.recorded(returns.shapes, pixels, returns.depth[pixels])
-    odds = np.float32(caught[photons.owner] / other)
-    logs = np.array([photons.sums(np.log1p(odds * x[photons.time])) for x in np.float32(shapes)])
+    odds = np.asarray(caught[photons.owner] / other, np.float32)
+    logs = np.array([photons.sums(np.log1p(odds * x[photons.time])) for x in np.asarray(shapes, np.float32)])
     out, within = (
         special.logsumexp(logs[x], 0, width[x, None] / width[x].sum()) for x in (outside, ~outside)
     )
@@ -116,7 +123,7 @@ def _from_neighbours(
     number = np.full(np.add(chosen.shape, 2), -1)
     number[1:-1, 1:-1][chosen] = np.arange(logs.shape[1])
     row, col = np.nonzero(chosen)
-    return sum(message[:, number[row + i, col + j]] for i, j in 1 + OFFSETS)
+    return np.sum([message[:, number[row + i, col + j]] for i, j in 1 + OFFSETS], 0)
 
 
 def _crossing(running: np.ndarray, level: np.ndarray, edges: np.ndarray) -> np.ndarray:

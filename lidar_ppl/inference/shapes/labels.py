@@ -48,9 +48,11 @@ def likeliest_kinds(
         weight: The probability of each pixel's return.
     """
     steps = zip(_around(depth), _around(weight), strict=True)
-    bonds = np.float32([there * np.exp(-0.5 * ((other - depth) / reach) ** 2) for other, there in steps])
+    bonds = np.asarray(
+        [there * np.exp(-0.5 * ((other - depth) / reach) ** 2) for other, there in steps], np.float32
+    )
     bonds *= _COUPLING / bonds.sum(0).clip(1)
-    logs = np.float32(logs - logs.max(0))
+    logs = np.asarray(logs - logs.max(0), np.float32)
     field = logs + _votes(logs)
     for _ in range(_SWEEPS):
         field = logs + sum(x * y for x, y in zip(bonds, _around(special.softmax(field, 0)), strict=True))
@@ -59,7 +61,7 @@ def likeliest_kinds(
 
 def _votes(logs: Logs) -> Logs:
     """Return the weighted sum of the other pixels' log-likelihoods. A line of pixels is pooled further along."""
-    bounded = np.float32(np.maximum(logs - logs.max(0), -_COUPLING))
+    bounded = np.asarray(np.maximum(logs - logs.max(0), -_COUPLING), np.float32)
     return blurred(bounded, _PIXELS if min(logs.shape[1:]) > 1 else _PIXELS**2) - bounded
 
 

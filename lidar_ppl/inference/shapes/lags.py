@@ -67,13 +67,13 @@ class LagCounts(NamedTuple):
         )
         recorded = (recorded / np.diff(edges)).astype(np.float32)[start]
         others = rest.others_between(pixels, whole[:, None] + edges) * recorded
-        stray = stray.astype(np.float32)[start] * np.float32(rest.background[pixels, None])
+        stray = stray.astype(np.float32)[start] * np.asarray(rest.background[pixels, None], np.float32)
         return cls(
             edges,
-            np.float32(counts),
+            np.asarray(counts, np.float32),
             stray,
             others,
-            np.float32(signal[:, None]) * recorded,
+            np.asarray(signal[:, None], np.float32) * recorded,
             (depth - whole)[:, None],
         )
 
@@ -104,9 +104,9 @@ class LagCounts(NamedTuple):
         places = self.edges - (np.arange(_PHASES)[:, None] + 0.5) / _PHASES
         index, contrast, logs = phase[pixel] * self.counts.shape[1] + cell, own / rest, []
         for kind, (moved, factor) in enumerate(zip(shift, gain, strict=True)):
-            shares = np.float32(factor * np.diff(shapes.before(np.array(kind), places - moved)))
+            shares = np.asarray(factor * np.diff(shapes.before(np.array(kind), places - moved)), np.float32)
             odds, expected = contrast * shares.take(index), self.exposure @ shares.mean(0)
-            scale = np.float32((photons.sums(odds / (1 + odds)) + 1) / (expected + 1))
+            scale = np.asarray((photons.sums(odds / (1 + odds)) + 1) / (expected + 1), np.float32)
             logs.append(photons.sums(np.log1p(odds * scale[pixel])) - scale * expected)
         return np.array(logs)
 

@@ -7,6 +7,7 @@ held-out pixels, gives each pixel one of them, and estimates its depth and its p
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -221,8 +222,5 @@ def _counted_light(
 
 
 def _merged(where: np.ndarray, new: Estimate, old: Estimate) -> Estimate:
-    light = (
-        Photons(*(np.where(where, x, y) for x, y in zip(one[:4], other[:4], strict=True)), other.is_given)
-        for one, other in zip(new[4:], old[4:], strict=True)
-    )
-    return Estimate(*(np.where(where, x, y) for x, y in zip(new[:4], old[:4], strict=True)), *light)
+    """Return the new estimate in these pixels, and the old one elsewhere."""
+    return jax.tree.map(lambda x, y: np.where(where, x, y) if np.ndim(x) else y, new, old)

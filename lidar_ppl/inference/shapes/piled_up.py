@@ -250,7 +250,9 @@ def most_probability(
             x._replace(probability=x.probability * (abs(x.depth - depth) > near)) for x in (own, *rest.others)
         ]
         same = own._replace(depth=depth, signal=signal)
-        there = _Cells.of(recording, piled_up, beside, same, Rest(recording, rest.background, known)).log_ratio(same)
+        there = _Cells.of(
+            recording, piled_up, beside, same, Rest(recording, rest.background, known)
+        ).log_ratio(same)
         support[inside] += np.logaddexp(0, there) - np.log(2)  # The surface reaches a neighbour at even odds.
     log_prior = np.log(_LONE * width / recording.bins) + support.clip(0)
     bound[pixels] = expit(ratio + log_prior.clip(max=-np.log(_LONE)))

@@ -54,7 +54,8 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of_widths(cls, width: ByGroup) -> "Candidates":
-        return cls(width, *np.zeros((4, width.size)), *np.ones((2, width.size)), np.zeros(width.size))
+        zero = np.zeros(width.size)
+        return cls(width, zero, zero, zero, zero, 1 + zero, 1 + zero, zero)
 
     @property
     def spread(self) -> Spread:
@@ -123,7 +124,8 @@ def fit_groups(recording: Recording, groups: LagCounts) -> tuple[Candidates, Boo
         length * (share > 0),
         unit * best[:, 0],
         unit**2 * doubt,
-        *np.exp(best[:, 5:].T),
+        np.exp(best[:, 5]),
+        np.exp(best[:, 6]),
         best[:, 4],
     )
     return fits.take(chosen), variant[chosen] > 0

@@ -17,6 +17,8 @@ from lidar_ppl.inference.shapes.returns import Recording, Rest, Returns, blurred
 _EVEN, _GROWTH = (6, 24), 1.4
 _PIXELS, _LINE_PIXELS = 3.0, 5.0  # The photons are pooled so widely, in an image and along a line.
 _DIP_SIGMAS = 1.5  # A dip in the photons ends the fall if it is deeper than so many standard deviations.
+_TAIL_SIGMAS = 2.0  # A tail must stand out by so many, in the whole image or in the pooled pixels.
+_CLEAR = 0.2  # A cell shows the background if the returns give less than this share of its photons.
 _MOST_ECHO = 0.1  # An echo has at most this share of its return's height.
 _AFTERPULSE = 6  # Within so many cells, any such faint rise counts as an echo.
 _ECHO_SIGMAS = 4.0
@@ -40,19 +42,14 @@ class Remainder(NamedTuple):
     @classmethod
     def of(cls, recording: Recording, returns: Returns, rest: Rest) -> Self:
         edges, (probability, depth, signal, shapes) = remainder_edges(recording), returns
-        size, middle, pixel = (
-            np.diff(edges),
-            int(np.searchsorted(edges, 0)),
-            recording.photons.pixels[:, None],
-        )
+        size, middle = np.diff(edges).astype(np.float32), int(np.searchsorted(edges, 0))
         tally = LagCounts.of(recording, recording.photons, depth + 0.5, signal, rest, edges)
-        own = np.diff(
-            shapes._replace(kind=np.arange(len(shapes.table))).before(pixel[: len(shapes.table)], edges)
-        )
-        own = np.float32(own / size)[shapes.kind]
-        terms = np.float32(probability[:, None]) * np.stack(
-            [tally.counts - tally.background - tally.others, tally.counts, tally.exposure * np.float32(size)]
-        )
+        kinds = np.arange(len(shapes.table))
+        own = np.diff(shapes._replace(kind=kinds).before(kinds[:, None], edges)) / size
+        own, weight = own.astype(np.float32)[shapes.kind], probability[:, None].astype(np.float32)
+        exposure = tally.exposure * size
+        background = tally.background * _background_factor(tally, own * exposure, probability)
+        terms = weight * np.stack([tally.counts - background - tally.others, tally.counts, exposure])
         pixels = _PIXELS if min(recording.size) > 1 else _LINE_PIXELS
         pooled = blurred(terms.reshape(3, *recording.size, -1), pixels, (1, 2)).reshape(terms.shape)
 
@@ -63,23 +60,38 @@ class Remainder(NamedTuple):
         cell = np.arange(size.size) - middle + 0.5
         nearer = abs(cell)[:, None] - abs(cell)
         three = (cell[:, None] * cell > 0) & (nearer >= 0) & (nearer <= 2) & ((abs(cell) > 2) | (nearer == 0))
-        ceiling = np.minimum(upper(pooled, _DIP_SIGMAS), upper(pooled @ np.float32(three.T), _DIP_SIGMAS))
+        longer = pooled @ three.T.astype(np.float32)
+        ceiling = np.minimum(upper(pooled, _DIP_SIGMAS), upper(longer, _DIP_SIGMAS))
         ceiling[:, middle : middle + 2] = np.inf
         for side in (slice(middle, None), slice(middle - 1, None, -1)):
             ceiling[:, side] = np.minimum.accumulate(ceiling[:, side], 1)
+        # The height is an upper bound, which would take the background's photons where there is no tail at all.
+        excess = terms[0] - own * terms[2]
+        in_image = three @ excess.sum(0) > _TAIL_SIGMAS * np.sqrt(three @ terms[1].sum(0) + 1)
+        ceiling[~in_image & (upper(longer, -_TAIL_SIGMAS) < own)] = 0
+
         height = upper(pooled, 1) * (pooled[2] > 0)
-        echoes = _echoes(terms[0] - own * terms[2], terms[1], depth / size[middle], probability * signal)
-        echoes = (echoes & (cell > 0) & (size == size[middle])) | (
-            abs(cell - _AFTERPULSE / 2) < _AFTERPULSE / 2
-        )
+        echoes = _echoes(excess, terms[1], depth / size[middle], probability * signal)
+        echoes &= (cell > 0) & (size == size[middle])
+        echoes |= abs(cell - _AFTERPULSE / 2) < _AFTERPULSE / 2
         echo = np.minimum(height - own, _MOST_ECHO / recording.unit) * echoes
-        return cls(edges, np.float32(np.maximum(np.minimum(ceiling, height) - own, echo).clip(0)))
+        return cls(edges, np.maximum(np.minimum(ceiling, height) - own, echo).clip(0).astype(np.float32))
 
     def at(self, returns: np.ndarray, lag: np.ndarray) -> np.ndarray:
         """Return the height of each of these returns' remainders, at this lag."""
         cells, place = self.edges.size - 1, np.floor(lag + 1.5 - self.edges[0]).astype(np.intp)
         cell = np.r_[-1, np.arange(cells).repeat(np.diff(self.edges)), -1].take(place, mode="clip")
         return self.height.take(returns * cells + cell) * (cell >= 0)
+
+
+def _background_factor(tally: LagCounts, returned: np.ndarray, weight: np.ndarray) -> float:
+    """Return the factor by which the background is too low. A level that the photons never fall below is no tail."""
+    counts, background, known = (
+        weight @ x for x in (tally.counts, tally.background, tally.others + returned)
+    )
+    clear = (background > 0) & (known < _CLEAR * counts)
+    factors = (counts - known + _DIP_SIGMAS * np.sqrt(counts + 1))[clear] / background[clear]
+    return max(float(factors.min()), 1.0) if factors.size else 1.0
 
 
 def _echoes(

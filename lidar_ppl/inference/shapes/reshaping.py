@@ -153,7 +153,7 @@ class Reshaping(NamedTuple):
         return Reshaped(solution, posterior, near, spread, found.cut, learned.footprint)
 
     def _with_cut(self, found: Reshaped, cut: Cut) -> Reshaped:
-        def put(image: Any, values: Any) -> np.ndarray:
+        def put(image: Any, values: Any) -> Any:
             image = np.array(np.broadcast_to(image, self.recording.size))
             image.flat[cut.pixels] = values
             return image

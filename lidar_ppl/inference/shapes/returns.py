@@ -66,6 +66,7 @@ class Recording:
     def __init__(self, scan: Scan, photons: PhotonList) -> None:
         used, response = slice(int(scan.histograms.sizes().sum())), scan.require_response()
         owner, time, count = (np.asarray(x)[used] for x in photons[:3])
+        self.scan = scan
         self.size, self.dwell = photons.total.shape, np.ravel(photons.dwell).astype(float)
         self.photons = Listed(owner, time, count, np.arange(self.dwell.size))
         self.bins, self.level = scan.bins, scan.relative_background() / scan.bins

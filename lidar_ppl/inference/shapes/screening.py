@@ -32,8 +32,12 @@ def shows_spread(recording: Recording, returns: Returns, rest: Rest) -> bool:
     )
 
     edges = (first[pixels, None] + step * np.arange(cells + 1, dtype=np.int32)).clip(0, recording.bins)
-    stray = np.diff(np.float32(np.r_[0, np.cumsum(recording.level)]).take(edges))
-    excess = counts - np.float32(rest.background[pixels, None]) * stray - rest.others_between(pixels, edges)
+    stray = np.diff(np.asarray(np.r_[0, np.cumsum(recording.level)], np.float32).take(edges))
+    excess = (
+        counts
+        - np.asarray(rest.background[pixels, None], np.float32) * stray
+        - rest.others_between(pixels, edges)
+    )
     weight = 1 / (1 + returns.signal[pixels] + rest.background[pixels] * cells * step / recording.bins)
     for contrast in _contrasts(recording, step):
         partners, terms = excess @ contrast, np.zeros((2, chosen.size))

@@ -12,6 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options, slots
 from lidar_ppl.models.base import Params
 from lidar_ppl.models.options import setting
+from lidar_ppl.models.return_shapes import with_shapes_of
 from lidar_ppl.models.shared_surfaces import SharedSurfaces
 
 
@@ -25,9 +26,10 @@ class Layers(SharedSurfaces):
         signal[j]   ~ Gamma(shape 2, mean signal_photons · a smooth level(signal_spread))
         background  ~ Gamma(shape 1, mean background_photons · a smooth level(background_spread))
         given that a pixel's returns lie at least a width of the response apart
-        counts[t]   ~ Poisson(Σⱼ presence[j] · signal[j] · h(t − depth[j]) + background / T)
+        counts[t]   ~ Poisson(Σⱼ presence[j] · signal[j] · hⱼ(t − depth[j]) + background / T + stray light)
 
-    Its `params` are `background`, and `presence`, `depth_bin` and `signal` on (row, col, slot). The slots `labels`,
+    Its `params` are `background`, and `presence`, `depth_bin` and `signal` on (row, col, slot). They may also
+    hold each return's `width_bin`, `tail_share` and `tail_length_bin`, which shape its response hⱼ. The slots `labels`,
     `depths`, `signal` and `background` take other priors, a user's field or a NumPyro distribution, which each
     surface then follows. models/layers/README.md says how its maps are found, and how far they err.
     """
@@ -71,7 +73,8 @@ class Layers(SharedSurfaces):
             params["presence"] * params["signal"] * dwell,
             params["background"][..., None] * dwell,
         )
-        return Scene(signal[:, :, None], scan.from_input_bins(params["depth_bin"]), background)
+        scene = Scene(signal[:, :, None], scan.from_input_bins(params["depth_bin"]), background)
+        return with_shapes_of(params, scene, scan)
 
     def limits(self, scan: Scan) -> tuple[int, int]:
         """The fewest returns in a pixel, and the most."""

@@ -22,6 +22,7 @@ from lidar_ppl.models.layers.line import solve_line
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.sheets import by_sheet, find_sheets
 from lidar_ppl.models.layers.slots import Slots, left_for
+from lidar_ppl.results.goodness.see_through import OneReturn, seen_through
 
 _NOTICEABLE = 0.03  # of the returns, that must have changed slots for all slots to be solved again
 _MOST_SWEEPS = 3  # after each new slot
@@ -45,6 +46,8 @@ class Peeling:
     def run(self, advance: Callable[[int], object]) -> None:
         """Add slots until a new one stays empty, and then learn the returns' shapes."""
         for slot in range(len(self.slots.depth)):
+            if slot == 1:
+                self._look_behind_thin_returns()
             self._solve(slot)
             found = self._found().sum((1, 2))
             if not found[slot]:
@@ -60,14 +63,29 @@ class Peeling:
             advance(1)
         if self._with_tails:
             self._learn_shapes()
+        self.slots = self.slots.kept_apart(self._reshaping.recording.unit)
         if self._reshaping.piled_up:
             self._bound_by(self._reshaping.piled_up)
+
+    def _look_behind_thin_returns(self) -> None:
+        """Move the returns through which a surface is seen to the second slot, so that the first can follow it."""
+        scan, slots = self._reshaping.recording.scan, self.slots
+        maps = slots.depth[0], slots.signal[0] * self._found()[0], self.background
+        depth, signal, background = (x[: scan.rows, : scan.cols] for x in maps)
+        thin = seen_through(OneReturn(depth, signal * scan.exposure(), background * scan.exposure()), scan)
+        if thin.any():
+            order = np.indices(slots.depth.shape)[0]
+            order[:2, *np.nonzero(thin)] = [[1], [0]]
+            self.slots = slots.reordered(order)
+            self._solve(0)
 
     def _bound_by(self, piled_up: Scan) -> None:
         """Make no return likelier than the photons that the detector recorded allow."""
         recording, (presence, probability) = self._reshaping.recording, np.array(self.slots[:2])
         for slot in range(self.used):
-            rest = Rest(recording, self.background.ravel() * recording.dwell, self.slots.beside(slot, recording))
+            rest = Rest(
+                recording, self.background.ravel() * recording.dwell, self.slots.beside(slot, recording)
+            )
             slopes = np.reshape([self.slots.down[slot], self.slots.across[slot]], (2, -1))
             bound = most_probability(recording, piled_up, self.slots.returns(slot, recording), slopes, rest)
             for chance in presence, probability:
@@ -96,7 +114,7 @@ class Peeling:
             solved, sharp = tuned_jit(solve, 1)(problem, variant, self._weights), 1.0
         self._bare[slot], others = (Reshaped.plain(*solved), sharp), self.slots.beside(slot, recording)
         self._keep(slot, self._reshaping.of(self._bare[slot][0], others, with_spreads=False))
-        self.background = self.solutions[slot].light.background.mean
+        self.background = np.asarray(self.solutions[slot].light.background.mean)
         if self._with_tails and self._found()[slot].any():
             rest = Rest(recording, self.background.ravel() * recording.dwell, others)
             remainder = Remainder.of(recording, self.slots.returns(slot, recording), rest)

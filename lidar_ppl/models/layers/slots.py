@@ -1,5 +1,6 @@
 """The surfaces that have been found so far, and what they leave of the photons for one more."""
 
+from itertools import permutations
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -10,7 +11,6 @@ from lidar_ppl.inference.lattice.engine.problem import Others, Problem
 from lidar_ppl.inference.shapes.remainder import Remainder, remainder_edges
 from lidar_ppl.inference.shapes.reshaping import Reshaped
 from lidar_ppl.inference.shapes.returns import Recording, Rest, Returns
-from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.likelihood.spread import Spread
 
 Stack = Float[np.ndarray, "slot row col"]
@@ -62,13 +62,28 @@ class Slots(NamedTuple):
     def reordered(self, order: Int[np.ndarray, "slot row col"]) -> "Slots":
         return Slots(*(x[order, *np.indices(order.shape[1:])] for x in self))
 
-    def fill(self, slot: int, found: Reshaped, described: Image | float) -> None:
+    def fill(self, slot: int, found: Reshaped, described: np.ndarray) -> None:
         """Put what was found into one slot, with no remainder."""
         solution, signal = found.solution, found.solution.light.signal
         chances = solution.presence, solution.presence * found.near
         own = *chances, *solution.depth, *solution.surface[1:], signal.mean, signal.deviation
         for stack, image in zip(self, (*own, *found.spread, found.cut, described, 0), strict=True):
             stack[slot] = image
+
+    def kept_apart(self, width: float) -> "Slots":
+        """Return the slots with each return joined to any stronger one that lies within this width of it.
+
+        The search keeps returns apart, but refining a depth may move it onto another slot's return.
+        """
+        presence, probability, signal = np.array([self.presence, self.probability, self.signal])
+        for weak, strong in permutations(range(len(signal)), 2):
+            both = (probability[weak] > 0.5) & (probability[strong] > 0.5)
+            joined = (
+                both & (abs(self.depth[weak] - self.depth[strong]) < width) & (signal[weak] <= signal[strong])
+            )
+            signal[strong] += joined * probability[weak] * signal[weak]
+            presence[weak, joined] = probability[weak, joined] = 0
+        return self._replace(presence=presence, probability=probability, signal=signal)
 
     def returns(self, slot: int, recording: Recording) -> Returns:
         """Return those of one slot, with their own shapes."""
@@ -96,7 +111,7 @@ def left_for(
     """
     photons, listed, edges = problem.photons, recording.photons, remainder_edges(recording)
     known, rest = np.zeros(listed.time.size), Rest(recording, background.ravel() * recording.dwell).at(listed)
-    for each in np.flatnonzero(slots.probability.any((1, 2))):
+    for each in np.flatnonzero(slots.probability.any((1, 2))).tolist():
         returns = slots.returns(each, recording)
         remainder = Remainder(edges, slots.remainder[each].reshape(-1, edges.size - 1))
         rate = rest if each == slot else known
@@ -110,4 +125,4 @@ def left_for(
         presence,
         problem.instrument.unit,
     )
-    return problem._replace(photons=photons._replace(total=total), others=Others(*others))  # type: ignore[arg-type]
+    return problem._replace(photons=photons._replace(total=total), others=Others(*others))

@@ -7,7 +7,6 @@ at real depths, so they are fitted; but they come from no surface along the pixe
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-_BRIGHT = 0.9  # the quantile of a sheet's signal that stands for its bright part
 _LARGE = 0.1  # of the pixels
 _SOURCE = 0.02  # A sheet that is the strongest in this share of its pixels has a source from which light may scatter.
 
@@ -27,8 +26,9 @@ def is_stray(
     share = signal / (signal * behind).max(-1, keepdims=True).clip(1e-30)
     if not (doubtful := behind & (share < 1)).any():
         return doubtful
-    order, sizes = np.lexsort([signal[found], sheet[found]]), np.bincount(sheet[found])
-    bright = signal[found][order][(np.cumsum(sizes) - 1 - (1 - _BRIGHT) * sizes).round().astype(int).clip(0)]
+    sizes, total, squares = (np.bincount(sheet[found], signal[found] ** power) for power in range(3))
+    # A mean over the sheet's photons does not depend on how far its faint edge was followed.
+    bright = squares / total.clip(1e-30)
     faint = np.bincount(sheet[doubtful], minlength=sizes.size)
     own = (faint > (1 - _SOURCE) * sizes) & (sizes > _LARGE * found[..., 0].size)
     return doubtful & ~own[sheet] & (share * np.minimum(signal / bright[sheet], 1) < limit)

@@ -15,6 +15,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import options
 from lidar_ppl.models.base import Model, Params
 from lidar_ppl.models.options import setting
+from lidar_ppl.models.return_shapes import with_shapes_of
 from lidar_ppl.models.shared_surfaces import SharedSurfaces
 from lidar_ppl.priors.capabilities import overridden
 
@@ -28,8 +29,10 @@ class Surface(SharedSurfaces):
         level      ~ a smooth log-normal image(signal_spread), and another for the background
         signal     ~ Gamma(shape 2, mean signal_photons · level)
         background ~ Gamma(shape 1, mean background_photons · level)
-        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T)
+        counts[t]  ~ Poisson(presence · signal · h(t − depth) + background / T + stray light)
 
+    The response h is widened by `width_bin`, and has a tail of `tail_share` and `tail_length_bin`, if `params` hold
+    these maps. The solver learns them, and the scan's stray light.
     The odds of a jump in depth follow the difference of two pixels' photon counts, and that in a camera's `guide`.
     With `upsample` the first three unknowns are on the guide's pixels, and a histogram is the mean of its block's.
     A spread that is unset, or whose site is missing from `params`, is zero in the program. By default a small
@@ -69,7 +72,7 @@ class Surface(SharedSurfaces):
 
     def scene(self, params: Params, scan: Scan) -> Scene:
         if not self.upsample:
-            return super().scene(params, scan)
+            return with_shapes_of(params, super().scene(params, scan), scan)
         signal, depth = (
             in_pixels(jnp.asarray(x), scan.shape).reshape(scan.rows, scan.cols, -1)
             for x in (params["presence"] * params["signal"], params["depth_bin"])

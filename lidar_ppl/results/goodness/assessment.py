@@ -15,6 +15,7 @@ from lidar_ppl.results.goodness.echoes import find_echoes
 from lidar_ppl.results.goodness.edges import hidden_surface
 from lidar_ppl.results.goodness.faint_surfaces import faint_surface
 from lidar_ppl.results.goodness.patches import Patches
+from lidar_ppl.results.goodness.see_through import OneReturn, surface_seen_through
 from lidar_ppl.results.goodness.shape_error import shape_error
 from lidar_ppl.results.goodness.tallies import Tallies, cell_width
 from lidar_ppl.results.systematic import usual_error
@@ -83,6 +84,8 @@ def assess(
     layers_would_help = not (layered or layers_tried or scan.bands > 1)
     if layers_would_help and not second:
         second = faint_surface(tallies, patches, echoes.cells) or hidden_surface(scene, scan, patches)
+        fit = (np.reshape(x, scan.shape[:2]) for x in (scene.depth, scene.signal, scene.background))
+        second = second or surface_seen_through(OneReturn(*map(np.asarray, fit)), scan)
     # A surface that the fit missed is no fault of the background, nor part of its level.
     piles = returns.Piles.of(by_patch(tallies.counts * tallies.free), by_patch(expected))
     taken = piles.likely()[:, None] & (abs(np.arange(tallies.shape.size) - piles.cell[:, None] - 0.5) < 3)

@@ -140,14 +140,15 @@ class Returns(NamedTuple):
     presence: Image
 
 
-def without_stray(
+def without_known_light(
     photons: PhotonList, instrument: Instrument, shape: LowRank, odds: Image, returns: Returns
 ) -> PhotonList:
     """Return the photons with a `total` of those that are expected to be of these returns or of the background.
 
-    The first total was made with no knowledge of the returns, and lacks a part of any that lies in stray light.
+    The first total was made with no knowledge of the returns, and lacks a part of any that lies in the light that is
+    already known: stray light, or the returns of other surfaces.
     """
-    if photons.stray is None or photons.crowding is None:
+    if photons.crowding is None:
         return photons
     level = shape.at(photons.owner, photons.time)
     weighted = photons._replace(photons=photons.photons * level / (level + photons.crowding).clip(1e-9))

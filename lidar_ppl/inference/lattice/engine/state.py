@@ -15,7 +15,7 @@ from lidar_ppl.inference.lattice.engine.brightness import (
     Measured,
     Returns,
     measured,
-    without_stray,
+    without_known_light,
 )
 from lidar_ppl.inference.lattice.engine.problem import Hyperparameters, Problem, Variant
 from lidar_ppl.inference.lattice.neighbourhoods import Stack
@@ -81,7 +81,9 @@ def measure_light(
     stretch = jnp.maximum(peak.stretch(instrument.fwhm), 2 / instrument.fwhm)
     returned, *_ = photon_sums(photons, instrument, shape, depth, odds, stretch)
     returns = Returns(returned, depth, stretch, presence)
-    counted = measured(light, without_stray(photons, instrument, shape, odds, returns), instrument, returns)
+    counted = measured(
+        light, without_known_light(photons, instrument, shape, odds, returns), instrument, returns
+    )
     if last.fog is None:
         return counted, None
     odds = odds * jax.nn.sigmoid(log_bayes_factor - _CONFIDENT)
