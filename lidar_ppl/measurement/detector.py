@@ -13,7 +13,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Float
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
@@ -75,12 +75,12 @@ class Detector(NamedTuple):
 
     def live_pulses(
         self,
-        counts: Float[ArrayLike, "histogram bin"],
-        pulses: Float[ArrayLike, "histogram"],
-        flux: Float[ArrayLike, "histogram bin"],
-        ambient: Float[ArrayLike, "histogram"],
+        counts: Float[Any, "histogram bin"],
+        pulses: Float[Any, "histogram"],
+        flux: Float[Any, "histogram bin"],
+        ambient: Float[Any, "histogram"],
         xp: Any = np,
-    ) -> Float[ArrayLike, "histogram bin"]:
+    ) -> Float[Any, "histogram bin"]:
         """Return the pulses on which a photon would be recorded in each bin.
 
         Args:
@@ -138,7 +138,7 @@ class Detector(NamedTuple):
 
     def _beyond(
         self, bins: int, inside: Running, pulses: Any, ambient: Any, unrecorded: Callable[..., Any], xp: Any
-    ) -> Float[ArrayLike, "histogram cell"]:
+    ) -> Float[Any, "histogram cell"]:
         """Return the expected counts in each cell between the window and the period's end.
 
         They are the flux there times the live pulses, which in turn are linear in these counts.

@@ -43,6 +43,11 @@ def test_the_pulses_are_learned(flux, pulses):
     assert learn_pulses(scan_of(first_photons(flux, pulses))) == pytest.approx(pulses, rel=0.03)
 
 
+def test_a_window_does_not_hide_the_pile_up():
+    flux = 2 * PULSE + 0.02 * np.roll(PULSE[0, 0], -88) + 0.001 / BINS
+    assert learn_pulses(scan_of(first_photons(flux, 1000))) == pytest.approx(1000, rel=0.08)
+
+
 SOUND = {
     "bright": lambda: scan_of(poisson(1e5 * TEXTURE * PULSE + 1)),
     "a response that is too wide": lambda: scan_of(poisson(1e3 * PULSE + 0.01), 3.2),

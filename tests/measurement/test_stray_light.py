@@ -24,9 +24,13 @@ from tests.stray_scenes import (
 BEHIND = returned(4, WALL)
 ROUGH = np.random.default_rng(1).normal(0, 10, ROW.shape)
 BRIGHT_BOX = returned(80 * BOX, 180)
+ROUND = (np.hypot(ROW - 19.5, COL - 19.5) < 20)[..., None]
 # Each has its kind, its scene, and its stray light.
 STRAY = {
     "a window": ("window", BEHIND, WINDOW),
+    "a window in a round field of view": ("window", BEHIND * ROUND, WINDOW * ROUND),
+    "a window with a bright object close behind it": ("window", BEHIND + returned(300 * BOX, 23), WINDOW),
+    "a window with a long tail": ("window", BEHIND, WINDOW + 3 * (TIME > 15) * np.exp(-TIME / 25)),
     "a strip of fog": ("fog", BEHIND, FOG),
     "faint fog, mostly before the sky": (
         "fog",
@@ -60,6 +64,7 @@ SURFACES = {
     "a tail under water": BOX[..., None] * (TIME > 100) * np.exp((100 - TIME) / 25) + BEHIND,
     "a sign on a plate": RETROREFLECTOR + returned(10 * BOX, 180),
     "a sign on a pole": RETROREFLECTOR + returned(6, np.where(SIGN.any(0), 180, WALL)),
+    "a sign on a pole before the sky": RETROREFLECTOR + returned(10 * (SIGN.any(0) & (ROW > 17)), 180),
     "a glint on a leaning wall": returned(8 + 4000 * SIGN, 180 + 0.6 * (COL - 22)),
 }
 
@@ -84,6 +89,17 @@ def test_all_kinds_are_found_together_at_unit_dwell():
     judged = (dwell > 0) & ~SIGN
     for kind, true in {"window": WINDOW, "fog": FOG, "glare": GLARE}.items():
         assert scan.stray.of_kind(kind).photons()[judged].sum() == pytest.approx(true[judged].sum(), 0.1)
+
+
+def test_a_window_is_found_where_the_period_was_opened_before_it():
+    scan = lp.correct(scan_of(BEHIND + np.roll(WINDOW, -14, -1)), periodic=True)
+    assert set(with_stray_light(scan).stray.kinds) == {"window"}
+
+
+def test_crosstalk_that_may_be_a_wire_is_warned_of():
+    line = 3e-3 * returned(4000 * SIGN, 180).sum(0) / 5
+    assert "wire or a pole" in with_stray_light(scan_of(RETROREFLECTOR + line)).warnings[-1]
+    assert not with_stray_light(scan_of(RETROREFLECTOR + line + BEHIND)).warnings
 
 
 def test_a_sheet_at_the_start_of_a_late_gate_is_no_window():

@@ -87,6 +87,15 @@ class Blocks(NamedTuple):
         lit = np.flatnonzero((weight != 0)[self.time])
         return self.image(self.pixel[lit], self.photons[lit] * weight[self.time[lit]])
 
+    def light(self, weight: Shaped[np.ndarray, "bin"]) -> Image:
+        """As `sums`, without the background."""
+        return self.sums(1.0 * weight) - self.pixel_background() * (weight @ self.scan.relative_background())
+
+    def excess(self, pixels: Bool[np.ndarray, "row col"]) -> Float[np.ndarray, "bin"]:
+        """Return these pixels' photons above their background, in each bin."""
+        pooled = np.bincount(self.time, self.photons * pixels.ravel()[self.pixel], self.scan.bins)
+        return pooled - self.pixel_background()[pixels].sum() * self.scan.relative_background()
+
     def image(self, pixel: Int[np.ndarray, "entry"], values: Shaped[np.ndarray, "entry"]) -> Image:
         """Return the sum of the values in each pixel."""
         rows, cols = self.scan.shape[:2]

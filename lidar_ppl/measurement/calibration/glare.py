@@ -22,6 +22,7 @@ from lidar_ppl.measurement.calibration.blocks import (
     exceeds,
     later,
 )
+from lidar_ppl.measurement.pile_up import cut_short
 from lidar_ppl.measurement.stray_light import GLARE, StrayLight
 
 _NEARBY = 8  # A source is compared with the returns at its depth within so many pixels.
@@ -31,6 +32,12 @@ _RATIO = 2**0.5  # Each of the kernel's Gaussians is so much wider than the last
 _FAINT = 0.03  # Unless surfaces are seen through the glare, no pixel gets more than this share of a source.
 _LEFT = 0.05  # The kernel may leave this share of the deviance that it explains.
 _HIDDEN = 1 / 3  # Surfaces that stand above the glare may cover this share of it.
+_DARK = 0.2  # A line of crosstalk has at least this share of its predicted light all along.
+_LINES = 6  # The kernel's last parts are lines.
+_DOUBTFUL = (
+    "a line of light through a very bright return is taken for crosstalk, but nothing is seen through it, so it may be "
+    "a wire or a pole; look at the map glare_photons, and give --background-shape flat to keep it as a surface"
+)
 _MOST_TERMS = 32
 _ROUNDS, _STEPS = 3, 20
 
@@ -58,20 +65,27 @@ class _Sources(NamedTuple):
     photons: Float[np.ndarray, "source"]
 
 
-def learn_glare(blocks: Blocks, window: StrayLight | None) -> StrayLight | None:
-    """Return the glare of the brightest returns, or None if the photons show none. A `window` is no source."""
+class _Kernel(NamedTuple):
+    """`is_doubtful` says that it is mostly lines through which nothing is seen, as a wire or a pole would be."""
+
+    weights: Float[np.ndarray, "part"]
+    is_doubtful: bool = False
+
+
+def learn_glare(blocks: Blocks, window: StrayLight | None) -> tuple[StrayLight | None, tuple[str, ...]]:
+    """Return the glare of the brightest returns if the photons show any, and any warning. A `window` is no source."""
     if (found := _bright_returns(blocks, window)) is None:
-        return None
+        return None, ()
     for cause in (_SCATTER, _FOOTPRINT):
         sources = _sources(blocks, *found, cause)
-        if sources.pixel.size and (weights := _kernel(blocks, sources, cause)) is not None:
-            return _glare(blocks, sources, weights)
-    return None
+        if sources.pixel.size and (kernel := _kernel(blocks, sources, cause)):
+            return _glare(blocks, sources, kernel.weights), (_DOUBTFUL,) if kernel.is_doubtful else ()
+    return None, ()
 
 
 def _glare(blocks: Blocks, sources: _Sources, weights: Float[np.ndarray, "part"]) -> StrayLight:
     """Return one term for each group of sources that lie at about the same depth."""
-    scan, usual, level = blocks.scan, blocks.scan.relative_background(), blocks.pixel_background().ravel()
+    scan, starved = blocks.scan, cut_short(blocks.scan)
     response, dwell = scan.require_response(), scan.exposure()
     spacing = max(response.fwhm / 2, 1)
     while np.unique(sources.depth // spacing).size > _MOST_TERMS:
@@ -83,9 +97,9 @@ def _glare(blocks: Blocks, sources: _Sources, weights: Float[np.ndarray, "part"]
         reach = np.interp(lag + response.peak, np.arange(pulse.size), pulse, 0, 0) > 1e-3 * pulse.max()
         reach = ndimage.maximum_filter1d(reach, 2 * round(spacing + response.fwhm) + 1)
         source = _marked(sources.pixel[own], dwell.shape)
-        lit = source.ravel()[blocks.pixel]
-        pooled = np.bincount(blocks.time[lit], blocks.photons[lit], scan.bins)
-        shapes.append((pooled - level[sources.pixel[own]].sum() * usual).clip(0) * reach)
+        # A source that took every pulse lacks the end of its return, which its glare still has.
+        shown = ndimage.maximum_filter(source, 5) & ~source if (source & starved).any() else source
+        shapes.append(blocks.excess(shown).clip(0) * reach + 1e-9 * reach)
         shapes[-1] /= shapes[-1].sum()
         amounts.append(np.tensordot(weights, _spread(_emitted(blocks, source, reach)), 1))
         # A source's own glare cannot be told from its signal.
@@ -139,7 +153,7 @@ def _sources(blocks: Blocks, candidates: _Sources, usual: float, cause: _Cause) 
     return _Sources(pixel[kept], depth[kept], photons[kept])
 
 
-def _kernel(blocks: Blocks, sources: _Sources, cause: _Cause) -> Float[np.ndarray, "part"] | None:
+def _kernel(blocks: Blocks, sources: _Sources, cause: _Cause) -> _Kernel | None:
     """Return the weights of the kernel's parts, from the photons at the times of the brightest sources."""
     scan, usual, dwell = blocks.scan, blocks.scan.relative_background(), blocks.scan.exposure()
     fwhm, left, gates = max(scan.require_response().fwhm, 1), sources.photons.copy(), list[np.ndarray]()
@@ -182,15 +196,19 @@ def _kernel(blocks: Blocks, sources: _Sources, cause: _Cause) -> Float[np.ndarra
     point = _marked(np.zeros(1, int), dwell.shape)
     faint = np.max(np.tensordot(weights, _spread(1.0 * point), 1)[~point]) < _FAINT
     if view.is_open:
-        return weights
+        return _Kernel(weights)
     # A slanted wall lies within the gate along a band, which may look like a line of glare. It goes on beside the band.
     near = 1.0 * ndimage.maximum_filter1d(np.any(gates, 0), 2 * round(2 * fwhm) + 1)
-    beside = _pooled((blocks.sums(near) - blocks.pixel_background() * (near @ usual) - glare.sum(0))[None])[0]
+    beside = _pooled((blocks.light(near) - glare.sum(0))[None])[0]
     ring = (
         ndimage.maximum_filter(lit.any(0), 5) & ~ndimage.maximum_filter(lit.any(0) | source, 3) & (dwell > 0)
     )
     goes_on = not ring.any() or np.median(beside[ring]) / 9 > np.median(glare[lit]) / 2
-    return weights if faint and not (view.is_blocked or goes_on) else None
+    light = weights * (parts * lit).sum((1, 2, 3))
+    of_lines = light[-_LINES:].sum() > light.sum() / 2
+    # Crosstalk runs on to both sides of its source, and a pole does not.
+    ends = of_lines and np.any((found < _DARK * due) & (special.kl_div(found, due) > PILE))
+    return _Kernel(weights, of_lines) if faint and not (view.is_blocked or goes_on or ends) else None
 
 
 def _regression(
@@ -236,8 +254,7 @@ def _spread(image: Image) -> Float[np.ndarray, "part row col"]:
 
 def _emitted(blocks: Blocks, source: Bool[np.ndarray, "row col"], gate: Bool[np.ndarray, "bin"]) -> Image:
     """Return the sources' photons within the gate, at unit dwell."""
-    background = blocks.pixel_background() * (gate @ blocks.scan.relative_background())
-    return (blocks.sums(1.0 * gate) - background).clip(0) * source / blocks.scan.exposure().clip(1e-12)
+    return blocks.light(gate).clip(0) * source / blocks.scan.exposure().clip(1e-12)
 
 
 def _marked(pixels: Int[np.ndarray, "pixel"], size: tuple[int, ...]) -> Bool[np.ndarray, "row col"]:

@@ -18,6 +18,8 @@ from lidar_ppl.measurement.corrections import without_pixels
 from lidar_ppl.measurement.pile_up import cut_short
 from lidar_ppl.measurement.scan import IDEAL, Scan
 
+_FOGGY = 2.0  # Where the background is so many times its median, it counts as fog.
+
 
 def screened(scan: Scan) -> Scan:
     """Return Poisson counts, without the faulty pixels."""
@@ -41,8 +43,8 @@ def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
 
     The last two are not learned if the model's `settings` fix its background.
     """
-    scan = screened(scan)
-    scan = scan.replace(response=with_refined_response(without_pixels(scan, cut_short(scan))).response)
+    given = screened(scan)
+    scan = _refined(given)
     open_question = (
         settings.get("background_photons", 0) is None
         and settings.get("ambient", True)
@@ -51,7 +53,22 @@ def prepared(scan: Scan, settings: Mapping[str, Any]) -> Scan:
     )
     if not (open_question or "learn background" in scan.settled):
         return scan
-    return with_stray_light(scan if SHARED_BACKGROUND in scan.settled else _with_background_shape(scan))
+    if SHARED_BACKGROUND not in scan.settled:
+        scan = _with_background_shape(scan)
+        level = scan.relative_background()
+        clear = (level > 0) & (level < _FOGGY * np.median(level[level > 0]))
+        if scan.response is not given.response and (level[~clear] > 0).any():
+            # Fog under a return makes it look wider, so the response is learned again from the returns outside it.
+            outside = given.edit(given.bins, lambda x: (x.bin, x.photons * clear[x.bin])).replace(
+                recorded=clear
+            )
+            scan = _with_background_shape(given.replace(response=_refined(outside).response))
+    return with_stray_light(scan)
+
+
+def _refined(scan: Scan) -> Scan:
+    """Returns that pile-up has cut short have no say in the response."""
+    return scan.replace(response=with_refined_response(without_pixels(scan, cut_short(scan))).response)
 
 
 def _with_background_shape(scan: Scan) -> Scan:

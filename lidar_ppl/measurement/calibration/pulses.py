@@ -82,8 +82,10 @@ def learn_pulses(scan: Scan) -> int | None:
         return None
     else:
         of_totals = np.zeros_like(pulses)
+    # A window or a second surface is no part of the whole histogram's model, and leaves the strongest return to tell.
     found = pulses[np.argmax(of_totals + whole.by_pulses(whole.profiles(_NODES), pulses))]
-    return int(found) if np.isfinite(found) and whole.is_explained_by(found) else None
+    is_explained = np.isfinite(found) and any(x.is_explained_by(found) for x in (whole, whole.near()))
+    return int(found) if is_explained else None
 
 
 def _mostly_high(values: Float[np.ndarray, "item"], number: int) -> Int[np.ndarray, "chosen"]:

@@ -21,11 +21,12 @@ def with_stray_light(scan: Scan) -> Scan:
         return scan
     blocks = Blocks.of(scan)
     window = learn_window(blocks)
-    parts = [x for x in (window, *learn_fog_banks(blocks), learn_glare(blocks, window)) if x]
+    glare, warnings = learn_glare(blocks, window)
+    parts = [x for x in (window, *learn_fog_banks(blocks), glare) if x]
     if not parts:
         return scan
     stray = StrayLight.joined(parts)
-    return scan.replace(stray=stray).noting(
+    return scan.replace(stray=stray, warnings=(*scan.warnings, *warnings)).noting(
         *(_note(scan, stray.of_kind(x)) for x in dict.fromkeys(stray.kinds))
     )
 
