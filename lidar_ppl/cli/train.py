@@ -14,7 +14,7 @@ def train(
         "weights.npz"
     ),
     steps: Annotated[
-        int | None, option("--steps", "N", "Scenes to train on: 18,000 from a random start, and else 300.")
+        int | None, option("--steps", "N", "Scenes to train on: 36,000 from a random start, and else 300.")
     ] = None,
     start: Annotated[str, option("--start", "FROM", "random, shipped, or a file of weights.")] = "random",
     held_out: Annotated[

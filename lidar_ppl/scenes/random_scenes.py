@@ -23,6 +23,7 @@ from lidar_ppl.scenes.random_layouts import (
 )
 
 _LISTED = 0.5  # Up to this mean count in a bin, photons are drawn one by one.
+_BEAM_POINTS = 8  # A wide beam is drawn as so many points.
 
 
 def random_scene(
@@ -49,8 +50,9 @@ def random_scene(
         signal: Mean photons from a surface. By default it is drawn from 0.05 to 1000, evenly in its logarithm.
         fwhm: The response's full width at half maximum, in bins. By default it is 0.5% to 2% of the window.
         guide: Whether to add a camera image, which may be right, shifted, noisy or unrelated.
-        ideal: If false, the scan may depart from the model as real ones do. Edges may cross pixels, the response may
-            have another width than the given one, and the background may have a shape in time, or a ripple.
+        ideal: If false, the scan may depart from the model as real ones do. Edges may cross pixels, the beam may cover
+            several, the response may have another width than the given one, and the background may have a shape in
+            time, or a ripple.
         depth_bin: Your own depth map, in place of a random one and of `size`. NaN marks the pixels with no surface.
         albedo: The reflectance that goes with it, at any scale. By default it is a random texture.
 
@@ -73,7 +75,7 @@ def random_scene(
     ).mean(0)
     power = rng.choice([0, 0.5, 1], p=[0.45, 0.12, 0.43])  # The background follows the albedo to this power.
     truth["background"] = _background(rng, shade.clip(0.02, 50) ** power, signal, bins / fwhm)
-    if depth_bin is None and rng.random() < (0.96 if power < 1 else 0.4):
+    if depth_bin is None and rng.random() < (0.92 if power < 1 else 0.4):
         factor = _brightening(truth["signal"], signal, truth["background"] * fwhm / bins)
         returns, truth["signal"] = (returns[0] * factor, returns[1]), truth["signal"] * factor
 
@@ -154,8 +156,14 @@ def _returns(
 ) -> tuple[tuple[np.ndarray, np.ndarray], Truth]:
     """Return the signal and the depth of each part of each pixel, and the true maps."""
     depth, albedo, presence = map(_in_pixels, layout)
-    edges = rng.choice(["sharp", "averaged", "mixed"], p=[0.72, 0.28, 0] if ideal else [0.6, 0.26, 0.14])
-    if edges == "mixed":  # The true depth is that of the part that returns the most light.
+    shares = [0.72, 0.28, 0, 0] if ideal else [0.54, 0.24, 0.11, 0.11]
+    edges = rng.choice(["sharp", "averaged", "mixed", "blurred"], p=shares)
+    if edges == "blurred":  # The beam covers several pixels, and the true depth is that at its middle.
+        depths, lit = _under_beam(rng, layout, log_uniform(rng, 0.6, 3))
+        own, outer = lit.mean(0), np.take_along_axis(depths, lit.argmax(0)[None], 0)[0]
+        there, true = own > 0, np.where(presence[0], depth[0], outer)
+        parts = lit / len(lit), depths
+    elif edges == "mixed":  # The true depth is that of the part that returns the most light.
         lit = albedo * presence
         alike = (abs(depth[:, None] - depth) < 1) * lit
         main = np.take_along_axis(alike, alike.sum(1).argmax(0)[None, None], 0)[0]
@@ -172,6 +180,18 @@ def _returns(
         "depth_bin": fwhm * true,
         "signal": scale * own,
     }
+
+
+def _under_beam(rng: np.random.Generator, layout: Layout, pixels: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the depth and the light at the middle of each pixel's Gaussian beam, and at random points under it."""
+    middles = np.indices(layout.depth.shape)[:, None, ::FINE, ::FINE]
+    offsets = rng.normal(0, FINE * pixels, (2, _BEAM_POINTS, *middles.shape[2:]))
+    offsets[:, 0] = 0
+    depth, lit = (
+        ndimage.map_coordinates(x, middles + offsets, order=0, mode="nearest")
+        for x in (layout.depth, layout.albedo * layout.presence)
+    )
+    return depth, lit
 
 
 def _brightening(own: Image, signal: float, background: Image) -> Image:

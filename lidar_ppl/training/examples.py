@@ -20,6 +20,8 @@ from lidar_ppl.scenes.random_scenes import draw_returns, random_scene
 
 # These are the image's side, the number of cells, and the share of the steps. Each is compiled for once.
 _SHAPES = ((32, 48), (24, 176), (48, 40)), (0.62, 0.22, 0.16)
+# These are ranges of the mean signal, and the share of the steps in each.
+_SIGNALS = ((0.03, 0.3), (0.3, 8), (8, 5000)), (0.12, 0.63, 0.25)
 _ENTRIES = 2**17  # All lists of photons are padded to this length, so that they share their compiled code.
 _MAPS = "presence", "depth_bin", "signal", "background"
 
@@ -77,7 +79,7 @@ def random_example(seed: int, step: int) -> Example:
     size = tuple(rng.integers(side - 7, side + 1, 2).tolist()) if rng.random() < 0.1 else (side, side)
     width = int(rng.choice([1, 2, 3], p=[0.35, 0.45, 0.2] if cells < 100 else [0.5, 0.5, 0]))
     fwhm = max(width / log_uniform(rng, 0.27, 0.95), 1.0)
-    signal = log_uniform(rng, 0.3, 8) if rng.random() < 0.6 else log_uniform(rng, 0.05, 5000)
+    signal = log_uniform(rng, *_SIGNALS[0][rng.choice(len(_SIGNALS[0]), p=_SIGNALS[1])])
     # In a window that is longer than this, the cells are fine only where the photons of all pixels show an excess.
     long = cells > 100 and rng.random() < 0.15
     bins, fwhm = (
@@ -88,7 +90,7 @@ def random_example(seed: int, step: int) -> Example:
         return random_scene(int(rng.integers(2**30, 2**31)), size, bins, signal, fwhm=fwhm, **more)
 
     scan, truth = scene(signal, guide=rng.random() < 0.2, ideal=False)
-    if rng.random() < 0.06:  # The sky is empty.
+    if rng.random() < 0.04:  # The sky is empty.
         counts = rng.poisson(
             np.multiply.outer(truth["background"] * scan.exposure(), scan.relative_background() / bins)
         )

@@ -30,7 +30,7 @@ from lidar_ppl.training.examples import Example, random_example
 
 Simulator = Callable[[int], tuple[Scan, Mapping[str, Any]]]
 
-_STEPS_ANEW, _STEPS_FURTHER = 18_000, 300
+_STEPS_ANEW, _STEPS_FURTHER = 36_000, 300
 _RATE_ANEW, _RATE_FURTHER = 2.5e-3, 8e-4  # These are the greatest learning rates.
 _SAVE_SECONDS = 60.0
 
@@ -55,7 +55,7 @@ def train(
         scenes: A function of a seed that returns a scan, and its true maps `presence`, `depth_bin`, `signal` and
             `background`, as `lp.scenes.random_scene` does. By default, the scenes are our own random ones.
         start: "shipped", "random", or a file of weights. It is "shipped" if `scenes` is given, and else "random".
-        steps: The number of scenes to train on, one in each step. It is 18,000 from a random start, and else 300.
+        steps: The number of scenes to train on, one in each step. It is 36,000 from a random start, and else 300.
         seed: It decides the scenes, and a random start.
         progress: Show a bar on stderr.
         overwrite: Allow replacing a file that another program wrote, or the weights of another training.

@@ -1,4 +1,4 @@
-"""The surface model on random scenes, on the Middlebury benchmark, and against the other models as photons grow scarce.
+"""The surface model on random scenes, on the Middlebury benchmark, and beside the matched filter.
 
 python models/surface/reproduce.py [--middlebury DIR] [--head hw_head_1ms.mat] [-o DIR]
 """
@@ -14,7 +14,7 @@ import lidar_ppl as lp
 from lidar_ppl.measurement.response import FWHM_PER_SIGMA
 from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.plotting.panels import scale, show_map
-from lidar_ppl.scenes import courtyard, score
+from lidar_ppl.scenes import courtyard
 from lidar_ppl.scenes.daylight import illuminate, measured_head
 from lidar_ppl.training.held_out import HEADINGS, SIGNALS, held_out
 
@@ -73,26 +73,6 @@ def reliability(scenes: int) -> Figure:
     return figure
 
 
-def against_photons() -> Figure:
-    figure, signals = Figure(figsize=(10, 3.6), layout="constrained"), (0.5, 1, 2, 4, 8, 16)
-    wrong, missed = figure.subplots(1, 2)
-    scenes = [courtyard(signal=signal, background=10 * signal) for signal in signals]
-    for model in ("matched-filter", "fast-detection", "surface"):
-        found, false_alarms, right = np.array(
-            [score(lp.fit(scan, model)["maps"], truth) for scan, truth in scenes]
-        ).T
-        wrong.plot(signals, 100 * (1 - right), "o-", label=model)
-        missed.plot(signals, 50 * (1 - found + false_alarms), "o-")
-    axes = {"xscale": "log", "xlabel": "signal photons, with ten times as much background"}
-    wrong.set(ylabel="% of surfaces", title="Depth wrong by over the response's width", **axes)
-    missed.set(ylabel="mean of % missed and % false alarms", title="Presence wrong", **axes)
-    for panel in (wrong, missed):
-        panel.set_xticks(signals, [f"{signal:g}" for signal in signals])
-        panel.minorticks_off()
-    wrong.legend()
-    return figure
-
-
 def side_by_side(head: Path | None) -> Figure:
     scans = {"simulated, 3 signal photons in 33": courtyard()[0]}
     if head:
@@ -119,7 +99,6 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     arguments.out.mkdir(parents=True, exist_ok=True)
     side_by_side(arguments.head).savefig(arguments.out / "comparison.png", dpi=90)
-    against_photons().savefig(arguments.out / "against_photons.png", dpi=90)
     reliability(8 * arguments.seeds).savefig(arguments.out / "reliability.png", dpi=90)
     if arguments.middlebury:
         table(arguments.middlebury, arguments.seeds)

@@ -20,18 +20,17 @@ from lidar_ppl.inference.lattice import presence_field, transitions
 from lidar_ppl.inference.lattice.depth_posterior import Peak
 from lidar_ppl.inference.lattice.engine import hyperparameters
 from lidar_ppl.inference.lattice.engine.brightness import (
-    FEW_PHOTONS,
     LEAST_SPREAD,
     Brightness,
     LocalLevel,
     Measured,
-    Rate,
     steered_level,
 )
 from lidar_ppl.inference.lattice.engine.depths import Surroundings, share_as_trained
+from lidar_ppl.inference.lattice.engine.outliers import robust_signal
 from lidar_ppl.inference.lattice.engine.problem import Hyperparameters, Problem, Variant
 from lidar_ppl.inference.lattice.engine.state import State, drawn_depth, evidence_of, measure_light
-from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur
+from lidar_ppl.inference.lattice.neighbourhoods import Stack
 from lidar_ppl.inference.lattice.trained import features, network
 from lidar_ppl.inference.lattice.trained.controls import OUTPUTS, PASSES, Controls, RateControls
 from lidar_ppl.inference.lattice.trained.network import Hidden, Weights
@@ -40,10 +39,7 @@ from lidar_ppl.priors import Ising
 from lidar_ppl.priors.guided_field import onward
 
 _FULL_COUPLING = 0.1  # Below this coupling, the network's say in presence falls in proportion.
-_AGAINST = 0.4  # This is the weight of the evidence against a surface in the pixels close by.
 _SHAPE_ERROR = 0.1  # A learned shape of the background may be too low by this share.
-_GLINT = 12.0  # A signal whose count has a greater deviance above its prior is taken from its own photons.
-_SPOT_SHAPE = 5.0  # A dark spot is judged under a gamma prior of this shape about its neighbours' signal.
 _LEVEL_NOISE = 0.01  # This is taken as the variance of the logarithm of the network's local level.
 
 
@@ -130,9 +126,6 @@ def conclude(problem: Problem, observed: Observed, hidden: Hidden, outputs: Stac
     coupling = jnp.where(final, priors.chosen(state.learned)["coupling"], 1)
     say = jnp.minimum(coupling / _FULL_COUPLING, 1)
     log_odds = _log_odds(controls, state.log_bayes_factor, say)
-    # The network fills a small hole too readily, so the evidence against a surface close by counts once more.
-    against = jnp.minimum(blur(state.log_bayes_factor.clip(-3, 3), 1.0), 0)
-    log_odds += final * say * _AGAINST * against
     presence = stop_gradient(jax.nn.sigmoid(log_odds)) * photons.inside
     levels = _levels(problem, state.light, counted, controls, peak)
     found = _learned(problem, state, presence, counted, stop_gradient(levels))
@@ -142,10 +135,8 @@ def conclude(problem: Problem, observed: Observed, hidden: Hidden, outputs: Stac
     background, trust = _prior(
         "background", values, priors.background, levels[1], RateControls.of(controls.background)
     )
-    residual = final * (values["background_spread"] > 0) * counted[1].local_bias(background.mean)
-    background = background._replace(mean=background.mean * jnp.exp(stop_gradient(residual)))
     light = Brightness(
-        _guarded(*signal, counted[0], presence, values["signal_spread"] > 0, final),
+        robust_signal(*signal, counted[0], presence, values["signal_spread"] > 0, final),
         counted[1].times(trust).updating(background),
     )
     around = Surroundings.of(stop_gradient(state.posterior), presence, cells, instrument.unit)
@@ -186,24 +177,6 @@ def _prior(
     shape = jnp.exp(say * controls.shape.clip(-3, 8) + (1 - say) * jnp.log(stated.shape))
     prior = LocalGamma(shape, LocalLevel(level, jnp.float32(_LEVEL_NOISE)).shrunk(overall, spread))
     return prior, trust
-
-
-def _guarded(
-    prior: LocalGamma, trust: Image, own: Measured, presence: Image, applies: Array, final: Array
-) -> Rate:
-    """Return the signal's posterior, with its prior widened where the pixels' own counts contradict it.
-
-    The network is too sure of glints, of dark spots and of speckle. A glint takes its mean from its own photons, and
-    in the `final` pass so does a dark spot that has a few. No prior is narrower than the scatter of the counts nearby.
-    """
-    counts, exposure = blur(presence * jnp.stack(own), 1.0)
-    close = LocalGamma(jnp.float32(_SPOT_SHAPE), counts.clip(0) / (exposure + 1e-12))
-    dark = final * (own.counts > FEW_PHOTONS) * (-own.deviance(close)).clip(0)
-    outlier = stop_gradient(applies * jax.nn.sigmoid(jnp.maximum(own.deviance(prior), dark) - _GLINT))
-    scatter = stop_gradient(applies * own.excess_variance(prior.mean, presence))
-    shape, alone = 1 / jnp.maximum(1 / prior.shape, scatter), own.counts.clip(1) / (own.exposure + 1e-12)
-    widened = LocalGamma(shape ** (1 - outlier), prior.mean ** (1 - outlier) * alone**outlier)
-    return own.times(trust + outlier * (1 - trust)).updating(widened)
 
 
 def _learned(

@@ -6,6 +6,7 @@ widths of the response. Every feature is compressed or clipped to a few units.
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,7 +22,7 @@ from lidar_ppl.inference.lattice.engine.state import State
 from lidar_ppl.inference.lattice.neighbourhoods import Stack, blur, by_pixel, neighbours
 from lidar_ppl.likelihood.photons import Image
 
-NUMBER = 90
+NUMBER = 97
 _LINE = 7  # Evidence is also summed along lines that reach so many pixels to either side.
 _SCALES = 1.2, 3.0, 7.0  # Evidence is summed under Gaussians of so many pixels.
 
@@ -42,6 +43,7 @@ def of_pass(
         _of_evidence(problem.photons, last, evidence, details, shared),
         _of_depth(problem, last, around, details, shared, peak),
         _of_brightness(problem, last, *counted),
+        _of_surprise(problem, last, *counted),
     )
     return unfused(_joined(*groups).clip(-5, 5) * problem.photons.inside)
 
@@ -172,3 +174,21 @@ def _of_brightness(problem: Problem, last: State, signal: Measured, background: 
         ]
     )
     return _joined(0.7 * surplus, ratio, relief, follows, 0.4 * jnp.log(unfused(levels) + 1e-9))
+
+
+def _of_surprise(problem: Problem, last: State, signal: Measured, background: Measured) -> Stack:
+    """How far each return stands above the background's noise, and how badly the priors on brightness fit.
+
+    A Bayes factor speaks against a return that is much darker than its prior, however clear it is. The first does not.
+    """
+    (photons, instrument, *_), light = problem, last.light
+    covered = instrument.information(light.odds(instrument)).covered / instrument.bins
+    terms = jnp.stack([signal.counts, covered * light.background.mean * photons.dwell])
+    sums = unfused(jnp.stack([terms, *(blur(terms, scale) for scale in _SCALES)]))
+    presence = jax.nn.sigmoid(last.log_odds) * photons.inside
+    misfits = (
+        0.4 * jnp.log(signal.excess_variance(light.signal.prior.mean, presence) + 0.01) + 1,
+        0.7 * jnp.arcsinh(signal.deviance(light.signal.prior)),
+        jnp.arcsinh(10 * background.local_bias(light.background.prior.mean)),
+    )
+    return _joined(0.7 * jnp.arcsinh(sums[:, 0] / jnp.sqrt(sums[:, 1] + 0.3)) - 1, jnp.stack(misfits))

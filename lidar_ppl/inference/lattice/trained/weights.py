@@ -14,7 +14,7 @@ from lidar_ppl.inference.lattice.trained.network import Weights
 
 SHIPPED = Path(__file__).with_name("weights.npz")
 SHAPES = network.shapes(features.NUMBER, OUTPUTS, PASSES)
-FORMAT_VERSION = 1  # It rises whenever a feature, an output or a layer changes its meaning.
+FORMAT_VERSION = 2  # It rises whenever a feature, an output or a layer changes its meaning.
 
 
 def read_weights(path: Path = SHIPPED) -> Weights:
