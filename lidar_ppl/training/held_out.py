@@ -1,7 +1,8 @@
 """How often fits of random scenes are right, and whether their probabilities are reliable."""
 
 import warnings
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -12,15 +13,8 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.scenes.parts import Truth
 from lidar_ppl.scenes.random_scenes import random_scene
 
-SIGNALS = (
-    0.05,
-    0.3,
-    1,
-    3,
-    10,
-    100,
-    1000,
-)  # These are the mean photons from a surface at which fits are scored.
+# These are the mean photons from a surface at which fits are scored.
+SIGNALS = 0.05, 0.3, 1, 3, 10, 100, 1000
 HEADINGS = "signal photons", "right", "sure and wrong", "90% interval covers", "signal's error"
 _EDGES = np.array([0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])  # They divide the probabilities into bins.
 _SURE = 0.9
@@ -49,6 +43,10 @@ class Tally(NamedTuple):
     signal_error: float
     presence: Reliability
     depth: Reliability
+
+    @classmethod
+    def total(cls, tallies: Iterable[Self]) -> Self:
+        return cls(*(np.sum(x, 0) for x in zip(*tallies, strict=True)))
 
     def row(self, signal: float) -> tuple[str, ...]:
         """Return the figures under `HEADINGS`."""
@@ -87,7 +85,7 @@ def held_out(signal: float, scenes: int, **options: Any) -> Tally:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FitWarning)
             tallies.append(tally(fit(scan, "surface", progress=False, **options), scan, truth))
-    return Tally(*(np.sum(x, 0) for x in zip(*tallies, strict=True)))
+    return Tally.total(tallies)
 
 
 def _reliability(probability: np.ndarray, hit: np.ndarray) -> Reliability:

@@ -6,6 +6,7 @@ python models/surface/reproduce.py [--middlebury DIR] [--head hw_head_1ms.mat] [
 import argparse
 from pathlib import Path
 
+import jax
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -16,7 +17,7 @@ from lidar_ppl.measurement.units import METRES_PER_SECOND
 from lidar_ppl.plotting.panels import scale, show_map
 from lidar_ppl.scenes import courtyard
 from lidar_ppl.scenes.daylight import illuminate, measured_head
-from lidar_ppl.training.held_out import HEADINGS, SIGNALS, held_out
+from lidar_ppl.training.held_out import HEADINGS, SIGNALS, Tally, held_out, tally
 
 LEVELS = ((10, 2), (2, 10), (2, 50), (1, 100))  # signal and background photons
 PUBLISHED = {  # on Art, from the comparison figure of Peng et al. (2020)
@@ -25,6 +26,7 @@ PUBLISHED = {  # on Art, from the comparison figure of Peng et al. (2020)
     "Lindell et al., trained network": (0.048, 0.086, 0.104, 2.304),
     "Peng et al., trained network": (0.015, 0.034, 0.045, 0.097),
 }
+STATED = {"coupling": 0.2, "depth_smoothness": 3, "jump_odds": 0.02}  # Scenes are drawn under these options.
 BIN_WIDTH = 100e-9 / 1024
 
 
@@ -73,6 +75,22 @@ def reliability(scenes: int) -> Figure:
     return figure
 
 
+def own_scenes(scenes: int) -> None:
+    """Print the figures of `reliability` for scenes that are drawn from the stated model."""
+    like = lp.Scan.blank((48, 48, 512), irf_fwhm="250ps", bin_width="50ps")
+    print("|", " | ".join(HEADINGS), "|\n" + "|---" * len(HEADINGS) + "|")
+    for signal in (1, 3, 10):
+        model = lp.models.Surface().with_options(
+            signal_photons=signal, background_photons=3 * signal, **STATED
+        )
+        drawn = (model.simulate(jax.random.key(seed), like) for seed in range(scenes))
+        tallies = [
+            tally(lp.fit(scan, "surface"), scan, jax.device_get(truth | {"presence": truth["presence"] > 0}))
+            for truth, scan in drawn
+        ]
+        print("|", " | ".join(Tally.total(tallies).row(signal)), "|", flush=True)
+
+
 def side_by_side(head: Path | None) -> Figure:
     scans = {"simulated, 3 signal photons in 33": courtyard()[0]}
     if head:
@@ -100,5 +118,6 @@ if __name__ == "__main__":
     arguments.out.mkdir(parents=True, exist_ok=True)
     side_by_side(arguments.head).savefig(arguments.out / "comparison.png", dpi=90)
     reliability(8 * arguments.seeds).savefig(arguments.out / "reliability.png", dpi=90)
+    own_scenes(2 * arguments.seeds)
     if arguments.middlebury:
         table(arguments.middlebury, arguments.seeds)
