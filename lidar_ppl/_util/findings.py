@@ -47,23 +47,39 @@ def cause_of(warning: str) -> str:
     return name_and_text(warning)[0] or re.sub(r"[\d.,]+", "", warning)
 
 
-def gathered(pieces: Sequence[Iterable[str]], called: str, known: Collection[str] = ()) -> list[str]:
-    """The warnings of tiles or frames, once for each cause, in the first piece's words unless those are `known`.
+def severity(warning: str) -> float:
+    """Return the figure by which warnings of one cause are ranked: a factor, else a percentage, else the first number.
 
-    >>> gathered([["response: 9% off"], [], ["response: 7% off"]], "tiles")
-    ['response: in 2 of 3 tiles: 9% off']
+    >>> severity("response: 9% arrive late, by a factor of up to 3"), severity("photon-total: they add up to 60%")
+    (3.0, 40.0)
+    """
+    number = r"(\d[\d,]*\.?\d*)"
+    patterns = f"factor of up to {number}", f"{number}%", number
+    found = next(filter(None, (re.search(x, warning) for x in patterns)), None)
+    figure = float(found[1].replace(",", "")) if found else 0.0
+    name = name_and_text(warning)[0]
+    # These two give the share that is right.
+    return abs(figure - 100) if name in (PHOTON_TOTAL, TOO_FEW_PHOTONS) else figure
+
+
+def gathered(
+    pieces: Sequence[Iterable[str]], called: str, known: Collection[str] = (), *, names: Sequence[str]
+) -> list[str]:
+    """The warnings of tiles, frames or files, once for each cause, in the worst piece's words unless those are `known`.
+
+    >>> gathered([["response: 7% off"], [], ["response: 9% off"]], "tiles", names="abc")
+    ['response: in 2 of 3 tiles: 9% off (the worst is c)']
     """
     by_cause = defaultdict(list)
-    for warnings in pieces:
+    for name, warnings in zip(names, pieces, strict=True):
         for cause, warning in {cause_of(x): x for x in warnings}.items():
-            by_cause[cause].append(warning)
-    return [
-        in_some(same[0], len(same), len(pieces), called) for same in by_cause.values() if same[0] not in known
-    ]
+            by_cause[cause].append((warning, name))
+    worst = [(max(same, key=lambda x: severity(x[0])), len(same)) for same in by_cause.values()]
+    return [in_some(x, number, len(pieces), called, name) for (x, name), number in worst if x not in known]
 
 
-def in_some(warning: str, number: int, total: int, called: str) -> str:
-    """With the number of tiles or frames that gave it."""
+def in_some(warning: str, number: int, total: int, called: str, worst: str) -> str:
+    """With the number of pieces that gave it, and the name of the one whose words these are."""
     name, text = name_and_text(warning)
-    text = f"in {number} of {total} {called}: {text}"
+    text = f"in {number} of {total} {called}: {text}" + (f" (the worst is {worst})" if total > 1 else "")
     return finding(name, text) if name else text

@@ -10,7 +10,7 @@ import xarray as xr
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
-from lidar_ppl._util.findings import NAMES, cause_of, in_some, name_and_text
+from lidar_ppl._util.findings import NAMES, cause_of, in_some, name_and_text, severity
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
 from lidar_ppl.results.distances import metres_per_bin
@@ -30,7 +30,9 @@ class Stacker:
         self.frames, self.added, self.waiting_bytes = frames, 0, 0
         self._waiting: list[dict[str, dict[Any, _Variable]]] = []
         self._photons = 0
-        self._warnings: dict[str, str] = {}
+        self._worst: dict[
+            str, tuple[str, int]
+        ] = {}  # For each cause, it has a warning and its frame's number.
         self._warned: Counter[str] = Counter()
 
     @property
@@ -47,7 +49,11 @@ class Stacker:
         self._waiting.append(groups)
         self._last, self._photons = tree.attrs, self._photons + int(tree.attrs["photons"])
         for cause, warning in {cause_of(x): x for x in json.loads(tree.attrs["warnings"])}.items():
-            self._warnings.setdefault(cause, warning)
+            if cause not in self._worst or severity(warning) > severity(self._worst[cause][0]):
+                self._worst[cause] = (
+                    warning,
+                    int(self.frames.numbers[self.added]) if self.frames else self.added,
+                )
             self._warned[cause] += 1
         self.added += 1
         self.waiting_bytes += sum(x[1].nbytes for group in groups.values() for x in group.values())
@@ -85,7 +91,8 @@ class Stacker:
     def _attributes(self) -> dict[Any, Any]:
         first, frames = self._first.attrs, self.frames
         warnings = [
-            in_some(x, self._warned[cause], self.added, "frames") for cause, x in self._warnings.items()
+            in_some(x, self._warned[cause], self.added, "frames", f"frame {number}")
+            for cause, (x, number) in self._worst.items()
         ]
         return {
             **first,
@@ -162,7 +169,7 @@ def numbered_frame(tree: xr.DataTree, frame: Any) -> xr.DataTree:
 
 
 def frame_at(tree: xr.DataTree, place: int) -> xr.DataTree:
-    """Its findings are its own, with the evidence of the first frame that had them."""
+    """Its findings are its own, with the evidence of the worst frame."""
     maps, example, facts = (tree[name].to_dataset().isel(frame=place, drop=True).load() for name in BY_FRAME)
     example.attrs = {axis: int(facts[f"example_{axis}"]) for axis in PIXEL}
     constants = tree["constant_data"].to_dataset().assign({"dwell": (PIXEL, facts["dwell"].values)})

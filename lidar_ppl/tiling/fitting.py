@@ -129,7 +129,9 @@ def _warned(results: list[Path]) -> list[Path]:
     for path in results:
         with open_result(path) as tree:
             each.append(json.loads(tree.attrs["warnings"]))
-    for warning in gathered(each, "frames") if len(each) > 1 else each[0]:
+    for warning in (
+        gathered(each, "frames", names=[x.parent.name for x in results]) if len(each) > 1 else each[0]
+    ):
         warnings.warn(warning, FitWarning, stacklevel=3)
     return results
 

@@ -91,7 +91,12 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
     # The tiles' tests of fit cover the sample's pixels too. Its chains learned what theirs did not.
     tested = {name for each in warnings for name in names_in(each)} - {NOT_CONVERGED}
     own = [x for x in own if name_and_text(x)[0] not in tested]
-    own += gathered(warnings, "tiles", own)
+    own += gathered(
+        warnings,
+        "tiles",
+        own,
+        names=[f"the tile at row {x[0].start}, column {x[1].start}" for x in map(_core, tiles)],
+    )
     line = f"{len(tiles)}, with hyperparameters from a sample of {learned_from} pixels"
     line += f"; {left_out:,} pixels are left out" * (left_out > 0)
     notes = json.loads(sample.attrs["notes"])

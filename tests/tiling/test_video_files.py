@@ -172,7 +172,9 @@ def test_findings_and_late_maps_are_kept_by_frame(whole):
     written(trees, 3)
     result = to_tree(lp.load("out"))
     assert result["frames"]["finding"].sel(finding_name="response").values.tolist() == [False, True, False]
-    assert json.loads(result.attrs["warnings"]) == ["response: in 1 of 3 frames: 9% off"]
+    assert json.loads(result.attrs["warnings"]) == [
+        "response: in 1 of 3 frames: 9% off (the worst is frame 1)"
+    ]
     assert [frame_at(result, place).attrs["findings"] for place in (0, 1)] == ["[]", '["response"]']
     assert result["maps"]["late"].notnull().any(("row", "col")).values.tolist() == [False, False, True]
 
