@@ -35,6 +35,7 @@ nav:
       - docs/large-scans.md
   - Your results:
       - docs/trust.md
+      - docs/measuring.md
       - docs/results.md
       - docs/report.md
       - docs/export.md

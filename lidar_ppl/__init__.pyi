@@ -27,8 +27,12 @@ from .measurement.classes import Classes as Classes
 from .measurement.corrections import correct as correct
 from .measurement.response import Response as Response
 from .measurement.scan import Scan as Scan
+from .measuring.changes import change as change
+from .measuring.measure import add_draws as add_draws
+from .measuring.measure import measure as measure
 from .models.classification.class_priors import fit_classes as fit_classes
 from .plotting.overview import overview as overview
+from .plotting.paper import figure as figure
 from .plotting.report.page import report as report
 from .results.frames import select_frame as select_frame
 from .results.reflectivity import reflectivity as reflectivity

@@ -72,7 +72,7 @@ def fit(
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
         engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else,
             with a note, its tuned sampler or the general engine. "general" always takes the last, which is slower
-            and reads only the program.
+            and reads only the program. "exact" runs a sampler of the stated model, from the solver's answer.
         init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
             as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
         options: The model's options, which `lidar-ppl models` explains and `lp.models.Surface().settings()` lists, as
@@ -180,6 +180,8 @@ def fit_tree(
     seed = checks.whole(0)("the seed", seed)
     request.check(scan)
     scan.require_bin_width()
+    if request.from_solver and init is None:
+        init = fit_tree(scan, FitRequest.of(request.model), seed, progress, shared=shared, piece=piece)
     bound_compiled_code()
     # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
     profile, recorded = scan.profile, scan.replace(profile=None)

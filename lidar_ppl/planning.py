@@ -1,4 +1,4 @@
-"""How many photons a detection takes, by simulating single pixels of `fast-detection`."""
+"""How many photons a detection takes, by simulating pixels of `fast-detection`, and how precise a depth can be."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,9 +7,13 @@ import jax
 import numpy as np
 
 from lidar_ppl._util import checks
+from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.run import Run
+from lidar_ppl.likelihood.information import depth_bound
 from lidar_ppl.likelihood.poisson import Scene
+from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.simulate import draw_photons
+from lidar_ppl.measurement.detector import Detector
 from lidar_ppl.measurement.response import Response
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.fast_detection.model import FastDetection
@@ -18,6 +22,7 @@ from lidar_ppl.models.fast_detection.solver import solve
 __all__ = ["Experiment", "Rates", "photons_needed"]
 
 MOST_PHOTONS = 2.0**16
+_FLUXES = np.geomspace(0.03, 30, 31)
 
 
 class Rates(NamedTuple):
@@ -74,6 +79,34 @@ class Experiment(NamedTuple):
         model.check(like)
         detected = solve(model, draw_photons(for_photons, scene, like), Run(for_photons)).maps["detected"]
         return Rates(photons, *map(float, detected.mean(1)))
+
+    def bound(self, photons: float, pulses: int | None = None, dead_time: float | None = None) -> float:
+        """The Cramér–Rao bound: the least standard deviation of an unbiased depth, in bins.
+
+        Args:
+            photons: Those that arrive, signal and background together.
+            pulses: With these, the detector records only each pulse's first photon.
+            dead_time: With this too, in bins, it runs freely, and the window is the laser's period.
+        """
+        photons = checks.number(0, above=True)("the number of photons", photons)
+        background = photons / (1 + checks.number(1e-6, 1e6)("the signal-to-background ratio", self.sbr))
+        detector = None if pulses is None else Detector(checks.whole(1)("the number of pulses", pulses))
+        if dead_time is not None:
+            if detector is None:
+                raise InputError("a dead time needs the number of pulses; give pulses too")
+            detector = Detector.free_running(detector.pulses, dead_time, dead_time, self.bins)
+        return depth_bound(Pulse.of(self.response, self.bins), photons - background, background, detector)
+
+    def best_flux(self, dead_time: float | None = None) -> tuple[float, float]:
+        """The photons in each pulse at which pile-up leaves the least `bound`, and that bound for one pulse.
+
+        The bound falls as the root of the pulses. Fluxes from 0.03 to 30 are tried.
+
+        Args:
+            dead_time: In bins, of a free-running detector. With None, only each pulse's first photon is recorded.
+        """
+        bounds = [self.bound(flux, 1, dead_time) for flux in _FLUXES]
+        return float(_FLUXES[np.argmin(bounds)]), min(bounds)
 
     def curve(self, until: float) -> Iterator[Rates]:
         """Rates at photons that grow by √2, until one meets the detection rate `until`, or up to 65,536."""

@@ -9,7 +9,20 @@ import typer
 
 import lidar_ppl
 from lidar_ppl._util.errors import InputError, plain
-from lidar_ppl.cli import calibrate, compare, convert, demo, fit, info, models, plan, scan, simulate, train
+from lidar_ppl.cli import (
+    calibrate,
+    compare,
+    convert,
+    demo,
+    fit,
+    info,
+    measure,
+    models,
+    plan,
+    scan,
+    simulate,
+    train,
+)
 
 app = typer.Typer(
     no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -17,6 +30,9 @@ app = typer.Typer(
 for command in (
     demo.demo,
     fit.fit,
+    measure.measure,
+    measure.change,
+    measure.figure,
     info.info,
     convert.convert,
     calibrate.calibrate,

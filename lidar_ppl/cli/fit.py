@@ -12,9 +12,9 @@ from lidar_ppl._util import defaults
 from lidar_ppl._util.errors import FitWarning, InputError
 from lidar_ppl._util.files import claimed
 from lidar_ppl._util.findings import gathered
+from lidar_ppl.cli import batch, run_file, video
 from lidar_ppl.cli import geometry as place
 from lidar_ppl.cli import reflectivity as shade
-from lidar_ppl.cli import run_file, video
 from lidar_ppl.cli.console import say
 from lidar_ppl.cli.options import Folder, Input, ModelName, Seed, Settings, option, reads_scan
 from lidar_ppl.cli.overwriting import Overwrite
@@ -36,6 +36,8 @@ def fit(
     context: typer.Context,
     path: Input,
     out: Folder,
+    more: batch.More = None,
+    measure: batch.Measurements = None,
     model: ModelName = defaults.MODEL,
     settings: Settings = None,
     seed: Seed = 0,
@@ -69,13 +71,15 @@ def fit(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Fit a model to a scan, or to a folder of frames; write the maps, a picture, a report and a point cloud."""
+    """Fit a model to a scan, to several, or to a folder of frames; write maps, a picture, a report and points."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
     from lidar_ppl.io.export.result_folder import ResultFolder
     from lidar_ppl.measurement.geometry import Geometry
 
     arguments = run_file.combined(context)
-    folder = ResultFolder.of(out, overwrite, {**arguments, "out": None, "model": None})
+    folder = ResultFolder.of(
+        out, overwrite, {**arguments, "out": None, "model": None, "measure": " ".join(measure or ()).split()}
+    )
     chosen = prepare(model, arguments["settings"])
     geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
@@ -85,18 +89,31 @@ def fit(
     add = shade.addition(reflectivity, panel, panel_reflectivity, geometry.range_offset)
     if add and sequence:
         raise InputError(_WHOLE_ONLY)
-    with claimed(folder.path):
-        run = run_file.Run.of(arguments)
-        run.say_changes(context)
-        # A run that is repeated in its own folder leaves its run.toml, an input, as it is.
-        if not (folder.permission.is_input(folder.path / run_file.NAME) and run.is_recorded(context)):
-            folder = replace(folder, run=run.text())
-        if sequence:
-            video.fit_and_report(
-                path, folder, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
-            )
-        else:
-            _fit(path, folder, chosen, seed, verbose, reading, how, geometry, add)
+    if sequence and (more or measure):
+        raise InputError(
+            "video takes one input, and has no summary.csv; give its frames as a folder or a pattern in quotes, and "
+            "measure a frame afterwards"
+        )
+
+    def fit_one(path: Path, folder: "ResultFolder") -> None:
+        with claimed(folder.path):
+            run = run_file.Run.of(arguments | {"path": path})
+            run.say_changes(context)
+            # A run that is repeated in its own folder leaves its run.toml, an input, as it is.
+            if not (folder.permission.is_input(folder.path / run_file.NAME) and run.is_recorded(context)):
+                folder = replace(folder, run=run.text())
+            if sequence:
+                video.fit_and_report(
+                    path, folder, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
+                )
+            else:
+                _fit(path, folder, chosen, seed, verbose, reading, how, geometry, add)
+
+    if more or measure:
+        with claimed(folder.path):
+            batch.fit_each([path, *(more or ())], folder, measure or (), fit_one)
+    else:
+        fit_one(path, folder)
 
 
 def _fit(
@@ -160,6 +177,6 @@ def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: b
                     say(label, text)
                 elif label in ("Found", "Trust") or (verbose and label not in _OF_ALL_FRAMES):
                     say(label, f"{result.parent.name}: {text}")
-    for warning in gathered(each, "frames"):
+    for warning in gathered(each, "frames", names=[x.parent.name for x in results]):
         say("Warning", warning)
     say("Wrote", f"a folder for each frame in {out.path}")

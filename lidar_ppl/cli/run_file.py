@@ -17,7 +17,7 @@ from lidar_ppl.cli.console import say
 NAME, FORMAT_VERSION = "run.toml", 1
 _HEADING = "# To repeat this run: lidar-ppl fit --config run.toml -o FOLDER\n"
 _SPELT = {"path": "input", "settings": "set"}  # parameters whose keys are not their own names
-_NOT_RECORDED = "out", "config", "overwrite"
+_NOT_RECORDED = "out", "config", "overwrite", "more", "measure"
 
 
 class Run(NamedTuple):

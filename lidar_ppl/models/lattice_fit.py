@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from lidar_ppl._compute.photon_list import PhotonList
 from lidar_ppl._util.errors import InputError
@@ -12,6 +13,7 @@ from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.plug_in import LocalGamma
 from lidar_ppl.inference.lattice.engine.problem import OF_FIELD, Priors, Problem, Variant
+from lidar_ppl.inference.lattice.engine.refinement import Own
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.potentials import beyond_reach, varies_by_place
 from lidar_ppl.inference.lattice.presence_field import USUAL_COUPLING
@@ -24,6 +26,9 @@ from lidar_ppl.priors import capabilities
 from lidar_ppl.priors.capabilities import offers
 from lidar_ppl.priors.guide_image import GuideImage
 from lidar_ppl.priors.window_depths import on_window
+from lidar_ppl.results.drawn_maps import image_draws, summary_draws
+from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.results.precision import with_precision
 
 _START = {"guide_weight": 0.3, "slope_spread": 0.1, "signal_spread": 0.5, "background_spread": 0.5}
 # A spread is zero if the option that it varies is given without it.
@@ -182,3 +187,26 @@ ENGINE_NEEDS = {
     "background": (capabilities.GAMMA,),
 }
 ENGINE_LIMITS = {"depths": beyond_reach}
+
+
+def residual_maps(depth: Any, own: Own, scan: Scan) -> dict[str, np.ndarray]:
+    """Return how far each pixel's own photons put its surface from this depth, and how surely, in the input's bins."""
+    deviation = np.maximum(own.precision, scan.bins**-2.0) ** -0.5
+    return {
+        "depth_residual_bin": scan.stride * np.asarray(own.depth - depth + own.step),
+        "depth_residual_sd_bin": scan.stride * deviation,
+    }
+
+
+def with_draws(
+    posterior: Posterior, scan: Scan, key: PRNGKeyArray, draws: int, background_sd: Any = None
+) -> Posterior:
+    """Add so many joint draws of whole images, or with none the draws of the scene's summaries alone."""
+    rng, dwell = np.random.default_rng(np.asarray(jax.random.key_data(key))), scan.exposure()
+    if draws:
+        maps = {**with_precision(posterior.maps, scan)}
+        maps |= {} if background_sd is None else {"background_sd": background_sd}
+        groups = image_draws(maps, dwell, scan.stride * scan.require_response().fwhm, draws, rng)
+    else:
+        groups = summary_draws(posterior.maps, dwell, rng)
+    return posterior._replace(groups={**posterior.groups, **groups})

@@ -78,5 +78,5 @@ SAMPLING = {
         "target_ess", "run on to this effective sample size, for at most 16 times the draws"
     ),
 }
-DRAWS_HELP = "independent draws for ArviZ; each takes 13 bytes a pixel"
+DRAWS_HELP = "draws of whole images for ArviZ; each takes 13 bytes a pixel"
 AMBIENT_HELP = "false takes the scan to have no background light"

@@ -18,6 +18,8 @@ from lidar_ppl.models.options import SAMPLING
 from lidar_ppl.priors.capabilities import overridden
 from lidar_ppl.results.migrations import former_defaults
 
+_EXACT = "exact"
+
 
 class Program(Model):
     """A NumPyro program that was given as a function."""
@@ -39,6 +41,7 @@ class FitRequest:
         candidates: The names of the engines that may fit the model.
         reason: Why its own solver cannot fit it. It is None if that solver can, or if the model has none.
         sampling: How the chains of the other engines are run. It is None on the model's own solver.
+        from_solver: Whether the chains start from the answer of the model's own solver.
         fixed: Values for the program's own hyperparameters, whose names are known only once it has run on a scan.
     """
 
@@ -47,11 +50,12 @@ class FitRequest:
     reason: str | None = None
     sampling: Sampling | None = None
     fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    from_solver: bool = False
 
     @classmethod
     def of(cls, model: Model, engine: str = "auto") -> Self:
         """Return the request to fit this model. `engine` is as in `fit`."""
-        engine = checks.choice("auto", GeneralEngine.name)("engine", engine)
+        engine = checks.choice("auto", _EXACT, GeneralEngine.name)("engine", engine)
         if derived := overridden(model, Model, ("log_prior", "log_density")):
             raise InputError(
                 f"{type(model).__name__} overrides {derived[0]}, but a fit answers to the program alone; override "
@@ -67,8 +71,9 @@ class FitRequest:
         )
         if changed or engine == GeneralEngine.name:
             return cls(model, only_general, reason, _carried_sampling(model))
-        if reason:
-            return cls(model, tuple(x.name for x in others), reason, _carried_sampling(model))
+        if reason or engine == _EXACT:
+            names, why = tuple(x.name for x in others), reason or "the exact sampler was asked for"
+            return cls(model, names, why, _carried_sampling(model), from_solver=not reason)
         return cls(model, (solver.name,))
 
     @property

@@ -17,7 +17,7 @@ def spread_maps(spread: Spread, scan: Scan, prefix: str = "") -> dict[str, np.nd
     """Return the maps, with lengths in the input's bins."""
     scales = scan.stride, 1, scan.stride
     return {
-        prefix + name: np.float32(x * scale)
+        prefix + name: np.asarray(x * scale, np.float32)
         for name, x, scale in zip(SHAPE_NAMES, spread, scales, strict=True)
     }
 

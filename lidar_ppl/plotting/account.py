@@ -38,6 +38,8 @@ def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
         lines.append(("Found", f"a surface in {detected.sum():,} of {detected.size:,} pixels, {where}"))
         if not summary or summary.probabilistic:
             lines.append(("Trust", _trust(maps, tree)))
+        if "depth_bound_bin" in maps:
+            lines.append(("Bound", _against_bound(maps, tree)))
     else:
         lines.append(("Found", "nothing detected"))
     if summary and detected.any() and not is_profile(tree):
@@ -79,6 +81,16 @@ def _trust(maps: xr.Dataset, tree: xr.DataTree) -> str:
     if misfits := [x for x in json.loads(root_attribute(tree.attrs, "findings")) if x in MISFITS]:
         return f"do not rely on this, since the model does not fit ({', '.join(misfits)}): {account}"
     return account
+
+
+def _against_bound(maps: xr.Dataset, tree: xr.DataTree) -> str:
+    local, bound = (maps[f"depth_{x}_bin"].values[maps["detected"].values] for x in ("local_sd", "bound"))
+    ratio, least = np.nanmedian(local / bound), np.nanmedian(bound) * metres_per_bin(tree.attrs)
+    return (
+        f"a pixel's own photons allow a standard deviation of {format_length(least)} at best (the Cramér–Rao bound); "
+        f"the fit's statistical error is {ratio:.2g} times that"
+        + (", since pixels share their photons" if ratio < 0.8 else "")
+    )
 
 
 def _where(ranges: np.ndarray, offset: float) -> str:

@@ -18,7 +18,7 @@ from lidar_ppl.measurement.cleaning import full_width
 Maps = dict[str, np.ndarray]
 
 DISTANCE = "distance (m)"
-_NOTHING = "0.88"  # the grey of a pixel with no surface
+NOTHING = "0.88"  # the grey of a pixel with no surface
 _FEWEST = 100  # depths, among which gaps can be told from chance
 _WIDEST = 3  # times the usual step between percentiles, beyond which a step is a gap
 _WORTH = 0.6  # of the range; a scale stays linear if surfaces fill more
@@ -109,14 +109,14 @@ def show_map(
     axes.set_title(title, parse_math=False)
     if np.isnan(values).all():
         axes.text(0.5, 0.5, "nothing detected", ha="center", va="center", transform=axes.transAxes)
-        axes.set(xticks=[], yticks=[], facecolor=_NOTHING)
+        axes.set(xticks=[], yticks=[], facecolor=NOTHING)
     elif min(values.shape) == 1:
         axes.plot(values.ravel(), ".")
         axes.set(xlabel="row" if len(values) > 1 else "column", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     else:
         aspect: Any = "equal" if max(values.shape) < 4 * min(values.shape) else "auto"
-        shades = colormaps.get_cmap(colours).with_extremes(bad=_NOTHING)
+        shades = colormaps.get_cmap(colours).with_extremes(bad=NOTHING)
         image = axes.imshow(values, shades, norm, aspect=aspect, interpolation="nearest")
         axes.set(xlabel="column", ylabel="row")
         return axes.figure.colorbar(image, ax=axes, label=label, shrink=0.9).ax

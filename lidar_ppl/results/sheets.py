@@ -19,13 +19,18 @@ Sheets = int | str | Iterable[int] | None
 OF_EACH_RETURN = {
     **{f"depth_{end}": f"return_{end}" for end in ("bin", "sd_bin", "low_bin", "high_bin", "confidence")},
     **{
+        f"depth_{end}": f"return_{end}"
+        for end in ("local_sd_bin", "bound_bin", "residual_bin", "residual_sd_bin")
+    },
+    **{
         name: f"return_{name}"
         for name in ("range_m", "range_sd_m", "distance_m", "signal", "row_slope_bin", "col_slope_bin")
     },
+    **{name: f"return_{name}" for name in ("width_bin", "tail_share", "tail_length_bin")},
     "range_systematic_sd_m": "return_range_systematic_sd_m",
 }
 _OF_THE_STRONGEST = "depth_mean_bin", "signal_sd", "log_bayes_factor"  # no other return has these maps
-_KEPT_GROUPS = "maps", "example", "constant_data"  # the others describe all sheets together
+WITHOUT_DRAWS = "maps", "example", "constant_data"  # The other groups describe the fit as it was made.
 
 
 def sheets(result: Any) -> Any:
@@ -68,7 +73,7 @@ def with_sheets(tree: xr.DataTree, keep: Sheets, drop: Sheets) -> xr.DataTree:
     wanted = np.setdiff1d(present if keep is None else _numbers(keep, present), _numbers(drop, present))
     if present.size and not wanted.size:
         raise InputError("no sheet would be left; keep more, or drop fewer")
-    groups = {name: tree[name].to_dataset() for name in _KEPT_GROUPS}
+    groups = {name: tree[name].to_dataset() for name in WITHOUT_DRAWS}
     groups["maps"] = _only(maps, np.isin(sheet, wanted))
     note = f"only {wanted.size:,} of {present.size:,} sheets were kept"
     attributes = {**tree.attrs, "notes": json.dumps([*json.loads(tree.attrs["notes"]), note])}
@@ -129,7 +134,7 @@ def _only(maps: xr.Dataset, kept: Bool[np.ndarray, "row col layer"]) -> xr.Datas
     }
     strongest = np.nan_to_num(new["return_signal"], nan=-1).argmax(-1)[..., None]
     for name, source in OF_EACH_RETURN.items():
-        if name in maps:
+        if name in maps and source in new:
             new[name] = np.take_along_axis(new[source], strongest, -1)[..., 0]
     chance = number_probability(np.nan_to_num(new["return_probability"]))
     new |= {

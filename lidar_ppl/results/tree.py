@@ -18,6 +18,7 @@ from lidar_ppl.results.maps import COARSE, PIXEL, to_dataset
 from lidar_ppl.results.membership import photon_group
 from lidar_ppl.results.migrations import stored_options
 from lidar_ppl.results.posterior import Posterior
+from lidar_ppl.results.precision import with_precision
 from lidar_ppl.results.stored_response import REFINED
 from lidar_ppl.results.stored_stray_light import stray_constants, with_stray_maps
 from lidar_ppl.results.systematic import extrapolation_warnings
@@ -40,6 +41,8 @@ def build(
     `family` is the model of ours whose maps these are, or empty for none. By default it is `model`.
     """
     posterior = with_stray_maps(posterior, scan)
+    if not posterior.described.keys() & {"depth_bin", "signal", "background"}:
+        posterior = posterior._replace(maps=with_precision(posterior.maps, scan))
     response, ranged = scan.require_response(), _within_period(posterior.maps, scan)
     maps = to_dataset(ranged, scan, posterior.described)
     if (
@@ -80,6 +83,7 @@ def build(
         **({} if response.doubt is None else {REFINED: response.doubt * scan.stride}),
         **({"range_calibration": scan.range_calibration.to_json()} if scan.range_calibration else {}),
         **({"pixel_grid": grid.to_json()} if grid else {}),
+        **({"period_bin": scan.period} if scan.period else {}),
         **({"learned_pulses": scan.learned_pulses} if scan.learned_pulses else {}),
         **({"segment_m": scan.profile.segment} if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),

@@ -55,8 +55,9 @@ def _results(
     posteriors = [stream._posterior(*pair) for pair in zip(found, scans, strict=False)]
     misfit, warnings = _tested(posteriors, scans[:number])
     notes = stream._like.notes
-    for posterior, scan in zip(posteriors, scans, strict=False):
-        posterior = posterior._replace(maps={**posterior.maps, "misfit": misfit}, warnings=warnings)
+    for posterior, scan, own, frame in zip(posteriors, scans, found, filtered, strict=False):
+        maps = {**posterior.maps, **stream._filter.residuals(own, frame.photons, scan), "misfit": misfit}
+        posterior = posterior._replace(maps=maps, warnings=warnings)
         scan = scan.replace(notes=notes)
         yield build(posterior, Summary().example(posterior, scan), scan, model.name, model.settings(), seed)
 

@@ -17,9 +17,8 @@ from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 
-_LOG_CONTRASTS = np.linspace(
-    -8, 24, 65
-)  # of the return's peak over the background, at which `Information` is kept
+# `Information` is kept at these logarithms of the return's peak over the background.
+LOG_CONTRASTS = np.linspace(-8, 24, 65)
 _LEAST_TABLE = 4096
 _SMOOTHED_FROM = 8.0  # bins of full width; a narrower response has no noise to speak of between its bins
 
@@ -77,7 +76,7 @@ class Instrument(NamedTuple):
         )
         seen = fft.irfft(spectrum, length, 0)[pulse.size - 1 - peak :][: scan.bins + 1]
 
-        odds = np.exp(_LOG_CONTRASTS)[:, None] / pulse.max()
+        odds = np.exp(LOG_CONTRASTS)[:, None] / pulse.max()
         # The response is linear between its bins, so its slope is taken half way.
         halfway, smooth_halfway = ((x[1:] + x[:-1]) / 2 for x in (pulse, smooth))
         score, rate, share = (
@@ -103,7 +102,7 @@ class Instrument(NamedTuple):
         return cls(*fields)
 
     def information(self, odds: Image) -> Information:
-        place = (jnp.log(odds * self.height + 1e-30) - _LOG_CONTRASTS[0]) / np.diff(_LOG_CONTRASTS)[0]
+        place = (jnp.log(odds * self.height + 1e-30) - LOG_CONTRASTS[0]) / np.diff(LOG_CONTRASTS)[0]
         return Information(*_interpolate(self.table, place.clip(0, len(self.table) - 1.001)))
 
     def at(self, lag: Array) -> tuple[Array, Array]:
@@ -118,7 +117,7 @@ class Instrument(NamedTuple):
 
     def signal_for(self, divergence: float | Array, background: Image) -> Image:
         """The photons at which a return at a known depth has this expected log-likelihood ratio."""
-        odds = jnp.exp(_LOG_CONTRASTS) / self.height
+        odds = jnp.exp(LOG_CONTRASTS) / self.height
         wanted = jnp.log(divergence * self.bins / background)
         return (
             jnp.exp(jnp.interp(wanted, jnp.log(self.table[:, 3] * odds), jnp.log(odds)))

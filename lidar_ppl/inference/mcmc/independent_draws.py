@@ -1,8 +1,4 @@
-"""Draws for models that are solved without a chain.
-
-Each pixel is drawn from its own marginal posterior. Neighbours are therefore independent within a draw, and where
-the model ties them, a summary over the scene varies less between draws than it should.
-"""
+"""Draws for models whose pixels are solved each by itself. Each pixel is drawn from its own posterior."""
 
 from collections.abc import Mapping
 from typing import Any

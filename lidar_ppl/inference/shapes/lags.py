@@ -58,7 +58,7 @@ class LagCounts(NamedTuple):
         whole, cells = np.floor(depth).astype(int), edges.size - 1
         of_lag = np.r_[cells, np.arange(cells).repeat(np.diff(edges)), cells]
         cell = of_lag.take(photons.time - (whole + edges[0] - 1)[photons.owner], mode="clip")
-        counts = np.bincount(photons.owner * (cells + 1) + cell, photons.count, pixels.size * (cells + 1))
+        counts = np.bincount(photons.owner * (cells + 1) + cell, photons.photons, pixels.size * (cells + 1))
         counts = counts.reshape(-1, cells + 1)[:, :-1]
         starts, start = np.unique(whole, return_inverse=True)
         bins = (starts[:, None] + edges).clip(0, recording.bins)

@@ -13,9 +13,8 @@ from lidar_ppl.inference.evidence.plug_in import LocalGamma
 from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior
 from lidar_ppl.inference.lattice.engine.brightness import Brightness, Rate
 from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
-from lidar_ppl.inference.lattice.engine.refinement import shared_again
+from lidar_ppl.inference.lattice.engine.refinement import Own, shared_again
 from lidar_ppl.inference.lattice.engine.solution import Solution
-from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.shapes.gate import Cut, cut_returns
 from lidar_ppl.inference.shapes.learning import Estimate, Learned, Photons, learn_shapes
 from lidar_ppl.inference.shapes.piled_up import refitted
@@ -84,7 +83,7 @@ class Reshaping(NamedTuple):
         if with_spreads and shows_spread(recording, returns, rest):
             sharing = _Sharing(self, found.solution)
             if learned := learn_shapes(recording, first, others, sharing):
-                found = self._with_spreads(found, learned, sharing.surface)
+                found = self._with_spreads(found, learned, sharing)
         found = self._with_exact_likelihood(found, first.probability, others)
         for cut in cuts:
             found = self._with_cut(found, cut)
@@ -100,9 +99,7 @@ class Reshaping(NamedTuple):
         exact = refitted(self.recording, self.piled_up, first, self.recording.shapes(spread), others, sharing)
         if exact is None:
             return found
-        return self._with_spreads(
-            found, Learned(exact[0], spread, exact[1], found.footprint), sharing.surface
-        )
+        return self._with_spreads(found, Learned(exact[0], spread, exact[1], found.footprint), sharing)
 
     def _estimate(self, solution: Solution) -> Estimate:
         def flat(image: Any) -> ByPixel:
@@ -124,7 +121,7 @@ class Reshaping(NamedTuple):
         light = map(photons, Brightness._fields, solution.light)
         return Estimate(probability, depth, flat(solution.peak[1]) ** 2, np.hypot(down, across), *light)
 
-    def _with_spreads(self, found: Reshaped, learned: Learned, surface: Surface) -> Reshaped:
+    def _with_spreads(self, found: Reshaped, learned: Learned, sharing: "_Sharing") -> Reshaped:
         (_, depth, variance, _, *light), old = learned.estimate, found.solution
         widths = self.recording.shapes(learned.spread).equivalent_widths()
         shaped, depth, deviation, widths = map(
@@ -143,7 +140,8 @@ class Reshaping(NamedTuple):
             light=Brightness(*rates),
             depth=summary,
             mean=mean,
-            surface=surface._replace(depth=depth),
+            surface=sharing.surface._replace(depth=depth),
+            own=sharing.own,
             peak=(posterior.mass, deviation),
         )
         solution, near = jax.tree.map(
@@ -169,6 +167,7 @@ class Reshaping(NamedTuple):
             depth=tuple(map(put, old.depth, cut.depth)),
             mean=put(old.mean, estimate),
             surface=old.surface._replace(depth=put(old.surface.depth, estimate)),
+            own=old.own._replace(precision=put(old.own.precision, np.nan)),
             peak=(put(old.peak[0], 1), put(old.peak[1], deviation)),
         )
         marked = put(found.cut, True)
@@ -190,12 +189,14 @@ class _Sharing:
 
     def __init__(self, reshaping: Reshaping, solution: Solution) -> None:
         self._reshaping, self.surface, self._roughness = reshaping, solution.surface, 0 * solution.presence
+        self.own = solution.own
         self._slopes, self._mass = np.stack(solution.surface[1:]), solution.peak[0]
         self._learned = {name: x[-1] for name, x in solution.path.items()}
 
     def __call__(self, *arrays: ByPixel) -> tuple[ByPixel, ByPixel, ByPixel]:
         own = self._reshaping
         depth, step, precision, trust, width = map(own._image, arrays)
+        self.own = Own(depth, step, precision)
         given = (self.surface._replace(depth=depth), step, precision, trust * self._mass, width)
         self.surface, variance, self._roughness = jax.device_get(
             tuned_jit(shared_again, 1, 2)(

@@ -34,12 +34,12 @@ class Listed(NamedTuple):
 
     owner: Int[np.ndarray, "entry"]
     time: Int[np.ndarray, "entry"]
-    count: ByEntry
+    photons: ByEntry
     pixels: Pixels
 
     def where(self, kept: Bool[np.ndarray, "entry"]) -> "Listed":
         index = np.flatnonzero(kept)
-        return Listed(self.owner[index], self.time[index], self.count[index], self.pixels)
+        return Listed(self.owner[index], self.time[index], self.photons[index], self.pixels)
 
     def of_pixels(self, chosen: Bool[np.ndarray, "pixel"]) -> "Listed":
         part = self.where(chosen[self.owner])
@@ -50,7 +50,7 @@ class Listed(NamedTuple):
         total = np.zeros((*values.shape[:-1], self.pixels.size))
         if self.owner.size:
             first = np.flatnonzero(np.diff(self.owner, prepend=-1))
-            total[..., self.owner[first]] = np.add.reduceat(values * self.count, first, -1, float)
+            total[..., self.owner[first]] = np.add.reduceat(values * self.photons, first, -1, float)
         return total
 
 

@@ -28,7 +28,7 @@ def shows_spread(recording: Recording, returns: Returns, rest: Rest) -> bool:
     near = np.flatnonzero((lag >= 0) & (lag < cells * step))
     place = (np.cumsum(chosen) - 1)[photons.owner[near]] * cells + lag[near] // step
     counts = (
-        np.bincount(place, photons.count[near], pixels.size * cells).reshape(-1, cells).astype(np.float32)
+        np.bincount(place, photons.photons[near], pixels.size * cells).reshape(-1, cells).astype(np.float32)
     )
 
     edges = (first[pixels, None] + step * np.arange(cells + 1, dtype=np.int32)).clip(0, recording.bins)

@@ -12,7 +12,7 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.export.netcdf import write_netcdf
 from lidar_ppl.io.export.profile_csv import refuse_geometry
-from lidar_ppl.io.export.result_folder import CLOUDS, MESH, REPORT, RUN, ResultFolder, companions
+from lidar_ppl.io.export.result_folder import CHANGE, CLOUDS, MESH, REPORT, RUN, ResultFolder, companions
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Length
 from lidar_ppl.results.arviz_adapter import to_tree
@@ -81,7 +81,9 @@ def save(
     mesh = mesh or (same_fit and (target.holds(MESH) or target.holds(f"{CLOUDS}/mesh_*.ply")))
     clouds = same_fit and target.holds(f"{CLOUDS}/frame_*.ply")
     target.check(*companions(tree, given, mesh, clouds))
-    return target.write(partial(write_netcdf, tree), given, mesh, clouds, (REPORT, RUN) if unchanged else ())
+    return target.write(
+        partial(write_netcdf, tree), given, mesh, clouds, (REPORT, RUN, CHANGE) if unchanged else ()
+    )
 
 
 def _compared(tree: xr.DataTree, folder: Path) -> tuple[bool, bool]:

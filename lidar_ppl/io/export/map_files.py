@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lidar_ppl._util.errors import InputError, plain, unknown
+from lidar_ppl._util.errors import InputError, unknown
+from lidar_ppl.io.export.tables import as_text
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.maps import PIXEL
 
@@ -77,7 +78,7 @@ def write_tiff(maps: xr.Dataset, path: Path) -> None:
 def write_csv(maps: xr.Dataset, path: Path) -> None:
     """A line for each pixel. Names stand only in the headings, where no spreadsheet takes one for a date."""
     headings = [*PIXEL, *(name for name, _ in _images(maps))]
-    first = ",".join(map(_as_text, headings)) + "\n"
+    first = ",".join(map(as_text, headings)) + "\n"
     step = -(-_LINES_AT_ONCE // maps.sizes["col"])
     # Excel reads UTF-8 only after a byte order mark.
     with path.open("w", encoding="utf-8" if first.isascii() else "utf-8-sig", newline="") as file:
@@ -96,13 +97,6 @@ def _images(maps: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
         for index in product(*map(range, variable.shape[2:])):
             label = "".join(f"[{variable[axis].values[i]}]" for axis, i in zip(axes, index, strict=True))
             yield f"{name}{label}", variable[:, :, *index]
-
-
-def _as_text(heading: str) -> str:
-    """One that does not begin with a letter could be run as a formula."""
-    heading = " ".join(plain(heading).split())
-    heading = "'" * (not heading[:1].isalpha()) + heading
-    return heading if heading.isidentifier() else '"' + heading.replace('"', '""') + '"'
 
 
 def _cells(image: np.ndarray) -> list[str]:

@@ -22,6 +22,7 @@ from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.points import has_points
 
 PICTURE, ANIMATION, REPORT, RUN = "overview.png", "animation.gif", "report.html", "run.toml"
+CHANGE = "change.png"  # It is drawn beside a result that has the maps of a change.
 POINTS, MESH = "points.ply", "mesh.ply"
 TABLES = "profile_surfaces.csv", "profile_photons.csv"  # of a profile, in place of its points
 CLOUDS = "points"  # the folder of the frames' points and meshes
@@ -116,7 +117,9 @@ class ResultFolder:
         if self.run:
             _write_text(self.run, work / RUN)
             names = [*names, RUN]
-        earlier = [self.path / x for x in (RUN, REPORT, PICTURE, ANIMATION, *OF_ONE_SCAN) if x not in keep]
+        earlier = [
+            self.path / x for x in (RUN, REPORT, PICTURE, ANIMATION, CHANGE, *OF_ONE_SCAN) if x not in keep
+        ]
         earlier += [x for stem in ("frame", "mesh") for x in self.path.glob(f"{CLOUDS}/{stem}_*.ply")]
         had_clouds = any(path.parent != self.path for path in earlier)
         if RESULT not in names:

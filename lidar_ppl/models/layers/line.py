@@ -23,6 +23,7 @@ from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior, Peak
 from lidar_ppl.inference.lattice.engine import hyperparameters
 from lidar_ppl.inference.lattice.engine.brightness import Brightness, LocalLevel, Rate
 from lidar_ppl.inference.lattice.engine.problem import OF_FIELD, Hyperparameters, Others, Priors, Variant
+from lidar_ppl.inference.lattice.engine.refinement import Own
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.neighbourhoods import blur
 from lidar_ppl.inference.lattice.planes import Surface
@@ -100,6 +101,7 @@ def solve_line(
         depths.overall_mean(),
         surface,
         highest,
+        Own(surface.depth, zero, zero + jnp.nan),
     )
     return solution, depths, near, state.mixture[0]
 

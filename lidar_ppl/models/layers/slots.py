@@ -24,6 +24,7 @@ class Slots(NamedTuple):
         probability: That there is one, and within its return's own width of `depth`.
         confidence: That a surface lies within the response's width of `depth`, if there is one.
         down, across: Its slopes.
+        own_depth, own_step, own_precision: Its `Own`.
         width, tail_share, tail_length: Its `Spread`.
         cut: One where the surface may lie outside the window.
         described: The share of the signal that has that shape. The solver of a line also counts broader photons.
@@ -41,6 +42,9 @@ class Slots(NamedTuple):
     across: Stack
     signal: Stack
     signal_sd: Stack
+    own_depth: Stack
+    own_step: Stack
+    own_precision: Stack
     width: Stack
     tail_share: Stack
     tail_length: Stack
@@ -66,7 +70,7 @@ class Slots(NamedTuple):
         """Put what was found into one slot, with no remainder."""
         solution, signal = found.solution, found.solution.light.signal
         chances = solution.presence, solution.presence * found.near
-        own = *chances, *solution.depth, *solution.surface[1:], signal.mean, signal.deviation
+        own = *chances, *solution.depth, *solution.surface[1:], signal.mean, signal.deviation, *solution.own
         for stack, image in zip(self, (*own, *found.spread, found.cut, described, 0), strict=True):
             stack[slot] = image
 

@@ -4,12 +4,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Int
 from scipy import special
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
+from lidar_ppl.inference.lattice.engine.refinement import Own
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.run import Run
 from lidar_ppl.inference.shapes.reshaping import Reshaping
@@ -24,16 +25,17 @@ from lidar_ppl.models.lattice_fit import (
     learned_options,
     network_for,
     problem_of,
+    residual_maps,
+    with_draws,
 )
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
 from lidar_ppl.models.layers.peeling import Peeling
 from lidar_ppl.models.layers.sheets import by_size
-from lidar_ppl.models.layers.slots import Slots
 from lidar_ppl.models.layers.stray_light import is_stray
-from lidar_ppl.models.multi_return.summary import layer_fields
 from lidar_ppl.models.return_shapes import shape_lines, spread_maps
 from lidar_ppl.results.posterior import Posterior, depth_maps
+from lidar_ppl.results.sheets import number_probability
 
 _CROWDED = 0.02  # of the pixels, that may have all slots filled without a warning
 _OF_BRIGHTNESS = {"signal_photons", "background_photons", "signal_spread", "background_spread"}
@@ -80,8 +82,7 @@ def solve(model: Layers, scan: Scan, run: Run) -> Posterior:
             f"max_returns = {model.max_returns} was reached in {crowded:.0%} of the pixels, so surfaces may be "
             "missing; raise max_returns"
         )
-    groups = _draws(run.key, slots, background, scan, model.draws) if model.draws else {}
-    return Posterior(maps, settings, tuple(warnings), tuple(lines), groups=groups)
+    return with_draws(Posterior(maps, settings, tuple(warnings), tuple(lines)), scan, run.key, model.draws)
 
 
 def _check_line(model: Layers, run: Run) -> None:
@@ -98,6 +99,7 @@ def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> di
     chance, dwell = np.asarray(slots.probability), scan.exposure()[..., None]
     found = (chance > 0.5) & (scan.photons > 0)
     depth = depth_maps(Depth(slots.depth, slots.deviation, slots.low, slots.high, slots.confidence), scan)
+    depth |= residual_maps(slots.depth, Own(slots.own_depth, slots.own_step, slots.own_precision), scan)
     shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
     low, high = (dwell * slots.signal * special.gammaincinv(shape, x) / shape for x in (0.05, 0.95))
     each: dict[str, Any] = {name.replace("depth", "return"): x for name, x in depth.items()} | {
@@ -111,7 +113,7 @@ def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> di
     }
     order = np.where(found, slots.depth, np.inf).argsort(-1, kind="stable")
     strongest = np.where(found, 1 + slots.signal, slots.presence).argmax(-1)[..., None]
-    numbers = _numbers(chance)
+    numbers = number_probability(chance)
     return {
         "presence": np.maximum(1 - numbers[..., 0], slots.presence.max(-1)),
         "detected": np.asarray(found.any(-1)),
@@ -124,43 +126,11 @@ def _maps(slots: Any, sheets: Int[np.ndarray, "row col slot"], scan: Scan) -> di
     }
 
 
-def _numbers(chance: Float[np.ndarray, "row col slot"]) -> Float[np.ndarray, "row col k"]:
-    """The probability of each number of returns, if the slots are independent."""
-    numbers = np.broadcast_to(np.arange(chance.shape[-1] + 1) == 0, (*chance.shape[:2], chance.shape[-1] + 1))
-    for own in np.moveaxis(chance, -1, 0)[..., None]:
-        numbers = (1 - own) * numbers + own * np.roll(numbers, 1, -1)
-    return numbers
-
-
 def _learned(model: Layers, solutions: list[Solution], scan: Scan) -> dict[str, float]:
     """Each slot learns its own hyperparameters. These are their means over the returns."""
     each = [learned_options(model, found, scan) for found in solutions]
     weights = [float(found.presence.sum()) + 1e-9 for found in solutions]
     return {name: float(np.average([own[name] for own in each], weights=weights)) for name in each[0]}
-
-
-def _draws(
-    key: PRNGKeyArray, slots: Slots, background: np.ndarray, scan: Scan, number: int
-) -> dict[str, Any]:
-    """Each return by itself, from a normal depth and a gamma signal. The background stays at its mean."""
-    rng, size = np.random.default_rng(np.asarray(jax.random.key_data(key))), (1, number, *slots.depth.shape)
-    there = rng.random(size, np.float32) < slots.probability
-    deviation = np.minimum((slots.high - slots.low) / (2 * special.ndtri(0.95)), scan.require_response().fwhm)
-    depth = np.where(there, slots.depth + deviation * rng.standard_normal(size, np.float32), np.inf)
-    shape = (slots.signal / (slots.signal_sd + 1e-30)) ** 2 + 1e-6
-    signal = there * rng.standard_gamma(shape, size, np.float32) * slots.signal / shape
-    order, counted = depth.argsort(-1), there.sum(-1, np.int8)
-    drawn = {"depth": np.take_along_axis(depth, order, -1), "signal": np.take_along_axis(signal, order, -1)}
-    fields = layer_fields(drawn | {"number": counted, "background": background + 0 * signal[..., 0]}, scan)
-    axes = "chain", "draw", "row", "col", "layer"
-    scalars = {
-        "mean_returns": counted.mean((2, 3)),
-        "mean_signal": signal.sum((2, 3, 4)) / counted.sum((2, 3)).clip(1),
-    }
-    return {
-        "posterior": {name: (axes[:2], x) for name, x in scalars.items()},
-        "posterior_fields": {name: (axes[: x.ndim], x) for name, x in fields.items()},
-    }
 
 
 ENGINES = TunedEngine(solve, ENGINE_NEEDS, ENGINE_LIMITS), GeneralEngine()

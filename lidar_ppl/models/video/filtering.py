@@ -14,11 +14,13 @@ from lidar_ppl.inference.evidence.depth_cells import DepthCells
 from lidar_ppl.inference.evidence.fisher_scoring import Instrument
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.evidence.plug_in import Volume
+from lidar_ppl.inference.lattice.engine.refinement import Own, own_depth
+from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model
 from lidar_ppl.models.guidance import SHIFTS, account, coloured
-from lidar_ppl.models.lattice_fit import cropped
+from lidar_ppl.models.lattice_fit import cropped, residual_maps
 from lidar_ppl.models.video import ties
 from lidar_ppl.models.video.belief import Belief
 from lidar_ppl.models.video.light import Light
@@ -101,6 +103,13 @@ class Filter(NamedTuple):
                 )
         return found[::-1]
 
+    def residuals(self, found: Found, photons: PhotonList, frame: Scan) -> dict[str, np.ndarray]:
+        """Return the maps of what the frame's own photons say of each depth, on which its joint draws are centred."""
+        depth, own = cropped(
+            (found.depth[0], tuned_jit(_own_depth)(found, photons, self.setup.instrument)), frame
+        )
+        return residual_maps(depth, own, frame)
+
     def posterior(self, found: Found, frame: Scan) -> Posterior:
         found = cropped(found, frame)
         maps = {
@@ -118,6 +127,14 @@ class Filter(NamedTuple):
         if frame.guide is None:
             return Posterior(maps, settings | {"guide_weight": self.model.guide_weight})
         return coloured(Posterior(maps, settings, diagnostics=(account(settings),)), frame)
+
+
+def _own_depth(found: Found, photons: PhotonList, instrument: Instrument) -> Own:
+    odds, shape = (
+        instrument.bins * found.signal / (found.background + 1e-12),
+        LowRank(instrument.background[None]),
+    )
+    return own_depth(photons, instrument, shape, found.depth[0], found.signal, odds, 1 + 0 * odds)
 
 
 def check_for_frames(model: Model, obstacle: str | None = None) -> Video:

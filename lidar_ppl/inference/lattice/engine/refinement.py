@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lidar_ppl.inference.evidence.fisher_scoring import photon_sums
+from lidar_ppl._compute.photon_list import PhotonList
+from lidar_ppl.inference.evidence.fisher_scoring import Instrument, photon_sums
 from lidar_ppl.inference.lattice import planes, transitions
 from lidar_ppl.inference.lattice.engine import fog
 from lidar_ppl.inference.lattice.engine.problem import Hyperparameters, Problem, Variant
@@ -16,6 +18,7 @@ from lidar_ppl.inference.lattice.expectation_propagation import gaussian_margina
 from lidar_ppl.inference.lattice.neighbourhoods import Stack
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.lattice.transitions import present
+from lidar_ppl.likelihood.low_rank import LowRank
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors.guided_field import onward
 
@@ -29,14 +32,40 @@ _OBSERVED = 0.95
 SLOPE_TAILS = 4.0  # A single plane's slope may be so many times the spread of the whole scene's.
 
 
+class Own(NamedTuple):
+    """A pixel's photons alone put its peak a `step` behind this depth. The `precision` is NaN if it is not known."""
+
+    depth: Image
+    step: Image
+    precision: Image
+
+
+def own_depth(
+    photons: PhotonList,
+    instrument: Instrument,
+    shape: LowRank,
+    depth: Image,
+    signal: Image,
+    odds: Image,
+    stretch: Image,
+) -> Own:
+    """Take one step of Fisher scoring from this depth, under a response that is `stretch` times as wide."""
+    returned, score, *_ = photon_sums(photons, instrument, shape, depth, odds, stretch)
+    information, width = instrument.information(odds / stretch), instrument.fwhm * stretch
+    score -= (returned * information.bias + signal * instrument.recorded(depth)[1]) / stretch
+    counted = _OBSERVED * returned + (1 - _OBSERVED) * jnp.minimum(signal, returned + 1)
+    precision = information.precision.clip(0) / stretch**2 * counted + 1e-9 / width**2
+    return Own(depth, (score / precision).clip(-width, width), precision)
+
+
 def refined(
     problem: Problem,
     state: State,
     presence: Image,
     slope_spread: Array,
     log_pair: Callable[[Stack], Stack] | None,
-) -> tuple[Surface, Image]:
-    """Return the peak's mean and its variance, by Fisher scoring.
+) -> tuple[Surface, Image, Own]:
+    """Return the peak's mean, its variance, and what the pixel's own photons say of it, by Fisher scoring.
 
     Args:
         slope_spread: The greatest standard deviation of a plane's slope, in bins a pixel.
@@ -51,18 +80,17 @@ def refined(
     )
     turns = _STEPS + jnp.ceil(3 * jnp.log(jnp.max(widest * (presence > 0.1)).clip(1))).astype(int)
 
-    def improve(turn: Array, last: tuple[Surface, Image, Image]) -> tuple[Surface, Image, Image]:
-        surface, variance, roughness = last
+    def improve(turn: Array, last: tuple[Surface, Image, Own, Image]) -> tuple[Surface, Image, Own, Image]:
+        surface, variance, _, roughness = last
         # A pixel in a wide cell narrows the response by turns, as far as its photons and its neighbours allow.
         stretch = jnp.minimum(
             widest, jnp.maximum(widest * 0.7**turn, jnp.sqrt(variance) / instrument.fwhm)
         ).clip(1)
-        returned, score, *_ = photon_sums(photons, instrument, shape, surface.depth, odds, stretch)
-        information, width = instrument.information(odds / stretch), instrument.fwhm * stretch
-        score -= (returned * information.bias + signal * instrument.recorded(surface.depth)[1]) / stretch
-        counted = _OBSERVED * returned + (1 - _OBSERVED) * jnp.minimum(signal, returned + 1)
-        precision = information.precision.clip(0) / stretch**2 * counted + 1e-9 / width**2
-        step = (score / precision).clip(-width, width)
+        own, width = (
+            own_depth(photons, instrument, shape, surface.depth, signal, odds, stretch),
+            instrument.fwhm * stretch,
+        )
+        step, precision = own.step, own.precision
         if log_pair is None:
             tone = photons.guide and photons.guide.tone
             found, variance, roughness = planes.refine(
@@ -73,9 +101,15 @@ def refined(
             change, variance = _under_pairs(surface, step, precision, peak.mean, trust, width, log_pair)
         change *= jnp.where(turn == turns - 1, 1, 1 - _DAMPING / (1 + precision * width**2 / _DAMPED_TO))
         depth = (surface.depth + change).clip(-0.5, instrument.bins - 0.5)
-        return surface._replace(depth=depth), variance, roughness
+        return surface._replace(depth=depth), variance, own, roughness
 
-    return lax.fori_loop(0, turns, improve, (Surface(peak.mean, *slopes), peak.variance, 0 * peak.mean))[:2]
+    first = (
+        Surface(peak.mean, *slopes),
+        peak.variance,
+        Own(peak.mean, 0 * peak.mean, 0 * peak.mean),
+        0 * peak.mean,
+    )
+    return lax.fori_loop(0, turns, improve, first)[:3]
 
 
 def shared_again(

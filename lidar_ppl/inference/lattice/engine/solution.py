@@ -13,7 +13,7 @@ from lidar_ppl.inference.lattice.engine import stated_passes, trained_passes
 from lidar_ppl.inference.lattice.engine.brightness import Brightness
 from lidar_ppl.inference.lattice.engine.mean_depth import mean_depth
 from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
-from lidar_ppl.inference.lattice.engine.refinement import SLOPE_TAILS, refined
+from lidar_ppl.inference.lattice.engine.refinement import SLOPE_TAILS, Own, refined
 from lidar_ppl.inference.lattice.planes import Surface
 from lidar_ppl.inference.lattice.trained.controls import Controls
 from lidar_ppl.inference.lattice.trained.network import Weights
@@ -41,6 +41,7 @@ class Solution(NamedTuple):
     mean: Image
     surface: Surface
     peak: tuple[Image, Image]
+    own: Own
 
 
 def solve(
@@ -64,7 +65,7 @@ def solve(
     power = _BESIDE_OTHERS if steered is not None and problem.others is not None else 1
     presence = jax.nn.sigmoid(power * state.log_odds) * photons.inside
     spread = SLOPE_TAILS * priors.chosen(state.learned)["slope_spread"] * instrument.unit
-    surface, variance = refined(
+    surface, variance, own = refined(
         problem.beside(state.light.background.mean), state, presence, spread, log_pair
     )
     posterior = DepthPosterior.of(state.posterior, cells, state.peak, surface.depth, variance)
@@ -77,5 +78,5 @@ def solve(
     depth = posterior.summarise(instrument.fwhm, jnp.where(by_mean, mean, posterior.mean))
     peak = posterior.mass, posterior.deviation
     return Solution(
-        presence, state.log_bayes_factor, state.light, path, depth, mean, surface, peak
+        presence, state.log_bayes_factor, state.light, path, depth, mean, surface, peak, own
     ), posterior

@@ -1,0 +1,71 @@
+"""A Gaussian Markov random field whose precision matrix is diag(own precision) + a weighted graph Laplacian.
+
+It stands for the errors of a smoothed map. The first term is each node's own Fisher information, and the second is what
+its neighbours add. The mean over a large region then has one over the summed information as its variance, however
+strong the links are. A draw perturbs every term by its own noise and solves for the mode (Papandreou and Yuille 2010).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy import sparse, special
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+ByNode = Float[np.ndarray, "node"]
+
+_STRENGTHS = np.r_[
+    0, np.geomspace(1e-3, 1e4, 80)
+]  # These are tried as a link's weight over a node's own precision.
+
+
+class GaussianField(NamedTuple):
+    """`noise` turns standard normals into the perturbations, and `solver` is the factorised precision matrix."""
+
+    precision: ByNode
+    noise: sparse.csr_array
+    solver: sparse.linalg.SuperLU
+
+    @classmethod
+    def of(
+        cls, precision: ByNode, variance: ByNode, ends: Int[np.ndarray, "2 link"], least_share: float = 0.0
+    ) -> "GaussianField":
+        """Choose the links' weights so that each node has about this `variance`, but at least this share of its own."""
+        nodes = precision.size
+        joined = sparse.coo_array((np.ones(ends.shape[1]), ends), (nodes, nodes)).tocsr()
+        joined, part = joined + joined.T, connected_components(joined, directed=False)[1]
+        # The mean of a connected part is no more in doubt than its nodes are.
+        precision = np.maximum(precision, 1 / (variance * np.bincount(part)[part]))
+        nearby, degree = precision, joined.sum(1)
+        for _ in range(2):
+            nearby = (nearby + joined @ nearby) / (1 + degree)
+        # A node that is in more doubt than its own photons leave it gets no more than that much precision.
+        precision = precision / np.maximum(nearby * variance, 1)
+        weight = nearby * _strength(np.maximum(nearby * variance, least_share), on_line=degree <= 2)
+        links = np.arange(ends.shape[1])
+        steps = sparse.coo_array(
+            (np.outer([1, -1], np.sqrt(weight[ends].min(0))).ravel(), (ends.ravel(), np.r_[links, links])),
+            (nodes, links.size),
+        )
+        noise = sparse.hstack([sparse.diags_array(np.sqrt(precision)), steps], "csr")
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        return cls(precision, noise, splu((noise @ noise.T).tocsc(), **options))
+
+    def smoothed(self, values: ByNode) -> ByNode:
+        """Return the field's mean, given that each node has measured this value with its own precision."""
+        return self.solver.solve(self.precision * values)
+
+    def draw(self, rng: np.random.Generator) -> ByNode:
+        return self.solver.solve(self.noise @ rng.standard_normal(self.noise.shape[1], np.float32))
+
+
+def _strength(share: ByNode, on_line: np.ndarray) -> ByNode:
+    """Return the ratio κ of link to own precision that leaves a node this share of its own variance.
+
+    On an endless line that share is 1 / √(1 + 4κ). On a square lattice it is 2 K(4κ / (1 + 4κ)) / (π (1 + 4κ)), with K
+    the complete elliptic integral of that modulus.
+    """
+    total = 1 + 4 * _STRENGTHS
+    line, lattice = total**-0.5, 2 * special.ellipk((1 - 1 / total) ** 2) / (np.pi * total)
+    return np.where(on_line, *(np.interp(1 / share, 1 / x, _STRENGTHS) for x in (line, lattice)))

@@ -1,0 +1,1 @@
+"""Quantities over regions of a result, and the change between two results."""
