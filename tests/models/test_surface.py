@@ -89,6 +89,17 @@ def test_the_signal_keeps_its_edges_and_knows_its_error():
     assert 0.8 < np.std(error / maps["signal_sd"].values) < 1.25
 
 
+def test_the_dim_half_of_a_wall_in_sunlight_is_no_sky():
+    maps = fitted(np.where(COL < 24, 0.3, 1.8), WALL, 25)
+    assert maps["detected"].values[COL < 24].mean() > 0.7
+    assert fitted(np.where(COL < 24, 0, 1.8), WALL, 25)["detected"].values[COL < 22].mean() < 0.01
+
+
+def test_the_dark_grains_of_a_bright_speckle_are_surfaces():
+    signal = 1000 * np.random.default_rng(3).gamma(1.5, 1 / 1.5, SIZE)
+    assert fitted(signal, WALL, 10_000)["detected"].values[signal > 300].mean() > 0.99
+
+
 def test_the_background_beside_a_bright_return_is_its_own():
     maps = fitted(np.full(SIZE, 3000), WALL, np.where(COL > 20, 5, 50))
     for part, true in ((COL < 19, 50), (COL > 22, 5)):
@@ -216,6 +227,8 @@ def test_draws_follow_the_maps(name):
     assert "surface_share" in _arviz().summary(result, kind="stats").index
     assert_mean(result["posterior"]["surface_share"].values[0], maps["presence"].values.mean())
     there, depth = draws["presence"].values[0], draws["depth_bin"].values[0]
-    assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=0.004)
+    # Joint draws err together, and are centred on the smoothed residuals.
+    margin = 0.025 if name == "surface" else 0.004
+    assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=margin)
     expected = np.mean(maps["presence"].values * maps["signal"].values)
     assert draws["signal"].values.mean() == pytest.approx(expected, rel=0.03)

@@ -4,7 +4,8 @@ Such a return may be of any brightness, so only the times of its photons tell it
 
     log-likelihood(d) = Σ over the photons of log(1 + m · h(t − d) / H(d) / rate of the other light)
 
-where H(d) is the recorded share of the response. The prior is even in d, times what the eight neighbours say.
+where H(d) is the recorded share of the response. The prior is √H(d), since a surface that lies further out must be
+brighter, times what the eight neighbours say.
 """
 
 from typing import NamedTuple
@@ -77,14 +78,15 @@ def _at_end(
     caught = returns.signal[pixels] * recording.recorded(returns.shapes, pixels, returns.depth[pixels])
     odds = np.asarray(caught[photons.owner] / other, np.float32)
     logs = np.array([photons.sums(np.log1p(odds * x[photons.time])) for x in np.asarray(shapes, np.float32)])
+    prior = width * np.sqrt(seen)
     out, within = (
-        special.logsumexp(logs[x], 0, width[x, None] / width[x].sum()) for x in (outside, ~outside)
+        special.logsumexp(logs[x], 0, prior[x, None] / prior[x].sum()) for x in (outside, ~outside)
     )
     if not (supported := _supported(out - within, chosen.reshape(recording.size))).any():
         return None
 
     logs += _from_neighbours(logs, depth, width, chosen.reshape(recording.size), recording.unit)
-    posterior = special.softmax(logs + np.log(width)[:, None], 0)
+    posterior = special.softmax(logs + np.log(prior)[:, None], 0)
     if not (cut := supported & (posterior[outside].sum(0) > _OUTSIDE)).any():
         return None
     running = np.pad(posterior.cumsum(0), ((1, 0), (0, 0)))

@@ -90,7 +90,7 @@ def _clumping(blocks: Blocks, runs: Labels, number: int) -> tuple[Float[np.ndarr
     in_pixel, own_run, pixel = np.add.reduceat(in_cell, first), run[first], pixel[first]
 
     def summed(label: np.ndarray, values: np.ndarray) -> np.ndarray:
-        return np.bincount(label, values, number + 1)
+        return np.bincount(label, values, number + 1).astype(float)
 
     inside = runs > 0
     label, in_block = runs[inside], blocks.counts[inside].astype(float)

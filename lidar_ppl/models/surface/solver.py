@@ -8,6 +8,7 @@ from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.inference.lattice.engine import solution
 from lidar_ppl.inference.run import Run
+from lidar_ppl.inference.shapes.recounting import with_dim_returns
 from lidar_ppl.inference.shapes.reshaping import Reshaped, Reshaping
 from lidar_ppl.inference.shapes.returns import Recording
 from lidar_ppl.measurement.scan import Scan
@@ -46,6 +47,8 @@ def solve(model: Surface, scan: Scan, run: Run) -> Posterior:
         plain = Reshaped.plain(*compiling.result()(problem, weights, by_mean))
         recording = Recording(scan, problem.photons)
         reshaping = Reshaping(recording, problem, variant, weights is not None, by_mean=bool(by_mean))
+        if weights is not None:
+            plain = plain._replace(solution=with_dim_returns(recording, plain.solution))
         shaped = reshaping._replace(piled_up=run.piled_up).of(plain)
         found, spread, cut = cropped((shaped.solution, shaped.spread, shaped.cut), scan)
         dwell = scan.exposure()
