@@ -22,6 +22,7 @@ from lidar_ppl.measuring.regions import FORMS, Region
 from lidar_ppl.measuring.surfaces import RegionDraws, Surface, require_precision
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.results.arviz_adapter import to_arviz, to_tree
+from lidar_ppl.results.distances import metres_per_bin
 from lidar_ppl.results.drawn_maps import image_draws
 from lidar_ppl.results.heights import is_profile
 from lidar_ppl.results.points import check_geometry, has_points
@@ -119,7 +120,10 @@ def add_draws(result: Any, draws: int = 100, *, seed: int = 0) -> Any:
         np.random.default_rng(checks.whole(0)("the seed", seed)),
         tree.drop_nodes("log_likelihood", errors="ignore"),
     )
-    for name, group in image_draws(maps, dwell, width, checks.whole(1)("draws", draws), rng).items():
+    systematic = np.nanmax(maps.get("range_systematic_sd_m", 0.0), initial=0) / metres_per_bin(tree.attrs)
+    for name, group in image_draws(
+        maps, dwell, width, systematic, checks.whole(1)("draws", draws), rng
+    ).items():
         own = xr.Dataset(group)
         tree[name] = xr.DataTree(
             own.assign_coords({axis: np.arange(size) for axis, size in own.sizes.items()})

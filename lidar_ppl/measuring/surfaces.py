@@ -24,7 +24,7 @@ _MARGIN = 8  # So many pixels around the regions are drawn too, since they share
 _ASIDE = np.array(
     [[0, 0], [0.5, 0], [-0.5, 0], [0, 0.5], [0, -0.5]]
 )  # A pixel's middle, and those of its sides.
-_LEAST_SHARE = 0.4  # Draws that are smoothed little keep this share of each pixel's own variance.
+_LEAST_SHARE = 0.25  # Draws that are smoothed little keep this share of each pixel's own variance.
 _USED = "presence", "detected", "range_m", "range_systematic_sd_m", "row_slope_bin", "col_slope_bin"
 
 

@@ -29,6 +29,7 @@ from lidar_ppl.priors.window_depths import on_window
 from lidar_ppl.results.drawn_maps import image_draws, summary_draws
 from lidar_ppl.results.posterior import Posterior
 from lidar_ppl.results.precision import with_precision
+from lidar_ppl.results.systematic import usual_error
 
 _START = {"guide_weight": 0.3, "slope_spread": 0.1, "signal_spread": 0.5, "background_spread": 0.5}
 # A spread is zero if the option that it varies is given without it.
@@ -206,7 +207,8 @@ def with_draws(
     if draws:
         maps = {**with_precision(posterior.maps, scan)}
         maps |= {} if background_sd is None else {"background_sd": background_sd}
-        groups = image_draws(maps, dwell, scan.stride * scan.require_response().fwhm, draws, rng)
+        width = scan.stride * scan.require_response().fwhm
+        groups = image_draws(maps, dwell, width, usual_error(scan, 0.0), draws, rng)
     else:
         groups = summary_draws(posterior.maps, dwell, rng)
     return posterior._replace(groups={**posterior.groups, **groups})

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import special
 
-from lidar_ppl.inference.lattice.joint_draws import JointDraws, Marginals, count_variance
+from lidar_ppl.inference.lattice.joint_draws import JointDraws, Marginals, drawn_counts
 from lidar_ppl.results.maps import PIXEL
 from lidar_ppl.results.posterior import Group
 
@@ -33,10 +33,9 @@ def marginals_of(maps: Maps, width: float, layered: bool = False) -> Marginals:
 
 
 def summary_draws(maps: Maps, dwell: Image, rng: np.random.Generator) -> dict[str, Group]:
-    """Return draws of the scene's summaries alone. They are sums over many pixels, and so are drawn as normal."""
+    """Return draws of the scene's summaries alone. They are sums over many pixels, and so need no images."""
     presence, measured = maps["presence"].astype(float).clip(0, 1), dwell > 0
-    variance = count_variance(presence)
-    share = (presence.sum() + np.sqrt(variance) * rng.standard_normal(_SUMMARY_DRAWS)) / presence.size
+    share = drawn_counts(presence, rng, _SUMMARY_DRAWS) / presence.size
     scalars = {"surface_share": share.clip(0, 1)}
     for name, weight in (("signal", presence * measured), ("background", 1.0 * measured)):
         photons, each = np.nan_to_num(maps[name]), weight / dwell.clip(1e-30) / weight.sum().clip(1e-30)
@@ -46,12 +45,16 @@ def summary_draws(maps: Maps, dwell: Image, rng: np.random.Generator) -> dict[st
 
 
 def image_draws(
-    maps: Maps, dwell: Image, width: float, number: int, rng: np.random.Generator
+    maps: Maps, dwell: Image, width: float, systematic: float, number: int, rng: np.random.Generator
 ) -> dict[str, Group]:
-    """Return so many joint draws, with photons at unit dwell. `maps` may hold `background_sd`; else it is fixed."""
+    """Return so many joint draws, with photons at unit dwell. `maps` may hold `background_sd`; else it is fixed.
+
+    All the depths of a draw share one error, whose standard deviation is `systematic` bins.
+    """
     layered, dwell = "return_probability" in maps, np.atleast_3d(dwell).clip(1e-30)
     joint = JointDraws(marginals_of(maps, width, layered))
     there, depth = map(np.stack, zip(*islice(joint.surfaces(rng), number), strict=True))
+    depth += systematic * rng.standard_normal((number, 1, 1, 1))
     if layered:
         interval = maps["return_signal_high"] - maps["return_signal_low"]
         signal = maps["return_signal"], interval / (2 * special.ndtri(0.95))

@@ -2,22 +2,25 @@
 
 It stands for the errors of a smoothed map. The first term is each node's own Fisher information, and the second is what
 its neighbours add. The mean over a large region then has one over the summed information as its variance, however
-strong the links are. A draw perturbs every term by its own noise and solves for the mode (Papandreou and Yuille 2010).
+strong the links are. A draw perturbs the terms by noise and solves for the mode (Papandreou and Yuille 2010).
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 ByNode = Float[np.ndarray, "node"]
 
-_STRENGTHS = np.r_[
-    0, np.geomspace(1e-3, 1e4, 80)
-]  # These are tried as a link's weight over a node's own precision.
+# These are tried as a link's weight over a node's own precision, each at so many frequencies along an axis.
+_STRENGTHS, _FREQUENCIES = np.r_[0, np.geomspace(1e-3, 1e4, 80)], 48
+# This is β, the share of the links' own noise that is drawn. At one, the draws are those of the field. But a smoothed
+# map errs mostly by smoothed noise, and little by detail that it lacks.
+_DETAIL = 0.1
 
 
 class GaussianField(NamedTuple):
@@ -48,9 +51,10 @@ class GaussianField(NamedTuple):
             (np.outer([1, -1], np.sqrt(weight[ends].min(0))).ravel(), (ends.ravel(), np.r_[links, links])),
             (nodes, links.size),
         )
-        noise = sparse.hstack([sparse.diags_array(np.sqrt(precision)), steps], "csr")
+        own = sparse.diags_array(np.sqrt(precision))
+        noise = sparse.hstack([own, np.sqrt(_DETAIL) * steps], "csr")
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        return cls(precision, noise, splu((noise @ noise.T).tocsc(), **options))
+        return cls(precision, noise, splu((own @ own + steps @ steps.T).tocsc(), **options))
 
     def smoothed(self, values: ByNode) -> ByNode:
         """Return the field's mean, given that each node has measured this value with its own precision."""
@@ -63,9 +67,17 @@ class GaussianField(NamedTuple):
 def _strength(share: ByNode, on_line: np.ndarray) -> ByNode:
     """Return the ratio κ of link to own precision that leaves a node this share of its own variance.
 
-    On an endless line that share is 1 / √(1 + 4κ). On a square lattice it is 2 K(4κ / (1 + 4κ)) / (π (1 + 4κ)), with K
-    the complete elliptic integral of that modulus.
+    On an endless line or lattice, that share is the mean of (1 + βκs) / (1 + κs)² over the Laplacian's eigenvalues s.
     """
-    total = 1 + 4 * _STRENGTHS
-    line, lattice = total**-0.5, 2 * special.ellipk((1 - 1 / total) ** 2) / (np.pi * total)
-    return np.where(on_line, *(np.interp(1 / share, 1 / x, _STRENGTHS) for x in (line, lattice)))
+    return np.where(on_line, *(np.interp(1 / share, 1 / _shares(axes), _STRENGTHS) for axes in (1, 2)))
+
+
+@cache
+def _shares(axes: int) -> Float[np.ndarray, "strength"]:
+    # The nodes crowd at the low frequencies, which hold most of the variance under strong links.
+    place = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES
+    values, weights = 2 - 2 * np.cos(np.pi * place**3), 3 * place**2 / _FREQUENCIES
+    if axes == 2:
+        values, weights = np.add.outer(values, values).ravel(), np.outer(weights, weights).ravel()
+    terms = np.outer(_STRENGTHS, values)
+    return (1 + _DETAIL * terms) / (1 + terms) ** 2 @ weights / weights.sum()

@@ -1,7 +1,8 @@
 """Draws of whole images from a fit's maps. Each pixel keeps about its marginal, and neighbours err together.
 
 Depths on one surface follow a `GaussianField`. Whether a pixel has a surface, and which of two it has, follow a
-Gaussian copula: the event happens where a smooth standard normal image lies below the quantile of its probability.
+t copula: the event happens where a smooth random image lies below the quantile of its probability. The image's scale
+varies from draw to draw, so unlikely events come together, as the pixels of an object that was overlooked would.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ Marks = Bool[np.ndarray, "row col layer"]
 # The copula's image is a sum of white noise under Gaussians of so many pixels, with these shares of the variance.
 _SCALES, _SHARES = (0.0, 1.0, 4.0), (0.35, 0.4, 0.25)
 _NEGLIGIBLE = 1e-3  # A return with a lower probability is never drawn.
+_NODES = 10  # The mean number of surfaces is computed at so many scales of the copula.
 _BLOCK = 128  # No link crosses the borders of squares of this side, so the cost grows only with the area.
 _AROUND = sorted(product(range(-2, 3), repeat=2), key=np.linalg.norm)[1:]
 
@@ -72,7 +74,7 @@ class JointDraws:
         side, wide = np.sign(other - own.depth), own.high - own.low > 2 * own.width
         elsewhere = (1 - own.confidence / special.erf(own.width / own.deviation / np.sqrt(2))).clip(0, 1)
         may_move = self._nodes & (np.isfinite(other) | wide)
-        present, moved = special.ndtri(own.presence * self._nodes), special.ndtri(elsewhere * may_move)
+        present, moved = _quantile(own.presence * self._nodes), _quantile(elsewhere * may_move)
         for error in errors:
             # Where an edge moves, the pixels on both sides of it agree on the direction.
             level = copula.draw(rng)
@@ -103,18 +105,37 @@ class JointDraws:
             yield error
 
 
-def count_variance(presence: Float[np.ndarray, "row col"]) -> float:
-    """Return the variance of the number of surfaces in a draw, to first order in the copula's correlations."""
-    density = np.exp(-(special.ndtri(presence) ** 2) / 2) / np.sqrt(2 * np.pi)
-    variance = np.sum(presence * (1 - presence))
+def drawn_counts(
+    presence: Float[np.ndarray, "row col"], rng: np.random.Generator, size: tuple[int, ...]
+) -> np.ndarray:
+    """Draw the number of surfaces, with no images.
+
+    Given the copula's scale it is taken as normal, with a variance that is of first order in the correlations.
+    """
+    quantile, scales = _quantile(presence.astype(np.float32)), _scales(rng, size)
+    nodes = np.geomspace(scales.min(), scales.max(), _NODES, dtype=np.float32)
+    means = [special.ndtr(x * quantile).sum(dtype=float) for x in nodes]
+    chance, density = special.ndtr(quantile), np.exp(-(quantile**2) / 2) / np.sqrt(2 * np.pi)
+    variance = np.sum(chance * (1 - chance))
     for scale, share in zip(_SCALES[1:], _SHARES[1:], strict=True):
         around = 4 * np.pi * scale**2 * ndimage.gaussian_filter(density, np.sqrt(2) * scale, mode="constant")
         variance += share * np.sum(density * (around - density))
-    return float(variance)
+    return np.interp(np.log(scales), np.log(nodes), means) + np.sqrt(variance) * rng.standard_normal(size)
+
+
+def _scales(rng: np.random.Generator, size: tuple[int, ...] = ()) -> np.ndarray:
+    """A normal image over one of these has Student's t distribution with four degrees of freedom."""
+    return np.sqrt(rng.chisquare(4, size) / 4)
+
+
+def _quantile(probability: np.ndarray) -> np.ndarray:
+    """Return that distribution's quantiles, which have a closed form."""
+    root = 2 * np.sqrt((probability * (1 - probability)).clip(1e-30, 0.25))
+    return 2 * np.sign(probability - 0.5) * np.sqrt((np.cos(np.arccos(root) / 3) / root - 1).clip(0))
 
 
 class _Copula:
-    """Images that are standard normal in each pixel, and independent from layer to layer."""
+    """Images that have Student's t distribution in each pixel."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._kernels = [np.exp(-0.5 * (np.arange(-3 * x, 3 * x + 1) / (x or 1)) ** 2) for x in _SCALES]
@@ -128,7 +149,7 @@ class _Copula:
             weight * self._blurred(rng.standard_normal(weight.shape, np.float32), kernel)
             for weight, kernel in zip(self._weights, self._kernels, strict=True)
         )
-        return sum(parts, np.zeros(()))
+        return sum(parts, np.zeros(())) / _scales(rng)
 
     @staticmethod
     def _blurred(images: np.ndarray, kernel: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ _WIDE, _FIRST_LENGTH, _FAR = np.array(
 ).T
 _FURTHER = 8.0  # The far tail is so many times as long.
 # A shorter tail cannot be told from a width, nor a longer one than this share of the window from the background.
-_SHORTEST, _LONGEST = 0.5, 1 / 3
+_SHORTEST, _LONGEST = 1.0, 1 / 3
 _WIDEST, _MOST_LENGTH = 12.0, 60.0  # The ladder of shapes ends just beyond these.
 
 

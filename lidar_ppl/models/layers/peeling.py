@@ -64,8 +64,6 @@ class Peeling:
         if self._with_tails:
             self._learn_shapes()
         self.slots = self.slots.kept_apart(self._reshaping.recording.unit)
-        if self._reshaping.piled_up:
-            self._bound_by(self._reshaping.piled_up)
 
     def _look_behind_thin_returns(self) -> None:
         """Move the returns through which a surface is seen to the second slot, so that the first can follow it."""
@@ -79,18 +77,14 @@ class Peeling:
             self.slots = slots.reordered(order)
             self._solve(0)
 
-    def _bound_by(self, piled_up: Scan) -> None:
-        """Make no return likelier than the photons that the detector recorded allow."""
-        recording, (presence, probability) = self._reshaping.recording, np.array(self.slots[:2])
-        for slot in range(self.used):
-            rest = Rest(
-                recording, self.background.ravel() * recording.dwell, self.slots.beside(slot, recording)
-            )
-            slopes = np.reshape([self.slots.down[slot], self.slots.across[slot]], (2, -1))
-            bound = most_probability(recording, piled_up, self.slots.returns(slot, recording), slopes, rest)
-            for chance in presence, probability:
-                chance[slot] = np.minimum(chance[slot], bound.reshape(recording.size))
-        self.slots = self.slots._replace(presence=presence, probability=probability)
+    def _bound_by(self, piled_up: Scan, slot: int) -> None:
+        """Make no return of this slot likelier than the photons that the detector recorded allow."""
+        recording, slots = self._reshaping.recording, self.slots
+        rest = Rest(recording, self.background.ravel() * recording.dwell, slots.beside(slot, recording))
+        slopes = np.reshape([slots.down[slot], slots.across[slot]], (2, -1))
+        bound = most_probability(recording, piled_up, slots.returns(slot, recording), slopes, rest)
+        for chance in slots.presence, slots.probability:
+            chance[slot] = np.minimum(chance[slot], bound.reshape(recording.size))
 
     def sheets(self) -> np.ndarray:
         depth, slopes = (
@@ -114,7 +108,10 @@ class Peeling:
             solved, sharp = tuned_jit(solve, 1)(problem, variant, self._weights), 1.0
         self._bare[slot], others = (Reshaped.plain(*solved), sharp), self.slots.beside(slot, recording)
         self._keep(slot, self._reshaping.of(self._bare[slot][0], others, with_spreads=False))
-        self.background = np.asarray(self.solutions[slot].light.background.mean)
+        if (
+            np.sum(self.slots.presence[slot] > 0.5) >= np.sum(self.solutions[slot].presence > 0.5) / 2
+        ):  # Else its returns were false.
+            self.background = np.asarray(self.solutions[slot].light.background.mean)
         if self._with_tails and self._found()[slot].any():
             rest = Rest(recording, self.background.ravel() * recording.dwell, others)
             remainder = Remainder.of(recording, self.slots.returns(slot, recording), rest)
@@ -141,6 +138,8 @@ class Peeling:
     def _keep(self, slot: int, found: Reshaped) -> None:
         self.slots.fill(slot, found, np.where(found.shaped, 1, self._bare[slot][1]))
         self.solutions[slot], self.footprints[slot] = found.solution, found.footprint
+        if self._reshaping.piled_up:
+            self._bound_by(self._reshaping.piled_up, slot)
 
     def _regrouping(self) -> tuple[np.ndarray, float]:
         """Return the order that gives each sheet a slot, and the share of the returns that it moves."""

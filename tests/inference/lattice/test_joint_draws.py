@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lidar_ppl.inference.lattice.gaussian_field import GaussianField
-from lidar_ppl.inference.lattice.joint_draws import JointDraws, Marginals, count_variance
+from lidar_ppl.inference.lattice.joint_draws import JointDraws, Marginals, drawn_counts
 from tests.reference import assert_mean
 
 
@@ -11,12 +11,17 @@ def grid_links(rows, cols):
     return np.c_[[index[:-1].ravel(), index[1:].ravel()], [index[:, :-1].ravel(), index[:, 1:].ravel()]]
 
 
-def test_draws_have_the_inverse_of_the_precision_matrix_as_their_covariance():
+def covariance(field):
+    spread = field.solver.solve(field.noise.toarray())
+    return spread @ spread.T
+
+
+def test_draws_have_the_fields_covariance_and_their_mean_has_that_of_the_summed_information():
     rng = np.random.default_rng(0)
     field = GaussianField.of(rng.uniform(0.5, 2, 6), np.full(6, 0.4), grid_links(2, 3))
-    matrix = (field.noise @ field.noise.T).toarray()
-    np.testing.assert_allclose(matrix.sum(1), field.precision)
-    assert_mean([np.outer(x := field.draw(rng), x) for _ in range(4000)], np.linalg.inv(matrix))
+    assert_mean([np.outer(x := field.draw(rng), x) for _ in range(4000)], covariance(field))
+    weights = field.precision / field.precision.sum()
+    assert weights @ covariance(field) @ weights == pytest.approx(1 / field.precision.sum())
 
 
 @pytest.mark.parametrize("size", [(1, 201), (31, 31)])
@@ -24,7 +29,7 @@ def test_draws_have_the_inverse_of_the_precision_matrix_as_their_covariance():
 def test_a_node_far_from_the_border_has_the_variance_that_was_asked_for(size, variance):
     nodes = size[0] * size[1]
     field = GaussianField.of(np.ones(nodes), np.full(nodes, variance), grid_links(*size))
-    assert field.solver.solve(np.eye(nodes)[nodes // 2])[nodes // 2] == pytest.approx(variance, rel=0.03)
+    assert covariance(field)[nodes // 2, nodes // 2] == pytest.approx(variance, rel=0.03)
 
 
 def test_an_edge_moves_as_often_as_the_maps_say_and_the_count_has_its_variance():
@@ -40,4 +45,6 @@ def test_an_edge_moves_as_often_as_the_maps_say_and_the_count_has_its_variance()
     draws = JointDraws(maps).surfaces(np.random.default_rng(0))
     there, drawn = np.swapaxes([next(draws) for _ in range(1000)], 0, 1)
     assert_mean((abs(drawn - 50) < 1).mean(1)[:, 8:11, 0], [0, 0.3, 1])
-    assert there.sum((1, 2, 3)).var() == pytest.approx(count_variance(presence[..., 0]), rel=0.2)
+    assert there.sum((1, 2, 3)).var() == pytest.approx(
+        drawn_counts(presence[..., 0], np.random.default_rng(1), (4000,)).var(), rel=0.2
+    )
