@@ -20,6 +20,7 @@ Marks = Bool[np.ndarray, "row col layer"]
 
 # The copula's image is a sum of white noise under Gaussians of so many pixels, with these shares of the variance.
 _SCALES, _SHARES = (0.0, 1.0, 4.0), (0.35, 0.4, 0.25)
+_FREEDOM = 10  # These are its degrees of freedom.
 _NEGLIGIBLE = 1e-3  # A return with a lower probability is never drawn.
 _NODES = 10  # The mean number of surfaces is computed at so many scales of the copula.
 _BLOCK = 128  # No link crosses the borders of squares of this side, so the cost grows only with the area.
@@ -124,14 +125,15 @@ def drawn_counts(
 
 
 def _scales(rng: np.random.Generator, size: tuple[int, ...] = ()) -> np.ndarray:
-    """A normal image over one of these has Student's t distribution with four degrees of freedom."""
-    return np.sqrt(rng.chisquare(4, size) / 4)
+    """A normal image over one of these has Student's t distribution."""
+    return np.sqrt(rng.chisquare(_FREEDOM, size) / _FREEDOM)
 
 
 def _quantile(probability: np.ndarray) -> np.ndarray:
-    """Return that distribution's quantiles, which have a closed form."""
-    root = 2 * np.sqrt((probability * (1 - probability)).clip(1e-30, 0.25))
-    return 2 * np.sign(probability - 0.5) * np.sqrt((np.cos(np.arccos(root) / 3) / root - 1).clip(0))
+    """Return that distribution's quantiles, from a table that is even in the log-odds."""
+    log_odds = np.linspace(-30, 30, 241)
+    table = np.sign(log_odds) * -special.stdtrit(_FREEDOM, special.expit(-abs(log_odds)))
+    return np.interp(special.logit(probability), log_odds, table)
 
 
 class _Copula:

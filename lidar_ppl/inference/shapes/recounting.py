@@ -11,6 +11,9 @@ from lidar_ppl.inference.shapes.dim_parts import clear_returns, dim_parts
 from lidar_ppl.inference.shapes.returns import Recording, Rest, Returns
 from lidar_ppl.measurement.calibration.blocks import exceeds
 
+# The network was also trained on scans that break the model. On sound random scenes, its signal errs by this share of
+# its standard deviation.
+_SIGNAL_ERROR = 0.75
 _BRIGHT = 30.0  # Beside a return of so many photons, the background is held against the pixel's own count.
 _CLEAR = 2.0  # That count leaves out so many widths of the response on either side of the return.
 _TOO_HIGH = 1.5  # It replaces a background that is higher by this factor, and beyond chance.
@@ -25,6 +28,15 @@ def with_dim_returns(recording: Recording, found: Solution) -> Solution:
     images: Any = [x.reshape(recording.size).astype(np.float32) for x in (np.max(chances, 0), signal)]
     rate = found.light.signal._replace(posterior=own._replace(mean=images[1]))
     return found._replace(presence=images[0], light=found.light._replace(signal=rate))
+
+
+def with_narrower_signal(recording: Recording, found: Solution) -> Solution:
+    """Return the solution with a narrower posterior of the signal, to which its photons add at most their number."""
+    (prior, own), gain = found.light.signal, _SIGNAL_ERROR**-2
+    photons = own.mean * recording.dwell.reshape(recording.size).astype(np.float32)
+    shape: Any = np.clip(gain * prior.shape + photons, own.shape, gain * own.shape)
+    rate = found.light.signal._replace(posterior=own._replace(shape=shape))
+    return found._replace(light=found.light._replace(signal=rate))
 
 
 def with_counted_background(recording: Recording, found: Solution, others: Sequence[Returns]) -> Solution:

@@ -18,7 +18,7 @@ from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.shapes.gate import Cut, cut_returns
 from lidar_ppl.inference.shapes.learning import Estimate, Learned, Photons, learn_shapes
 from lidar_ppl.inference.shapes.piled_up import refitted
-from lidar_ppl.inference.shapes.recounting import with_counted_background
+from lidar_ppl.inference.shapes.recounting import with_counted_background, with_narrower_signal
 from lidar_ppl.inference.shapes.returns import ByPixel, Recording, Rest, Returns
 from lidar_ppl.inference.shapes.screening import shows_spread
 from lidar_ppl.likelihood.photons import Image
@@ -75,7 +75,8 @@ class Reshaping(NamedTuple):
     def of(self, found: Reshaped, others: Sequence[Returns] = (), with_spreads: bool = True) -> Reshaped:
         """Return what was found, with each term that its photons support. With none it is returned as it is."""
         if self.by_planes:
-            found = found._replace(solution=with_counted_background(self.recording, found.solution, others))
+            solution = with_narrower_signal(self.recording, found.solution)
+            found = found._replace(solution=with_counted_background(self.recording, solution, others))
         recording, first = self.recording, self._estimate(found.solution)
         returns = Returns(first.probability, first.depth, first.signal.mean, recording.plain())
         rest = Rest(recording, first.background.mean, others)

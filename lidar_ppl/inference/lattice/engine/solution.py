@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from lidar_ppl.inference.lattice import transitions
 from lidar_ppl.inference.lattice.depth_posterior import DepthPosterior
 from lidar_ppl.inference.lattice.engine import stated_passes, trained_passes
-from lidar_ppl.inference.lattice.engine.brightness import Brightness, Rate
+from lidar_ppl.inference.lattice.engine.brightness import Brightness
 from lidar_ppl.inference.lattice.engine.mean_depth import mean_depth
 from lidar_ppl.inference.lattice.engine.problem import Problem, Variant
 from lidar_ppl.inference.lattice.engine.refinement import SLOPE_TAILS, Own, refined
@@ -21,9 +21,6 @@ from lidar_ppl.likelihood.photons import Image
 
 # Other surfaces are taken as known, which makes the network too sure. The odds are then raised to this power.
 _BESIDE_OTHERS = 0.75
-# The network was also trained on scans that break the model. On sound ones, its signal errs by this share of its
-# standard deviation.
-_SIGNAL_ERROR = 0.75
 
 
 class Solution(NamedTuple):
@@ -77,19 +74,9 @@ def solve(
     else:
         logits = problem.edge_logits(priors.chosen(state.learned))
         mean = mean_depth(posterior, steered.around.occupied, presence, logits)
-        state = state._replace(
-            light=state.light._replace(signal=_narrowed(state.light.signal, photons.dwell))
-        )
         posterior = posterior.with_peak_odds(jnp.exp(Controls.of(steered.outputs).peak[0]))
     depth = posterior.summarise(instrument.fwhm, jnp.where(by_mean, mean, posterior.mean))
     peak = posterior.mass, posterior.deviation
     return Solution(
         presence, state.log_bayes_factor, state.light, path, depth, mean, surface, peak, own
     ), posterior
-
-
-def _narrowed(signal: Rate, dwell: Image) -> Rate:
-    """Return the signal with a narrower posterior, to which its own photons add no more than their number."""
-    (prior, own), gain = signal, _SIGNAL_ERROR**-2
-    shape = jnp.clip(gain * prior.shape + own.mean * dwell, own.shape, gain * own.shape)
-    return Rate(prior, own._replace(shape=shape))
