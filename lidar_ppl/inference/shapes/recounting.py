@@ -23,7 +23,7 @@ def with_dim_returns(recording: Recording, found: Solution) -> Solution:
     """Return the solution with the returns that it took for sky because they are much dimmer than their neighbours."""
     returns, rest = _light(recording, found)
     dim, own = dim_parts(recording, returns, rest), found.light.signal.posterior
-    chances = [found.presence.ravel(), dim.presence, clear_returns(recording, returns, rest)]
+    chances: Any = [found.presence.ravel(), dim.presence, clear_returns(recording, returns, rest)]
     signal = np.where(dim.signal > 0, dim.signal, own.mean.ravel())
     images: Any = [x.reshape(recording.size).astype(np.float32) for x in (np.max(chances, 0), signal)]
     rate = found.light.signal._replace(posterior=own._replace(mean=images[1]))
