@@ -227,8 +227,8 @@ def test_draws_follow_the_maps(name):
     assert "surface_share" in _arviz().summary(result, kind="stats").index
     assert_mean(result["posterior"]["surface_share"].values[0], maps["presence"].values.mean())
     there, depth = draws["presence"].values[0], draws["depth_bin"].values[0]
-    # Joint draws err together, and are centred on the smoothed residuals.
-    margin = 0.025 if name == "surface" else 0.004
+    # Joint draws err together, and match each pixel's variance only to about a tenth.
+    margin = 0.02 if name == "surface" else 0.004
     assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=margin)
     expected = np.mean(maps["presence"].values * maps["signal"].values)
     assert draws["signal"].values.mean() == pytest.approx(expected, rel=0.03)

@@ -21,12 +21,17 @@ _STRENGTHS, _FREQUENCIES = np.r_[0, np.geomspace(1e-3, 1e4, 80)], 48
 # This is β, the share of the links' own noise that is drawn. At one, the draws are those of the field. But a smoothed
 # map errs mostly by smoothed noise, and little by detail that it lacks.
 _DETAIL = 0.1
+_PROBES = 16  # The power of smoothed noise is estimated from so many draws.
 
 
 class GaussianField(NamedTuple):
-    """`noise` turns standard normals into the perturbations, and `solver` is the factorised precision matrix."""
+    """`noise` turns standard normals into the perturbations, and `solver` is the factorised precision matrix.
+
+    `part` numbers the connected parts.
+    """
 
     precision: ByNode
+    part: Int[np.ndarray, "node"]
     noise: sparse.csr_array
     solver: sparse.linalg.SuperLU
 
@@ -54,11 +59,18 @@ class GaussianField(NamedTuple):
         own = sparse.diags_array(np.sqrt(precision))
         noise = sparse.hstack([own, np.sqrt(_DETAIL) * steps], "csr")
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
-        return cls(precision, noise, splu((own @ own + steps @ steps.T).tocsc(), **options))
+        return cls(precision, part, noise, splu((own @ own + steps @ steps.T).tocsc(), **options))
 
     def smoothed(self, values: ByNode) -> ByNode:
         """Return the field's mean, given that each node has measured this value with its own precision."""
         return self.solver.solve(self.precision * values)
+
+    def shrunk(self, smoothed: ByNode, rng: np.random.Generator) -> ByNode:
+        """Return smoothed values, scaled in each part by the share of their power that is not noise (James–Stein)."""
+        white = rng.standard_normal((_PROBES, smoothed.size)) / np.sqrt(self.precision)
+        noise = np.mean([self.smoothed(x) ** 2 for x in white], 0)
+        noise, power = (np.bincount(self.part, self.precision * x) for x in (noise, smoothed**2))
+        return smoothed * ((power - noise).clip(0) / np.maximum(power, noise))[self.part]
 
     def draw(self, rng: np.random.Generator) -> ByNode:
         return self.solver.solve(self.noise @ rng.standard_normal(self.noise.shape[1], np.float32))

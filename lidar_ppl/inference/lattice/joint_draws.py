@@ -90,7 +90,8 @@ class JointDraws:
         """Yield the errors of a map that was smoothed along each surface, from each return's own `precision`.
 
         Smoothing flattens a curved surface, and leaves what it took in the residuals. So the errors are centred on
-        the smoothed residuals, which is Tukey's twicing.
+        the smoothed residuals, which is Tukey's twicing. On a flat surface those are only noise, so they are shrunk,
+        unless the draws are to be averaged.
         """
         nodes = self._nodes
         own, variance = (self._marginals.presence * precision)[nodes], deviation[nodes] ** 2
@@ -99,7 +100,9 @@ class JointDraws:
             if nodes.any()
             else None
         )
-        centre = field.smoothed(residual[nodes]) if field else 0
+        centre = field.smoothed(residual[nodes]) if field else np.zeros(0)
+        if field and not self._least_share:
+            centre = field.shrunk(centre, rng)
         while True:
             error = np.zeros(nodes.shape)
             error[nodes] = centre + field.draw(rng) if field else 0

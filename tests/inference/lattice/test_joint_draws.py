@@ -48,3 +48,12 @@ def test_an_edge_moves_as_often_as_the_maps_say_and_the_count_has_its_variance()
     assert there.sum((1, 2, 3)).var() == pytest.approx(
         drawn_counts(presence[..., 0], np.random.default_rng(1), (4000,)).var(), rel=0.2
     )
+
+
+def test_smoothed_noise_is_shrunk_away_and_a_bump_is_kept():
+    rng, (row, col) = np.random.default_rng(0), np.indices((40, 40)).reshape(2, -1)
+    field = GaussianField.of(np.ones(row.size), np.full(row.size, 0.05), grid_links(40, 40))
+    noise = rng.standard_normal(row.size)
+    flat, bumpy = (field.smoothed(noise + height * np.sin(row / 6) * np.sin(col / 6)) for height in (0, 3))
+    assert field.shrunk(flat, rng).std() < 0.4 * flat.std()
+    np.testing.assert_allclose(field.shrunk(bumpy, rng), bumpy, rtol=0.05)
