@@ -95,4 +95,5 @@ def _photons(
     mean = np.atleast_3d(mean).clip(1e-30)
     spread = np.sqrt(np.log1p((np.atleast_3d(deviation) / mean).clip(1e-4, 3) ** 2))
     errors = np.stack(list(islice(joint.errors(mean, spread, 0 * mean, rng), number)), dtype=np.float32)
-    return mean * np.exp(errors - spread**2 / 2)
+    # The field matches a pixel's variance only roughly, and the exponential would magnify a large miss.
+    return mean * np.exp(errors.clip(-4 * spread, 4 * spread) - spread**2 / 2)

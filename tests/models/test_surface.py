@@ -232,3 +232,11 @@ def test_draws_follow_the_maps(name):
     assert np.mean((depth < maps["depth_high_bin"].values)[there]) == pytest.approx(0.95, abs=margin)
     expected = np.mean(maps["presence"].values * maps["signal"].values)
     assert draws["signal"].values.mean() == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.slow
+def test_no_draw_has_a_wild_signal():
+    counts = histograms(np.random.default_rng(0), 5.0 * (COL < 30), 40, 8)
+    result = lp.fit(lp.Scan.from_counts(counts, **INSTRUMENT), "surface", draws=1000, progress=False)
+    expected = np.mean(result["maps"]["presence"].values * result["maps"]["signal"].values)
+    np.testing.assert_allclose(result["posterior_fields"]["signal"].values.mean((2, 3)), expected, rtol=0.25)
