@@ -5,9 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jax.nn import log_softmax, logsumexp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from lidar_ppl._util.errors import InputError

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from numpyro import distributions as dist
 from numpyro.distributions import constraints
 
 from lidar_ppl._compute.draws import draw_gamma

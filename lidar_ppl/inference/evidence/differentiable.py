@@ -107,9 +107,9 @@ def _shape_and_rate(name: str, prior: Any, dwell: Float[Array, "row col"]) -> li
     if offers(prior, GAMMA):
         shape, rate = prior.shape_and_rate()
     else:
-        from numpyro.distributions import Gamma  # late, since NumPyro is slow to import
+        from numpyro import distributions as dist  # late, since NumPyro is slow to import
 
-        if type(prior) is not Gamma:
+        if type(prior) is not dist.Gamma:
             raise InputError(
                 f"{name} is a {type(prior).__name__}; give an lp.priors.Gamma, or NumPyro's Gamma"
             )

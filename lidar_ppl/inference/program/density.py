@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Float
+from numpyro import distributions as dist
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.program.trace import COUNTS, Site

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
-from numpyro.distributions import constraints
+from numpyro import distributions as dist
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.program.density import check_counts, is_sparse
@@ -33,7 +33,7 @@ def at_params(program: Program, scan: Scan, params: Mapping[str, Any], exact: bo
 def params_of(sites: Mapping[str, Site]) -> dict[str, Any]:
     """The latent and deterministic values, but for the sites that only restate others."""
     return {
-        name: site.value.astype(bool) if site.fn and site.support is constraints.boolean else site.value
+        name: site.value.astype(bool) if site.fn and site.support is dist.constraints.boolean else site.value
         for name, site in sites.items()
         if site.kind in ("latent", "deterministic") and not site.infer.get("restated")
     }

@@ -65,12 +65,12 @@ class Video(Surface):
         Args:
             frames: Scans of one size, one frame period apart.
         """
-        from numpyro.handlers import scope
+        from numpyro import handlers
 
         from lidar_ppl.models import sites
 
         for number, params in enumerate(self._frames(frames[0], len(frames))):
-            with scope(prefix=str(number)):
+            with handlers.scope(prefix=str(number)):
                 sites.observe(self.scene(params, frames[number]), frames[number])
 
     def simulate_sequence(self, key: PRNGKeyArray, like: Scan, frames: int) -> tuple[Params, list[Scan]]:
@@ -81,15 +81,15 @@ class Video(Surface):
             like: A scan with the frames' shape and instrument.
             frames: Their number.
         """
-        from numpyro.handlers import seed
+        from numpyro import handlers
 
         for_prior, *keys = jax.random.split(key, 1 + checks.whole(1)("frames", frames))
-        shown = seed(partial(self._frames, like, frames), for_prior)()
+        shown = handlers.seed(partial(self._frames, like, frames), for_prior)()
         scans = [draw_photons(own, self.scene(x, like), like) for own, x in zip(keys, shown, strict=True)]
         return {name: np.stack([x[name] for x in shown]) for name in shown[0]}, scans
 
     def _frames(self, like: Scan, length: int) -> list[Params]:
-        from numpyro.handlers import scope
+        from numpyro import handlers
 
         from lidar_ppl.models import sites
 
@@ -98,13 +98,13 @@ class Video(Surface):
             raise InputError("video has no value for change_rate; give it with with_options()")
         size, unguided = like.shape[:2], jnp.zeros(like.shape[:2])
         width = like.stride * like.require_response().equivalent_width
-        with scope(prefix="0"):
+        with handlers.scope(prefix="0"):
             still = self._surface(like, unguided)
             background = self._photons("background", size)
         still["presence"] = still["presence"] > 0
         cover, shown = {name: jnp.zeros_like(x) for name, x in still.items()}, [still]
         for number in range(1, length):
-            with scope(prefix=str(number)):
+            with handlers.scope(prefix=str(number)):
                 step = sites.each("step", sites.dist.Normal(0, self.sideways_speed), (2,), None)
                 rise = sites.each("rise", sites.dist.Normal(0, self.radial_speed), (), None)
                 renewed = sites.smooth_image("renewal_noise", size) < ndtri(self.change_rate)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, PRNGKeyArray
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
 from lidar_ppl.inference.program.trace import COUNTS, Site
@@ -56,7 +56,7 @@ def step(
         def choose(site: Site) -> Array:
             if site.name not in free:
                 return values[site.name]
-            transform = biject_to(site.support)
+            transform = dist.biject_to(site.support)
             value = transform(free[site.name])
             jacobians.append(transform.log_abs_det_jacobian(free[site.name], value).sum())
             return value
@@ -97,4 +97,4 @@ def step(
 
 
 def _unconstrained(sites: Sites, names: list[str]) -> Values:
-    return {name: biject_to(sites[name].support).inv(sites[name].value) for name in names}
+    return {name: dist.biject_to(sites[name].support).inv(sites[name].value) for name in names}

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl.inference.mcmc.general import proposals
 from lidar_ppl.inference.mcmc.general.layout import Guides, Layout, depth_scale, image_of
@@ -58,7 +58,9 @@ def _single(site: Site, layout: Layout) -> Iterator[Move]:
     if site.support.is_discrete:
         yield move(proposals.relabel, number, main=True)
     elif layout.axis is not None or number <= _MOST_WALKED:
-        yield move(proposals.walk, layout.components(biject_to(site.support).inverse_shape(shape)), main=True)
+        yield move(
+            proposals.walk, layout.components(dist.biject_to(site.support).inverse_shape(shape)), main=True
+        )
     else:
         return
     if not site.is_field:

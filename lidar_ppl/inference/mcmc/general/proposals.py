@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl._compute.draws import as_normal, draw_uniform
 from lidar_ppl.inference.kernels import depth_proposal
@@ -43,7 +42,7 @@ def moves_in_blocks(site: Site) -> bool:
 
 def walk(turn: Turn, site: Site, layout: Layout) -> Proposal:
     """A Gaussian step in unconstrained space. Its length varies, since a site's scale may depend on the others."""
-    transform, old, (noise, length) = biject_to(site.support), image_of(site), turn.levels(2)
+    transform, old, (noise, length) = dist.biject_to(site.support), image_of(site), turn.levels(2)
     free = transform.inv(old)
     chosen = layout.chosen(free.shape, turn.component)
     step = layout.spread(turn.step * as_normal(noise) * jnp.exp(2 * length - 1), free.ndim)
@@ -67,7 +66,7 @@ def relabel(turn: Turn, site: Site, layout: Layout) -> Proposal:
     old = image_of(site).astype(int)
     kind, level, stay = (layout.spread(x, old.ndim) for x in turn.levels(3))
     low, high = getattr(site.support, "lower_bound", 0), getattr(site.support, "upper_bound", None)
-    high = 1 if site.support is constraints.boolean else high
+    high = 1 if site.support is dist.constraints.boolean else high
     sign = jnp.where(kind % 0.5 < 0.25, 1, -1)
     if high is None:
         new = old + sign * jnp.where(kind < 0.5, 1, 1 / level).astype(int)

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, PRNGKeyArray
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.kernels import depth_proposal
@@ -148,7 +147,7 @@ def _from_prior(key: PRNGKeyArray, site: Site, rough: Array) -> Any:
             support
         )
         return jnp.where(rough, tried, usual)
-    transform = biject_to(support)
+    transform = dist.biject_to(support)
     noise = jax.random.uniform(key, transform.inverse_shape(shape), minval=-1, maxval=1)
     if site.is_field:
         return transform(transform.inv(site.fn.start(key)) + rough * noise)
@@ -165,4 +164,4 @@ def _levels(support: Any) -> Any:
     """The number of values in a discrete support, or a few of an unbounded one."""
     if hasattr(support, "upper_bound"):
         return support.upper_bound - support.lower_bound + 1
-    return 2 if support is constraints.boolean else 8
+    return 2 if support is dist.constraints.boolean else 8

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 from numpyro.ops.provenance import eval_provenance
 
 from lidar_ppl._util import checks
@@ -198,7 +198,7 @@ def _probe(site: Site) -> Array:
         tried = least + np.arange(math.prod(shape)).reshape(shape) % 3
         return jnp.where(support(tried), tried, least).astype(site.fn.dtype if site.is_field else int)
     try:
-        transform = biject_to(support)
+        transform = dist.biject_to(support)
     except NotImplementedError:
         raise InputError(
             f"the site {site.name!r} has a support that NumPyro cannot map to real numbers; give it another"
@@ -208,7 +208,7 @@ def _probe(site: Site) -> Array:
 
 
 def _search(name: str, constraint: Any, value: Array) -> Search:
-    transform = biject_to(constraint)
+    transform = dist.biject_to(constraint)
     start = np.asarray(transform.inv(jnp.asarray(value, float)))
     if not np.isfinite(start).all():
         raise InputError(f"the param {name!r} does not start inside its constraint; give it another start")
