@@ -45,6 +45,7 @@ def test_a_named_folder_that_cannot_be_written_is_refused(tmp_path):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux lists its mappings")
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="only code for the CPU takes mappings")
 def test_compiled_code_is_dropped_when_the_mappings_pass_their_bound(monkeypatch):
     jax.clear_caches()
     function = jax.jit(lambda x: jnp.sin(x).cumsum())
