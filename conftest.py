@@ -15,6 +15,8 @@ def pytest_configure(config: pytest.Config) -> None:
         "0.10."
     ):  # the last line with the older emitters, which compile a fifth faster
         flags += " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    # Many tests compare two fits exactly, and a GPU adds scattered values in a fixed order only if it is told to.
+    flags += " --xla_gpu_deterministic_ops=true"
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
