@@ -4,6 +4,7 @@ Photons stay a flat list, so a bright pixel costs only its own photons. Every bu
 every loop a dynamic length: memory is bounded, and other photons or another image size compile nothing new.
 """
 
+import sys
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
@@ -14,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl._compute.devices import cores, devices, sharded, threads
+from lidar_ppl._compute.devices import cores, devices, on_cpu, sharded, threads
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.measurement.histograms import runs
 from lidar_ppl.measurement.scan import Scan
@@ -22,11 +23,37 @@ from lidar_ppl.measurement.scan import Scan
 Output = TypeVar("Output")
 Carry = TypeVar("Carry")
 
-SPARE_ENTRIES = 512  # behind the last entry, so that a slice of this size never runs off the end
 _ENTRIES_PER_CALL = 2**18
-_BLOCKS_PER_CALL = 32
-_FLOATS_PER_BLOCK = 2**19  # about what a core's cache holds
 _UNROLLED = 8
+
+
+class WorkSizes(NamedTuple):
+    """How much work each step takes on. The results depend on it only through rounding.
+
+    Attributes:
+        block_floats, block_pixels: The limits of one block's working memory, and of its pixels.
+        call_blocks: The most blocks in one call of the compiled code.
+        calls: The most calls that run at once, if there are as many cores.
+        slice_entries: The entries that a loop reads in one step. As many empty ones follow the last entry.
+        group_pixels: The pixels that iterate together, all of which wait for the slowest.
+    """
+
+    block_floats: int
+    block_pixels: int
+    call_blocks: int
+    calls: int
+    slice_entries: int
+    group_pixels: int
+
+
+# A CPU is fastest when a step fits into one core's cache. An accelerator waits for the host after each step of a loop,
+# so it needs few, large steps. Each call that runs holds a block in its memory.
+_CPU_SIZES = WorkSizes(2**19, 2**8, 32, sys.maxsize, 2**9, 8)
+_ACCELERATOR_SIZES = WorkSizes(2**26, 2**12, 2, 4, 2**14, 2**10)
+
+
+def work_sizes() -> WorkSizes:
+    return _CPU_SIZES if on_cpu() else _ACCELERATOR_SIZES
 
 
 class PixelBlock(NamedTuple):
@@ -94,16 +121,18 @@ def map_pixels(
     Returns:
         That pytree, with NumPy arrays whose first axes are (row, col).
     """
-    pixels = scan.rows * scan.cols
-    size = 2 ** int(np.clip(np.log2(_FLOATS_PER_BLOCK / floats_per_pixel), 0, 8))
-    capacity, entry_capacity = size * _BLOCKS_PER_CALL, max(_ENTRIES_PER_CALL, scan.bins)
+    pixels, sizes = scan.rows * scan.cols, work_sizes()
+    size = 2 ** int(np.log2(np.clip(sizes.block_floats / floats_per_pixel, 1, sizes.block_pixels)))
+    capacity, entry_capacity = size * sizes.call_blocks, max(_ENTRIES_PER_CALL, scan.bins)
     by_pixel, over = jax.tree.map(partial(_by_pixel, scan), by_pixel), devices()
-    shared = jax.device_put(shared)
+    shared, calls_at_once = jax.device_put(shared), min(cores(), sizes.calls)
 
     def gather(histograms: np.ndarray) -> PixelBlock:
         owner, time, photons = scan.histograms.entries(histograms)
         starts = np.searchsorted(owner, np.arange(capacity + 1)).astype(np.int32)
-        flat = [np.zeros(entry_capacity + SPARE_ENTRIES, kind) for kind in (np.int32, np.int32, np.float32)]
+        flat = [
+            np.zeros(entry_capacity + sizes.slice_entries, kind) for kind in (np.int32, np.int32, np.float32)
+        ]
         for buffer, values in zip(flat, (owner % size, time, photons), strict=True):
             buffer[: owner.size] = values
         total = np.bincount(owner, photons, capacity).astype(np.float32)
@@ -120,7 +149,7 @@ def map_pixels(
         parts = [prepare(*span) for span in spans + [(1, 1)] * (len(over) - len(spans))]
         return jax.tree.map(lambda *x: np.stack(x) if x[1:] else np.asarray(x[0])[None], *parts)
 
-    share = min(capacity, -(-pixels // (max(cores(), len(over)) * size)) * size)
+    share = min(capacity, -(-pixels // (max(calls_at_once, len(over)) * size)) * size)
     spans = list(runs(scan.histograms.sizes().reshape(pixels, -1).max(1), entry_capacity, share))
     calls = [spans[first : first + len(over)] for first in range(0, len(spans), len(over))]
     compiled = _on_devices.lower(function, size, over, stacked([]), shared).compile()
@@ -134,7 +163,10 @@ def map_pixels(
         return call[-1][1] - call[0][0]
 
     # Calls that span several devices must reach them all in one order.
-    with threads(cores() if len(over) == 1 else 1) as pool, progress_bar(label, pixels, progress) as advance:
+    with (
+        threads(calls_at_once if len(over) == 1 else 1) as pool,
+        progress_bar(label, pixels, progress) as advance,
+    ):
         for done in pool.map(work, calls):
             advance(done)
     return jax.tree.map(lambda x: x.reshape(scan.rows, scan.cols, *x.shape[1:]), outputs)
@@ -169,5 +201,6 @@ def _in_blocks(
     def store(index: Array, outputs: Any) -> Any:
         return jax.tree.map(lambda whole, part: whole.at[index].set(part), outputs, one(index))
 
-    empty = jax.tree.map(lambda x: jnp.zeros((_BLOCKS_PER_CALL, *x.shape), x.dtype), jax.eval_shape(one, 0))
+    most_blocks = photons.total.shape[-1] // size
+    empty = jax.tree.map(lambda x: jnp.zeros((most_blocks, *x.shape), x.dtype), jax.eval_shape(one, 0))
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), lax.fori_loop(0, blocks, store, empty))

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl._compute.devices import devices
+from lidar_ppl._compute.devices import on_cpu
 from lidar_ppl._util.struct import Struct
 
 NO_PHOTON = -(2**28)  # a time that no return reaches
@@ -42,7 +42,7 @@ class Columns(Struct):
         """`owner` ascends."""
         number = np.bincount(owner, minlength=pixels)
         columns = -(-number // height)
-        widest = (_CPU_CHUNK if devices()[0].platform == "cpu" else _OTHER_CHUNK) // height
+        widest = (_CPU_CHUNK if on_cpu() else _OTHER_CHUNK) // height
         first, width = np.cumsum(columns) - columns, int(np.clip(_round_up(pixels), _NARROWEST, widest))
         used = -(-columns.sum() // width)
         chunks = max(int(np.clip(_ROOM_EACH * pixels, _LEAST_ROOM, _MOST_ROOM)) // (width * height), 1)

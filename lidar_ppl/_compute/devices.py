@@ -18,6 +18,10 @@ def devices() -> tuple[Any, ...]:
     return (chosen,)
 
 
+def on_cpu() -> bool:
+    return devices()[0].platform == "cpu"
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl._compute.blocks import SPARE_ENTRIES, PixelBlock
+from lidar_ppl._compute.blocks import PixelBlock, work_sizes
 from lidar_ppl._compute.buckets import rounded_up, spacing
 from lidar_ppl._compute.xla import log1p
 from lidar_ppl._util.struct import Struct, static
@@ -86,24 +86,24 @@ def correlate(
     pulse, phases, step, reach = grid.pulse, grid.phases[0], grid.step, grid.reach
     tabulate = step <= _TABULATE_UP_TO and pulse.shape is None
     table = log1p(signal_odds[:, None, None] * phases[..., None]) if tabulate else None
-    first, stop = block.first[0], block.stop[-1]
+    first, stop, entries = block.first[0], block.stop[-1], work_sizes().slice_entries
     (pixels, nodes), columns = signal_odds.shape, reach + grid.cells + grid.early + 4
     numbers = lax.ScatterDimensionNumbers((1,), (), (0,))
 
     def add(turn: Array, sums: Array) -> Array:
-        start = first + turn * SPARE_ENTRIES
-        owner, time, photons = (lax.dynamic_slice_in_dim(x, start, SPARE_ENTRIES) for x in block[:3])
-        photons = jnp.where(start + jnp.arange(SPARE_ENTRIES) < stop, photons, 0.0)
+        start = first + turn * entries
+        owner, time, photons = (lax.dynamic_slice_in_dim(x, start, entries) for x in block[:3])
+        photons = jnp.where(start + jnp.arange(entries) < stop, photons, 0.0)
         cell, phase = jnp.divmod(time + pulse.peak - step // 2 + step, step)
         if table is None:
             own = pulse.over_background(signal_odds[owner], time[:, None])
-            rows = log1p(own[:, None] * phases[phase][..., None]).reshape(SPARE_ENTRIES, -1)
+            rows = log1p(own[:, None] * phases[phase][..., None]).reshape(entries, -1)
         else:
             rows = table.reshape(pixels * step, -1).at[owner * step + phase].get(mode="promise_in_bounds")
         where = ((owner * columns + cell) * nodes)[:, None]
         return lax.scatter_add(sums, where, rows * photons[:, None], numbers, mode="promise_in_bounds")
 
     sums = lax.fori_loop(
-        0, -((first - stop) // SPARE_ENTRIES), add, jnp.zeros(pixels * columns * nodes, signal_odds.dtype)
+        0, -((first - stop) // entries), add, jnp.zeros(pixels * columns * nodes, signal_odds.dtype)
     )
     return sums.reshape(pixels, columns, nodes)[:, reach : reach + grid.cells]

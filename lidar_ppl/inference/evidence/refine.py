@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lidar_ppl._compute.blocks import work_sizes
 from lidar_ppl._compute.xla import first_maximum, unfused
 from lidar_ppl.inference.evidence import peak
 from lidar_ppl.inference.evidence.bands import Bands
 from lidar_ppl.inference.evidence.correlation import DepthGrid
 
-_GROUP = 8  # pixels refined together, all of which wait for the one with most peaks
 _SHARP = 0.3  # a cell with this share of the posterior is too coarse for it
 _HEAVY_TAIL = 0.01
 _PEAKS = 4  # refined in one pixel, at most
@@ -58,7 +58,7 @@ def refine(bands: Bands, span: int, rough: bool) -> tuple[Cells, Profile]:
 
     # Similar pixels go together, since a group takes as long as its brightest.
     order = jnp.argsort(jnp.where(needed, -bands.entries, 1))
-    size = min(_GROUP, pixels)
+    size = min(work_sizes().group_pixels, pixels)
 
     def group(turn: Array, found: tuple[Cells, Profile]) -> tuple[Cells, Profile]:
         chosen = lax.dynamic_slice_in_dim(order, turn * size, size)

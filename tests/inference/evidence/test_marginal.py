@@ -3,6 +3,7 @@ import pytest
 from scipy.special import logsumexp, softmax
 
 from lidar_ppl import Scan
+from lidar_ppl._compute import blocks
 from lidar_ppl.inference.evidence.depth_states import DepthPrior, DepthStates
 from lidar_ppl.inference.evidence.marginal import evidence, evidence_at
 from lidar_ppl.priors import Gamma
@@ -39,6 +40,20 @@ def test_evidence_is_the_exact_sum(signal, background, shapes):
 def test_two_rival_returns_are_both_counted():
     rng = np.random.default_rng(1)
     assert_exact(histograms(rng, 40, [20] * 6, 5) + histograms(rng, 40, [70] * 6, 5), (2, 40), (1, 10))
+
+
+@pytest.mark.slow
+def test_the_large_steps_of_an_accelerator_give_the_same_evidence(monkeypatch):
+    """The scan takes several calls, and each of its blocks several slices and groups."""
+    rng = np.random.default_rng(3)
+    counts = histograms(rng, rng.choice([0, 5, 80], 9000), rng.uniform(0, BINS, 9000), 30)
+    given = Scan.from_counts(counts.reshape(90, 100, BINS), irf=IRF), Gamma(2, 40), Gamma(1, 30)
+    monkeypatch.setattr(blocks, "on_cpu", lambda: True)
+    small = evidence(*given)
+    monkeypatch.setattr(blocks, "on_cpu", lambda: False)
+    large = evidence(*given)
+    np.testing.assert_allclose(large.evidence, small.evidence, rtol=1e-4, atol=1e-3)
+    np.testing.assert_allclose(large.depth, small.depth, atol=1e-2)
 
 
 def test_a_coarse_depth_grid_loses_nothing():
