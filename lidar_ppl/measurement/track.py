@@ -10,6 +10,7 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct, static
 
 _HIGHEST, _FARTHEST = 1e5, 1e9  # m; beyond these a height or a distance is a fill value
+_OF_SEGMENTS = "along", "top", "slope", "geoid", "pointing", "saturation", "recorded"
 
 
 class Track(Struct):
@@ -66,11 +67,18 @@ class Profile(Struct):
     """What turns the columns and bins of a scan back into distances and heights, in metres.
 
     Attributes:
-        along: The middle of each segment.
+        along: The middle of each segment. It jumps across a long stretch that was not measured.
         top: The height there of the middle of the input's bin 0. Heights fall as bins rise.
         slope: That of the window within each segment, which has been taken out of its photons' heights.
         column, bin: Those of each of the track's photons. A bin is on the input's axis, and may lie outside the window.
         segment: The length of a segment.
+        geoid: Its height above the ellipsoid, or None if it is unknown or the heights are already above it.
+        pointing: The elevation and the azimuth in radians of the direction from the ground to the satellite, as
+            ATL03's `ref_elev` and `ref_azimuth`. The azimuth counts from north towards east.
+        saturation: The share of the pulses that saturated the detector.
+        recorded: The lowest and the highest height that each telemetry band recorded, and NaN for an absent band.
+        datum: What the heights are above: "ellipsoid", "geoid", or "" if that is unknown.
+        beam: Its name, or "" if that is unknown.
     """
 
     along: Float[np.ndarray, "col"]
@@ -80,20 +88,30 @@ class Profile(Struct):
     column: Int[np.ndarray, "photon"]
     bin: Int[np.ndarray, "photon"]
     segment: float = static()
+    geoid: Float[np.ndarray, "col"] | None = None
+    pointing: Float[np.ndarray, "col 2"] | None = None
+    saturation: Float[np.ndarray, "col"] | None = None
+    recorded: Float[np.ndarray, "col band 2"] | None = None
+    datum: str = static(default="")
+    beam: str = static(default="")
 
     def take(self, columns: Int[np.ndarray, "kept"]) -> Self:
         """Some segments, with their photons."""
         place = np.full(self.along.size, -1, np.int32)
         place[columns] = np.arange(columns.size)
         kept = (column := place[self.column]) >= 0
+        of_segments = {name: x[columns] for name in _OF_SEGMENTS if (x := getattr(self, name)) is not None}
         return self.replace(
-            along=self.along[columns],
-            top=self.top[columns],
-            slope=self.slope[columns],
-            track=self.track.where(kept),
-            column=column[kept],
-            bin=self.bin[kept],
+            **of_segments, track=self.track.where(kept), column=column[kept], bin=self.bin[kept]
         )
+
+    def is_recorded(self, heights: Float[np.ndarray, "col n"]) -> Bool[np.ndarray, "col n"]:
+        """Return whether a photon at each height would have been recorded, which is assumed where nothing is known."""
+        if self.recorded is None:
+            return np.ones(np.shape(heights), bool)
+        low, high = self.recorded[:, :, :1], self.recorded[:, :, 1:]
+        heights = np.asarray(heights)[:, None]
+        return ((heights >= low) & (heights <= high)).any(1)
 
     def places(self) -> dict[str, Float[np.ndarray, "col"]]:
         """The latitude and longitude of each segment's middle, as far as the photons have them."""
