@@ -7,6 +7,8 @@ from lidar_ppl._util.errors import InputError
 
 _EXTRAS = {
     "distributed": ("cluster", "--workers and --scheduler need Dask"),
+    "geopandas": ("formats", "GeoParquet files need geopandas"),
+    "pyarrow": ("formats", "Parquet files need pyarrow"),
     "zarr": ("formats", "Zarr stores need zarr"),
     "ptufile": ("formats", "PicoQuant files need ptufile"),
     "sdtfile": ("formats", "Becker & Hickl files need sdtfile"),

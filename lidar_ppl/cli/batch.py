@@ -1,10 +1,11 @@
-"""lidar-ppl fit, on several files: a folder for each, and one table of them all."""
+"""lidar-ppl fit, on several files or beams: a folder for each, and one table of them all."""
 
 import json
 import math
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from lidar_ppl.io.export.result_folder import ResultFolder
 
 SUMMARY = "summary.csv"
+_LONGEST_NAME = 100  # characters of a beam's name in that of its folder
 More = Annotated[
     list[Path] | None,
     typer.Argument(
@@ -33,13 +35,27 @@ Measurements = Annotated[
 ]
 
 
+class _Job(NamedTuple):
+    """A file or one of its beams, the name of its folder, and the reason not to fit it, if that is known already."""
+
+    path: Path
+    folder: str
+    beam: str | None = None
+    obstacle: Exception | None = None
+
+    def __str__(self) -> str:
+        return f"{self.path} {self.beam}" if self.beam else str(self.path)
+
+
 def fit_each(
     paths: Sequence[Path],
     out: "ResultFolder",
     wanted: Sequence[str],
-    fit_one: Callable[[Path, "ResultFolder"], None],
+    reading: dict[str, Any],
+    fit_one: Callable[[Path, "ResultFolder", str | None], None],
 ) -> None:
-    """A file that is refused gets a row with the cause, and the others go on."""
+    """A file or a beam that is refused gets a row with the cause, and the others go on."""
+    from lidar_ppl.io.arrays.recordings import OutsideError
     from lidar_ppl.io.export.tables import write_table
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.measuring.summary import Measurement, summary_row
@@ -47,42 +63,75 @@ def fit_each(
 
     measurements, rows, warnings = list(map(Measurement.of, wanted)), list[dict[str, Any]](), {}
     out.permission.check(out.path, SUMMARY)
+    failed, kind = [], "files"
     try:
-        for path, name in zip(paths, _folder_names(paths), strict=True):
+        for job in _jobs(paths, reading):
+            row, empty = {"file": str(job.path)}, False
+            if job.beam:
+                row["beam"], kind = job.beam, "beams"
             try:
-                if is_folder_of_frames(path):
+                if job.obstacle:
+                    raise job.obstacle
+                if is_folder_of_frames(job.path):
                     raise InputError("it holds frames, and so has no single result; fit it by itself")
-                fit_one(path, folder := out.within(name))
-                rows.append({"file": str(path), "folder": name, **summary_row(folder.path, measurements)})
+                fit_one(job.path, folder := out.within(job.folder), job.beam)
+                rows.append({**row, "folder": job.folder, **summary_row(folder.path, measurements)})
                 with open_result(folder.path) as tree:
-                    warnings[str(path)] = json.loads(tree.attrs["warnings"])
+                    warnings[str(job)] = json.loads(tree.attrs["warnings"])
             except (InputError, MemoryError) as error:
-                rows.append({"file": str(path), "failure": str(error) or "out of memory"})
+                rows.append({**row, "failure": str(error) or "out of memory"})
+                # It is usual that some of a granule's beams have no photons, or miss a box.
+                empty = bool(job.beam) and isinstance(error, OutsideError)
             if rows[-1].get("cautions"):
-                say("Warning", f"{path}: {rows[-1]['cautions']}")
+                say("Warning", f"{job}: {rows[-1]['cautions']}")
             if rows[-1]["failure"]:
-                say("Failed", f"{path}: {rows[-1]['failure']}")
+                say("Skipped" if empty else "Failed", f"{job}: {rows[-1]['failure']}")
+                failed += [] if empty else [str(job)]
     finally:
         if rows:
             first = max(rows, key=len)
             write_table(
                 (dict.fromkeys(first, math.nan) | row for row in rows), out.path / SUMMARY, out.permission
             )
-    for warning in gathered(list(warnings.values()), "files", names=list(warnings)):
+    for warning in gathered(list(warnings.values()), kind, names=list(warnings)):
         say("Warning", warning)
     say("Wrote", str(out.path / SUMMARY))
-    if failed := [row["file"] for row in rows if row["failure"]]:
+    if failed:
         raise InputError(
-            f"{len(failed)} of {len(rows)} files failed, {failed[0]} first; {SUMMARY} gives each cause"
+            f"{len(failed)} of {len(rows)} {kind} failed, {failed[0]} first; {SUMMARY} gives each cause"
         )
+    if not warnings:
+        raise InputError(f"none of the {len(rows)} beams has photons to fit: {rows[0]['failure']}")
 
 
-def _folder_names(paths: Sequence[Path]) -> list[str]:
-    """Return each file's name without its ending, numbered where it would be another's on any file system."""
-    names, taken = [], {SUMMARY}
+def _jobs(paths: Sequence[Path], reading: dict[str, Any]) -> Iterator[_Job]:
+    """A beam's folder has the beam's name, after the file's if there are several files."""
+    from lidar_ppl.io.arrays.recordings import OutsideError
+    from lidar_ppl.io.reading import beams_in
+    from lidar_ppl.io.tracks.beams import is_group
+
+    taken = {SUMMARY}
     for path in paths:
         stem = path.stem.strip(". ") or "scan"
-        numbered = (stem, *(f"{stem}_{number}" for number in range(2, len(paths) + 2)))
-        names.append(next(x for x in numbered if x.casefold() not in taken))
-        taken.add(names[-1].casefold())
-    return names
+        if not is_group(reading.get("beam")):
+            yield _Job(path, _new_name(stem, taken))
+            continue
+        try:
+            beams = beams_in(path, reading)
+        except (InputError, MemoryError) as error:
+            if len(paths) == 1:
+                raise
+            yield _Job(path, stem, obstacle=error)
+            continue
+        for beam, has_photons in beams.items():
+            name = re.sub(r"\W+", "_", beam).strip("_")[:_LONGEST_NAME] or "beam"
+            folder = _new_name(name if len(paths) == 1 else f"{stem}_{name}", taken)
+            yield _Job(path, folder, beam, None if has_photons else OutsideError("the beam has no photons"))
+
+
+def _new_name(stem: str, taken: set[str]) -> str:
+    """Return this name, numbered where it would be another's on any file system, and add it to `taken`."""
+    numbered = (stem, *(f"{stem}_{number}" for number in range(2, len(taken) + 2)))
+    name = next(x for x in numbered if x.casefold() not in taken)
+    taken.add(name.casefold())
+    return name

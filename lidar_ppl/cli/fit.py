@@ -74,6 +74,7 @@ def fit(
     """Fit a model to a scan, to several, or to a folder of frames; write maps, a picture, a report and points."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
     from lidar_ppl.io.export.result_folder import ResultFolder
+    from lidar_ppl.io.tracks.beams import is_group
     from lidar_ppl.measurement.geometry import Geometry
 
     arguments = run_file.combined(context)
@@ -95,9 +96,10 @@ def fit(
             "measure a frame afterwards"
         )
 
-    def fit_one(path: Path, folder: "ResultFolder") -> None:
+    def fit_one(path: Path, folder: "ResultFolder", beam: str | None = None) -> None:
+        own = {} if beam is None else {"beam": beam}
         with claimed(folder.path):
-            run = run_file.Run.of(arguments | {"path": path})
+            run = run_file.Run.of(arguments | {"path": path} | own)
             run.say_changes(context)
             # A run that is repeated in its own folder leaves its run.toml, an input, as it is.
             if not (folder.permission.is_input(folder.path / run_file.NAME) and run.is_recorded(context)):
@@ -107,11 +109,11 @@ def fit(
                     path, folder, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
                 )
             else:
-                _fit(path, folder, chosen, seed, verbose, reading, how, geometry, add)
+                _fit(path, folder, chosen, seed, verbose, reading | own, how, geometry, add)
 
-    if more or measure:
+    if more or measure or (is_group(reading.get("beam")) and not sequence):
         with claimed(folder.path):
-            batch.fit_each([path, *(more or ())], folder, measure or (), fit_one)
+            batch.fit_each([path, *(more or ())], folder, measure or (), reading, fit_one)
     else:
         fit_one(path, folder)
 

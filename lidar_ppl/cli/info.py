@@ -41,7 +41,7 @@ def info(
     from lidar_ppl.io.export.inputs import permission_for
     from lidar_ppl.io.frames.folders import is_folder_of_frames
     from lidar_ppl.io.reading import read
-    from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time
+    from lidar_ppl.io.tracks.beams import is_group
 
     permission = permission_for(overwrite, path, reading)
     frames = None
@@ -58,22 +58,53 @@ def info(
         _check_picture(picture, permission)
     elif picture:
         raise InputError(f"info takes one input; drop {picture}, or add --plot to draw into it")
+    if is_group(reading.get("beam")) and not (picture or as_json):
+        _show_beams(path, reading)
+        return
     scan = read(path, **reading)
     if picture:
         _draw(scan, path.name, picture, permission)
-    peak = scan.start + scan.stride * int(scan.pooled().argmax()) if scan.photons else None
     if as_json:
+        peak = _peak(scan)
         facts = {"shape": scan.shape, "photons": scan.photons, "bin_width": scan.bin_width, "peak_bin": peak}
         print(json.dumps(facts | ({"frames": [file.name for file in frames.files]} if frames else {})))
         return
-    describe(scan, str(path))
+    _show(scan, str(path))
+    if picture:
+        say("Wrote", str(picture))
+
+
+def _peak(scan: "Scan") -> int | None:
+    return scan.start + scan.stride * int(scan.pooled().argmax()) if scan.photons else None
+
+
+def _show_beams(path: Path, reading: dict[str, Any]) -> None:
+    from lidar_ppl.io.arrays.recordings import OutsideError
+    from lidar_ppl.io.reading import beams_in, read
+
+    for beam, has_photons in beams_in(path, reading).items():
+        try:
+            if has_photons:
+                _show(read(path, **{**reading, "beam": beam}), f"{path} {beam}")
+            else:
+                say("Skipped", f"{path} {beam}: the beam has no photons")
+        except OutsideError as error:
+            say("Skipped", f"{path} {beam}: {error}")
+
+
+def _show(scan: "Scan", source: str) -> None:
+    from lidar_ppl.measurement.units import METRES_PER_SECOND, format_time
+
+    describe(scan, source)
+    peak = _peak(scan)
     if scan.profile:
         if (track := scan.profile.track).along.size:
-            ground = scan.profile.top - (peak or 0) * scan.metres_per_bin
+            ground = scan.profile.top[scan.profile.column] - (peak or 0) * scan.metres_per_bin
+            datum = f" above the {scan.profile.datum}" if scan.profile.datum else ""
             say(
                 "Track",
                 f"from {track.along.min():,.0f} to {track.along.max():,.0f} m, with its strongest surface at heights "
-                f"of about {ground.min():,.0f} to {ground.max():,.0f} m",
+                f"of about {ground.min():,.0f} to {ground.max():,.0f} m{datum}",
             )
     elif peak is not None:
         say("Peak", f"bin {peak} holds the most photons")
@@ -91,8 +122,6 @@ def info(
         say("Response", f"{scan.response.fwhm:.3g} bins wide at half its height")
     if scan.bin_width is None:
         say("Missing", "a bin width; `fit` needs --bin-width")
-    if picture:
-        say("Wrote", str(picture))
 
 
 def _chosen(frames: "FrameFiles", span: Any) -> "FrameFiles":

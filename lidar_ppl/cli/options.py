@@ -132,12 +132,13 @@ _READING: dict[str, Any] = {
         str | None, option("--segment", "LENGTH", "Cuts photons along a track into a profile, as in 5m.")
     ],
     "beam": Annotated[
-        str | None, option("--beam", "NAME", "Of a granule or a table of several beams, as in gt2l.")
+        str | None, option("--beam", "NAME", "Of a granule or a table, as in gt2l; or all, strong or weak.")
     ],
     "along_track": Annotated[
         str | None, option("--along-track", "A:B", "Keep this stretch of a track, as in 2km:7km.")
     ],
     "latitudes": Annotated[str | None, option("--latitudes", "A:B", "Or the stretch between these degrees.")],
+    "bbox": Annotated[str | None, option("--bbox", "W,S,E,N", "Or the photons in this box, in degrees.")],
     "heights": Annotated[
         str | None, option("--heights", "A:B", "A profile's window about the ground, as in -40m:10m.")
     ],

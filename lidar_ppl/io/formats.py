@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -16,13 +17,19 @@ from lidar_ppl.io.frames.stack import Stack
 from lidar_ppl.io.stores import hdf5, json_files, matlab, matlab_hdf5, numpy_files, tiff, zarr_store
 from lidar_ppl.io.stores.matlab_headers import is_version_4, is_version_5
 from lidar_ppl.io.text import counts as text_counts
-from lidar_ppl.io.tracks import atl03
+from lidar_ppl.io.tracks import atl03, data_frames
 from lidar_ppl.io.tracks.tables import names_track, track_in_text
 from lidar_ppl.io.vendors import becker_hickl, picoquant, picoquant_bin
 from lidar_ppl.io.vendors.foreign import refuse_foreign
 from lidar_ppl.io.vendors.photon_hdf5 import is_photon_hdf5, read_photon_hdf5
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.track import Track
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+Source: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | xr.Dataset"
 
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
@@ -34,6 +41,7 @@ _SIGNATURES = {
     b"CDF\2": "netcdf 3",
     b"PQTTTR": "ptu",
     b"PQHISTO": "phu",
+    b"PAR1\x15": "parquet",
 }
 # Files of named arrays, and files that hold one measurement.
 _CONTAINERS = {
@@ -54,6 +62,7 @@ _RECORDINGS: dict[str, Callable[[Path, Choice], Scan | Track]] = {
     "sdt": becker_hickl.read_sdt,
     "photon-hdf5": read_photon_hdf5,
     "atl03": atl03.read_atl03,
+    "parquet": data_frames.read_geoparquet,
     "text": lambda path, choice: track_in_text(path, choice) or text_counts.read_text(path, choice),
 }
 _STACKS = {"ptu": picoquant.ptu_frames, "text": text_counts.text_frames}
@@ -61,10 +70,12 @@ _ARRAY_SUFFIXES = ".npy", ".npz", ".mat", ".h5", ".hdf5", ".nxs", ".nc", ".nc4",
 _VARIABLE = re.compile(r"[^\\/][^\\]*")
 
 
-def open_any(source: str | os.PathLike[str], choice: Choice) -> Contents | Scan | Track:
+def open_any(source: Source, choice: Choice) -> Contents | Scan | Track:
     """A file of named arrays is only opened; a recording is read."""
     if isinstance(source, Contents):
         return source
+    if data_frames.is_data_frame(source):
+        return data_frames.track_in_frame(data_frames.NAME, source, choice)
     path = existing(source, "a file of photon counts")
     with reading(path):
         kind = _format(path)

@@ -17,9 +17,11 @@ from lidar_ppl.io.arrays.variables import Contents
 from lidar_ppl.io.auxiliary.pixel_maps import instrument_from, pixel_maps, word_or_array
 from lidar_ppl.io.auxiliary.responses import on_bins_of, read_response
 from lidar_ppl.io.auxiliary.spectra import parse_wavelengths, with_endmembers
-from lidar_ppl.io.formats import open_any, open_file, split_address
+from lidar_ppl.io.formats import Source, open_any, open_file, split_address
 from lidar_ppl.io.frames.arrays import stack_among, states_frames
 from lidar_ppl.io.profiles import TRACK_FLAGS, from_track, refuse_flags
+from lidar_ppl.io.tracks import data_frames
+from lidar_ppl.io.tracks.beams import SeveralBeamsError
 from lidar_ppl.io.tracks.tables import track_among
 from lidar_ppl.measurement.calibrated import Instrument, PixelMaps
 from lidar_ppl.measurement.calibration.response import estimate_response
@@ -35,7 +37,7 @@ from lidar_ppl.measurement.units import parse_span
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: Source,
     *,
     var: str | None = None,
     irf: str | os.PathLike[str] | Response | ArrayLike | None = None,
@@ -80,11 +82,13 @@ def read(
     guide: str | os.PathLike[str] | ArrayLike | None = None,
     electronics_dead_time: str | float | None = None,
     dark_level: str | os.PathLike[str] | ArrayLike | None = None,
+    bbox: str | Sequence[float] | None = None,
 ) -> Scan:
     """Read a file in any format of docs/formats.md. What is given here overrides what the file says.
 
     Args:
-        path: The file.
+        path: The file; or photons along a track in a pandas or GeoPandas data frame or an xarray Dataset, as
+            SlideRule and icepyx return them.
         var: The variable that holds the counts, or cells of arrival times, where several could; or the column of a
             track's heights.
         irf: The instrument's response: "FILE[:VAR]", an array, or "auto" to estimate it. A raw one is cleaned.
@@ -120,7 +124,9 @@ def read(
         beam: Of a granule or a table of several beams, such as "gt2l". The default is the one with the most photons.
         along_track: Keep this stretch of a track: "A:B" or (A, B), in metres or with units.
         latitudes: Or keep the stretch between these two, in degrees.
-        heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface.
+        bbox: Or keep the photons in this box: "W,S,E,N" or four numbers, in degrees. It may cross the date line.
+        heights: The window of a profile about the ground, such as "-40m:10m". By default it holds every surface. It
+            never reaches beyond the heights that were recorded.
         no_photon: The array holds timestamp frames, with a tick for each pixel, and this code stands for no photon.
             "none" says that it holds counts, although it looks like arrival times.
         guide: A camera image, as `Scan.with_instrument` takes it; or a PNG, JPEG or TIFF file, or "FILE[:VAR]". It is
@@ -136,7 +142,9 @@ def read(
     choice = Choice(
         var, channel, frames, axes, pixels, bin_width, gate, segment, beam, along_track, latitudes, heights
     )._replace(no_photon=no_photon, reversed=reversed, pulses=pulses, dark_level=_dark_level(dark_level))
+    choice = choice._replace(bbox=bbox)
     found = open_any(path, choice)
+    path = data_frames.NAME if data_frames.is_data_frame(path) else path
     others = irf, mask, background_shape, time_offsets, dark_counts, bin_widths, time_zero, guide, dark_level
     summed: list[str] = []
     if (
@@ -238,6 +246,19 @@ def read(
         scan = scan.gate(*parse_span(gate, "the gate"))
     scan = selection.reduced(scan if rebin == 1 else scan.rebin(rebin))
     return scan.replace(response=estimate_response(scan)) if estimated else scan
+
+
+def beams_in(path: Path, flags: Mapping[str, Any]) -> dict[str, bool]:
+    """Return the names of the beams that a flag such as --beam all stands for, and whether each has photons."""
+    choice = Choice(*map(flags.get, Choice._fields))
+    try:
+        found = open_any(path, choice)
+        track = track_among(found, choice) if isinstance(found, Contents) and not found.photons else found
+    except SeveralBeamsError as several:
+        return {name: photons > 0 for name, photons in several.photons.items()}
+    if not isinstance(track, Track) or not track.beam:
+        raise InputError(f"--beam has no meaning for {path}, which holds no beams; drop it")
+    return {track.beam: bool(track.along.size)}
 
 
 def named_within(contents: Contents, *addresses: Any) -> set[str]:

@@ -4,6 +4,7 @@ Each block of the track proposes the straight pieces along which photons crowd. 
 the likeliest path, which may skip blocks and jump. L1 trend filtering then smooths the path between its jumps.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,7 @@ _LEAST_SIGMAS = 3.0  # at which a piece is worth as much as skipping its block
 _RECALLED = 48  # pieces that a path may come from, however long ago they were
 _CLIFF = 8.0  # m between two pieces, beyond which the path jumps and is not smoothed
 _STIFFNESS = 75.0  # m³: a bump of half length ℓ is followed once it is some 6 · stiffness / ℓ² high
+_FEWEST = 10  # photons that place the window by their median, where they show no surface
 _REACHES = np.geomspace(3.0, 0.3, 12)  # m from the line, within which photons draw it, in turn
 
 
@@ -64,14 +66,39 @@ class _Pieces(NamedTuple):
 
 
 def follow(
-    along: Photons, height: Photons, column: Int[np.ndarray, "photon"], middles: Columns, segment: float
+    along: Photons,
+    height: Photons,
+    column: Int[np.ndarray, "photon"],
+    middles: Columns,
+    segment: float,
+    starts: Int[np.ndarray, "part"],
 ) -> Line:
-    """The photons are sorted along the track, and `column` is the segment of each."""
-    if not along.size:
-        return Line(0 * middles, 0 * middles)
-    pieces = _proposals(along, height)
-    if not pieces.along.size:
-        return Line(np.full(middles.size, np.median(height)), 0 * middles)
+    """Return the line, which is found by itself in each part of the track between gaps.
+
+    Args:
+        along, height, column: The photons in order along the track, and the segment of each.
+        starts: The first segment of each part.
+    """
+    edges = np.r_[starts, middles.size]
+    lines, usual = [], float(np.median(height)) if height.size else 0.0
+    for (first, stop), photons in zip(pairwise(edges), pairwise(np.searchsorted(column, edges)), strict=True):
+        own = slice(*photons)
+        line = _follow_part(along[own], height[own], column[own] - first, middles[first:stop], segment)
+        if line is None:
+            # A line through each lone photon would line them all up in the window, as if they were a surface.
+            level = np.median(height[own]) if height[own].size >= _FEWEST else usual
+            line = Line(np.full(stop - first, level), np.zeros(stop - first))
+        lines.append(line)
+        usual = line.height[-1]
+    return Line(*map(np.concatenate, zip(*lines, strict=True)))
+
+
+def _follow_part(
+    along: Photons, height: Photons, column: Int[np.ndarray, "photon"], middles: Columns, segment: float
+) -> Line | None:
+    """Return None if the photons crowd nowhere."""
+    if not along.size or not (pieces := _proposals(along, height)).along.size:
+        return None
     line, jumps = _joined(pieces.only(_best_path(pieces)), along, height, middles)
     offset = along - middles[column]
     near = abs(height - line.height[column] - line.slope[column] * offset) < 2 * _CLIFF

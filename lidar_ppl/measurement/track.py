@@ -8,17 +8,27 @@ from numpy.typing import ArrayLike
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct, static
+from lidar_ppl.measurement.coverage import Coverage
 
 _HIGHEST, _FARTHEST = 1e5, 1e9  # m; beyond these a height or a distance is a fill value
 _OF_SEGMENTS = "along", "top", "slope", "geoid", "pointing", "saturation", "recorded"
 
 
+class Pulse(Struct):
+    """An instrument's measured response: the share of its photons in each of some even steps of time, in seconds."""
+
+    time: Float[np.ndarray, "step"]
+    share: Float[np.ndarray, "step"]
+
+
 class Track(Struct):
-    """Photons in their file's order. Lengths are in metres and angles in degrees.
+    """Photons in their file's order. Lengths are in metres, and places in degrees.
 
     Attributes:
         index: Each photon's place in its file, from 0.
-        usual_fwhm: The width in seconds of the instrument's response, if the format implies one.
+        geoid, saturation, datum, beam: As in `Profile`. The lists are NaN where the file has no value.
+        elevation, azimuth: The two angles of `Profile.pointing`.
+        coverage: The stretches that were measured, if the file says so.
     """
 
     along: Float[np.ndarray, "photon"]
@@ -27,7 +37,14 @@ class Track(Struct):
     latitude: Float[np.ndarray, "photon"] | None = None
     longitude: Float[np.ndarray, "photon"] | None = None
     notes: tuple[str, ...] = static(default=())
-    usual_fwhm: float | None = static(default=None)
+    geoid: Float[np.ndarray, "photon"] | None = None
+    elevation: Float[np.ndarray, "photon"] | None = None
+    azimuth: Float[np.ndarray, "photon"] | None = None
+    saturation: Float[np.ndarray, "photon"] | None = None
+    coverage: Coverage | None = None
+    pulse: Pulse | None = None
+    datum: str = static(default="")
+    beam: str = static(default="")
 
     @classmethod
     def of(
@@ -71,12 +88,14 @@ class Profile(Struct):
         top: The height there of the middle of the input's bin 0. Heights fall as bins rise.
         slope: That of the window within each segment, which has been taken out of its photons' heights.
         column, bin: Those of each of the track's photons. A bin is on the input's axis, and may lie outside the window.
+            It is -1 in a segment that counts as not measured.
         segment: The length of a segment.
         geoid: Its height above the ellipsoid, or None if it is unknown or the heights are already above it.
         pointing: The elevation and the azimuth in radians of the direction from the ground to the satellite, as
             ATL03's `ref_elev` and `ref_azimuth`. The azimuth counts from north towards east.
         saturation: The share of the pulses that saturated the detector.
         recorded: The lowest and the highest height that each telemetry band recorded, and NaN for an absent band.
+            Where the file has no bands, one is estimated from the outermost photons, if they include background.
         datum: What the heights are above: "ellipsoid", "geoid", or "" if that is unknown.
         beam: Its name, or "" if that is unknown.
     """
@@ -113,28 +132,54 @@ class Profile(Struct):
         heights = np.asarray(heights)[:, None]
         return ((heights >= low) & (heights <= high)).any(1)
 
+    def with_track_values(self) -> Self:
+        """Return the profile with the datum and the beam of its track, and its photons' values on the segments."""
+        track, pointing = self.track, None
+        if track.elevation is not None and track.azimuth is not None:
+            azimuth = self._angles_at_middles(track.azimuth)
+            pointing = np.c_[self._at_middles(track.elevation), (azimuth + np.pi) % (2 * np.pi) - np.pi]
+        return self.replace(
+            geoid=None if track.geoid is None or track.datum == "geoid" else self._at_middles(track.geoid),
+            pointing=pointing,
+            saturation=None if track.saturation is None else self._at_middles(track.saturation),
+            datum=track.datum,
+            beam=track.beam,
+        )
+
     def places(self) -> dict[str, Float[np.ndarray, "col"]]:
         """The latitude and longitude of each segment's middle, as far as the photons have them."""
         found = {}
         for name in ("latitude", "longitude"):
             if (degrees := getattr(self.track, name)) is not None:
-                found[name] = self._at_middles(degrees)
+                lowest = 0 if (degrees > 180).any() else -180
+                found[name] = (
+                    np.degrees(self._angles_at_middles(np.radians(degrees))) - lowest
+                ) % 360 + lowest
         return found
 
-    def _at_middles(self, degrees: Float[np.ndarray, "photon"]) -> Float[np.ndarray, "col"]:
+    def _at_middles(self, values: Float[np.ndarray, "photon"]) -> Float[np.ndarray, "col"]:
+        """Return the means of the segments' known values, interpolated to the middles of all segments."""
+        along, means = self._means(values)
+        return np.interp(self.along, along, means) if along.size else np.full(self.along.size, np.nan)
+
+    def _angles_at_middles(self, radians: Float[np.ndarray, "photon"]) -> Float[np.ndarray, "col"]:
         """Angles are averaged as directions, since a track may cross the date line."""
-        known = np.isfinite(degrees)
-        column, angle = self.column[known], np.radians(degrees[known])
-        photons = np.bincount(column, minlength=self.along.size)
-        if not (lit := photons > 0).any():
+        (along, sine), (_, cosine) = self._means(np.sin(radians)), self._means(np.cos(radians))
+        if not along.size:
             return np.full(self.along.size, np.nan)
-        along, sine, cosine = (
-            np.bincount(column, x, self.along.size)[lit] / photons[lit]
-            for x in (self.track.along[known], np.sin(angle), np.cos(angle))
+        return np.interp(self.along, along, np.unwrap(np.arctan2(sine, cosine)))
+
+    def _means(
+        self, values: Float[np.ndarray, "photon"]
+    ) -> tuple[Float[np.ndarray, "lit"], Float[np.ndarray, "lit"]]:
+        """Return the mean distance and the mean value in each segment that has photons with a value."""
+        known = np.isfinite(values)
+        photons = np.bincount(column := self.column[known])
+        along, means = (
+            np.bincount(column, x[known])[photons > 0] / photons[photons > 0]
+            for x in (self.track.along, values)
         )
-        middle = np.interp(self.along, along, np.unwrap(np.degrees(np.arctan2(sine, cosine)), period=360))
-        lowest = 0 if degrees[known].max() > 180 else -180
-        return (middle - lowest) % 360 + lowest
+        return along, means
 
 
 def _listed(name: str, values: ArrayLike) -> Float[np.ndarray, "photon"]:

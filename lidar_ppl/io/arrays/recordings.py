@@ -33,6 +33,10 @@ class Gate(NamedTuple):
     piled_up: bool = False
 
 
+class OutsideError(InputError):
+    """The stretch or the box that was chosen holds none of a track's photons."""
+
+
 class Choice(NamedTuple):
     """The reading flags that pick part of a file, or say how it is laid out."""
 
@@ -52,6 +56,7 @@ class Choice(NamedTuple):
     reversed: bool | None = None
     pulses: Any = None
     dark_level: Any = None
+    bbox: Any = None
 
     @property
     def code(self) -> Any:
@@ -81,12 +86,51 @@ class Choice(NamedTuple):
             ) from None
         return south, north
 
-    def outside(self, path: Path, along: np.ndarray, latitude: np.ndarray | None) -> InputError:
-        """For a stretch that misses the track."""
+    @property
+    def box(self) -> tuple[float, float, float, float]:
+        """The western, southern, eastern and northern edge, in degrees."""
+        try:
+            edges = self.bbox.strip("[]() ").split(",") if isinstance(self.bbox, str) else self.bbox
+            west, south, east, north = map(float, edges)
+        except (TypeError, ValueError):
+            west = south = east = north = np.nan
+        if not (-90 <= south < north <= 90 and abs(west) <= 360 and abs(east) <= 360 and west != east):
+            raise InputError(
+                f"--bbox is {self.bbox!r}; give west, south, east and north in degrees, as in -65.5,18.0,-65.3,18.2"
+            )
+        return west, south, east, north
+
+    def holds(self, latitude: np.ndarray, longitude: np.ndarray | None, slack: float = 0.0) -> np.ndarray:
+        """Return which places lie between the chosen latitudes and in the box, give or take `slack` degrees of arc.
+
+        The box reaches eastward from its western edge, so it may cross the date line.
+        """
+        kept = np.ones(latitude.size, bool)
+        if self.latitudes is not None:
+            south, north = self.latitude_span
+            kept &= (latitude >= south - slack) & (latitude <= north + slack)
+        if self.bbox is not None and longitude is not None:
+            west, south, east, north = self.box
+            sideways, width = slack / abs(np.cos(np.radians(latitude))), (east - west) % 360 or 360
+            kept &= (latitude >= south - slack) & (latitude <= north + slack)
+            kept &= (longitude - west + sideways) % 360 <= width + 2 * sideways
+        return kept
+
+    def outside(
+        self, path: Path, along: np.ndarray, latitude: np.ndarray | None, longitude: np.ndarray | None
+    ) -> OutsideError:
+        """Return the error for a stretch or a box that misses the track."""
         spans = f"--along-track within {along.min():.0f}:{along.max():.0f}"
-        if latitude is not None and (known := latitude[abs(latitude) <= 90]).size:
-            spans += f", or --latitudes within {known.min():.4f}:{known.max():.4f}"
-        return InputError(f"{path} has no photons in that stretch; choose {spans}")
+        if latitude is not None and (known := np.flatnonzero(abs(latitude) <= 90)).size:
+            spans += f", or --latitudes within {latitude[known].min():.4f}:{latitude[known].max():.4f}"
+            if self.bbox is not None and longitude is not None:
+                ends = known[[along[known].argmin(), along[known].argmax()]]
+                start, end = (f"{longitude[at]:.4f},{latitude[at]:.4f}" for at in ends)
+                return OutsideError(
+                    f"{path} has no photons in that box; its track runs from {start} to {end} in longitude and "
+                    f"latitude, so give --bbox W,S,E,N about a part of that line, or {spans}"
+                )
+        return OutsideError(f"{path} has no photons in that stretch; choose {spans}")
 
     def refuse(self, path: Path, *names: str) -> None:
         for name in names:

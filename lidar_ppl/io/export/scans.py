@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.extras import optional
+from lidar_ppl.io.tracks.stored import arrays_of
 from lidar_ppl.measurement.histograms import Dense
 from lidar_ppl.measurement.scan import Scan
 
@@ -49,9 +50,7 @@ def _track_arrays(scan: Scan) -> dict[str, tuple[str, Any]]:
             "a profile is written as its track's photons, which would undo the gate, mask, rebinning or thinning; "
             "write it without them, and give them to `fit`"
         )
-    lists = {"along_track_m": track.along, "height_m": track.height}
-    lists |= {"latitude": track.latitude, "longitude": track.longitude}  # type: ignore[dict-item]
-    return {name: ("photon", values) for name, values in lists.items()}
+    return arrays_of(track)
 
 
 def _arrays(scan: Scan) -> dict[str, tuple[str, Any]]:

@@ -11,15 +11,16 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.recordings import Choice
 from lidar_ppl.io.arrays.variables import some_of
 from lidar_ppl.io.text.body import Words
-from lidar_ppl.io.tracks import distances
+from lidar_ppl.io.tracks import distances, flags
 from lidar_ppl.io.tracks.beams import key_of, rows_of_beam
-from lidar_ppl.io.tracks.columns import Column, name_and_units
+from lidar_ppl.io.tracks.columns import Column, datum_of, name_and_units
 from lidar_ppl.io.tracks.distances import Lengths
 from lidar_ppl.measurement.segments import metres
 from lidar_ppl.measurement.track import Track
 
 _POINT = re.compile(r"POINT\s*Z?\s*\(\s*([-+.\deE]+)\s+([-+.\deE]+)", re.IGNORECASE)  # well-known text
 _PARALLEL = 1e-3  # x is itself the distance if it differs from that by less than this share of the length
+_SAME_PLACE = 0.02  # m along the track, within which two rows of the same height may be one photon
 
 
 class _Place(NamedTuple):
@@ -57,9 +58,10 @@ class _Beam:
             self.notes.append(
                 f"took the heights from {heights[0].heading!r}, not {others} (--var changes that)"
             )
-        height = self._in_metres((named or heights)[0])
-        self._size = height.size
-        self.rows, notes = rows_of_beam(path, columns, height.size, choice.beam)
+        height = self._in_metres(chosen := (named or heights)[0])
+        self._size, self.datum = height.size, datum_of(chosen.heading)
+        self.extent: Lengths | None = None
+        self.rows, self.name, notes = rows_of_beam(path, columns, np.isfinite(height), choice.beam)
         self.height, self.notes = height[self.rows], notes + self.notes
 
     def column(self, role: str) -> Column:
@@ -78,6 +80,20 @@ class _Beam:
             return None
         values = column.metres(self.path)
         return values[self.rows] if values.size == self._size else None
+
+    def flags(self) -> dict[str, Lengths]:
+        """Return the columns that hold ATL03's flags and corrections, by their names in a granule."""
+        found = {}
+        for column in self._columns:
+            if (name := flags.name_of(column.heading)) and not isinstance(column.load(), Words):
+                values = column.metres(self.path) if name == "geoid" else column.numbers(self.path)
+                if values.size == self._size:
+                    in_degrees = any(
+                        unit.lower().startswith("deg") for unit in name_and_units(column.heading)[1]
+                    )
+                    found[name] = np.radians(values[self.rows]) if in_degrees else values[self.rows]
+                    self.used.append(column)
+        return found
 
     def degrees(self, role: str) -> Lengths | None:
         if role not in self.roles or isinstance((column := self.column(role)).load(), Words):
@@ -122,12 +138,30 @@ def assemble(path: Path, columns: Sequence[Column], roles: dict[str, list[int]],
         raise InputError(
             f"no row of {path} has both a position and a height; export it again with those columns"
         )
-    notes = beam.notes
+    notes, given = beam.notes, beam.flags()
+    if beam.extent is not None and (again := _repeated(track, beam.extent[track.index])).any():
+        track = track.where(~again)
+        notes.append(
+            f"left out {again.sum():,} rows that repeat a photon, because SlideRule's extents overlap"
+        )
+    # SlideRule calls ATL03's heights "height", and is known by its name for the confidence.
+    from_sliderule = any(column.heading == "atl03_cnf" for column in columns)
+    track = track.replace(datum=beam.datum or ("ellipsoid" if from_sliderule else ""), beam=beam.name)
+    track = flags.applied(track, {name: values[track.index] for name, values in given.items()})
     if beam.unitless:
         notes.append(f"{' and '.join(dict.fromkeys(beam.unitless))} taken to be in metres")
     if skipped := [x.heading for x in columns if x.heading and x not in beam.used and not key_of(x.heading)]:
         notes.append(f"skipped the columns {some_of(skipped)}")
     return track.replace(index=beam.rows[track.index]).noting(*notes)
+
+
+def _repeated(track: Track, extent: Lengths) -> np.ndarray:
+    """Return which rows list a photon that another extent has listed already."""
+    order = np.lexsort((extent, track.along, track.height))
+    height, along, extent = (np.diff(x[order]) for x in (track.height, track.along, extent))
+    again = np.zeros(order.size, bool)
+    again[order[1:]] = (height == 0) & (along < _SAME_PLACE) & (extent != 0)
+    return again
 
 
 def _other_place(beam: _Beam, choice: Choice) -> _Place | None:
@@ -187,6 +221,7 @@ def _stated_distance(beam: _Beam, place: _Place | None) -> Lengths | None:
     if (start := beam.optional_lengths("segment start")) is not None and distances.counts_from(along, start):
         beam.used.append(column := beam.column("segment start"))
         beam.notes.append(f"the distance is {column.heading} plus {heading}")
+        beam.extent = start
         return start + along
     if not distances.is_folded(along):
         return along if np.isfinite(along).any() or not place else None

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.arrays.variables import some_of
 from lidar_ppl.io.text.body import Words
-from lidar_ppl.io.tracks.atl03 import BEAMS
 from lidar_ppl.io.tracks.columns import Column, name_and_units
 
+BEAMS = "gt1l", "gt1r", "gt2l", "gt2r", "gt3l", "gt3r"
+GROUPS = "all", "strong", "weak"  # the values of --beam that may stand for several
 # The columns that tell beams apart, with the one that names a beam best first; and those that tell passes apart.
 _BEAM_KEYS = {
     "beam": r"beam( (name|id|num(ber)?))?",
@@ -22,10 +23,29 @@ _BEAM_KEYS = {
     "pair": r"pair",
     "strength": r"beam (type|strength)|strong beam",
 }
-_PASS_KEYS = {"rgt": r"rgt|track id", "cycle": r"cycle( num(ber)?)?", "granule": r"granule|file ?name"}
+_PASS_KEYS = {
+    "rgt": r"rgt|track id",
+    "cycle": r"cycle( num(ber)?)?",
+    "granule": r"granule|file ?name|gran idx",
+}
 _GROUND_TRACKS = {str(10 * number): beam for number, beam in enumerate(BEAMS, 1)}  # as SlideRule numbers them
 
+_STRENGTH_OF_SPOT = {str(spot): "strong" if spot % 2 else "weak" for spot in range(1, 7)}
+
 Labels = dict[str, str]
+
+
+class SeveralBeamsError(InputError):
+    """`--beam` stands for several beams. `photons` gives the size of each, by a name that chooses it alone."""
+
+    def __init__(self, message: str, photons: dict[str, int] | None = None) -> None:
+        super().__init__(message)
+        self.photons = photons or {}
+
+
+def is_group(wanted: str | None) -> bool:
+    """Return whether this value of --beam may stand for several beams."""
+    return bool(_asked(wanted) & set(GROUPS))
 
 
 def key_of(heading: str) -> str | None:
@@ -35,9 +55,10 @@ def key_of(heading: str) -> str | None:
 
 
 def rows_of_beam(
-    path: Path, columns: Sequence[Column], rows: int, wanted: str | None
-) -> tuple[Int[np.ndarray, "photon"], list[str]]:
-    """Return the rows of the wanted beam, or else of the fullest one, and a note on the choice."""
+    path: Path, columns: Sequence[Column], has_height: Bool[np.ndarray, "row"], wanted: str | None
+) -> tuple[Int[np.ndarray, "photon"], str, list[str]]:
+    """Return the rows of the wanted beam, or else of the fullest one, its name, and a note on the choice."""
+    rows = has_height.size
     keyed = {key: _as_words(column.load()) for column in columns if (key := key_of(column.heading))}
     keyed = {
         key: keyed[key] for key in _BEAM_KEYS | _PASS_KEYS if key in keyed and keyed[key].which.size == rows
@@ -45,45 +66,66 @@ def rows_of_beam(
     if not keyed or not rows:
         if wanted is not None:
             raise InputError(f"--beam has no meaning for {path}, which has no column of beams; drop it")
-        return np.arange(rows), []
+        return np.arange(rows), "", []
     group = np.zeros(rows, np.int64)
     for words in keyed.values():
         combined = group * len(words.distinct) + words.which
         _, firsts, group = np.unique(combined, return_index=True, return_inverse=True)
     labels = [_named({key: x.distinct[x.which[row]] for key, x in keyed.items()}) for row in firsts]
-    chosen, notes = choose_beam(path, labels, np.bincount(group).tolist(), wanted)
-    return np.flatnonzero(group == chosen), notes
+    photons = np.bincount(group[has_height], minlength=len(labels)).tolist()
+    chosen, name, notes = choose_beam(path, labels, photons, wanted)
+    return np.flatnonzero(group == chosen), name, notes
 
 
 def choose_beam(
     path: Path, labels: Sequence[Labels], photons: Sequence[int], wanted: str | None
-) -> tuple[int, list[str]]:
-    """Return the place of the fullest beam that `wanted` allows, and a note on the choice.
+) -> tuple[int, str, list[str]]:
+    """Return the place of the fullest beam that `wanted` allows, its name, and a note on the choice.
 
     Args:
         wanted: The beam's name or number, and after commas any other labels, as in "gt2l,cycle=12".
+
+    Raises:
+        SeveralBeamsError: If `wanted` is one of `GROUPS`, and more than one beam belongs to that.
     """
     main = next(iter(labels[0]))
     shown = [key for key in labels[0] if key in _PASS_KEYS and len({own[key] for own in labels}) > 1]
     if len({(own[main], *(own[key] for key in shown)) for own in labels}) < len(labels):
         shown = list(labels[0])
     names = [",".join([own[main], *(f"{key}={own[key]}" for key in shown if key != main)]) for own in labels]
-    described = [f"{name} ({number:,} photons)" for name, number in zip(names, photons, strict=True)]
-    asked = set() if wanted is None else set(re.split(r"\s*,\s*", str(wanted).lower().strip()))
-    allowed = [at for at, own in enumerate(labels) if asked <= _spellings(own)]
+    strengths = [f"{word}, " if (word := _strength(own)) in GROUPS else "" for own in labels]
+    described = [
+        f"{x} ({word}{size:,} photons)" for x, word, size in zip(names, strengths, photons, strict=True)
+    ]
+    allowed = [at for at, own in enumerate(labels) if _asked(wanted) <= _spellings(own)]
     if not allowed:
         raise InputError(f"{path} has no beam {wanted!r}; choose from: {some_of(described)}")
     chosen, kind = max(allowed, key=photons.__getitem__), "beam" if main == "gt" else main
-    if len(allowed) > 1:
-        reason = "which has the most photons (--beam changes that)"
-        return chosen, [f"read {kind} {names[chosen]}, {reason}, of: {some_of(described)}"]
-    return chosen, [f"read {kind} {described[chosen]}"]
+    if len(allowed) == 1:
+        return chosen, names[chosen], [f"read {kind} {described[chosen]}"]
+    if is_group(wanted):
+        raise SeveralBeamsError(
+            f"--beam {wanted} stands for {len(allowed)} beams of {path}, which only the commands fit and info take "
+            f"together; choose one from: {some_of([described[at] for at in allowed])}",
+            {names[at]: photons[at] for at in allowed},
+        )
+    reason = "which has the most photons (--beam changes that)"
+    return chosen, names[chosen], [f"read {kind} {names[chosen]}, {reason}, of: {some_of(described)}"]
+
+
+def _asked(wanted: str | None) -> set[str]:
+    return set() if wanted is None else set(re.split(r"\s*,\s*", str(wanted).lower().strip()))
+
+
+def _strength(labels: Labels) -> str:
+    return labels.get("strength", "").lower() or _STRENGTH_OF_SPOT.get(labels.get("spot", ""), "")
 
 
 def _spellings(labels: Labels) -> set[str]:
     bare = [
         next(iter(labels.values())),
-        *(labels[key] for key in ("gt", "spot", "strength") if key in labels),
+        *(labels[key] for key in ("gt", "spot") if key in labels),
+        *filter(None, ("all", _strength(labels))),
     ]
     return {word.lower() for word in (*bare, *(f"{key}={value}" for key, value in labels.items()))}
 

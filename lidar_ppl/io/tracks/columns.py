@@ -133,6 +133,19 @@ def find_roles(headings: Sequence[str], asked: bool) -> dict[str, list[int]] | N
     return roles if placed and (asked or not _lists_times_or_counts(headings)) else None
 
 
+def datum_of(heading: str) -> str:
+    """Return "ellipsoid" or "geoid" if the name or the unit of a column of heights says which they are above.
+
+    >>> datum_of("h_ph"), datum_of("Height (m MSL)"), datum_of("ortho_h"), datum_of("height")
+    ('ellipsoid', 'geoid', 'geoid', '')
+    """
+    name, units = name_and_units(heading)
+    words = " ".join([name, *units]).lower()
+    if re.search(rf"\b{_GEOID}\b", words):
+        return "geoid"
+    return "ellipsoid" if re.search(rf"\b({_ELLIPSOID}|h ph|ph h)\b", words) else ""
+
+
 def _rank_of_datum(heading: str) -> int:
     """Prefer heights above the ellipsoid, as a granule has, where the units say so, as in "m HAE" and "m MSL"."""
     units = " ".join(name_and_units(heading)[1]).lower()

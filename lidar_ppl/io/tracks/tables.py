@@ -16,9 +16,9 @@ from lidar_ppl.io.text.body import Words
 from lidar_ppl.io.text.headings import holds_times, role_of
 from lidar_ppl.io.text.source import Text, open_text
 from lidar_ppl.io.text.table import Table, parse_table
+from lidar_ppl.io.tracks import stored
 from lidar_ppl.io.tracks.assembly import assemble
-from lidar_ppl.io.tracks.atl03 import BEAMS
-from lidar_ppl.io.tracks.beams import choose_beam, key_of
+from lidar_ppl.io.tracks.beams import BEAMS, choose_beam, key_of
 from lidar_ppl.io.tracks.columns import Column, find_roles, name_and_units
 from lidar_ppl.measurement.track import Track
 
@@ -39,17 +39,17 @@ def track_among(contents: Contents, choice: Choice) -> Track | None:
     heights = [name for names in beams.values() for name in _heights(contents, names, asked)]
     chosen = [name for name in heights if choice.var in (name, _own_name(name))]
     if beams and (choice.var is None or chosen or asked):
-        names, notes = next(iter(beams.values())), list[str]()
+        names, name, notes = next(iter(beams.values())), "", list[str]()
         if any(beams):
             sizes = [_size(contents, _heights(contents, own, asked)[0]) for own in beams.values()]
-            at, notes = choose_beam(path, [{"beam": beam} for beam in beams], sizes, choice.beam)
+            at, name, notes = choose_beam(path, [{"beam": beam} for beam in beams], sizes, choice.beam)
             names, choice = list(beams.values())[at], choice._replace(beam=None)
         columns = [Column(_heading(contents, name), partial(_load, contents, name)) for name in names]
         roles = find_roles([column.heading for column in columns], asked)
         assert roles
         choice = choice._replace(var=_heading(contents, chosen[0])) if chosen else choice
         track = assemble(path, columns, roles, choice)
-        return track.replace(notes=(*notes, *track.notes))
+        return stored.restored(track.replace(notes=(*notes, *track.notes), beam=name or track.beam), contents)
     if not asked:
         return None
     name = choice.var or next(iter(contents.variables), "")
@@ -70,6 +70,7 @@ def _beams(contents: Contents, asked: bool) -> dict[str, list[str]]:
         name
         for name, x in contents.variables.items()
         if x.shape and x.axes <= 1 and (x.kind == "numbers" or (x.kind == "text" and key_of(_own_name(name))))
+        if name not in stored.OF_WHOLE_TRACK
     ]
     named, nested = defaultdict(list), defaultdict(list)
     for name in names:

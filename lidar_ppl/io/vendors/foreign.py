@@ -22,7 +22,6 @@ _SIGNATURES = {
     rb"\x0e\x03\x13\x01": ("an HDF4 file", "convert it with h4toh5"),
     rb"\x1f\x8b\x08": ("compressed with gzip", "unpack it with gunzip"),
     rb"SIMPLE  = {20}": ("a FITS file", f"load it with astropy.io.fits, {_TO_NPZ}"),
-    rb"PAR1\x15": ("a Parquet table", "save it as CSV"),
     rb"\xd0\xcf\x11\xe0": ("an Excel or other Office file", "save the sheet as CSV"),
     rb"\x80([\x02\x03][}\]c(]|[\x04\x05]\x95)": (
         "a Python pickle",
