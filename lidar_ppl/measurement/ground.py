@@ -1,7 +1,8 @@
 """Finds a smooth line near the strongest surface along a track, for the window to follow. It is not an estimate.
 
 Each block of the track proposes the straight pieces along which photons crowd. The Viterbi algorithm joins these into
-the likeliest path, which may skip blocks and jump. L1 trend filtering then smooths the path between its jumps.
+the likeliest path, which may skip blocks and jump. L1 trend filtering then smooths the path between its jumps,
+and `water_level` raises it where it has followed a bed.
 """
 
 from itertools import pairwise
@@ -10,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
+
+from lidar_ppl.measurement.water_level import flooded
 
 Photons = Float[np.ndarray, "photon"]
 Columns = Float[np.ndarray, "col"]
@@ -103,6 +106,11 @@ def _follow_part(
     offset = along - middles[column]
     near = abs(height - line.height[column] - line.slope[column] * offset) < 2 * _CLIFF
     line = _smoothed(line, jumps, offset[near], height[near], column[near], segment)
+    above = height - line.height[column] - line.slope[column] * offset
+    raised = flooded(line.height, middles, along, height, above)
+    if (wet := raised != line.height).any():
+        jumps &= ~(wet[1:] | wet[:-1])
+        line = Line(raised, np.where(wet, 0, _slopes(raised, jumps, middles)))
     return line._replace(jumps=abs(np.diff(line.height) - segment * line.slope[1:])[jumps])
 
 

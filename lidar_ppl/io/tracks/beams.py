@@ -93,7 +93,7 @@ def choose_beam(
     if len({(own[main], *(own[key] for key in shown)) for own in labels}) < len(labels):
         shown = list(labels[0])
     names = [",".join([own[main], *(f"{key}={own[key]}" for key in shown if key != main)]) for own in labels]
-    strengths = [f"{word}, " if (word := _strength(own)) in GROUPS else "" for own in labels]
+    strengths = [f"{word}, " if (word := own.get("strength")) in GROUPS else "" for own in labels]
     described = [
         f"{x} ({word}{size:,} photons)" for x, word, size in zip(names, strengths, photons, strict=True)
     ]
