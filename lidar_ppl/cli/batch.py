@@ -101,7 +101,8 @@ def fit_each(
             f"{len(failed)} of {len(rows)} {kind} failed, {failed[0]} first; {SUMMARY} gives each cause"
         )
     if not warnings:
-        raise InputError(f"none of the {len(rows)} beams has photons to fit: {rows[0]['failure']}")
+        cause = max((row["failure"] for row in rows), key=len)
+        raise InputError(f"none of the {len(rows)} beams has photons to fit: {cause}")
 
 
 def _jobs(paths: Sequence[Path], reading: dict[str, Any]) -> Iterator[_Job]:

@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import lidar_ppl as lp
-from tests.io.tracks import EQUATOR, write_granule, write_table
+from tests.io.tracks import EQUATOR, flat_track, joined, write_granule, write_table
 
 FWHM = {"irf_fwhm": "1.6ns"}
 
@@ -41,6 +41,53 @@ def test_the_window_follows_the_ground(relief, signal, background):
 def test_water_is_level_in_the_window():
     profile = cut(lp.scenes.track("1500m")[0]).profile
     assert np.ptp(profile.top[(profile.along > 560) & (profile.along < 1040)]) < 0.06
+
+
+@pytest.mark.parametrize(("depth", "tilt"), [(1.5, 0.0), (8.0, 0.0), (4.0, 3e-5)])
+def test_water_is_level_over_a_brighter_bed(depth, tilt):
+    rng, half = np.random.default_rng(1), 4000 if tilt else 400
+    pulses = np.arange(-half - 300, half + 300, 0.7)
+    inland, level = abs(pulses) - half, tilt * pulses
+    ground = level + np.maximum(0.05 * inland, -depth)
+    parts = [(2.0, ground, 0.15), (0.3 * (inland < 0), level, 0.08), (1.0, ground, 30.0)]
+    shots = [np.repeat(np.arange(pulses.size), rng.poisson(mean, pulses.size)) for mean, _, _ in parts]
+    heights = [
+        rng.normal(middle[shot], spread) for shot, (_, middle, spread) in zip(shots, parts, strict=True)
+    ]
+    profile = cut({"along_track": pulses[np.concatenate(shots)], "height": np.concatenate(heights)}).profile
+    assert np.ptp((profile.top - tilt * profile.along)[abs(profile.along) < half - 5]) < 0.12
+
+
+def test_the_window_holds_faint_layers_far_from_the_surface():
+    scan = cut(flat_track(span=(-70, 70)))
+    assert scan.profile.top[0] == pytest.approx(145, abs=0.1)
+    assert scan.bins * scan.metres_per_bin == pytest.approx(90, abs=0.1)
+
+
+@pytest.mark.parametrize("follows", [True, False])
+def test_the_recorded_heights_of_a_table(follows):
+    track = flat_track(2000, span=(-90, 90), background=6)
+    rise = 0.02 * track["along_track"]
+    edge = 100 + (rise if follows else 20)
+    track["height"] += rise
+    profile = cut({name: x[abs(track["height"] - edge) < 35] for name, x in track.items()}).profile
+    middle = 100 + (0.02 * profile.along if follows else 20 + 0 * profile.along)
+    assert np.percentile(abs(profile.recorded[:, 0] - middle[:, None] - [-35, 35]), 95) < 1.5
+
+
+def test_a_table_with_no_background_has_no_recorded_heights():
+    scan = cut(flat_track(background=0))
+    assert scan.profile.recorded is None
+    assert scan.profile.is_recorded(np.zeros((scan.cols, 1))).all()
+    assert scan.bins * scan.metres_per_bin < 9
+
+
+def test_lone_photons_are_not_lined_up():
+    along, height = 1000 + 500.0 * np.arange(30), np.random.default_rng(0).uniform(85, 115, 30)
+    lone = {"along_track": along, "height": height, "latitude": 0 * along + 61, "longitude": 0 * along + 8}
+    profile = cut(joined(flat_track(), lone)).profile
+    assert np.ptp(profile.top) < 0.1
+    assert profile.along.size < 220
 
 
 def test_the_window_ends_where_the_recording_does():
