@@ -11,6 +11,7 @@ _EXTRAS = {
     "ptufile": ("formats", "PicoQuant files need ptufile"),
     "sdtfile": ("formats", "Becker & Hickl files need sdtfile"),
     "laspy": ("formats", "LAS files need laspy"),
+    "pyogrio": ("gis", "GeoPackages need pyogrio"),
 }
 
 

@@ -22,7 +22,7 @@ _SUFFICIENT = {
 # Another program could write these too, so they count only beside a result of ours.
 _BESIDE_A_RESULT = {
     r"overview\.png": _PNG,
-    r"profile_surfaces\.csv": rb"segment,along_track_m,[\w,]+\n",
+    r"profile_(surfaces|segments)\.csv": rb"segment,along_track_m,[\w,]+\n",
     r"profile_photons\.csv": rb"photon,segment,along_track_m,[\w,]+\n",
 }
 _RESULT = {"format_version", "model", "options", "learned", "scan", "versions"}

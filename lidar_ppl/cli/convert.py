@@ -46,7 +46,7 @@ def convert(
     *,
     reading: dict[str, Any],
 ) -> None:
-    """Write a scan (.npz, .nc, .zarr), or a result's points (.ply, .las), maps (.mat, .tif, .csv), .png or .html."""
+    """Write a scan (.npz, .nc, .zarr), or a result as .ply, .las, .gpkg, .mat, .tif, .csv, .png or .html."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
     from lidar_ppl.io.export.inputs import permission_for
     from lidar_ppl.io.export.single_file import OF_RESULTS, check_target, write

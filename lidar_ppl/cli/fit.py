@@ -127,7 +127,7 @@ def _fit(
     geometry: "Geometry",
     add: shade.Addition | None,
 ) -> None:
-    from lidar_ppl.io.export.profile_csv import refuse_geometry
+    from lidar_ppl.io.export.profile_tables import refuse_geometry
     from lidar_ppl.io.reading import read
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
@@ -148,7 +148,7 @@ def _fit(
 
 def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: bool, **keywords: Any) -> None:
     from lidar_ppl.io.export.pieces import UNFINISHED
-    from lidar_ppl.io.export.result_folder import PICTURE, POINTS, REPORT, TABLES
+    from lidar_ppl.io.export.result_folder import PICTURE, POINTS, REPORT, profile_files
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.heights import is_profile
@@ -165,7 +165,7 @@ def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: b
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
         if results[0].parent == out.path:
-            names = PICTURE, *(TABLES if is_profile(tree) else [POINTS]), REPORT
+            names = PICTURE, *(profile_files(tree) if is_profile(tree) else [POINTS]), REPORT
             report(tree, [results[0], *(out.path / name for name in names)], verbose)
             return
     each = []

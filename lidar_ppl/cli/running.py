@@ -95,8 +95,13 @@ def fit_and_save(
 
 
 def report(tree: "xr.DataTree", written: list[Path], verbose: bool = False) -> None:
+    from lidar_ppl.io.export.geopackage import missing_package
+    from lidar_ppl.io.export.georeference import is_located
     from lidar_ppl.plotting.account import findings
+    from lidar_ppl.results.heights import is_profile
 
     for label, text in findings(tree, verbose):
         say(label, text)
     say("Wrote", ", ".join(map(str, written)))
+    if is_profile(tree) and is_located(tree) and (remedy := missing_package()):
+        say("Note", f"{remedy}; then `lidar-ppl convert {written[0]} -o profile.gpkg` writes one for a GIS")

@@ -168,9 +168,7 @@ def _checked(tree: xr.DataTree) -> xr.DataTree:
             f"{tree.attrs['model']} has no posterior, and so no error bar that holds; fit the model surface"
         )
     if is_profile(tree):
-        raise InputError(
-            "a profile along a track has heights, and no image to measure; read its profile_surfaces.csv"
-        )
+        raise InputError("a profile along a track has heights, and no image to measure; read its CSV tables")
     if "frame" in tree["maps"].dims:
         raise InputError(
             "this result has several frames; choose one with lp.select_frame, or with --frame N of measure"

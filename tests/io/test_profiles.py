@@ -181,7 +181,7 @@ def test_heights_and_photons_of_a_lake(run):
     np.testing.assert_allclose(found, heights[np.isfinite(heights)], atol=1e-4)
     np.testing.assert_allclose(listed["probability_1"], chance[:, 1], atol=1e-4)
     assert run("convert", "out/result.nc", "-o", "again.csv")[0] == 0
-    assert run("convert", "out/result.nc", "-o", "points.las")[0] == 2
+    assert run("convert", "out/result.nc", "-o", "points.ply")[0] == 2
 
 
 @pytest.mark.slow

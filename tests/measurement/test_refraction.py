@@ -1,6 +1,3 @@
-import os
-from pathlib import Path
-
 import h5py
 import numpy as np
 import pytest
@@ -59,12 +56,9 @@ def test_shifts_in_degrees():
         assert np.shape(shifted(np.zeros(shape), 0, 1, 1)) == (2, *shape)
 
 
-def test_the_pointing_of_a_real_granule_is_towards_the_spacecraft():
+def test_the_pointing_of_a_real_granule_is_towards_the_spacecraft(measured):
     """ATL03 puts the photons of one pulse on one straight ray, so their places show its direction."""
-    path = Path(os.environ.get("LIDAR_PPL_DATA", "../shared")) / "data/orbit/forest_atl03.h5"
-    if not path.exists():
-        pytest.skip(f"{path} is absent")
-    with h5py.File(path) as file:
+    with h5py.File(measured("orbit/forest_atl03.h5")) as file:
         time, height, latitude, longitude = (
             file["gt1r/heights"][x][:] for x in ("delta_time", "h_ph", "lat_ph", "lon_ph")
         )

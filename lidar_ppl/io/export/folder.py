@@ -11,7 +11,7 @@ import xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.io.auxiliary.geometry_files import read_geometry, require_stored
 from lidar_ppl.io.export.netcdf import write_netcdf
-from lidar_ppl.io.export.profile_csv import refuse_geometry
+from lidar_ppl.io.export.profile_tables import refuse_geometry
 from lidar_ppl.io.export.result_folder import CHANGE, CLOUDS, MESH, REPORT, RUN, ResultFolder, companions
 from lidar_ppl.io.result_file import open_result
 from lidar_ppl.measurement.geometry import Length
@@ -41,8 +41,9 @@ def save(
 ) -> list[Path]:
     """Write result.nc, overview.png and points.ply, and mesh.ply for an image from `multi-return` or `layers`.
 
-    A program with no site `depth_bin` has no points. A profile has two CSV tables in their place, and a
-    result with frames has animation.gif.
+    A program with no site `depth_bin` has no points. A profile has two CSV tables in their place, and
+    profile.gpkg if it has latitudes and longitudes and the extra `gis` is installed. A result with frames has
+    animation.gif.
     They replace all the files of an earlier result, once they are finished. A result that was loaded from this folder
     keeps its mesh and its frames' points, and if it is unchanged its report.html and run.toml. Returns the
     files' paths.

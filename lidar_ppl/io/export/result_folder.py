@@ -13,8 +13,11 @@ import xarray as xr
 
 from lidar_ppl._util.files import Permission, check_writable, claimed, move_into_place, staging
 from lidar_ppl._util.ownership import RECORD, ours
+from lidar_ppl.io.export.geopackage import missing_package, write_geopackage
+from lidar_ppl.io.export.georeference import is_located
 from lidar_ppl.io.export.inputs import files_named, permission_for
 from lidar_ppl.io.export.profile_csv import write_photons_csv, write_profile_csv
+from lidar_ppl.io.export.profile_tables import is_terrain
 from lidar_ppl.io.result_file import RESULT, open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.frames import frame_at, is_sequence
@@ -24,9 +27,11 @@ from lidar_ppl.results.points import has_points
 PICTURE, ANIMATION, REPORT, RUN = "overview.png", "animation.gif", "report.html", "run.toml"
 CHANGE = "change.png"  # It is drawn beside a result that has the maps of a change.
 POINTS, MESH = "points.ply", "mesh.ply"
-TABLES = "profile_surfaces.csv", "profile_photons.csv"  # of a profile, in place of its points
+# A profile has these in place of its points.
+SEGMENTS, SURFACES, PHOTONS = "profile_segments.csv", "profile_surfaces.csv", "profile_photons.csv"
+GEOPACKAGE = "profile.gpkg"
 CLOUDS = "points"  # the folder of the frames' points and meshes
-OF_ONE_SCAN = POINTS, MESH, *TABLES
+OF_ONE_SCAN = POINTS, MESH, SEGMENTS, SURFACES, PHOTONS, GEOPACKAGE
 Writers = dict[str, Callable[[Path], object]]
 
 
@@ -154,13 +159,21 @@ def companions(tree: xr.DataTree, geometry: Geometry, mesh: bool, clouds: bool) 
         for name, (place, meshed) in frame_clouds(numbers, clouds, mesh and is_image(tree)).items():
             writers[name] = partial(write_frame, place, meshed)
     elif is_profile(tree):
-        writers[TABLES[0]] = partial(write_profile_csv, tree)
-        if "photons" in tree.children:
-            writers[TABLES[1]] = partial(write_photons_csv, tree)
+        writers |= profile_files(tree)
     elif has_points(tree):
         writers[POINTS] = partial(write_ply, tree, geometry=geometry)
         if (mesh or "return_range_m" in tree["maps"]) and is_image(tree):
             writers[MESH] = partial(write_ply, tree, geometry=geometry, mesh=True)
+    return writers
+
+
+def profile_files(tree: xr.DataTree) -> Writers:
+    """Return a profile's tables, and its GeoPackage if that can be written."""
+    writers: Writers = {SEGMENTS if is_terrain(tree) else SURFACES: partial(write_profile_csv, tree)}
+    if "photons" in tree.children:
+        writers[PHOTONS] = partial(write_photons_csv, tree)
+    if is_located(tree) and not missing_package():
+        writers[GEOPACKAGE] = partial(write_geopackage, tree)
     return writers
 
 

@@ -24,7 +24,8 @@ CLOUDS, MAP_FILES, PICTURES = (
     (".mat", ".tif", ".tiff", ".csv"),
     (".png", ".pdf", ".svg", ".html"),
 )
-OF_RESULTS = (*CLOUDS, *MAP_FILES, *PICTURES)
+GEOPACKAGE_SUFFIX = ".gpkg"
+OF_RESULTS = (*CLOUDS, GEOPACKAGE_SUFFIX, *MAP_FILES, *PICTURES)
 # The endings for which a keyword means something. The rest of a geometry is for clouds.
 _TAKEN_BY = {
     "range_offset": OF_RESULTS,
@@ -33,7 +34,7 @@ _TAKEN_BY = {
     "drop_sheets": OF_RESULTS,
     "reflectivity": OF_RESULTS,
     "mesh": (".ply",),
-    "min_confidence": CLOUDS,
+    "min_confidence": (*CLOUDS, GEOPACKAGE_SUFFIX),
     "maps": MAP_FILES,
 }
 
@@ -60,6 +61,7 @@ def write(
     Args:
         source: A scan, for .npz, .nc or .zarr. An `Instrument`, for .nc. Or a result: its points for .ply or .las,
             its maps for .mat, .tif or .csv, and its picture for .png, .pdf or .svg, and its `report` for .html.
+            A profile gives its segments and photons for .gpkg, its photons for .las, and its segments for .csv.
         path: Its ending says what to write.
         pixel_pitch, field_of_view, range_offset, intrinsics, directions, scan_angles, pose: As in `save`. Any of
             them replaces all of the result's stored geometry. With none, a .ply is in pixels and bins, and the other
@@ -67,6 +69,7 @@ def write(
         geometry: "stored" uses that for a .ply too.
         mesh: Join the points of a .ply into triangles.
         min_confidence: Keep the points that are real and in the right place with at least this probability.
+            Of a profile, keep the photons that are not noise and whose class has at least this probability.
         maps: The names of those to write. By default all.
         overwrite: Also replace a file that is not ours, or that holds photons.
     """
@@ -105,7 +108,7 @@ def check_target(path: Path, is_scan: bool, keywords: dict[str, Any]) -> None:
         raise InputError(
             f"cannot write {path.name}: {cause} {fault}; a scan goes into {', '.join(SUFFIXES)}, and a result's "
             f"points go into {', '.join(CLOUDS)}, its maps into {', '.join(MAP_FILES)} and its picture into "
-            f"{', '.join(PICTURES)}"
+            f"{', '.join(PICTURES)}; a profile also goes into {GEOPACKAGE_SUFFIX}"
         )
     for name, value in keywords.items():
         if (
@@ -141,19 +144,30 @@ def _write_result(
 ) -> None:
     # Imported late, since a scan needs neither xarray nor Matplotlib.
     from lidar_ppl.io.export import map_files
+    from lidar_ppl.io.export.geopackage import write_geopackage
     from lidar_ppl.io.export.las import write_las
     from lidar_ppl.io.export.point_cloud import write_ply
-    from lidar_ppl.io.export.profile_csv import refuse_geometry, write_profile_csv
+    from lidar_ppl.io.export.profile_csv import write_profile_csv
+    from lidar_ppl.io.export.profile_las import write_profile_las
+    from lidar_ppl.io.export.profile_tables import refuse_geometry
     from lidar_ppl.plotting.overview import overview
     from lidar_ppl.plotting.report.page import report
     from lidar_ppl.results.heights import is_profile
 
     if is_profile(tree):
         refuse_geometry(geometry)
-        if path.suffix in CLOUDS:
-            raise InputError("a profile is not a point cloud; write its surfaces as .csv")
+        if path.suffix == ".ply":
+            raise InputError(
+                "a .ply has no coordinate reference system; write a profile as .gpkg, .las or .csv"
+            )
+    elif path.suffix == GEOPACKAGE_SUFFIX:
+        raise InputError("a .gpkg is for a profile along a track; write this result's points as .las or .ply")
     if path.suffix == ".ply":
         write_ply(tree, path, geometry, least, mesh)
+    elif path.suffix == GEOPACKAGE_SUFFIX:
+        write_geopackage(tree, path, least)
+    elif path.suffix == ".las" and is_profile(tree):
+        write_profile_las(tree, path, least)
     elif path.suffix == ".las":
         write_las(tree, path, geometry, least)
     elif path.suffix == ".csv" and is_profile(tree) and names is None:
