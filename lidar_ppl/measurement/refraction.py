@@ -12,7 +12,7 @@ This is the geometry of Parrish et al. (2019), "Validation of ICESat-2 ATLAS bat
 bathymetric mapping performance", Remote Sensing 11, 1634. It leaves out the slope of waves and the Earth's curvature.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -85,6 +85,8 @@ def shifted(
     )
     azimuth, distance = np.degrees(np.arctan2(east, north)), np.hypot(east, north)
     # pyproj takes an array of one element for a scalar, with a warning, and takes lists as they are.
-    arguments = (x.ravel().tolist() if x.size == 1 else x for x in (longitude, latitude, azimuth, distance))
+    arguments: list[Any] = [
+        x.ravel().tolist() if x.size == 1 else x for x in (longitude, latitude, azimuth, distance)
+    ]
     new_longitude, new_latitude, _ = np.reshape(Geod(ellps="WGS84").fwd(*arguments), (3, *latitude.shape))
     return new_latitude, longitude + (new_longitude - longitude + 180) % 360 - 180

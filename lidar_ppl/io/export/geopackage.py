@@ -39,12 +39,21 @@ def write_geopackage(tree: xr.DataTree, path: Path, min_confidence: float = 0.0)
             if "photons" in tree.children:
                 for photons in photon_tables(tree, min_confidence):
                     _append(draft, "photons", photons, tree)
+            _require_indexes(draft)
         except (errors.DataSourceError, errors.DataLayerError) as error:
             raise InputError(
                 f"cannot build {path.name} in {draft.parent.parent}: {error}; free some space there, or name another "
                 "folder in the environment variable TMPDIR"
             ) from error
         shutil.copyfile(draft, path)
+
+
+def _require_indexes(path: Path) -> None:
+    """GDAL builds a spatial index as it closes the file, and pyogrio does not report a full disk at that point."""
+    pyogrio = optional("pyogrio")
+    for layer, _ in pyogrio.list_layers(path):
+        if not pyogrio.read_info(path, layer=layer)["capabilities"]["fast_spatial_filter"]:
+            raise pyogrio.errors.DataLayerError(f"the spatial index of the {layer} was not written")
 
 
 def _append(path: Path, layer: str, table: Table, tree: xr.DataTree) -> None:
