@@ -1,72 +1,114 @@
-"""Exact marginals, and a joint draw, of presence and depth along one line of pixels, by the forward–backward algorithm.
+"""Exact marginals, and joint draws, of a kind and a depth along one line of pixels, by the forward–backward algorithm.
 
-The two are independent Markov chains a priori. Presence switches with some probability, and the depth takes a step or
-jumps anywhere, as in `belief_propagation`. A pixel's photons see its depth only where the surface is present.
+The kind and the cell of depth are independent Markov chains a priori, and a pixel's likelihood ties them together:
+
+    p(kind, cell) ∝ start[kind₀, cell₀] · Πᵢ likelihood[i, kindᵢ, cellᵢ] · switches[kindᵢ, kindᵢ₊₁] · moveᵢ(cellᵢ, cellᵢ₊₁)
+
+A kind may be whether a surface is present, or what covers the ground.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from lidar_ppl.inference.lattice import chain
 from lidar_ppl.inference.lattice.belief_propagation import stepped
 
-States = Float[Array, "pixel 2 cell"]  # absent, and present
+States = Float[Array, "pixel kind cell"]
+Belief = Float[Array, "kind cell"]
 _TINY = 1e-25
 
 
-class Chain(NamedTuple):
-    """Arrays on edges are between a pixel and the next.
+class BandedMoves(NamedTuple):
+    """Moves between even cells: a short step, or else a jump. The first axis is that of the edges, until it is scanned.
 
     Attributes:
-        anywhere: Where a jump lands. It sums to one.
         steps: The probability of each step, from the longest back to the longest forward.
-        switch: That presence changes.
+        jumps: The probability of a jump.
+        anywhere: Where a jump lands. It sums to one.
     """
 
-    log_bayes_factor: Float[Array, "pixel cell"]
-    anywhere: Float[Array, "cell"]
-    steps: Float[Array, "pixel step"]
-    jumps: Float[Array, "pixel"]
-    switch: Array
+    steps: Float[Array, "*pixel step"]
+    jumps: Float[Array, "*pixel"]
+    anywhere: Float[Array, "*pixel cell"]
+
+    def forward(self, belief: Belief) -> Belief:
+        landed = belief.sum(1, keepdims=True) * self.anywhere
+        return (1 - self.jumps) * stepped(belief, self.steps[::-1]) + self.jumps * landed
+
+    def backward(self, belief: Belief) -> Belief:
+        landed = (belief * self.anywhere).sum(1, keepdims=True)
+        return (1 - self.jumps) * stepped(belief, self.steps) + self.jumps * landed
 
 
-def solve_chain(
-    line: Chain, levels: Float[Array, "pixel"]
-) -> tuple[States, Bool[Array, "pixel"], Int[Array, "pixel"]]:
-    """Return each pixel's log-prior given the other pixels' photons, and a joint draw at these uniform levels.
+class DenseMoves(NamedTuple):
+    """Moves as a matrix from each cell to each of the next pixel's, so that every pixel may have cells of its own."""
 
-    The log-prior is known up to a constant. The draw is of the presence and of the cell.
-    """
-    logs, cells = line.log_bayes_factor, len(line.anywhere)
-    best = logs.max(1, keepdims=True).clip(0)
-    likelihood = jnp.exp(jnp.stack([0 * logs - best, logs - best], 1).clip(-25))
+    matrix: Float[Array, "*pixel cell cell"]
 
-    def switched(belief: Array) -> Array:
-        return (1 - line.switch) * belief + line.switch * belief[::-1]
+    def forward(self, belief: Belief) -> Belief:
+        return _product(belief, self.matrix)
 
-    def send(belief: Array, edge: tuple[Array, Array]) -> Array:
-        (steps, jump), belief = edge, switched(belief / belief.sum())
-        landed = belief.sum(1, keepdims=True) * line.anywhere
-        return (1 - jump) * stepped(belief, steps[::-1]) + jump * landed + _TINY * (line.anywhere > 0)
+    def backward(self, belief: Belief) -> Belief:
+        return _product(belief, self.matrix.T)
 
-    def send_back(belief: Array, edge: tuple[Array, Array]) -> Array:
-        (steps, jump), landed = edge, (belief * line.anywhere).sum(1, keepdims=True)
-        message = switched((1 - jump) * stepped(belief, steps) + jump * landed)
-        return message / message.max() + _TINY
 
-    def from_state(state: Array, edge: tuple[Array, Array]) -> Array:
-        return send_back(jax.nn.one_hot(state, 2 * cells).reshape(2, cells), edge)
+class Chain(NamedTuple):
+    """The factors of the equation above. `moves` lead from each pixel to the next, and no likelihood exceeds one."""
+
+    likelihood: States
+    start: Belief
+    switches: Float[Array, "kind kind"]
+    moves: BandedMoves | DenseMoves
+
+    def forward(self) -> States:
+        """Return each pixel's prior given the pixels before it, up to a factor."""
+
+        def send(belief: Belief, moves: BandedMoves | DenseMoves) -> Belief:
+            return moves.forward(_product(self.switches.T, belief / belief.sum())) + _TINY
+
+        return chain.messages(self.likelihood, self.moves, send, self.start + _TINY)
+
+    def backward(self) -> States:
+        """Return the likelihood of the pixels after each one, up to a factor."""
+
+        def send(belief: Belief, moves: BandedMoves | DenseMoves) -> Belief:
+            message = _product(self.switches, moves.backward(belief / belief.sum()))
+            return message / message.max() + _TINY
+
+        return chain.messages(self.likelihood, self._arriving(), send, jnp.ones_like(self.start), reverse=True)
+
+    def draw(
+        self, forward: States, levels: Float[Array, "pixel 2"]
+    ) -> tuple[Int[Array, "pixel"], Int[Array, "pixel"]]:
+        """Return a joint draw of the kinds and the cells, at these uniform levels."""
+
+        def from_state(state: Int[Array, "2"], moves: BandedMoves | DenseMoves) -> Belief:
+            into_cell = moves.backward(jax.nn.one_hot(state[1:], self.start.shape[1]))
+            weights = self.switches[:, state[0], None] * into_cell
+            return weights / weights.max().clip(_TINY) + _TINY
+
+        filtered = forward * self.likelihood
+        filtered /= filtered.max((1, 2), keepdims=True)
+        drawn = chain.draws(filtered, levels, draw_state, self._arriving(), from_state, jnp.ones_like(self.start))
+        return drawn[:, 0], drawn[:, 1]
+
+    def _arriving(self) -> BandedMoves | DenseMoves:
+        return jax.tree.map(lambda x: jnp.roll(x, 1, 0), self.moves)
+
+
+def draw_state(weights: Belief, levels: Float[Array, "2"]) -> Int[Array, "2"]:
+    """Return the kind and the cell at these uniform levels of one pixel's weights."""
 
     def choose(weights: Array, level: Array) -> Array:
         running = jnp.cumsum(weights)
-        return jnp.sum(running < level * running[-1]).clip(0, running.size - 1)
+        return jnp.sum(running <= level * running[-1]).clip(0, running.size - 1)
 
-    after, ones = (line.steps, line.jumps), jnp.ones((2, cells))
-    before = tuple(jnp.roll(x, 1, 0) for x in after)
-    forward = chain.messages(likelihood, after, send, ones * line.anywhere / 2)
-    backward = chain.messages(likelihood, before, send_back, ones, reverse=True)
-    drawn = chain.draws(forward * likelihood, levels, choose, before, from_state, ones)
-    return jnp.log(forward) + jnp.log(backward), drawn >= cells, drawn % cells
+    kind = choose(weights.sum(1), levels[0])
+    return jnp.stack([kind, choose(weights[kind], levels[1])])
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")

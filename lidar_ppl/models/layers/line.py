@@ -27,7 +27,7 @@ from lidar_ppl.inference.lattice.engine.refinement import Own
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.neighbourhoods import blur
 from lidar_ppl.inference.lattice.planes import Surface
-from lidar_ppl.inference.lattice.switching_chain import Chain, solve_chain
+from lidar_ppl.inference.lattice.switching_chain import BandedMoves, Chain
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
@@ -126,18 +126,20 @@ def _one_pass(
     steps, odds = transitions.of_field(field, size, cells.step / instrument.unit, variant.size, _BAND)
     jumps = transitions.jump_probabilities(jnp.log(odds + 1e-30) + logits, photons.inside)
     steps = jnp.broadcast_to(steps[axis], (2 * _BAND + 1, *size)).reshape(2 * _BAND + 1, -1).T
-    switch, levels = (
-        jax.nn.sigmoid(-2 * last.known["coupling"]),
-        jax.random.uniform(jax.random.key(turn), (2, *size)),
-    )
+    switch = jax.nn.sigmoid(-2 * last.known["coupling"])
+    levels = jax.random.uniform(jax.random.key(turn), (3, *size))
+    anywhere, flat = cells.width / cells.width.sum(), logs.reshape(-1, 1, len(cells.depth))
+    best = flat.max(-1, keepdims=True).clip(0)
     chain = Chain(
-        logs.reshape(-1, len(cells.depth)),
-        cells.width / cells.width.sum(),
-        steps,
-        jumps[axis].ravel(),
-        switch,
+        jnp.exp((jnp.concatenate([0 * flat, flat], 1) - best).clip(-25)) * (anywhere > 0),
+        jnp.stack([anywhere / 2] * 2),
+        jnp.where(jnp.eye(2, dtype=bool), 1 - switch, switch),
+        BandedMoves(steps, jumps[axis].ravel(), jnp.broadcast_to(anywhere, (len(flat), anywhere.size))),
     )
-    prior, there, cell = (x.reshape(*size, *x.shape[1:]) for x in solve_chain(chain, levels[0].ravel()))
+    forward = chain.forward()
+    prior = (jnp.log(forward) + jnp.log(chain.backward())).reshape(*size, 2, -1)
+    prior = jnp.where(anywhere > 0, prior, -1e4)
+    there, cell = (x.reshape(size) for x in chain.draw(forward, levels[::2].reshape(2, -1).T))
     log_posterior = prior[:, :, 1] + logs
     present, absent, unseen = (
         jax.nn.logsumexp(x, -1) for x in (log_posterior, prior[:, :, 0], prior[:, :, 1])

@@ -1,0 +1,1 @@
+"""Ground, canopy and water along a track."""

@@ -1,0 +1,110 @@
+"""Fits one stretch of a track: it alternates between the posterior of the chain and the conditions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from lidar_ppl._compute.buckets import grown
+from lidar_ppl._compute.xla import tuned_jit
+from lidar_ppl.models.terrain import cells, kinds
+from lidar_ppl.models.terrain.conditions import Conditions
+from lidar_ppl.models.terrain.entries import Entries
+from lidar_ppl.models.terrain.evidence import Edges, Guess, Stretch
+from lidar_ppl.models.terrain.learning import Learned, Learner
+from lidar_ppl.models.terrain.posterior import Inferred, infer
+from lidar_ppl.models.terrain.statistics import Rates, Statistics, rates_at, statistics_of
+from lidar_ppl.models.terrain.tables import Tables
+
+_PASSES, _PASSES_IF_GIVEN = 10, 3
+_LEAST_SEGMENTS = 256
+_SOURCE_DRAWS = 8  # over which each photon's sources are averaged
+
+
+class StretchFit(NamedTuple):
+    """
+    Attributes:
+        kinds, grounds: Joint draws. The ground is in bins.
+        sources: The probability that a photon in each of the bins that hold any came from each of `Rates`' sources.
+    """
+
+    learned: Learned
+    statistics: Statistics
+    edges: Edges
+    land_photons: Float[np.ndarray, "col kind"]
+    kinds: Int[np.ndarray, "col draw"]
+    grounds: Float[np.ndarray, "col draw"]
+    sources: Float[np.ndarray, "entry source"]
+
+
+def fit_stretch(
+    key: PRNGKeyArray, counts: Int[np.ndarray, "col bin"], learner: Learner, given: Conditions | None, draws: int
+) -> StretchFit:
+    """Learn the conditions, unless they are `given`, and return the last pass's posterior."""
+    frame, size = learner.frame, len(counts)
+    room = grown(size, _LEAST_SEGMENTS, 2)
+
+    def on_device(arrays: Any, mode: Any = "edge") -> Any:
+        """The padding is a stretch that was not measured."""
+
+        def padded(x: np.ndarray) -> np.ndarray:
+            x = np.asarray(x, np.float32 if x.dtype.kind == "f" else np.int32)
+            return np.pad(x, [(0, room - size)] + [(0, 0)] * (x.ndim - 1), mode)
+
+        return jax.tree.map(padded, arrays)
+
+    def on_host(arrays: Any) -> Any:
+        return jax.tree.map(lambda x: x[:size], jax.device_get(arrays))
+
+    entries, span = Entries.of(counts), (np.floor(frame.first).astype(int), np.ceil(frame.stop).astype(int))
+    stretch = jax.device_put(Stretch(entries, on_device(frame.dwell, "constant"), *on_device(span)))
+    tables, switches = jax.device_put((learner.tables, np.float32(kinds.switches(frame.segment))))
+    learned, guess = learner.start(counts.astype(np.float32))
+    photons, last, passes = cells.near_photons(counts, frame.step), None, _PASSES_IF_GIVEN if given else _PASSES
+    for turn in range(passes):
+        learned = learned._replace(conditions=given) if given else learned
+        edges, known = cells.cell_edges(photons, frame.step, last), on_device(learned.conditions)
+        own = stretch, known, *on_device((guess, edges))
+        found, statistics = tuned_jit(_one_pass)(jax.random.fold_in(key, turn), tables, switches, size, *own)
+        statistics = on_host(statistics)
+        guess, seen = statistics.guess, statistics.cells
+        last = edges, (seen / (seen.sum(2, keepdims=True) + 0.1)).sum(1)
+        if turn < passes - 1:
+            learned = learner.step(learned, statistics, edges)
+
+    keys = jax.random.split(jax.random.fold_in(key, passes), (-(-max(draws, 1) // _SOURCE_DRAWS), _SOURCE_DRAWS))
+    drawn = [tuned_jit(_draws)(x, found) for x in keys]
+    sources = np.asarray(tuned_jit(_sources)(tables, stretch, known, found, drawn[0]))
+    kind, ground = on_host([np.concatenate(x).T for x in zip(*drawn, strict=True)])
+    land = on_host(found.own.land.mean)
+    return StretchFit(learned, statistics, edges, land, kind, ground, sources[entries.photons > 0])
+
+
+def _one_pass(
+    key: PRNGKeyArray,
+    tables: Tables,
+    switches: Array,
+    size: int,
+    stretch: Stretch,
+    known: Conditions,
+    guess: Guess,
+    edges: Edges,
+) -> tuple[Inferred, Statistics]:
+    found = infer(tables, switches, stretch, known, guess, edges, size)
+    return found, statistics_of(key, tables, stretch, known, found)
+
+
+def _draws(keys: PRNGKeyArray, found: Inferred) -> tuple[Int[Array, "draw col"], Float[Array, "draw col"]]:
+    return jax.vmap(found.draw)(keys)
+
+
+def _sources(
+    tables: Tables, stretch: Stretch, known: Conditions, found: Inferred, states: tuple[Array, Array]
+) -> Float[Array, "row entry source"]:
+    def shares(state: tuple[Array, Array]) -> Array:
+        rates: Rates = rates_at(tables, stretch.dwell, known, found.own, state, *stretch.entries[:2])
+        return jnp.stack(rates, -1) / rates.total[..., None]
+
+    return jax.lax.map(shares, states).mean(0)
