@@ -65,8 +65,9 @@ def fit(
         scan: From `read`, or `Scan.from_counts`. For `video`, also a list of scans or what `read_frames` gives, and
             then every map has a leading axis `frame`. If a frame is refused, the error's `result` has those before it.
         model: A name from `lidar-ppl models`, an object from `lidar_ppl.models`, or a NumPyro program: a function of
-            the scan that observes a site named `counts`. "auto" fits `surface`, and goes on to `layers` if the
-            photons show further surfaces. `result.attrs["model"]` says which it took, and docs/trust.md how.
+            the scan that observes a site named `counts`. "auto" fits `terrain` to a profile. To an image it fits
+            `surface`, and goes on to `layers` if the photons show further surfaces. `result.attrs["model"]` says which
+            it took, and docs/trust.md how.
         seed: The same seed gives the same result.
         progress: Show a bar on stderr during long work.
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
@@ -178,13 +179,14 @@ def fit_tree(
             + ', or fit frames with the model "video"' * isinstance(scan, list | tuple | Frames)
         )
     seed = checks.whole(0)("the seed", seed)
+    request = request.for_scan(scan) if isinstance(request, AutoRequest) else request
     request.check(scan)
     scan.require_bin_width()
     if request.from_solver and init is None:
         init = fit_tree(scan, FitRequest.of(request.model), seed, progress, shared=shared, piece=piece)
     bound_compiled_code()
-    # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
-    profile, recorded = scan.profile, scan.replace(profile=None)
+    # Most models have no use for the photons' places, which would change the shapes that they are compiled for.
+    profile, recorded = scan.profile, scan if request.model.needs_profile else scan.replace(profile=None)
     if request.family and not profile:  # A user's program may state a detector of its own.
         recorded = with_detector_learned(recorded)
     scan = prepared(recorded, request.settings())

@@ -115,7 +115,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
     return scan.replace(
         bin_width=bin_width,
         dwell=dwell[None],
-        profile=profile.with_track_values().replace(recorded=recorded),
+        profile=profile.with_track_values().replace(recorded=recorded, heights=asked),
         # One detector sees all segments, and a learned shape would take a level surface for background.
         settled=("mask", "flat background", "response"),
         notes=(*track.notes, *(notes if inside.size else ["the track has no photons"])),

@@ -98,6 +98,7 @@ class Profile(Struct):
             Where the file has no bands, one is estimated from the outermost photons, if they include background.
         datum: What the heights are above: "ellipsoid", "geoid", or "" if that is unknown.
         beam: Its name, or "" if that is unknown.
+        heights: The window about the ground, if one was asked for.
     """
 
     along: Float[np.ndarray, "col"]
@@ -113,6 +114,7 @@ class Profile(Struct):
     recorded: Float[np.ndarray, "col band 2"] | None = None
     datum: str = static(default="")
     beam: str = static(default="")
+    heights: tuple[float, float] | None = static(default=None)
 
     def take(self, columns: Int[np.ndarray, "kept"]) -> Self:
         """Some segments, with their photons."""

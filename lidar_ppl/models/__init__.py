@@ -10,6 +10,7 @@ from lidar_ppl.models.matched_filter.model import MatchedFilter
 from lidar_ppl.models.multi_return.model import MultiReturn
 from lidar_ppl.models.spatial_detection.model import SpatialDetection
 from lidar_ppl.models.surface.model import Surface
+from lidar_ppl.models.terrain.model import Terrain
 from lidar_ppl.models.unmixing.model import Unmixing
 from lidar_ppl.models.video.model import Video
 
@@ -23,6 +24,7 @@ __all__ = [
     "Sampling",
     "SpatialDetection",
     "Surface",
+    "Terrain",
     "Unmixing",
     "Video",
 ]

@@ -41,6 +41,7 @@ class Model(Struct):
     takes_bands: ClassVar[bool] = True
     takes_pixel_responses: ClassVar[bool] = True
     takes_edge_weight: ClassVar[bool] = True
+    needs_profile: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

@@ -27,6 +27,9 @@ from lidar_ppl.models.summary import Summary
 from lidar_ppl.models.surface import solver as surface
 from lidar_ppl.models.surface.model import Surface
 from lidar_ppl.models.surface.summary import SurfaceSummary
+from lidar_ppl.models.terrain import solver as terrain
+from lidar_ppl.models.terrain.model import Terrain
+from lidar_ppl.models.terrain.summary import TerrainSummary
 from lidar_ppl.models.unmixing import solver as unmixing
 from lidar_ppl.models.unmixing.model import Unmixing
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
@@ -58,6 +61,7 @@ ENTRIES = {
     for entry in (
         Entry(Surface, surface.ENGINES, SurfaceSummary()),
         Entry(Layers, layers.ENGINES, LayersSummary()),
+        Entry(Terrain, terrain.ENGINES, TerrainSummary()),
         Entry(Video, surface.ENGINES, SurfaceSummary()),  # of one scan; frames go to its filter
         Entry(FastDetection, fast_detection.ENGINES, FastDetectionSummary()),
         Entry(SpatialDetection, spatial_detection.ENGINES, Summary()),

@@ -1,4 +1,4 @@
-"""The choice of a model when none is named: `surface`, and then `layers` if the photons show further surfaces."""
+"""The choice of a model when none is named: `terrain` for a profile, and else `surface` or `layers`."""
 
 import dataclasses
 import json
@@ -19,6 +19,7 @@ from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.shared_surfaces import SharedSurfaces
 from lidar_ppl.models.surface.model import Surface
 from lidar_ppl.models.surface.upsampling import upsampled
+from lidar_ppl.models.terrain.model import Terrain
 from lidar_ppl.results.posterior import Posterior
 
 CHOICE = "choice of model"  # This entry of a run's identity is true if the model was left to the fit.
@@ -60,8 +61,11 @@ class AutoRequest(FitRequest):
 
     @classmethod
     def with_given(cls, options: Mapping[str, Any]) -> Self:
-        """An option that only one of the two models can honour chooses that model, so that it takes effect."""
+        """An option that only one of the models can honour chooses that model, so that it takes effect."""
         own = {name: value for name, value in options.items() if name != "engine"}
+        if of_terrain := [x for x in own if x in Terrain.options and x not in Surface.options]:
+            request = cls.of(Terrain(), options.get("engine", "auto")).with_options(**own)
+            return request.replace(choice=Choice(Terrain.name, f"{of_terrain[0]} is an option of terrain alone"))
         of_layers = [name for name in own if name in Layers.options and name not in Surface.options]
         request = cls.of(Layers() if of_layers else Surface(), options.get("engine", "auto"))
         request = request.with_options(**own)
@@ -74,6 +78,16 @@ class AutoRequest(FitRequest):
                 choice=Choice(Surface.name, f"{held[0]} was given, which keeps the default to it")
             )
         return request
+
+    def for_scan(self, scan: Scan) -> Self:
+        """Return the request for `terrain` if the scan is a profile, unless an option has chosen another model."""
+        given = {name: self.model.settings()[name] for name in self.model.changed_options()}
+        if not (scan.profile and self.on_own_solver and given.keys() <= Terrain.options.keys()):
+            return self
+        if self.choice and self.choice.model != Terrain.name and not given:  # An interrupted run has chosen.
+            return self
+        choice = Choice(Terrain.name, "these are photons along a track (--model layers finds thin surfaces alone)")
+        return self.of(Terrain()).with_options(**given).replace(choice=choice)
 
     @property
     def is_open(self) -> bool:
@@ -130,4 +144,6 @@ def finished(posterior: Posterior, request: FitRequest, scan: Scan, layers_tried
     if isinstance(request.model, Surface) and request.model.upsample:
         return upsampled(posterior, scan)
     family = request.family
-    return tested(posterior, family.summary, scan, layers_tried=layers_tried) if family else posterior
+    if not family or family.summary.tests_itself:
+        return posterior
+    return tested(posterior, family.summary, scan, layers_tried=layers_tried)

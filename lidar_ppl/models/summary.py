@@ -39,6 +39,7 @@ class Summary:
         compared: The chains' map on which they are compared, and its subject in words.
         probabilistic: Whether `presence` and `depth_confidence` are a posterior's, and so say how far to trust it.
         own_fog: Whether each part of the image has its own mixture of a flat background and the scan's shape.
+        tests_itself: Whether the model's solver tests the fit, in place of the tests that all other models share.
     """
 
     picture: ClassVar[str] = "surfaces"
@@ -46,6 +47,7 @@ class Summary:
     compared: ClassVar[tuple[str, str]] = "presence", "a surface"
     probabilistic: ClassVar[bool] = True
     own_fog: ClassVar[bool] = False
+    tests_itself: ClassVar[bool] = False
 
     def estimate(self, maps: Maps, scan: Scan) -> Scene:
         """The scene that the maps show, at the pixels' own dwell."""

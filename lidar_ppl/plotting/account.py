@@ -8,10 +8,11 @@ import xarray as xr
 from lidar_ppl._util.findings import MISFITS
 from lidar_ppl.measurement.units import format_length
 from lidar_ppl.models.catalogue import summary_of
+from lidar_ppl.plotting.terrain_account import terrain_lines
 from lidar_ppl.results.diagnostics import DETAILS
 from lidar_ppl.results.distances import first_bin_distance, metres_per_bin
 from lidar_ppl.results.goodness.assessment import chance_right
-from lidar_ppl.results.heights import is_profile, surfaces
+from lidar_ppl.results.heights import is_profile, is_terrain, surfaces
 from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.tree import learned
 
@@ -25,7 +26,9 @@ def findings(tree: xr.DataTree, verbose: bool = False) -> list[tuple[str, str]]:
         lines.append(("Learned", ", ".join(f"{name} = {_span(value)}" for name, value in values.items())))
     maps = tree["maps"].to_dataset().drop_vars("rhat", errors="ignore")  # the diagnostics speak for it
     detected = maps["detected"].values if "detected" in maps else np.zeros(0, bool)
-    if "range_m" not in maps:
+    if is_terrain(tree):
+        lines += terrain_lines(tree)
+    elif "range_m" not in maps:
         lines.append(
             ("Found", f"maps of {', '.join(map(str, maps))}" if maps else "no maps, since no site has pixels")
         )

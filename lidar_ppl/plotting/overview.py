@@ -9,13 +9,13 @@ from matplotlib.ticker import FuncFormatter
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.catalogue import summary_of
-from lidar_ppl.plotting import classes, frames, layers, materials, profile, sites, surfaces, trust
+from lidar_ppl.plotting import classes, frames, layers, materials, profile, sites, surfaces, terrain, trust
 from lidar_ppl.plotting.chosen_pixel import example_at, mark
 from lidar_ppl.plotting.panels import limit_distances
 from lidar_ppl.results.arviz_adapter import to_tree
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.frames import is_sequence
-from lidar_ppl.results.heights import is_profile
+from lidar_ppl.results.heights import is_profile, is_terrain
 from lidar_ppl.results.maps import PIXEL, thinned
 
 _PICTURES = {"classes": classes, "layers": layers, "materials": materials, "surfaces": surfaces}
@@ -55,8 +55,8 @@ def overview(
     if is_sequence(tree):
         return frames.draw(tree)
     if is_profile(tree):
-        figure = profile.draw(tree)
-        if "misfit" in tree["maps"]:
+        figure = (terrain if is_terrain(tree) else profile).draw(tree)
+        if "misfit" in tree["maps"] and (not is_terrain(tree) or tree.attrs["findings"] != "[]"):
             trust.add_margin(figure, tree)
         return figure
     maps, steps = thinned(tree["maps"].to_dataset())

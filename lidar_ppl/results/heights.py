@@ -16,6 +16,10 @@ def is_profile(tree: Any) -> bool:
     return "segment_m" in tree.attrs
 
 
+def is_terrain(tree: Any) -> bool:
+    return tree.attrs.get("family") == "terrain"
+
+
 def with_heights(maps: xr.Dataset, scan: Scan) -> xr.Dataset:
     """All are doubles, since float32 steps by a metre at an orbit's distances."""
     assert scan.profile

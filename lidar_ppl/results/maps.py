@@ -7,11 +7,20 @@ import xarray as xr
 from jaxtyping import Float
 
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.results.photon_classes import flag_attributes
 from lidar_ppl.results.systematic import in_metres
 
 PIXEL = ("row", "col")
 COARSE = "coarse_maps"  # the group with the maps of the scan's own pixels, where `maps` are upsampled
 _MOST_SHOWN = 1024  # pixels along a side
+COVERS = "bare", "vegetated", "water", "unseen"  # the codes of the map `cover`
+
+
+def _with_interval(name: str, meaning: str, unit: str) -> dict[str, tuple[str, ...]]:
+    ends = {"": "", "_low": "5% point of the ", "_high": "95% point of the "}
+    return {name.format(end): (words + meaning, unit) for end, words in ends.items()}
+
+
 # The long name, the unit, and any axis after the pixel's.
 MAPS: dict[str, tuple[str, ...]] = {
     "presence": ("probability of a surface", "1"),
@@ -96,6 +105,25 @@ MAPS: dict[str, tuple[str, ...]] = {
     "return_height_m": ("height of each return", "m", "layer"),
     "return_height_low_m": ("5% point of each return's height", "m", "layer"),
     "return_height_high_m": ("95% point of each return's height", "m", "layer"),
+    "cover": ("likeliest cover of the segment", "1"),
+    "cover_probability": ("probability of that cover", "1"),
+    "ground_probability": ("probability that the ground or the bed is seen", "1"),
+    **_with_interval("ground_height{}_m", "height of the ground, or of the bed under water", "m"),
+    **_with_interval("water_height{}_m", "height of the water's level", "m"),
+    **_with_interval("water_depth{}_m", "depth of the water", "m"),
+    **_with_interval("canopy_height{}_m", "height of the canopy above the ground", "m"),
+    **_with_interval("canopy_cover{}", "share of the land's photons that the canopy returns", "1"),
+    **_with_interval("attenuation{}_per_m", "one-way attenuation of light in the water", "1/m"),
+    "geoid_m": ("height of the geoid above the ellipsoid", "m"),
+    "ground_above_geoid_m": ("height of the ground or the bed above the geoid", "m"),
+    "water_above_geoid_m": ("height of the water's level above the geoid", "m"),
+    "ground_latitude": ("latitude of the ground or the bed, after refraction", "degrees_north"),
+    "ground_longitude": ("longitude of the ground or the bed, after refraction", "degrees_east"),
+    "part_signal": ("signal of each part of the fitted histogram", "photons", "part"),
+    "part_bin": ("depth of each part of the fitted histogram", "bin", "part"),
+    "part_width_bin": ("standard deviation by which each part is wider than the response", "bin", "part"),
+    "part_tail_share": ("share of each part's signal that is in its tail", "1", "part"),
+    "part_tail_length_bin": ("mean delay of each part's tail", "bin", "part"),
     "band_signal": ("signal in each band", "photons", "band"),
     "band_background": ("background in each band", "photons", "band"),
     "abundance": ("abundance of each material", "1", "material"),
@@ -138,6 +166,8 @@ def to_dataset(
     )
     for name in {"depth_confidence", "return_confidence", "return_probability"} & ours:
         maps[name].attrs["radius_bin"] = scan.require_response().fwhm * scan.stride
+    if "cover" in ours:
+        maps["cover"].attrs |= flag_attributes({name: code for code, name in enumerate(COVERS)})
     return maps
 
 

@@ -13,6 +13,8 @@ from scipy import ndimage
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.measurement.track import Profile
 from lidar_ppl.results.heights import surfaces
+from lidar_ppl.results.photon_classes import CLASSES, VARIABLES, flag_attributes
+from lidar_ppl.results.posterior import Group
 
 _TAILS = np.array(
     [-4.0, -1.0, 1.0, 4.0, 12.0]
@@ -22,10 +24,40 @@ _STEPS = 12
 _STRETCH, _OVERLAP = 1024, 32  # segments that are worked on at once, and on each side of them
 
 
-def photon_group(maps: xr.Dataset, scan: Scan) -> xr.Dataset:
-    """In the order of the photons' file. What is left of a photon's probability is the background's."""
+def photon_group(maps: xr.Dataset, scan: Scan, classified: Group | None) -> xr.Dataset:
+    """Return the photons in the order of their file: as the model has `classified` them, or else with their shares."""
     assert scan.profile
-    profile, track, found = scan.profile, scan.profile.track, surfaces(maps)
+    track = scan.profile.track
+    lists = {
+        "along_track_m": (track.along, "along-track distance", "m"),
+        "height_m": (track.height, "height", "m"),
+        "latitude": (track.latitude, "latitude", "degrees_north"),
+        "longitude": (track.longitude, "longitude", "degrees_east"),
+        "segment": (scan.profile.column, "column of the maps", "1"),
+    }
+    if classified:
+        lists |= {name: (x, *VARIABLES[name]) for name, (_, x) in classified.items()}
+    else:
+        chance = _probabilities(maps, scan)
+        lists["probability"] = chance, "probability that the photon came from each surface", "1"
+    group = xr.Dataset(
+        {
+            name: (("photon", "layer")[: x.ndim], x, {"long_name": meaning, "units": unit})
+            for name, (x, meaning, unit) in lists.items()
+            if x is not None
+        },
+        {"photon": track.index},
+    )
+    if classified:
+        group["classification"].attrs |= flag_attributes(CLASSES)
+        return group
+    return group.assign_coords(layer=np.arange(chance.shape[1]))
+
+
+def _probabilities(maps: xr.Dataset, scan: Scan) -> Float[np.ndarray, "photon layer"]:
+    """What is left of a photon's probability is the background's."""
+    assert scan.profile
+    profile, found = scan.profile, surfaces(maps)
     chance = np.zeros((profile.column.size, found["height_m"].shape[1]), np.float32)
     order = np.argsort(profile.column, kind="stable")
     columns = profile.column[order]
@@ -35,22 +67,7 @@ def photon_group(maps: xr.Dataset, scan: Scan) -> xr.Dataset:
         shares = _shares({name: x[span] for name, x in found.items()}, profile, own, span, scan)
         core = (profile.column[own] >= first) & (profile.column[own] < first + _STRETCH)
         chance[own[core]] = shares[core]
-    lists = {
-        "along_track_m": (track.along, "along-track distance", "m"),
-        "height_m": (track.height, "height", "m"),
-        "latitude": (track.latitude, "latitude", "degrees_north"),
-        "longitude": (track.longitude, "longitude", "degrees_east"),
-        "segment": (profile.column, "column of the maps", "1"),
-        "probability": (chance, "probability that the photon came from each surface", "1"),
-    }
-    return xr.Dataset(
-        {
-            name: (("photon", "layer")[: x.ndim], x, {"long_name": meaning, "units": unit})
-            for name, (x, meaning, unit) in lists.items()
-            if x is not None
-        },
-        {"photon": track.index, "layer": np.arange(chance.shape[1])},
-    )
+    return chance
 
 
 def _shares(

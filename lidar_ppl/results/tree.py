@@ -12,6 +12,7 @@ import xarray as xr
 from lidar_ppl._util.findings import names_in
 from lidar_ppl.measurement.guide import factors
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.measurement.track import Profile
 from lidar_ppl.results.distances import with_distances
 from lidar_ppl.results.heights import with_heights
 from lidar_ppl.results.maps import COARSE, PIXEL, to_dataset
@@ -85,7 +86,7 @@ def build(
         **({"pixel_grid": grid.to_json()} if grid else {}),
         **({"period_bin": scan.period} if scan.period else {}),
         **({"learned_pulses": scan.learned_pulses} if scan.learned_pulses else {}),
-        **({"segment_m": scan.profile.segment} if scan.profile else {}),
+        **(_of_profile(scan.profile) if scan.profile else {}),
         "notes": json.dumps([*scan.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
         **warning_attributes([*scan.warnings, *posterior.warnings, *extrapolation_warnings(ranged, scan)]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
@@ -111,12 +112,16 @@ def build(
         "/": xr.Dataset(attrs=attributes),
         "maps": _labelled(maps, names),
         **{name: _labelled(group, names) for name, group in coarse.items()},
-        **({"photons": photon_group(maps, scan)} if scan.profile else {}),
+        **({"photons": photon_group(maps, scan, posterior.groups.get("photons"))} if scan.profile else {}),
         "example": _labelled(example, names),
-        **{name: _labelled(xr.Dataset(group), names) for name, group in posterior.groups.items()},
+        **{x: _labelled(xr.Dataset(group), names) for x, group in posterior.groups.items() if x != "photons"},
         "constant_data": _labelled(xr.Dataset(constants, {"lag": lag}), names),
     }
     return with_distances(xr.DataTree.from_dict(groups))
+
+
+def _of_profile(profile: Profile) -> dict[str, Any]:
+    return {"segment_m": profile.segment, "height_datum": profile.datum, "beam": profile.beam}
 
 
 def warning_attributes(warnings: list[str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Shaped
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.geometry import Geometry
-from lidar_ppl.results.heights import surfaces
+from lidar_ppl.results.heights import is_terrain, surfaces
 from lidar_ppl.results.maps import PIXEL
 
 Table = dict[str, Shaped[np.ndarray, "line"]]
@@ -37,10 +37,6 @@ _OF_PHOTONS = (
     "corrected_longitude",
 )
 _PHOTONS_AT_ONCE = 2**18
-
-
-def is_terrain(tree: xr.DataTree) -> bool:
-    return tree.attrs.get("family") == "terrain"
 
 
 def refuse_geometry(geometry: Geometry) -> None:

@@ -17,11 +17,10 @@ from lidar_ppl.io.export.geopackage import missing_package, write_geopackage
 from lidar_ppl.io.export.georeference import is_located
 from lidar_ppl.io.export.inputs import files_named, permission_for
 from lidar_ppl.io.export.profile_csv import write_photons_csv, write_profile_csv
-from lidar_ppl.io.export.profile_tables import is_terrain
 from lidar_ppl.io.result_file import RESULT, open_result
 from lidar_ppl.measurement.geometry import Geometry
 from lidar_ppl.results.frames import frame_at, is_sequence
-from lidar_ppl.results.heights import is_profile
+from lidar_ppl.results.heights import is_profile, is_terrain
 from lidar_ppl.results.points import has_points
 
 PICTURE, ANIMATION, REPORT, RUN = "overview.png", "animation.gif", "report.html", "run.toml"

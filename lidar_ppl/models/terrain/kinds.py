@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import special
 
-COVERS = "bare", "vegetated", "water", "unseen"
+from lidar_ppl.results.maps import COVERS
+
 BARE, VEGETATED, WATER, UNSEEN = range(len(COVERS))
 USUAL_SEGMENT = 5.0  # The probabilities and the numbers of photons here are those of so long a segment.
 LAYERS = 12  # A canopy or a cloud is a sum of so many Gaussian layers.

@@ -52,6 +52,7 @@ class Terrain(Model):
     conditions: Conditions | None = None
 
     name: ClassVar = "terrain"
+    needs_profile: ClassVar = True
     takes_bands: ClassVar = False
     takes_pixel_responses: ClassVar = False
 

@@ -27,15 +27,16 @@ class StretchFit(NamedTuple):
     """
     Attributes:
         kinds, grounds: Joint draws. The ground is in bins.
-        sources: The probability that a photon in each of the bins that hold any came from each of `Rates`' sources.
+        occupied: The bins that hold photons, numbered through all the segments.
+        sources: The probability that a photon in each of those came from each of the sources in `Rates`.
     """
 
     learned: Learned
     statistics: Statistics
-    edges: Edges
     land_photons: Float[np.ndarray, "col kind"]
     kinds: Int[np.ndarray, "col draw"]
     grounds: Float[np.ndarray, "col draw"]
+    occupied: Int[np.ndarray, "entry"]
     sources: Float[np.ndarray, "entry source"]
 
 
@@ -64,14 +65,14 @@ def fit_stretch(
     learned, guess = learner.start(counts.astype(np.float32))
     photons, last, passes = cells.near_photons(counts, frame.step), None, _PASSES_IF_GIVEN if given else _PASSES
     for turn in range(passes):
-        learned = learned._replace(conditions=given) if given else learned
+        learned = learned._replace(conditions=given, level_sd=0 * given.level) if given else learned
         edges, known = cells.cell_edges(photons, frame.step, last), on_device(learned.conditions)
         own = stretch, known, *on_device((guess, edges))
         found, statistics = tuned_jit(_one_pass)(jax.random.fold_in(key, turn), tables, switches, size, *own)
         statistics = on_host(statistics)
         guess, seen = statistics.guess, statistics.cells
         last = edges, (seen / (seen.sum(2, keepdims=True) + 0.1)).sum(1)
-        if turn < passes - 1:
+        if turn < passes - 1 and not given:
             learned = learner.step(learned, statistics, edges)
 
     keys = jax.random.split(jax.random.fold_in(key, passes), (-(-max(draws, 1) // _SOURCE_DRAWS), _SOURCE_DRAWS))
@@ -79,7 +80,7 @@ def fit_stretch(
     sources = np.asarray(tuned_jit(_sources)(tables, stretch, known, found, drawn[0]))
     kind, ground = on_host([np.concatenate(x).T for x in zip(*drawn, strict=True)])
     land = on_host(found.own.land.mean)
-    return StretchFit(learned, statistics, edges, land, kind, ground, sources[entries.photons > 0])
+    return StretchFit(learned, statistics, land, kind, ground, np.flatnonzero(counts), sources[entries.photons > 0])
 
 
 def _one_pass(

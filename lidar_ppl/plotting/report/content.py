@@ -20,6 +20,7 @@ from lidar_ppl.results.distances import first_bin_distance, metres_per_bin, with
 from lidar_ppl.results.frames import evenly_spaced, frame_at, is_sequence
 from lidar_ppl.results.heights import is_profile, surfaces
 from lidar_ppl.results.maps import PIXEL
+from lidar_ppl.results.photon_classes import signal_probability
 from lidar_ppl.results.points import grid_of, has_points, strips
 from lidar_ppl.results.stored_geometry import stored_geometry
 
@@ -149,9 +150,9 @@ def _profile(tree: xr.DataTree, thinning: list[str]) -> dict[str, Any]:
         thinning += [f"one photon in {step} is shown"] * (step > 1)
         some = tree["photons"].to_dataset().isel(photon=slice(None, None, step))
         listed = {
-            "along": some["along_track_m"],
-            "height": some["height_m"],
-            "signal": some["probability"].sum("layer"),
+            "along": some["along_track_m"].values,
+            "height": some["height_m"].values,
+            "signal": signal_probability(some),
         }
-        profile["photons"] = {name: packed(x.values, name != "signal") for name, x in listed.items()}
+        profile["photons"] = {name: packed(x, name != "signal") for name, x in listed.items()}
     return profile | {"colours": [to_hex(x) for x in palette(["surface"] * found["height_m"].shape[1])]}
