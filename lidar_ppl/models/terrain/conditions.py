@@ -12,12 +12,17 @@ from lidar_ppl.models.terrain.kinds import USUAL_SEGMENT
 
 Columns = Float[Any, "col"]
 
-# ATLAS's afterpulses lie so many metres below a saturated return (Arndt and Fricker 2024), and have about these shares.
-AFTERPULSE_DEPTHS = np.array([0.55, 0.92, 1.5, 1.85, 2.4, 4.25])
-AFTERPULSE_SHARES = np.array([0.06, 0.03, 0.004, 0.002, 0.004, 0.003])
+# ATLAS's afterpulses lie so many metres below a saturated return, with these widths and about these shares of its
+# photons. Dead time and reflections make the sharp ones, and ions in the photomultiplier the broad ones.
+AFTERPULSE_DEPTHS = np.array([0.55, 0.92, 1.5, 2.35, 4.25, 12.0, 18.0, 24.0, 30.0, 36.0])
+AFTERPULSE_WIDTHS = np.where(AFTERPULSE_DEPTHS > 5, 3.0, 0.0)
+AFTERPULSE_SHARES = np.array([0.06, 0.03, 0.004, 0.004, 0.003, *[0.004] * 5])
+DEEP_TAIL = 3.0  # m: the mean depth of the light that ice scatters far below its surface
 SIGNAL_SHAPE, AFTERPULSE_SHAPE = 2.0, 1.0  # of the gamma priors on a segment's own photons
 STEP_DEGREES = 4  # of freedom, in the Student's t distribution of the ground's steps
 SHALLOWEST = 0.25  # m of apparent depth; a bed above this is one return with the surface
+PULSES = 7.0  # ICESat-2's, in a segment of the usual length
+BRIGHTEST_CANOPY = 2.0  # photons of a pulse, at most, in the mean of their prior; leaves are dark in green light
 _EVIDENCE = 0.2  # the expected log Bayes factor of the faintest return, in a segment of the usual length
 _FOOTPRINT = 2.75  # m: the standard deviation of ICESat-2's footprint, which is 11 m wide
 _UNDERGROWTH = 0.12  # m by which the ground under a canopy is rough
@@ -86,6 +91,7 @@ class Conditions(NamedTuple):
         background: Its photons in one bin.
         land_photons, surface_photons, afterpulse_photons: The means of their gamma priors.
         ground, surface, bed: The width and the tail of the returns of bare ground, of water, and of its bed.
+        ground_deep, bed_deep: The shares of those two that lie in a further, long tail.
         wooded_width: That of the ground under a canopy.
         level: The position that the water has, if there is any.
         wave_sd: The standard deviation of a segment's own surface about that level.
@@ -98,6 +104,7 @@ class Conditions(NamedTuple):
     background: Columns
     land_photons: Columns
     ground: Spread
+    ground_deep: Columns
     wooded_width: Columns
     level: Columns
     wave_sd: Columns
@@ -108,6 +115,7 @@ class Conditions(NamedTuple):
     column_density: Columns
     column_length: Columns
     bed: Spread
+    bed_deep: Columns
     faintest_bed: Columns
     drift: Columns
     step_scale: Columns
@@ -122,6 +130,7 @@ class Conditions(NamedTuple):
             0.1 * step * frame.lengths * one,
             photons,
             Spread(0.08 / step * one, 0.05 * one, 0.5 / step * one),
+            0.02 * one,
             wooded_width(frame.tilt, step),
             frame.bin(np.median(frame.height(frame.bins / 2 * one))),
             0.04 / step * one,
@@ -131,7 +140,8 @@ class Conditions(NamedTuple):
             1e-3 * photons[:, None] * np.ones(AFTERPULSE_DEPTHS.size),
             0.01 * step * photons,
             5 / step * one,
-            Spread(0.2 / step * one, 0.2 * one, 0.8 / step * one),
+            Spread(0.14 / step * one, 0.3 * one, 0.6 / step * one),
+            0.1 * one,
             0.4 * frame.lengths * one,
             0 * one,
             USUAL_STEP * frame.lengths**0.5 / step * one,

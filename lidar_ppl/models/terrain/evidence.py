@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import digamma, gammaln
+from jax.scipy.special import digamma, gammaln, ndtr
 from jaxtyping import Array, Float, Int
 
 from lidar_ppl._compute.xla import unfused
@@ -89,8 +89,8 @@ class Returns(NamedTuple):
 
 def water_shapes(tables: Tables, surface: Running, owner: Array, depth: Array) -> Float[Array, "... part"]:
     """Return the share of the surface's photons, and of each afterpulse's, in the bin at this depth."""
-    response = Running(jnp.asarray(tables.ladder.pulse.before)[:1], surface.origin)
-    echoes = response.at(0, depth[..., None] - usual.AFTERPULSE_DEPTHS / tables.step)  # type: ignore[arg-type]
+    shapes, lags = Running(tables.afterpulses, surface.origin), usual.AFTERPULSE_DEPTHS / tables.step
+    echoes = shapes.at(jnp.arange(lags.size), depth[..., None] - lags)
     return jnp.concatenate([surface.at(owner, depth)[..., None], echoes], -1)
 
 
@@ -102,8 +102,9 @@ def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Gues
     """Fit each segment's wave and numbers of photons, beside the bed that the last pass found."""
     dwell, size, zero = stretch.dwell, len(stretch.dwell), 0 * stretch.dwell
     rough = (jnp.hypot(known.ground.width, x / tables.step) for x in kinds.ROUGHNESS)
-    ground = [tables.running(known.ground._replace(width=x)) for x in rough]
-    wooded, bed, surface = map(tables.running, (Spread(known.wooded_width, zero, zero), known.bed, known.surface))
+    ground = [tables.running(known.ground._replace(width=x), known.ground_deep) for x in rough]
+    wooded, surface = map(tables.running, (Spread(known.wooded_width, zero, zero), known.surface))
+    bed = tables.running(known.bed, known.bed_deep)
 
     def beside_surface(owner: Array, bin: Array) -> Array:
         rate = (dwell * known.background)[owner] + column_at(known, dwell, owner, bin - known.level[owner])
@@ -186,5 +187,7 @@ def log_likelihood(
     length = known.column_length[:, None, None]
     water += (dwell * known.column_density)[:, None, None] * length * jnp.expm1(-end.clip(0) / length)
     water -= (dwell * known.faintest_bed)[:, None, None] * beds * seen_bed
-    water -= ((own.water.mean + own.water.divergence).sum(1) + own.wave_cost)[:, None, None]
+    lags = (stretch.stop - own.surface_bin)[:, None] - usual.AFTERPULSE_DEPTHS / tables.step
+    recorded = jnp.c_[jnp.ones(len(dwell)), ndtr(lags / (usual.AFTERPULSE_WIDTHS / tables.step + 1))]
+    water -= ((own.water.mean * recorded + own.water.divergence).sum(1) + own.wave_cost)[:, None, None]
     return jnp.concatenate([dry, jnp.zeros_like(seen_bed), water], -1).swapaxes(1, 2)

@@ -26,10 +26,14 @@ _ROUGHNESS_SWITCHES = np.array([[0.98, 0.016, 0.004], [0.4, 0.5, 0.1], [0.35, 0.
 # and hides what lies below it by the Beer–Lambert law. A form is the canopy's share of the photons, and that beta.
 HEIGHT_RATIO = 1.38
 _HEIGHTS = 1.8 * HEIGHT_RATIO ** np.arange(11)
-_DEEP_CROWNS, _HIGH_CROWNS = (1.2, 2.0), (6.0, 2.5)
+_CONES, _DEEP_CROWNS, _HIGH_CROWNS = (0.8, 3.5), (1.3, 2.0), (5.0, 2.5)
 _FORMS = (
-    *((share, _DEEP_CROWNS) for share in (0.25, 0.6, 0.87, 0.97)),
-    *((share, _HIGH_CROWNS) for share in (0.6, 0.92)),
+    (0.25, _DEEP_CROWNS),
+    (0.6, _CONES),
+    (0.6, _HIGH_CROWNS),
+    (0.8, _DEEP_CROWNS),
+    (0.95, _DEEP_CROWNS),
+    (0.95, _HIGH_CROWNS),
 )
 _HEIGHT_STEP, _FORM_CHANGE = 0.6, 0.08  # the mean step in rungs of height, and the probability of another form
 

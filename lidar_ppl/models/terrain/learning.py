@@ -20,7 +20,7 @@ from lidar_ppl.models.terrain.tables import CANDIDATES, Tables
 # Over so many metres each is pooled.
 _SIGNAL_REACH, _SLOPE_REACH, _BACKGROUND_REACH, _SHAPE_REACH, _WATER_REACH = 10.0, 15.0, 40.0, 80.0, 250.0
 _UNLIKELY = 0.05  # the weight that a segment keeps for a cover that it seems not to have
-_PULSES, _SATURATING = 7.0, 10.0  # ICESat-2's pulses in a usual segment, and the photons of one that saturate it
+_SATURATING = 10.0  # the photons of a pulse that saturate the detector half the time
 _SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
 _ROUGHEST = 0.45  # m; the ground is wider than this only on a slope
 _OPEN_ODDS = 0.15  # the log-odds of water in a usual segment that keeps the level of open water
@@ -84,6 +84,8 @@ class Learner:
             background=self._background(found.stray),
             land_photons=self._rate(found.guess.land_photons),
             ground=ground,
+            ground_deep=self._deep_share(found.deep[:, 0], bare + _UNLIKELY, 0.2),
+            bed_deep=self._deep_share(found.deep[:, 1], bed, 0.7),
             surface=surface,
             bed=shape,
         )
@@ -112,7 +114,7 @@ class Learner:
 
     def _saturated(self, photons: Columns) -> Columns:
         """Return the share of the pulses that saturate, from the file's flags or else from the surface's photons."""
-        load = photons / (self.frame.dwell.clip(1e-3) * self.frame.lengths * _PULSES * _SATURATING)
+        load = photons / (self.frame.dwell.clip(1e-3) * self.frame.lengths * usual.PULSES * _SATURATING)
         return np.fmax(load**2 / (1 + load**2), self.saturation)
 
     def _with_water(
@@ -124,7 +126,7 @@ class Learner:
         mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
 
         # The chain takes each segment's wave on its own, and a swell is rewarded here for being smooth.
-        like_sea = (mean < _BRIGHTEST_WAVES * _PULSES * frame.lengths) & ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
+        like_sea = (mean < _BRIGHTEST_WAVES * usual.PULSES * frame.lengths) & ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
         odds = np.nan_to_num(levels.swell + _OPEN_ODDS * frame.lengths) * like_sea
         # Two bodies of different levels have land between them.
         apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
@@ -133,7 +135,7 @@ class Learner:
         barred = apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
 
         tail = known.bed.tail_share * known.bed.tail_length
-        bed_width = np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail
+        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (1 - known.bed_deep)
         own = photons / frame.dwell.clip(1e-3)
         return known._replace(
             level=level.clip(-frame.bins, 2 * frame.bins),
@@ -185,10 +187,12 @@ class Learner:
         prior = usual.USUAL_STEP**2 * frame.lengths
         scale = np.sqrt(pooled_mean(squares, weight, _SHAPE_REACH, frame, prior, 1.5).clip(prior / 25))
         slope = drift / frame.segment
+        # The slope across the track is not seen, and is taken to be like that along it nearby.
+        across = np.sqrt(pooled_mean(slope**2, weight, _WATER_REACH, frame, 0.0).clip(0))
         return known._replace(
             drift=(rise - drift) / frame.step,
             step_scale=scale / frame.step,
-            wooded_width=usual.wooded_width(slope, frame.step),
+            wooded_width=usual.wooded_width(np.hypot(slope, across), frame.step),
         ), slope
 
     def _averaged(self, name: str, scores: np.ndarray) -> np.ndarray:
@@ -211,6 +215,10 @@ class Learner:
         offset = weights @ centres
         doubt = np.sqrt((weights @ centres**2 - offset**2).clip(0) + (offset / 2) ** 2)
         return Spread(np.sqrt(weights @ CANDIDATES.width**2) / frame.step, share, length / frame.step), doubt
+
+    def _deep_share(self, photons: Float[np.ndarray, "col 2"], chance: Columns, most: float) -> Columns:
+        deep, total = pooled(chance[:, None] * photons, _SHAPE_REACH, self.frame).clip(0).T
+        return ((deep + 0.2) / (total + 10)).clip(0, most)
 
     def _with_column(
         self, known: Conditions, found: Statistics, wet: Columns

@@ -9,10 +9,7 @@ from jaxtyping import Array, Float, Int
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models.terrain import kinds
-from lidar_ppl.models.terrain.conditions import AFTERPULSE_DEPTHS, Columns, Conditions, Frame
-
-# The ground or the bed comes first. The canopy's layers follow it, or else the surface, its afterpulses and the column.
-GROUND, SURFACE, COLUMN = 0, 1, 2 + AFTERPULSE_DEPTHS.size
+from lidar_ppl.models.terrain.conditions import AFTERPULSE_DEPTHS, AFTERPULSE_WIDTHS, DEEP_TAIL, Columns, Conditions, Frame
 
 
 class Unknowns(NamedTuple):
@@ -27,9 +24,9 @@ class Unknowns(NamedTuple):
 
 
 def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: bool = False) -> Scene:
-    """Return all but the water column, which a `Scene` cannot end at the bed.
+    """Return the ground and its deep tail, and then the canopy's layers or the water's surface and afterpulses.
 
-    `with_column` adds an exponential tail in its place, which has as many photons and their mean depth.
+    A `Scene` cannot end the water column at the bed. `with_column` adds an exponential tail in its place, which has as many photons and their mean depth.
     """
     xp: Any = np if isinstance(unknowns.kind, np.ndarray) else jnp
     own = kinds.Kinds(*(xp.asarray(x)[unknowns.kind] for x in kinds.all_kinds()))
@@ -40,7 +37,9 @@ def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: b
         xp.select([wet, wooded], [x, y], z)
         for x, y, z in zip(known.bed, (known.wooded_width, zero, zero), bare, strict=True)
     )
-    ground = [unknowns.signal * own.ground_share + own.bed * known.faintest_bed, unknowns.ground, *shape]
+    photons = unknowns.signal * own.ground_share + own.bed * known.faintest_bed
+    deep = photons * xp.select([wet, wooded], [known.bed_deep, zero], known.ground_deep)
+    ground = [[photons - deep, unknowns.ground, *shape], [deep, unknowns.ground, zero, zero + 1, zero + DEEP_TAIL / frame.step]]
     layers = [
         unknowns.signal[:, None] * own.layer_shares,
         unknowns.ground[:, None] - own.layer_heights / frame.step,
@@ -54,13 +53,13 @@ def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: b
     mean_depth = (length - depth * (1 - within) / within).clip(0)
     water = [[unknowns.surface_signal, surface, *known.surface]]
     water += [
-        [unknowns.afterpulses[:, index], surface + lag / frame.step, zero, zero, zero]
-        for index, lag in enumerate(AFTERPULSE_DEPTHS)
+        [unknowns.afterpulses[:, index], surface + lag / frame.step, zero + width / frame.step, zero, zero]
+        for index, (lag, width) in enumerate(zip(AFTERPULSE_DEPTHS, AFTERPULSE_WIDTHS, strict=True))
     ]
     water.append([with_column * known.column_density * length * within, surface, zero, zero + 1, mean_depth])
     water += [[zero] * 5] * (kinds.LAYERS - len(water))
     others = xp.where(wet[:, None], xp.moveaxis(xp.array(water), 0, -1), xp.array(layers))
-    signal, place, *spread = xp.concatenate([xp.array(ground)[..., None], others], -1)[:, None]
+    signal, place, *spread = xp.concatenate([xp.moveaxis(xp.array(ground), 0, -1), others], -1)[:, None]
     dwell = frame.dwell[None, :, None]
     background = dwell * frame.bins * known.background[:, None]
     return Scene((dwell * signal)[:, :, None], place, background, spread=Spread(*spread))

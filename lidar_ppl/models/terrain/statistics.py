@@ -18,7 +18,7 @@ from lidar_ppl.models.terrain.conditions import Columns, Conditions
 from lidar_ppl.models.terrain.evidence import Guess, Returns, Stretch, column_at, water_shapes
 from lidar_ppl.models.terrain.posterior import Inferred, ground_in
 from lidar_ppl.models.terrain.returns import column_shape
-from lidar_ppl.models.terrain.tables import Tables, centre
+from lidar_ppl.models.terrain.tables import Running, Tables, centre
 
 Scores = Float[Any, "col factor candidate"]  # log-likelihoods of each shape, with its photons times each factor
 
@@ -50,6 +50,7 @@ class Statistics(NamedTuple):
         cells: That of each cell of the ground, where that is seen: on land, and as a bed.
         kind, ground: A joint draw. The ground is in bins.
         stray: The photons of the background.
+        deep: The photons in the deep tail, and all the photons, of bare ground and of a bed.
         water: The photons of the water's surface, and then of each afterpulse, at the segment's own dwell.
     """
 
@@ -59,6 +60,7 @@ class Statistics(NamedTuple):
     ground: Columns
     guess: Guess
     stray: Columns
+    deep: Float[Any, "col 2 2"]
     surface_bin: Columns
     surface_variance: Columns
     water: Float[Any, "col part"]
@@ -114,10 +116,11 @@ def statistics_of(
     bare, land, water, bed = map(given, (slice(0, 1), kinds.DRY, kinds.WET, beds), levels)
     has_bed, brightness = water[0] > kinds.WET.start, jnp.asarray(kinds.all_kinds().bed)
     bed_photons = brightness[bed[0]] * known.faintest_bed * dwell
+    deep_photons = jnp.stack([own.land.mean[:, 0] * known.ground_deep, bed_photons * known.bed_deep], -1)
     shaped = (
-        (bare[1], own.ground[0], own.land.mean[:, 0]),
+        (bare[1], tables.running(known.ground), own.land.mean[:, 0] - deep_photons[:, 0]),
         (own.surface_bin, own.surface, own.water.mean[:, 0]),
-        (bed[1], own.bed, bed_photons),
+        (bed[1], tables.running(known.bed), bed_photons - deep_photons[:, 1]),
     )
     centres = [place + centre(jnp.diff(shape.table), shape.origin) for place, shape, _ in shaped]
     top = own.surface_bin + _BELOW_SURFACE / tables.step
@@ -126,21 +129,27 @@ def statistics_of(
     densities = dwell[:, None] * COLUMN_DENSITIES * tables.step * tables.lengths
 
     def terms(owner: Array, bin: Array) -> tuple[Array, ...]:
-        of_joint, of_land, of_water, of_bed = unfused(
-            [rates_at(tables, dwell, known, own, x, owner, bin) for x in (joint, land, water, bed)]
-        )
-        rests = of_joint.background + 1e-20, of_water.total - of_water.surface, of_bed.total - of_bed.ground
+        states = jax.tree.map(lambda *x: jnp.stack(x), joint, bare, land, water, bed)
+        rates = unfused(jax.vmap(lambda x: rates_at(tables, dwell, known, own, x, owner, bin))(states))
+        of_joint, of_bare, of_land, of_water, of_bed = (Rates(*x) for x in zip(*rates, strict=True))
+        lags = bin[..., None] - jnp.stack([bare[1], bed[1]], -1)[owner]
+        deep = deep_photons[owner] * Running(tables.deep_tail, own.bed.origin).at(0 * lags.astype(int), lags)
+        parts = jnp.stack([deep, jnp.stack([of_bare.ground, of_bed.ground], -1)], -1)
+        parts /= jnp.stack([of_bare.total, of_bed.total], -1)[..., None]
+        least = of_joint.background + 1e-20
+        rests = least + deep[..., 0], of_water.total - of_water.surface, of_bed.total - of_bed.ground + deep[..., 1]
         scores = (
-            _shape_terms(tables, bin - middle[owner], photons[owner] / rest.clip(rests[0]))
+            _shape_terms(tables, bin - middle[owner], photons[owner] / rest.clip(least))
             for (_, _, photons), middle, rest in zip(shaped, centres, rests, strict=True)
         )
         inside = (bin > top[owner]) & (bin < bottom[owner])
         shape = column_shape((bin - own.surface_bin[owner])[..., None], lengths)
-        shape *= (inside / (of_water.total - of_water.column).clip(rests[0]))[..., None]
+        shape *= (inside / (of_water.total - of_water.column).clip(least))[..., None]
         column = jnp.log(1 + unfused(shape)[..., None] * densities[owner][:, :, None])
-        return of_joint.background / of_joint.total, 1 - of_land.background / of_land.total, column, *scores
+        stray, of_land = (x.background / x.total for x in (of_joint, of_land))
+        return stray, parts, 1 - of_land, column, *scores
 
-    stray, land_photons, column, *scores = stretch.entries.total(terms, size)
+    stray, deep, land_photons, column, *scores = stretch.entries.total(terms, size)
     scores = [x - photons[:, None, None] * _FACTORS[:, None] for x, (*_, photons) in zip(scores, shaped, strict=True)]
     above, below = (jnp.exp(-(x - own.surface_bin)[:, None] / lengths) for x in (top, bottom))
     column -= (lengths * (above - below))[..., None] * densities[:, None]
@@ -148,7 +157,7 @@ def statistics_of(
     cells = jnp.stack([posterior[:, x].sum(1) for x in (slice(0, kinds.WOODED.stop), beds)], 1)
     guess = Guess(land_photons, brightness[water[0]] * known.faintest_bed, water[1])
     return Statistics(
-        posterior.sum(2), cells, *joint, guess, stray, own.surface_bin, own.surface_variance, own.water.mean,
+        posterior.sum(2), cells, *joint, guess, stray, deep, own.surface_bin, own.surface_variance, own.water.mean,
         *scores, column,
     )  # fmt: skip
 

@@ -12,7 +12,7 @@ from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.spread import Ladder, Spread
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.terrain import kinds
-from lidar_ppl.models.terrain.conditions import Conditions, faintest
+from lidar_ppl.models.terrain.conditions import AFTERPULSE_WIDTHS, BRIGHTEST_CANOPY, DEEP_TAIL, PULSES, Conditions, faintest
 
 _REACH, _LAYERS_REACH = 30.0, 75.0  # m from a return and from the ground, within which they are tabulated
 # The shapes among which that of a return is learned: its width in metres, its tail's share, and that one's length.
@@ -47,6 +47,7 @@ class Tables(NamedTuple):
         widths: Each dry kind's equivalent width in bins: the reciprocal of the sum of its squared shares.
         candidates: The shapes of `CANDIDATES`, each with its centre on the middle row.
         centres: How many bins each of these centres lies below its surface.
+        afterpulses, deep_tail: Their shapes, as in `Running`.
         step, lengths: As in `Frame`.
     """
 
@@ -55,6 +56,8 @@ class Tables(NamedTuple):
     widths: Float[Any, "kind"]
     candidates: Float[Any, "lag candidate"]
     centres: Float[Any, "candidate"]
+    afterpulses: Float[Any, "afterpulse lag"]
+    deep_tail: Float[Any, "1 lag"]
     step: Any
     lengths: Any
 
@@ -73,16 +76,23 @@ class Tables(NamedTuple):
         ground = table.ground_share[kinds.DRY] * np.diff(shapes.before(np.zeros(1, int), lags))[:, None]
         equivalent = 1 / np.square(np.diff(layers, axis=0) + ground).sum(0)
 
+        fixed = []
+        for spread in ((AFTERPULSE_WIDTHS / step, 0, 0), (np.zeros(1), 1, DEEP_TAIL / step)):
+            shapes = ladder.shapes(Spread(*np.broadcast_arrays(*spread)))
+            fixed.append(shapes.running[shapes.kind])
+
         shapes = ladder.shapes(Spread(CANDIDATES.width / step, CANDIDATES.tail_share, CANDIDATES.tail_length / step))
         each, lags = np.arange(CANDIDATES.width.size), np.arange(-reach, reach + 1)[:, None]
         centres = centre(shapes.at(each, lags).T, reach)
-        arrays = layers[:, kinds.LAYERED], equivalent, shapes.at(each, lags + centres), centres
+        arrays = layers[:, kinds.LAYERED], equivalent, shapes.at(each, lags + centres), centres, *fixed
         return cls(ladder, *map(np.float32, (*arrays, step, scan.profile.segment / kinds.USUAL_SEGMENT)))
 
-    def running(self, spread: Spread) -> Running:
-        """Return the shapes of returns with these widths and tails."""
+    def running(self, spread: Spread, deep: Any = None) -> Running:
+        """Return the shapes of returns with these widths and tails, and with these shares in the `deep` tail."""
         rows, weights = self.ladder.mixture(Spread(*map(jnp.asarray, spread)))
         table = (weights[..., None] * jnp.asarray(self.ladder.pulse.before)[rows]).sum(1)
+        if deep is not None:
+            table += deep[:, None] * (self.deep_tail - table)
         return Running(table, self.ladder.pulse.peak)
 
     def layers_before(self, lag: Array) -> Float[Array, "... kind"]:
@@ -93,7 +103,10 @@ class Tables(NamedTuple):
     def land_means(self, known: Conditions) -> Float[Array, "col kind"]:
         """Return the prior mean of each dry kind's photons, which is no less than can be told from none."""
         least = faintest(known.background[:, None], self.widths, self.lengths)
-        return jnp.maximum(known.land_photons[:, None], least)
+        table = kinds.all_kinds()
+        leaves = np.where(table.cover == kinds.VEGETATED, 1 - table.ground_share, 1e-9)[kinds.DRY]
+        most = BRIGHTEST_CANOPY * PULSES * self.lengths / leaves
+        return jnp.maximum(jnp.minimum(known.land_photons[:, None], most), least)
 
 
 def centre(shapes: Float[Any, "shape lag"], origin: int) -> Float[Any, "shape"]:
