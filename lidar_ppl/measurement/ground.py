@@ -83,17 +83,23 @@ def follow(
         starts: The first segment of each part.
     """
     edges = np.r_[starts, middles.size]
-    lines, usual = [], float(np.median(height)) if height.size else 0.0
-    for (first, stop), photons in zip(pairwise(edges), pairwise(np.searchsorted(column, edges)), strict=True):
+    ends: Int[np.ndarray, "edge"] = column.searchsorted(edges)
+    lines, usual = [], _middle(height) if height.size else 0.0
+    for (first, stop), photons in zip(pairwise(edges), pairwise(ends), strict=True):
         own = slice(*photons)
         line = _follow_part(along[own], height[own], column[own] - first, middles[first:stop], segment)
         if line is None:
             # A line through each lone photon would line them all up in the window, as if they were a surface.
-            level = np.median(height[own]) if height[own].size >= _FEWEST else usual
+            level = _middle(height[own]) if height[own].size >= _FEWEST else usual
             line = Line(np.full(stop - first, level), np.zeros(stop - first))
         lines.append(line)
         usual = line.height[-1]
     return Line(*map(np.concatenate, zip(*lines, strict=True)))
+
+
+def _middle(height: Photons) -> float:
+    """Return the median photon's height. The mean of two could lie between two telemetry bands."""
+    return float(np.quantile(height, 0.5, method="lower"))
 
 
 def _follow_part(

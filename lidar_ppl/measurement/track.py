@@ -130,7 +130,7 @@ class Profile(Struct):
             return np.ones(np.shape(heights), bool)
         low, high = self.recorded[:, :, :1], self.recorded[:, :, 1:]
         heights = np.asarray(heights)[:, None]
-        return ((heights >= low) & (heights <= high)).any(1)
+        return np.asarray(((heights >= low) & (heights <= high)).any(1))
 
     def with_track_values(self) -> Self:
         """Return the profile with the datum and the beam of its track, and its photons' values on the segments."""

@@ -130,8 +130,18 @@ def test_a_subset_that_miscounts_one_photon(end, change):
     count[end] += change
     scan = read({"gt1l/geolocation/segment_ph_cnt": count, "gt1l/geolocation/ph_index_beg": None})
     np.testing.assert_allclose(scan.profile.track.along - EQUATOR, TRACK["along_track"], atol=1e-5)
+
+
+def test_the_flags_are_used_where_the_segments_give_no_distances():
+    flags, count = 1 * (np.arange(SEGMENTS) == 12), np.bincount((TRACK["along_track"] // 20).astype(int))
+    sound = np.flatnonzero(TRACK["along_track"] // 20 != 12)
+    scan = read({"gt1l/geolocation/podppd_flag": flags, "gt1l/heights/dist_ph_along": None})
+    np.testing.assert_array_equal(scan.profile.track.index, sound)
     with pytest.raises(lp.InputError, match="fetch the granule again"):
         read({"gt1l/geolocation/segment_ph_cnt": count + 1})
+    times = {"geolocation": np.arange(SEGMENTS) + 0.5, "heights": TRACK["along_track"] / 20}
+    scan = read({f"gt1l/{group}/delta_time": x for group, x in times.items()})
+    np.testing.assert_array_equal(scan.profile.track.index, sound)
 
 
 def test_a_subset_with_no_geolocation():

@@ -13,7 +13,7 @@ from lidar_ppl.io.tracks import flags
 from lidar_ppl.io.tracks.beams import BEAMS, choose_beam
 from lidar_ppl.io.tracks.distances import line_on_ellipsoid
 from lidar_ppl.io.tracks.echo_path import measured_pulse
-from lidar_ppl.io.tracks.geolocation import Geolocation
+from lidar_ppl.io.tracks.geolocation import Geolocation, values_of_photons
 from lidar_ppl.measurement.track import Track
 
 _SLACK = 100.0  # m by which a photon may lie outside its geolocation segment
@@ -79,8 +79,6 @@ def _stretch(path: Path, segments: Geolocation, choice: Choice) -> Track:
     listed, held = int(segments.photons.sum()), len(beam["heights/h_ph"])
     if listed != held:
         mismatch = f"the geolocation segments of {beam.name[1:]} list {listed:,} photons, but it has {held:,}"
-        if abs(listed - held) > 1 or not listed:
-            raise InputError(f"in {path}, {mismatch}; fetch the granule again, whole")
         segments = segments.recounted(held - listed)
         notes.append(f"{mismatch}, as in some subsets; the count at one end of the track was mended")
     own = _wanted_segments(path, segments, choice)
@@ -115,20 +113,29 @@ def _wanted_segments(path: Path, segments: Geolocation, choice: Choice) -> slice
 
 
 def _without_segments(path: Path, beam: Any) -> Track:
-    """Read a subset that has only the photons' own variables."""
+    """Read a subset whose geolocation segments do not give the photons' distances."""
     if "heights/lat_ph" not in beam or "heights/lon_ph" not in beam:
         raise InputError(
             f"{path} gives no position of the photons of {beam.name[1:]}; fetch the granule with lat_ph and lon_ph, "
-            "or with dist_ph_along, segment_dist_x and segment_ph_cnt"
+            "or with dist_ph_along, segment_dist_x and a segment_ph_cnt that adds up to its photons"
         )
     part = slice(0, len(beam["heights/h_ph"]))
     _check_size(path, beam, part, "fetch a smaller region, or the granule with its group geolocation")
     track = _photons(
         beam, part, line_on_ellipsoid(beam["heights/lat_ph"][()], beam["heights/lon_ph"][()]).along
     )
-    return flags.applied(track, _photon_flags(beam, part, track)).noting(
-        "the granule lacks dist_ph_along, segment_dist_x or segment_ph_cnt, so distances are computed from latitude "
-        "and longitude, and the flags and corrections of its segments are not used"
+    given = _photon_flags(beam, part, track)
+    for name in _OF_SEGMENTS:
+        if (values := values_of_photons(beam, name)) is not None:
+            given[name.partition("/")[2]] = values[track.index]
+        elif name in beam:
+            raise InputError(
+                f"the photons of {beam.name[1:]} in {path} cannot be matched to its {name}, since segment_ph_cnt is "
+                "missing or does not add up; fetch the granule again, whole or with delta_time"
+            )
+    return flags.applied(track, given).noting(
+        "distances computed from latitude and longitude, since dist_ph_along, segment_dist_x or segment_ph_cnt is "
+        "missing or does not match the photons"
     )
 
 

@@ -98,6 +98,8 @@ def choose_beam(
         f"{x} ({word}{size:,} photons)" for x, word, size in zip(names, strengths, photons, strict=True)
     ]
     allowed = [at for at, own in enumerate(labels) if _asked(wanted) <= _spellings(own)]
+    # A beam's own name comes first, since another column may give its number to another beam.
+    allowed = [at for at in allowed if _asked(names[at]) == _asked(wanted)] or allowed
     if not allowed:
         raise InputError(f"{path} has no beam {wanted!r}; choose from: {some_of(described)}")
     chosen, kind = max(allowed, key=photons.__getitem__), "beam" if main == "gt" else main

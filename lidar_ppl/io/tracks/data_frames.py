@@ -1,6 +1,7 @@
 """Photons along a track in a data frame or a Dataset, as SlideRule and icepyx return them, or in a Parquet file."""
 
 from functools import partial
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -28,9 +29,7 @@ def read_geoparquet(path: Path, choice: Choice) -> Track:
     import pandas as pd
 
     optional("pyarrow")
-    from pyarrow import parquet
-
-    has_geometry = b"geo" in (parquet.read_schema(path).metadata or {})
+    has_geometry = b"geo" in (import_module("pyarrow.parquet").read_schema(path).metadata or {})
     return track_in_frame(path, (optional("geopandas") if has_geometry else pd).read_parquet(path), choice)
 
 

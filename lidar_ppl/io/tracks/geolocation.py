@@ -26,11 +26,13 @@ class Geolocation(NamedTuple):
 
     @classmethod
     def of(cls, beam: Any) -> Self | None:
-        """Return None if a subset lacks what gives the photons their distances."""
+        """Return None if a subset lacks what gives the photons their distances, or miscounts by more than one."""
         if not all(name in beam for name in _NEEDED):
             return None
         start, count = (beam[name][()] for name in _NEEDED[:2])
-        return cls(beam, start.astype(float), count.astype(np.int64).clip(0))
+        count = count.astype(np.int64).clip(0)
+        usable = count.any() and abs(count.sum() - len(beam["heights/h_ph"])) <= 1
+        return cls(beam, start.astype(float), count) if usable else None
 
     def recounted(self, change: int) -> Self:
         """Add `change` photons to the first segment or to the last, whichever leaves the photons in better order."""
@@ -79,6 +81,22 @@ class Geolocation(NamedTuple):
             return bands[(np.searchsorted(times, wanted, "right") - 1).clip(0)]
         constant = np.array_equal(bands[1:], bands[:-1], equal_nan=True)
         return np.repeat(bands[:1], self.start.size, 0) if constant else None
+
+
+def values_of_photons(beam: Any, name: str) -> Float[np.ndarray, "photon"] | None:
+    """Return a variable of the segments for each photon, where `Geolocation` cannot be used.
+
+    The segments' counts place the photons, or else their times. It is None if neither does.
+    """
+    if (values := _numbers(beam, name)) is None or not values.size:
+        return None
+    photons, count = len(beam["heights/h_ph"]), _numbers(beam, "geolocation/segment_ph_cnt")
+    if count is not None and count.size == values.size and abs(count.sum() - photons) <= 1:
+        return values[np.searchsorted(np.cumsum(count)[:-1], np.arange(photons), "right")]
+    times, own = _numbers(beam, f"{name.partition('/')[0]}/delta_time"), _numbers(beam, "heights/delta_time")
+    if times is None or own is None or (times.size, own.size) != (values.size, photons):
+        return None
+    return values[np.searchsorted((times[1:] + times[:-1]) / 2, own)]
 
 
 def _numbers(beam: Any, name: str) -> Float[np.ndarray, "n"] | None:
