@@ -83,7 +83,7 @@ def follow(
         starts: The first segment of each part.
     """
     edges = np.r_[starts, middles.size]
-    ends: Int[np.ndarray, "edge"] = column.searchsorted(edges)
+    ends = np.asarray(np.searchsorted(column, edges))
     lines, usual = [], _middle(height) if height.size else 0.0
     for (first, stop), photons in zip(pairwise(edges), pairwise(ends), strict=True):
         own = slice(*photons)

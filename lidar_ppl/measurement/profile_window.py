@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy import ndimage, special
+from scipy import special
 
 Photons = Float[np.ndarray, "photon"]
 Columns = Float[np.ndarray, "col"]
@@ -22,15 +22,22 @@ _CHANCE = 1e-6  # that the background alone crowds a cell so
 _SIDE = 10  # cells on each side that a thin layer must outshine
 _CLEANED = 60.0  # m; photons that all lie within so much height have been chosen by someone, and are all kept
 _FULLY_RECORDED = 80  # percent of the segments, which have recorded as far as the window reaches
+_NEARLY_ALL = 99  # percent of the segments, which have recorded the common part of the window
 _CLEAR = 3.0  # m from the ground, beyond which a photon shows that the recording went on
 _EDGE_PHOTONS = 20  # outer photons in each block of segments whose outermost heights are taken
 
 
 class HeightWindow(NamedTuple):
-    """The ends are in metres above the line. `narrowed` says whether the recording set one of them."""
+    """The ends are in metres above the line.
+
+    Attributes:
+        common: The part of the window that nearly all segments recorded, or that a surface needs.
+        narrowed: Whether the recording set one of the ends.
+    """
 
     low: float
     high: float
+    common: Span
     narrowed: bool
     warnings: tuple[str, ...]
 
@@ -57,10 +64,15 @@ def choose_window(
     far = [found for own in stretches if (found := _far_surfaces(own)).size]
     low, high = wanted = asked or (min(*needed, -_USUAL_REACH), max(*needed, _USUAL_REACH))
     lows, highs = _reach(np.zeros((0, 1, 2)) if recorded is None else recorded)
+    common = -np.inf, np.inf
     if lows.size:
         needed += [x for found in far for x in (found[0] - _MARGIN, found[-1] + _MARGIN)]
         low = max(low, lows.min(), min(*needed, np.percentile(lows, _FULLY_RECORDED)))
         high = min(high, highs.max(), max(*needed, np.percentile(highs, 100 - _FULLY_RECORDED)))
+        common = (
+            min(*needed, np.percentile(lows, _NEARLY_ALL)),
+            max(*needed, np.percentile(highs, 100 - _NEARLY_ALL)),
+        )
     elif not asked:
         low, high = (
             max(low, min(*needed, above.min(initial=0))),
@@ -72,7 +84,8 @@ def choose_window(
         "the window follows the ground, and to keep both, widen it with --heights A:B"
     )
     narrowed = bool(lows.size) and (low, high) != wanted
-    return HeightWindow(float(low), float(high), narrowed, (warning,) if far and not asked else ())
+    common = max(low, common[0]), min(high, common[1])
+    return HeightWindow(float(low), float(high), common, narrowed, (warning,) if far and not asked else ())
 
 
 def is_barely_recorded(recorded: Recorded, window: HeightWindow) -> Bool[np.ndarray, "col"]:
@@ -104,7 +117,7 @@ def envelope(
         fixed, following = (_highest_nearby(sign * x, block[column])[block] for x in (height, above))
         reach = np.minimum(fixed - sign * line, following)
         # The outermost of n evenly spread photons falls short of the edge by 1/n of their span, on average.
-        found = sign * line + reach + reach.clip(0) / 2 / (3 * _EDGE_PHOTONS)
+        found = sign * line + reach + reach.clip(0) / 2 / (2 * _EDGE_PHOTONS)
         np.maximum.at(found, column, sign * height)
         return sign * found
 
@@ -113,10 +126,11 @@ def envelope(
 
 
 def _highest_nearby(values: Photons, block: Int[np.ndarray, "photon"]) -> Float[np.ndarray, "block"]:
-    """Return the highest value in each block and its two neighbours."""
+    """Return the highest value in each block and one neighbour. The lower neighbour is taken, so a step stays sharp."""
     own = np.full(block[-1] + 1, -np.inf)
     np.maximum.at(own, block, values)
-    return ndimage.maximum_filter1d(own, 3, mode="mirror")
+    padded = np.pad(own, 1, mode="reflect")
+    return np.maximum(own, np.minimum(padded[:-2], padded[2:]))
 
 
 def _stretches(along: Photons, above: Photons) -> list[Photons]:

@@ -107,6 +107,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
         f"the window follows the ground, from {low:+.1f} to {high:+.1f} m about it, and holds {inside.sum():,} of "
         f"the {inside.size:,} photons" + (" (--heights A:B changes that)" if heights is None else ""),
     ]
+    common = round((high - window.common[1]) / step), int(np.ceil((high - window.common[0]) / step))
     place = np.empty_like(order)
     place[order] = np.arange(order.size)
     profile = Profile(
@@ -115,7 +116,7 @@ def cut(track: Track, segment: str | float | None, bin_width: float, heights: An
     return scan.replace(
         bin_width=bin_width,
         dwell=dwell[None],
-        profile=profile.with_track_values().replace(recorded=recorded),
+        profile=profile.with_track_values().replace(recorded=recorded, common_bins=common),
         # One detector sees all segments, and a learned shape would take a level surface for background.
         settled=("mask", "flat background", "response"),
         notes=(*track.notes, *(notes if inside.size else ["the track has no photons"])),

@@ -96,6 +96,7 @@ class Profile(Struct):
         saturation: The share of the pulses that saturated the detector.
         recorded: The lowest and the highest height that each telemetry band recorded, and NaN for an absent band.
             Where the file has no bands, one is estimated from the outermost photons, if they include background.
+        common_bins: The input's bins from A up to B, which nearly all segments recorded or a surface needs.
         datum: What the heights are above: "ellipsoid", "geoid", or "" if that is unknown.
         beam: Its name, or "" if that is unknown.
     """
@@ -111,6 +112,7 @@ class Profile(Struct):
     pointing: Float[np.ndarray, "col 2"] | None = None
     saturation: Float[np.ndarray, "col"] | None = None
     recorded: Float[np.ndarray, "col band 2"] | None = None
+    common_bins: tuple[int, int] | None = static(default=None)
     datum: str = static(default="")
     beam: str = static(default="")
 

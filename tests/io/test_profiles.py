@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 
 import lidar_ppl as lp
+from lidar_ppl.measurement.flat_background import within_recorded
 from tests.io.tracks import EQUATOR, flat_track, joined, write_granule, write_table
 
 FWHM = {"irf_fwhm": "1.6ns"}
@@ -73,6 +74,23 @@ def test_the_recorded_heights_of_a_table(follows):
     profile = cut({name: x[abs(track["height"] - edge) < 35] for name, x in track.items()}).profile
     middle = 100 + (0.02 * profile.along if follows else 20 + 0 * profile.along)
     assert np.percentile(abs(profile.recorded[:, 0] - middle[:, None] - [-35, 35]), 95) < 1.5
+
+
+@pytest.mark.parametrize("canopy", [False, True])
+def test_a_flat_background_is_kept_from_the_heights_that_some_segments_did_not_record(canopy):
+    wide, narrow = flat_track(1400, (-60, 60), 7), flat_track(280, (-15, 15), 7 / 4, start=1400, seed=1)
+    trees = flat_track(300, background=0, seed=2)
+    scan = cut(joined(wide, narrow, *([trees | {"height": trees["height"] + 30}] if canopy else [])))
+    safe = within_recorded(scan)
+    assert scan.bins * scan.metres_per_bin > 89
+    assert scan.dwell.all()
+    assert safe.dwell[0, :275].all()
+    if canopy:
+        assert not safe.dwell[0, 290:].any()
+        assert safe.counts()[0, :60].sum() > 2 * trees["height"].size
+    else:
+        assert safe.bins * safe.metres_per_bin == pytest.approx(30, abs=1.5)
+        assert safe.dwell.all()
 
 
 def test_a_table_with_no_background_has_no_recorded_heights():
