@@ -24,6 +24,7 @@ from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import as_recorded, prepared, with_detector_learned
+from lidar_ppl.measurement.flat_background import within_recorded
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Layers, Model, Surface
@@ -186,6 +187,7 @@ def fit_tree(
         init = fit_tree(scan, FitRequest.of(request.model), seed, progress, shared=shared, piece=piece)
     bound_compiled_code()
     # Most models have no use for the photons' places, which would change the shapes that they are compiled for.
+    scan = scan if request.model.needs_profile else within_recorded(scan)
     profile, recorded = scan.profile, scan if request.model.needs_profile else scan.replace(profile=None)
     if request.family and not profile:  # A user's program may state a detector of its own.
         recorded = with_detector_learned(recorded)

@@ -12,6 +12,6 @@ from lidar_ppl.scenes.random_scenes import random_scene
 from lidar_ppl.scenes.scoring import score
 
 __all__ = [
-    "PALETTE_NM", "behind_a_net", "bust", "courtyard", "crossing", "fence", "landscape", "gated_dome", "histograms", "palette",
-    "random_scene", "score", "spad_response", "toys", "track",
+    "PALETTE_NM", "behind_a_net", "bust", "courtyard", "crossing", "fence", "gated_dome", "histograms", "landscape",
+    "palette", "random_scene", "score", "spad_response", "toys", "track",
 ]  # fmt: skip

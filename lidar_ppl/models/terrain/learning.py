@@ -21,10 +21,10 @@ from lidar_ppl.models.terrain.tables import CANDIDATES, Tables
 _SIGNAL_REACH, _SLOPE_REACH, _BACKGROUND_REACH, _SHAPE_REACH, _WATER_REACH = 10.0, 15.0, 40.0, 80.0, 250.0
 _UNLIKELY = 0.05  # the weight that a segment keeps for a cover that it seems not to have
 _SATURATING = 10.0  # the photons of a pulse that saturate the detector half the time
+_MOST_AFTERPULSES = 0.2  # of a saturated surface's photons, in any one afterpulse
 _SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
 _ROUGHEST = 0.45  # m; the ground is wider than this only on a slope
 _OPEN_ODDS = 0.15  # the log-odds of water in a usual segment that keeps the level of open water
-_BRIGHTEST_WAVES = 4.0  # photons of a pulse. Water that is brighter is a mirror, and snow is far more common.
 _SEA_LEVEL = 6.0  # m from the geoid, within which a level surface is likelier the sea than a plain
 
 
@@ -92,11 +92,7 @@ class Learner:
         known, column = self._with_column(known, found, wet)
         levels, level_sd = self._levels(last.levels, found, wet)
 
-        photons, weight = found.water[:, 0], wet + _UNLIKELY
-        expected = pooled(weight * photons * self._saturated(photons), _WATER_REACH, frame)
-        seen = pooled(weight[:, None] * found.water[:, 1:], _WATER_REACH, frame)
-        shares = (seen.clip(0) + 5) / (expected.clip(0)[:, None] + 5 / usual.AFTERPULSE_SHARES)
-        known = self._with_water(known, levels, photons, shares.clip(0, 5 * usual.AFTERPULSE_SHARES))
+        known = self._with_water(known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY))
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
 
     def _rate(self, photons: Columns) -> Columns:
@@ -126,7 +122,7 @@ class Learner:
         mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
 
         # The chain takes each segment's wave on its own, and a swell is rewarded here for being smooth.
-        like_sea = (mean < _BRIGHTEST_WAVES * usual.PULSES * frame.lengths) & ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
+        like_sea = ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
         odds = np.nan_to_num(levels.swell + _OPEN_ODDS * frame.lengths) * like_sea
         # Two bodies of different levels have land between them.
         apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
@@ -215,6 +211,15 @@ class Learner:
         offset = weights @ centres
         doubt = np.sqrt((weights @ centres**2 - offset**2).clip(0) + (offset / 2) ** 2)
         return Spread(np.sqrt(weights @ CANDIDATES.width**2) / frame.step, share, length / frame.step), doubt
+
+    def _afterpulse_shares(self, found: Statistics, chance: Columns) -> Float[np.ndarray, "col afterpulse"]:
+        """A saturated detector counts no more photons as a glint brightens, so the shares change within metres."""
+        photons, shares = found.water[:, 0], usual.AFTERPULSE_SHARES
+        for reach, weight in ((_WATER_REACH, 5), (_SIGNAL_REACH, 1)):
+            expected = pooled(chance * photons * self._saturated(photons), reach, self.frame).clip(0)[:, None]
+            seen = pooled(chance[:, None] * found.water[:, 1:], reach, self.frame).clip(0)
+            shares = ((seen + weight) / (expected + weight / shares)).clip(0, _MOST_AFTERPULSES)
+        return shares
 
     def _deep_share(self, photons: Float[np.ndarray, "col 2"], chance: Columns, most: float) -> Columns:
         deep, total = pooled(chance[:, None] * photons, _SHAPE_REACH, self.frame).clip(0).T
