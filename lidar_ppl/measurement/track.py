@@ -28,6 +28,7 @@ class Track(Struct):
         index: Each photon's place in its file, from 0.
         geoid, saturation, datum, beam: As in `Profile`. The lists are NaN where the file has no value.
         elevation, azimuth: The two angles of `Profile.pointing`.
+        is_weak: Whether the file says that it is one of ICESat-2's weak beams.
         coverage: The stretches that were measured, if the file says so.
     """
 
@@ -45,6 +46,7 @@ class Track(Struct):
     pulse: Pulse | None = None
     datum: str = static(default="")
     beam: str = static(default="")
+    is_weak: bool = static(default=False)
 
     @classmethod
     def of(

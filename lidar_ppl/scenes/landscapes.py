@@ -20,6 +20,7 @@ Pulses = Float[np.ndarray, "pulse"]
 _SPACING, _FOOTPRINT, _PULSE = 0.7, 2.75, 0.102  # m: between pulses, and two standard deviations
 _RECORDED = 60.0  # m above and below the middle of the telemetry band
 _DEAD_TIME, _CHANNELS = 0.5, 16  # m of range, and the strong beam's detectors
+_LATITUDES = {"melt-lake": 68, "sea-ice": 80, "ice-sheet": -78}
 _METRES_PER_DEGREE = 111_400.0
 
 
@@ -100,7 +101,7 @@ def landscape(
     shot, height = (np.concatenate(x) for x in zip(*parts, strict=True))
     order = np.argsort(shot, kind="stable")
     x, height = along[shot[order]], height[order] + _PULSE * rng.standard_normal(shot.size)
-    places = {"latitude": 61 + x / _METRES_PER_DEGREE, "longitude": 8 - 0.2 * x / _METRES_PER_DEGREE}
+    places = {"latitude": _LATITUDES.get(name, 30) + x / _METRES_PER_DEGREE, "longitude": 8 - 0.2 * x / _METRES_PER_DEGREE}
     truth = {
         "along_track": along,
         "ground": np.where(land.cloud > 0, np.nan, land.ground),
@@ -108,7 +109,8 @@ def landscape(
         "canopy": np.where(land.cover > 0, land.trees, np.nan),
         "attenuation": np.where(wet, land.attenuation, np.nan),
     }
-    return {"along_track": x, "height": height, **places}, truth
+    strength = np.full(x.size, 2 if beam < 0.5 else 1, np.int8)  # The weak beams are the even spots.
+    return {"along_track": x, "height": height, **places, "spot": strength}, truth
 
 
 def _noise(along: Pulses, rng: np.random.Generator, *scales: tuple[float, float]) -> Pulses:

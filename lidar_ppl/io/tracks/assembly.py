@@ -61,7 +61,7 @@ class _Beam:
         height = self._in_metres(chosen := (named or heights)[0])
         self._size, self.datum = height.size, datum_of(chosen.heading)
         self.extent: Lengths | None = None
-        self.rows, self.name, notes = rows_of_beam(path, columns, np.isfinite(height), choice.beam)
+        self.rows, self.chosen, notes = rows_of_beam(path, columns, np.isfinite(height), choice.beam)
         self.height, self.notes = height[self.rows], notes + self.notes
 
     def column(self, role: str) -> Column:
@@ -146,7 +146,7 @@ def assemble(path: Path, columns: Sequence[Column], roles: dict[str, list[int]],
         )
     # SlideRule calls ATL03's heights "height", and is known by its name for the confidence.
     from_sliderule = any(column.heading == "atl03_cnf" for column in columns)
-    track = track.replace(datum=beam.datum or ("ellipsoid" if from_sliderule else ""), beam=beam.name)
+    track = track.replace(datum=beam.datum or ("ellipsoid" if from_sliderule else ""), **beam.chosen._asdict())
     track = flags.applied(track, {name: values[track.index] for name, values in given.items()})
     if beam.unitless:
         notes.append(f"{' and '.join(dict.fromkeys(beam.unitless))} taken to be in metres")

@@ -51,7 +51,7 @@ def read_atl03(path: Path, choice: Choice) -> Track:
             )
         photons = [len(file.get(f"{beam}/heights/h_ph", ())) for beam in present]
         labels = [{"beam": beam, "strength": _strength(file, beam)} for beam in present]
-        at, name, notes = choose_beam(path, labels, photons, choice.beam)
+        at, (name, is_weak), notes = choose_beam(path, labels, photons, choice.beam)
         if not photons[at]:
             track = Track.of([], [])
         elif segments := Geolocation.of(file[name]):
@@ -60,7 +60,7 @@ def read_atl03(path: Path, choice: Choice) -> Track:
             track = _without_segments(path, file[name])
         pulse = measured_pulse(file, name)
     notes.append("heights are above the WGS 84 ellipsoid")
-    return track.replace(notes=(*notes, *track.notes), pulse=pulse, datum="ellipsoid", beam=name)
+    return track.replace(notes=(*notes, *track.notes), pulse=pulse, datum="ellipsoid", beam=name, is_weak=is_weak)
 
 
 def _strength(file: Any, beam: str) -> str:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -48,6 +49,13 @@ def is_group(wanted: str | None) -> bool:
     return bool(_asked(wanted) & set(GROUPS))
 
 
+class Chosen(NamedTuple):
+    """What a `Track` keeps of the beam that was read."""
+
+    beam: str = ""
+    is_weak: bool = False
+
+
 def key_of(heading: str) -> str | None:
     """Return the key of a column that tells beams or passes apart."""
     name = name_and_units(heading)[0]
@@ -56,7 +64,7 @@ def key_of(heading: str) -> str | None:
 
 def rows_of_beam(
     path: Path, columns: Sequence[Column], has_height: Bool[np.ndarray, "row"], wanted: str | None
-) -> tuple[Int[np.ndarray, "photon"], str, list[str]]:
+) -> tuple[Int[np.ndarray, "photon"], Chosen, list[str]]:
     """Return the rows of the wanted beam, or else of the fullest one, its name, and a note on the choice."""
     rows = has_height.size
     keyed = {key: _as_words(column.load()) for column in columns if (key := key_of(column.heading))}
@@ -66,7 +74,7 @@ def rows_of_beam(
     if not keyed or not rows:
         if wanted is not None:
             raise InputError(f"--beam has no meaning for {path}, which has no column of beams; drop it")
-        return np.arange(rows), "", []
+        return np.arange(rows), Chosen(), []
     group = np.zeros(rows, np.int64)
     for words in keyed.values():
         combined = group * len(words.distinct) + words.which
@@ -79,7 +87,7 @@ def rows_of_beam(
 
 def choose_beam(
     path: Path, labels: Sequence[Labels], photons: Sequence[int], wanted: str | None
-) -> tuple[int, str, list[str]]:
+) -> tuple[int, Chosen, list[str]]:
     """Return the place of the fullest beam that `wanted` allows, its name, and a note on the choice.
 
     Args:
@@ -103,8 +111,9 @@ def choose_beam(
     if not allowed:
         raise InputError(f"{path} has no beam {wanted!r}; choose from: {some_of(described)}")
     chosen, kind = max(allowed, key=photons.__getitem__), "beam" if main == "gt" else main
+    beam = Chosen(names[chosen], _strength(labels[chosen]) == "weak")
     if len(allowed) == 1:
-        return chosen, names[chosen], [f"read {kind} {described[chosen]}"]
+        return chosen, beam, [f"read {kind} {described[chosen]}"]
     if is_group(wanted):
         raise SeveralBeamsError(
             f"--beam {wanted} stands for {len(allowed)} beams of {path}, which only the commands fit and info take "
@@ -112,7 +121,7 @@ def choose_beam(
             {names[at]: photons[at] for at in allowed},
         )
     reason = "which has the most photons (--beam changes that)"
-    return chosen, names[chosen], [f"read {kind} {names[chosen]}, {reason}, of: {some_of(described)}"]
+    return chosen, beam, [f"read {kind} {names[chosen]}, {reason}, of: {some_of(described)}"]
 
 
 def _asked(wanted: str | None) -> set[str]:

@@ -24,7 +24,8 @@ def arrays_of(track: Track) -> dict[str, tuple[str, Any]]:
         **{name: getattr(track, field) for name, (field, _, _) in FIELDS.items()},
     }
     arrays: dict[str, tuple[str, Any]] = {name: ("photon", values) for name, values in lists.items()}
-    arrays["track_facts"] = ("json", (json.dumps({"datum": track.datum, "beam": track.beam}),))
+    facts = {"datum": track.datum, "beam": track.beam, "is_weak": track.is_weak}
+    arrays["track_facts"] = ("json", (json.dumps(facts),))
     if coverage := track.coverage:
         arrays["track_measured_m"] = ("span end", np.c_[coverage.start, coverage.stop])
         arrays["track_bands_m"] = ("span band end", coverage.bands)
@@ -40,7 +41,7 @@ def restored(track: Track, contents: Contents) -> Track:
     measured, bands, pulse = map(contents.get, OF_WHOLE_TRACK[1:])
     try:
         known = json.loads(facts.item())
-        track = track.replace(datum=str(known["datum"]), beam=str(known["beam"]))
+        track = track.replace(datum=str(known["datum"]), beam=str(known["beam"]), is_weak=bool(known["is_weak"]))
         if measured is not None:
             start, stop = measured.reshape(-1, 2).T
             bands = None if bands is None else bands.reshape(start.size, -1, 2)

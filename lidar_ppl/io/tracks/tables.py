@@ -42,7 +42,7 @@ def track_among(contents: Contents, choice: Choice) -> Track | None:
         names, name, notes = next(iter(beams.values())), "", list[str]()
         if any(beams):
             sizes = [_size(contents, _heights(contents, own, asked)[0]) for own in beams.values()]
-            at, name, notes = choose_beam(path, [{"beam": beam} for beam in beams], sizes, choice.beam)
+            at, (name, _), notes = choose_beam(path, [{"beam": beam} for beam in beams], sizes, choice.beam)
             names, choice = list(beams.values())[at], choice._replace(beam=None)
         columns = [Column(_heading(contents, name), partial(_load, contents, name)) for name in names]
         roles = find_roles([column.heading for column in columns], asked)

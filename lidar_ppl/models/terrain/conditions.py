@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.measurement.scan import Scan
-from lidar_ppl.models.terrain.kinds import USUAL_SEGMENT
+from lidar_ppl.models.terrain.kinds import USUAL_SEGMENT, VEGETATED, WATER, all_kinds
 
 Columns = Float[Any, "col"]
 
@@ -95,7 +96,8 @@ class Conditions(NamedTuple):
         wooded_width: That of the ground under a canopy.
         level: The position that the water has, if there is any.
         wave_sd: The standard deviation of a segment's own surface about that level.
-        water_log_odds: It is added to the log-prior of water.
+        water_log_odds, canopy_log_odds, bed_log_odds: They are added to the log-priors of the kinds that have those.
+        shallow_penalty, shallow_reach: A bed within about that reach of the surface has a log-prior lower by so much.
         column_density, column_length: The photons in the first bin below the surface, and their mean depth.
         faintest_bed: The photons of the bed on its lowest rung.
         drift, step_scale, jump: The ground's mean step to the next segment, its scale, and the probability of a jump.
@@ -109,6 +111,10 @@ class Conditions(NamedTuple):
     level: Columns
     wave_sd: Columns
     water_log_odds: Columns
+    canopy_log_odds: Columns
+    bed_log_odds: Columns
+    shallow_penalty: Columns
+    shallow_reach: Columns
     surface_photons: Columns
     surface: Spread
     afterpulse_photons: Float[Any, "col afterpulse"]
@@ -135,6 +141,10 @@ class Conditions(NamedTuple):
             frame.bin(np.median(frame.height(frame.bins / 2 * one))),
             0.04 / step * one,
             0 * one,
+            0 * one,
+            0 * one,
+            0 * one,
+            1 / step * one,
             photons,
             Spread(0.08 / step * one, 0.02 * one, 0.25 / step * one),
             1e-3 * photons[:, None] * np.ones(AFTERPULSE_DEPTHS.size),
@@ -147,6 +157,14 @@ class Conditions(NamedTuple):
             USUAL_STEP * frame.lengths**0.5 / step * one,
             np.where(frame.gaps(), 1, _JUMP * frame.lengths).clip(0, 1),
         )
+
+    def log_odds(self, kind: Any, ground: Any) -> Any:
+        """Return what the log-prior of these kinds gains at these grounds. The last axis is that of the segments."""
+        table = all_kinds()
+        cover, has_bed = jnp.asarray(table.cover)[kind], jnp.asarray(table.bed > 0)[kind]
+        shallow = self.shallow_penalty * jnp.exp(-(((ground - self.level) / self.shallow_reach) ** 4))
+        of_cover = (cover == WATER) * self.water_log_odds + (cover == VEGETATED) * self.canopy_log_odds
+        return of_cover + has_bed * (self.bed_log_odds - shallow)
 
     def take(self, columns: slice) -> Self:
         return jax.tree.map(lambda x: x[columns], self)

@@ -13,7 +13,7 @@ from jax import lax
 from jax.scipy.special import digamma, gammaln, ndtr
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl._compute.xla import unfused
+from lidar_ppl._compute.xla import rough_log, unfused
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models.terrain import conditions as usual
 from lidar_ppl.models.terrain import kinds
@@ -114,7 +114,7 @@ def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Gues
         def terms(owner: Array, bin: Array) -> Array:
             shape = surface.at(owner[..., None], (bin - known.level[owner])[..., None] - waves[owner])
             odds = (dwell * known.surface_photons)[owner] / beside_surface(owner, bin)
-            return jnp.log1p(unfused(odds[..., None] * shape))
+            return rough_log(1 + unfused(odds[..., None] * shape))
 
         return stretch.entries.total(terms, size)
 
@@ -158,7 +158,8 @@ def log_likelihood(
             return ((running[:, :, :-1] - running[:, :, 1:]) * scale).clip(0)
 
         thin = jnp.stack([x.before(owner[..., None], lag) for x in (*own.ground, own.wooded, own.bed)], -1)
-        thin, layers, odds = unfused((in_cells(thin), tables.layers_before(lag), land_odds[owner][:, :, None]))
+        thin, odds = unfused((in_cells(thin), land_odds[owner][:, :, None]))
+        layers = tables.layers_before(lag)
         bare = odds[..., kinds.SMOOTH] * thin[..., :-2]
         layered = odds[..., kinds.LAYERED] * (in_cells(layers) + ground_share * thin[..., -2:-1])
 
@@ -170,7 +171,7 @@ def log_likelihood(
             (surface[..., None, None], column[..., None, None], above_bed, bed_odds[owner][..., None, None])
         )
         water = surface + column * jnp.where(beds > 0, above_bed, 1) + bed * beds * thin[..., -1:]
-        return jnp.log(1 + bare), jnp.log(1 + layered), jnp.log(1 + water)
+        return rough_log(1 + bare), rough_log(1 + layered), rough_log(1 + water)
 
     bare, layered, water = stretch.entries.total(terms, len(dwell))
 

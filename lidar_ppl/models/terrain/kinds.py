@@ -19,8 +19,10 @@ USUAL_SEGMENT = 5.0  # The probabilities and the numbers of photons here are tho
 LAYERS = 12  # A canopy or a cloud is a sum of so many Gaussian layers.
 
 # Bare ground is smooth, but for an occasional ridge, boulder or crevasse, which adds so much to its width.
-ROUGHNESS = np.array([0.0, 0.5, 1.3])
-_ROUGHNESS_SWITCHES = np.array([[0.98, 0.016, 0.004], [0.4, 0.5, 0.1], [0.35, 0.25, 0.4]])
+ROUGHNESS = np.array([0.0, 0.22, 0.5, 1.2])
+_ROUGHNESS_SWITCHES = np.array(
+    [[0.96, 0.028, 0.009, 0.003], [0.3, 0.52, 0.15, 0.03], [0.2, 0.3, 0.4, 0.1], [0.2, 0.2, 0.25, 0.35]]
+)
 
 # A canopy's height is the 98th percentile of its photons, as in ATL08. Its foliage has a beta distribution in height,
 # and hides what lies below it by the Beer–Lambert law. A form is the canopy's share of the photons, and that beta.

@@ -12,8 +12,9 @@ from lidar_ppl.models.terrain import conditions as usual
 from lidar_ppl.models.terrain import kinds
 from lidar_ppl.models.terrain.conditions import Columns, Conditions, Frame
 from lidar_ppl.models.terrain.evidence import Edges, Guess
-from lidar_ppl.models.terrain.levels import CALM_WAVES, LEVEL_REACH, Counts, Levels, find_levels
+from lidar_ppl.models.terrain.levels import CALM_WAVES, Counts, Levels, find_levels
 from lidar_ppl.models.terrain.pooling import pooled, pooled_mean
+from lidar_ppl.models.terrain.setting import Setting
 from lidar_ppl.models.terrain.statistics import COLUMN_DENSITIES, COLUMN_LENGTHS, Scores, Statistics
 from lidar_ppl.models.terrain.tables import CANDIDATES, Tables
 
@@ -23,9 +24,13 @@ _UNLIKELY = 0.05  # the weight that a segment keeps for a cover that it seems no
 _SATURATING = 10.0  # the photons of a pulse that saturate the detector half the time
 _MOST_AFTERPULSES = 0.2  # of a saturated surface's photons, in any one afterpulse
 _SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
+_KNOWN_GROUND = 0.5  # m; a ground that is less certain than this says little about the slope
 _ROUGHEST = 0.45  # m; the ground is wider than this only on a slope
-_OPEN_ODDS = 0.15  # the log-odds of water in a usual segment that keeps the level of open water
-_SEA_LEVEL = 6.0  # m from the geoid, within which a level surface is likelier the sea than a plain
+# The tail of ice has not quite the shape that it is given, and a shallow bed must explain its photons better by so much.
+_SHAPE_ERROR, _TAIL_REACH = 0.05, 0.6  # in the log-likelihood of a photon, and m below the surface
+_POND_SEGMENTS = 10  # The bed of a whole body must outweigh that error in so many segments, or it is rough ice.
+_NEW_LEVEL = 5.0  # what it costs a body that its level was chosen to suit its photons
+_FLOODED = 1.5  # the log-odds of water in a usual segment that lies below the water beside it
 
 
 class Learned(NamedTuple):
@@ -46,14 +51,8 @@ class Learned(NamedTuple):
 
 
 class Learner:
-    """
-    Args:
-        saturation: The share of each segment's pulses that the file flags as saturated.
-        geoid: Its height, or NaN where that is not known.
-    """
-
-    def __init__(self, tables: Tables, frame: Frame, saturation: Columns, geoid: Columns, has_water: bool) -> None:
-        self.tables, self.frame, self.saturation, self.geoid = tables, frame, saturation, geoid
+    def __init__(self, tables: Tables, frame: Frame, setting: Setting, has_water: bool) -> None:
+        self.tables, self.frame, self.setting = tables, frame, setting
         self.has_water, self._scores = has_water, dict[str, np.ndarray]()
         self._exposure = frame.dwell * (frame.stop - frame.first)
 
@@ -66,7 +65,9 @@ class Learner:
         near = abs(np.arange(frame.bins) - frame.bin(levels.height)[:, None])
         surface = (counts * (near < (3 * levels.wave_sd[:, None] + 0.25) / frame.step)).sum(1)
         known = Conditions.usual(frame)._replace(background=background, land_photons=self._rate(signal))
-        known = known._replace(column_density=0.005 * frame.step * self._rate(surface))
+        known = known._replace(
+            column_density=0.005 * frame.step * self._rate(surface), canopy_log_odds=self.setting.canopy_log_odds(frame)
+        )
         known = self._with_water(known, levels, surface, np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1)))
         column = np.zeros((zero.size, COLUMN_LENGTHS.size))
         return Learned(known, levels, zero + CALM_WAVES, zero, zero, column), Guess(signal, zero, zero)
@@ -78,7 +79,7 @@ class Learner:
         bed = measured * found.kinds[:, table.bed > 0].sum(1)
         known, slope = self._with_steps(known, found, edges)
         ground, ground_bias = self._shape("ground", found.ground_scores, bare, _ground_prior(slope))
-        surface, _ = self._shape("surface", found.surface_scores, wet, _SURFACE_PRIOR)
+        surface, _ = self._shape("surface", found.surface_scores, wet, _surface_prior(last.levels.wave_sd, frame))
         shape, bed_bias = self._shape("bed", found.bed_scores, bed, _BED_PRIOR, unlikely=0.0)
         known = known._replace(
             background=self._background(found.stray),
@@ -91,6 +92,8 @@ class Learner:
         )
         known, column = self._with_column(known, found, wet)
         levels, level_sd = self._levels(last.levels, found, wet)
+        is_land = table.cover[found.kind] < kinds.WATER
+        levels = levels.flooded(wet, np.where(is_land, frame.height(found.ground), np.nan), frame)
 
         known = self._with_water(known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY))
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
@@ -111,7 +114,7 @@ class Learner:
     def _saturated(self, photons: Columns) -> Columns:
         """Return the share of the pulses that saturate, from the file's flags or else from the surface's photons."""
         load = photons / (self.frame.dwell.clip(1e-3) * self.frame.lengths * usual.PULSES * _SATURATING)
-        return np.fmax(load**2 / (1 + load**2), self.saturation)
+        return np.fmax(load**2 / (1 + load**2), self.setting.saturation)
 
     def _with_water(
         self, known: Conditions, levels: Levels, photons: Columns, shares: Float[np.ndarray, "col afterpulse"]
@@ -121,9 +124,8 @@ class Learner:
         width = np.hypot(response, 2 * np.sqrt(np.pi) * known.surface.width)
         mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
 
-        # The chain takes each segment's wave on its own, and a swell is rewarded here for being smooth.
-        like_sea = ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
-        odds = np.nan_to_num(levels.swell + _OPEN_ODDS * frame.lengths) * like_sea
+        odds = self.setting.water_log_odds(levels, photons, frame)
+        odds = np.where(levels.is_flooded, _FLOODED * frame.lengths, odds - _NEW_LEVEL / levels.size)
         # Two bodies of different levels have land between them.
         apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
         apart &= ~(levels.is_open & np.roll(levels.is_open, -1))
@@ -132,11 +134,14 @@ class Learner:
 
         tail = known.bed.tail_share * known.bed.tail_length
         bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (1 - known.bed_deep)
-        own = photons / frame.dwell.clip(1e-3)
+        own, error = photons / frame.dwell.clip(1e-3), _SHAPE_ERROR * known.land_photons * frame.dwell
         return known._replace(
             level=level.clip(-frame.bins, 2 * frame.bins),
             wave_sd=np.hypot(levels.wave_sd, _SATURATION_BIAS * saturated) / frame.step,
             water_log_odds=np.where(barred, slots.IMPOSSIBLE, odds),
+            bed_log_odds=-error * _POND_SEGMENTS / levels.size,
+            shallow_penalty=error,
+            shallow_reach=_TAIL_REACH / frame.step + 2 * known.surface.width,
             surface_photons=mean,
             afterpulse_photons=(own * saturated)[:, None] * shares + 1e-4 * mean[:, None],
             faintest_bed=usual.faintest(known.background, bed_width, frame.lengths),
@@ -152,7 +157,7 @@ class Learner:
         weight = (wet + 1e-3) * (frame.dwell > 0) / variance
         body = np.unique(levels.body, return_inverse=True)[1]
         calm = [np.bincount(body, weight * x)[body] for x in (wave, trust)]
-        moving = [pooled(weight * x * levels.is_open, LEVEL_REACH, frame) for x in (wave, trust)]
+        moving = [pooled(weight * x * levels.is_open, _WATER_REACH, frame) for x in (wave, trust)]
         pull, precision = np.where(levels.is_open, moving, calm)
         precision = precision.clip(0) + 1 / variance
         # The waves of a swell are not independent.
@@ -165,7 +170,9 @@ class Learner:
         seen, middle = cells.sum(1), (edges[:, 1:] + edges[:, :-1] - 1) / 2
         mean = (cells * middle).sum(1) / seen.clip(1e-9)
         variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(1e-9)
-        weight = seen * np.roll(seen, -1) * ~frame.gaps() / (1 + (variance * frame.step**2 / 1.5) ** 2)
+        variance *= frame.step**2
+        both = seen * np.roll(seen, -1) * ~frame.gaps()
+        weight = both / (1 + variance / _KNOWN_GROUND**2)
 
         rise = np.diff(frame.top, append=frame.top[-1]) * ~frame.gaps()
         last = rise - known.drift * frame.step
@@ -182,6 +189,9 @@ class Learner:
         squares = robust(drawn) * ((drawn - drift) ** 2 - noise - np.roll(noise, -1))
         prior = usual.USUAL_STEP**2 * frame.lengths
         scale = np.sqrt(pooled_mean(squares, weight, _SHAPE_REACH, frame, prior, 1.5).clip(prior / 25))
+        # The drift is as uncertain as the ground that it was learned from, which the chain takes as further steps.
+        doubt = pooled_mean(variance.clip(0, 4), both, _SLOPE_REACH, frame, 0.0, 0.3).clip(0)
+        scale = np.sqrt(scale**2 + doubt * frame.segment / (4 * _SLOPE_REACH))
         slope = drift / frame.segment
         # The slope across the track is not seen, and is taken to be like that along it nearby.
         across = np.sqrt(pooled_mean(slope**2, weight, _WATER_REACH, frame, 0.0).clip(0))
@@ -260,7 +270,11 @@ def _ground_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
     return np.where(allowed, -3 * share - width / 0.3, -1e9)
 
 
-_SURFACE_PRIOR = np.where(
-    (CANDIDATES.tail_share < 0.1) & (CANDIDATES.tail_length < 1) & (CANDIDATES.width < 1), -CANDIDATES.width / 0.2, -1e9
-)
+def _surface_prior(wave_sd: Columns, frame: Frame) -> Float[np.ndarray, "col candidate"]:
+    """Water is hardly rougher within a segment than from one to the next, unless a tilted window smears it."""
+    width, share, length = CANDIDATES
+    widest = np.hypot(4 * wave_sd, frame.tilt * frame.segment / 2)[:, None]
+    return np.where((width <= widest) & (share < 0.1) & (length < 1), -width / 0.2, -1e9)
+
+
 _BED_PRIOR = -abs(CANDIDATES.width - 0.14) / 0.12 - 2 * CANDIDATES.tail_share + 2.0 * (CANDIDATES.tail_share == 0)

@@ -5,22 +5,23 @@ is one for open water, if its mean height holds over several hundred metres and 
 Heights are in metres.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import ndimage
 
 from lidar_ppl.models.terrain.conditions import Columns, Frame
-from lidar_ppl.models.terrain.pooling import pooled, pooled_mean
+from lidar_ppl.models.terrain.pooling import pooled_mean
 
 Counts = Float[np.ndarray, "col bin"]
 
-CALM_WAVES = 0.035  # the standard deviation of calm water, much of which is the error of the heights
-LEVEL_REACH = 100.0  # m over which waves average out
+CALM_WAVES = 0.02  # the standard deviation of calm water, much of which is the error of the heights
+_LEVEL_REACH = 100.0  # m over which waves average out
 _THIN, _THICK = 0.12, 0.5  # the standard deviations of the two sheets
 _ENTRY, _UPKEEP = 3.0, 0.15  # what a sheet must score to begin, and in each segment of the usual length
 _OPEN = 600.0  # m over which open water keeps its level
+_SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
 _GEOID_SLOPE = 1.5e-4
 _MOST_SKEW = 0.6  # Ridges make sea ice skewed.
 
@@ -29,23 +30,61 @@ class Levels(NamedTuple):
     """
     Attributes:
         body: The number of the sheet that each segment takes its level from. It is −1 if there is no sheet at all.
+        size: The segments in which that sheet was seen.
         wave_sd: That of a segment's surface about the level.
         is_open: Whether the body is open water, whose level may drift.
         swell: The log of the factor by which a neighbour predicts a segment's wave. It is NaN except on open water.
+        is_flooded: Whether the segment lies below the water beside it.
     """
 
     height: Columns
     body: Int[np.ndarray, "col"]
+    size: Columns
     wave_sd: Columns
     is_open: Bool[np.ndarray, "col"]
     swell: Columns
+    is_flooded: Bool[np.ndarray, "col"]
+
+    def flooded(self, wet: Columns, ground: Columns, frame: Frame) -> Self:
+        """Return the levels with each sure body of water filling its basin, also where its surface is too faint to see.
+
+        Args:
+            wet: The probability of water.
+            ground: The height of the ground, which counts where there is no water.
+        """
+        found = self._replace(**{name: x.copy() for name, x in self._asdict().items()})
+        runs, _ = ndimage.label(wet > 0.9)
+        reach, gaps = round(_WIDEST_FLOOD / frame.segment), frame.gaps()
+        for (run,) in ndimage.find_objects(runs):
+            for edge, side in ((run.start, -1), (run.stop - 1, 1)) * ((run.stop - run.start) * frame.segment >= _SURE):
+                beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
+                top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
+                is_shore = ~(top < self.height[edge] - _THIN)
+                basin = beyond[: is_shore.argmax()] if is_shore.any() else beyond[:0]
+                if basin.size and top[basin.size] > self.height[edge] - 2 * _THIN and not gaps[basin].any():
+                    same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
+                    for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
+                        values[same] = values[edge]
+                    found.is_flooded[basin] = True
+        return found._merged()
+
+    def _merged(self) -> Self:
+        """Return the levels with one body for neighbouring sheets of calm water that have the same height."""
+        begins = (abs(np.diff(self.height, prepend=np.inf)) > _THIN / 2) & (np.diff(self.body, prepend=-2) != 0)
+        begins |= np.diff(self.is_open, prepend=False)
+        if (self.body < 0).all():
+            return self
+        body = np.cumsum(begins & ~(self.is_open & np.roll(self.is_open, 1)))
+        size = ndimage.maximum(self.size, body, body)
+        mean = np.bincount(body, self.size * self.height)[body] / np.bincount(body, self.size)[body]
+        return self._replace(body=body, size=np.asarray(size), height=np.where(self.is_open, self.height, mean))
 
 
 def find_levels(counts: Counts, background: Columns, frame: Frame) -> Levels:
     """`background` is that of one bin, at the segment's own dwell."""
     height, body = _sheets(counts, background, frame, _THIN)
     for _ in range(3):
-        offset, weight = _surfaces(counts, frame, height, _THIN)
+        offset, weight = _surfaces(counts, background, frame, height, _THIN)
         sums = (np.bincount(body + 1, x)[body + 1] for x in (weight * offset, weight + 1e-9))
         height = height + np.divide(*sums)
     level, wave_sd, swell = _open_water(counts, background, frame)
@@ -55,21 +94,22 @@ def find_levels(counts: Counts, background: Columns, frame: Frame) -> Levels:
         level, wave_sd = level[nearest], wave_sd[nearest]
         # A bay or a lagoon has the level of the open water, even where its own sheet follows the waves.
         near = abs(frame.along - frame.along[nearest]) < _OPEN
-        is_open |= near & ((body < 0) | (abs(height - level) < 2 * wave_sd + _THIN))
+        is_open = near & ((body < 0) | (abs(height - level) < (2 + is_open) * wave_sd + _THIN))
+        swell = np.where(is_open, swell, np.nan)
         height, body = np.where(is_open, level, height), np.where(is_open, body.max() + 1, body)
     wave_sd = np.where(is_open, wave_sd, CALM_WAVES)
     if (body < 0).all():
-        return Levels(frame.top, body, wave_sd, is_open, swell)
-    nearest = _nearest(body >= 0)
-    return Levels(height[nearest], body[nearest], wave_sd[nearest], is_open[nearest], swell)
+        return Levels(frame.top, body, np.ones(body.size), wave_sd, is_open, swell, body > 0)
+    nearest, size = _nearest(body >= 0), np.bincount(body + 1)[body + 1]
+    return Levels(*(x[nearest] for x in (height, body, size, wave_sd, is_open)), swell, np.zeros(body.size, bool))  # type: ignore[call-arg]
 
 
 def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Columns, Columns, Columns]:
     """Return its level, the standard deviation of its waves, and `Levels.swell`."""
     height, body = _sheets(counts, background, frame, _THICK)
-    offset, weight = _surfaces(counts, frame, height, 2 * _THICK)
+    offset, weight = _surfaces(counts, background, frame, height, 2 * _THICK)
     surface, weight = height + offset, weight * (body >= 0)
-    level = pooled_mean(surface, weight, LEVEL_REACH, frame, height)
+    level = pooled_mean(surface, weight, _LEVEL_REACH, frame, height)
     window = max(round(_OPEN / frame.segment), 8) | 1
 
     def mean(values: Columns, weights: Columns = weight) -> Columns:
@@ -81,8 +121,10 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     bounded = wave.clip(-3 * np.sqrt(variance), 3 * np.sqrt(variance))
     skew = mean(bounded**3) / mean(bounded**2).clip(CALM_WAVES**2) ** 1.5
     span = ndimage.maximum_filter1d(level, window) - ndimage.minimum_filter1d(level, window)
-    holds = (span < _GEOID_SLOPE * _OPEN + 0.5 * np.sqrt(variance)) & (pooled_skew(skew, frame) < _MOST_SKEW)
+    holds = span < _GEOID_SLOPE * _OPEN + np.minimum(np.sqrt(variance), _THICK) / 2
+    holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
     holds &= ndimage.uniform_filter1d(1.0 * (body >= 0), window) > 0.9
+    holds &= ndimage.uniform_filter1d(1.0 * (weight > 0), window) > 0.5
     if not holds.any() or frame.along.size < window / 2:
         return level, variance, np.full(level.shape, np.nan)
     steps = mean(np.diff(wave, append=0) ** 2, weight * np.roll(weight, -1)).clip(CALM_WAVES**2)
@@ -91,11 +133,7 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     return level, np.sqrt(variance)[nearest], np.where(ndimage.maximum_filter1d(holds, window), swell, np.nan)
 
 
-def pooled_skew(skew: Columns, frame: Frame) -> Columns:
-    return pooled(skew, _OPEN, frame) / pooled(np.ones(skew.size), _OPEN, frame)
-
-
-def _surfaces(counts: Counts, frame: Frame, height: Columns, reach: float) -> tuple[Columns, Columns]:
+def _surfaces(counts: Counts, background: Columns, frame: Frame, height: Columns, reach: float) -> tuple[Columns, Columns]:
     """Return how far above `height` each segment's photons peak, within about `reach`, and a weight from 0 to 1."""
     lags = np.arange(-int(3 * reach / frame.step) - 2, int(3 * reach / frame.step) + 3)
     bins = np.round(frame.bin(height)).astype(int)[:, None] + lags
@@ -105,7 +143,9 @@ def _surfaces(counts: Counts, frame: Frame, height: Columns, reach: float) -> tu
     best = np.take_along_axis(offsets, (smooth * np.exp(-((offsets / reach) ** 2) / 2)).argmax(1)[:, None], 1)
     weights = near * np.exp(-(((offsets - best) / width) ** 2) / 2)
     total = weights.sum(1)
-    return (weights * offsets).sum(1) / (total + 1e-9), total / (total + 2)
+    # The best of so many places has a photon or more by chance alone.
+    excess = (total - 2 * np.sqrt(background * lags.size)).clip(0)
+    return (weights * offsets).sum(1) / (total + 1e-9), excess / (excess + 2)
 
 
 def _sheets(

@@ -148,7 +148,7 @@ def _log_chains(unknowns: Unknowns, known: Conditions, frame: Frame) -> Float[Ar
     switches = jnp.log(kinds.switches(frame.segment) + 1e-30)[kind[:-1], kind[1:]]
     step = jax.scipy.stats.t.pdf(jnp.diff(ground), usual.STEP_DEGREES, known.drift[:-1], known.step_scale[:-1])
     steps = jnp.log((1 - known.jump[:-1]) * step + known.jump[:-1] / frame.bins)
-    submerged = ground > known.level + usual.SHALLOWEST / frame.step
-    water = jnp.where(submerged, known.water_log_odds, slots.IMPOSSIBLE) * (cover == kinds.WATER)
-    unmeasured = slots.IMPOSSIBLE * ((frame.dwell == 0) & (kind != kinds.NOTHING))
-    return jnp.log(kinds.usual_kinds())[kind[0]] + switches.sum() + steps.sum() + (water + unmeasured).sum()
+    barred = (cover == kinds.WATER) & (ground < known.level + usual.SHALLOWEST / frame.step)
+    barred |= (frame.dwell == 0) & (kind != kinds.NOTHING)
+    own = known.log_odds(kind, ground) + slots.IMPOSSIBLE * barred
+    return jnp.log(kinds.usual_kinds())[kind[0]] + switches.sum() + steps.sum() + own.sum()

@@ -70,8 +70,8 @@ def _log_allowed(tables: Tables, known: Conditions, dwell: Columns, edges: Edges
     """A bed lies below its water, and a segment that was not measured shows nothing."""
     width, kind = jnp.diff(edges), np.arange(len(kinds.all_kinds().cover))[:, None]
     submerged = (edges[:, 1:] - 0.5 - (known.level + SHALLOWEST / tables.step)[:, None]) / width.clip(1)
-    water = jnp.log(submerged.clip(0, 1)) + known.water_log_odds[:, None]
-    logs = jnp.where(kind >= kinds.WET.start, water[:, None], 0)
+    logs = jnp.moveaxis(known.log_odds(kind[..., None], (edges[:, 1:] + edges[:, :-1] - 1).T / 2), -1, 0)
+    logs += jnp.where(kind >= kinds.WET.start, jnp.log(submerged.clip(0, 1))[:, None], 0)
     allowed = (width > 0)[:, None] & ((dwell > 0)[:, None, None] | (kind == kinds.NOTHING))
     return jnp.where(allowed, logs, -jnp.inf).clip(-1e30)
 

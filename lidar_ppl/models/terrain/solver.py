@@ -21,6 +21,7 @@ from lidar_ppl.models.terrain.conditions import Conditions, Frame
 from lidar_ppl.models.terrain.learning import Learner
 from lidar_ppl.models.terrain.misfit import findings_of, misfit_of
 from lidar_ppl.models.terrain.model import NO_WATER, Terrain
+from lidar_ppl.models.terrain.setting import Setting
 from lidar_ppl.models.terrain.stretches import StretchFit, fit_stretch
 from lidar_ppl.models.terrain.tables import Tables
 from lidar_ppl.models.terrain.usual_maps import fitted_returns, usual_maps
@@ -101,7 +102,7 @@ class _TrackFit:
     def __init__(self, model: Terrain, scan: Scan, fine: Scan, run: Run, drawn: Drawn | None) -> None:
         assert fine.profile
         self.model, self.fine, self.run, self.drawn, self.profile = model, fine, run, drawn, fine.profile
-        self.scan, self.tables = scan, Tables.of(fine)
+        self.scan, self.tables, self.setting = scan, Tables.of(fine), Setting.of(fine.profile)
         self.frame, self.long_frame = Frame.of(fine), Frame.of(scan)
         # Each segment of the maps is made of the short ones from its start to the next start.
         edges = self.long_frame.along - self.long_frame.segment / 2
@@ -157,10 +158,8 @@ class _TrackFit:
         return _Part(found, draws, indices, photons, surface[own], fit.learned.conditions.take(own))
 
     def _fit(self, key: Any, counts: Int[np.ndarray, "col bin"], span: slice) -> StretchFit:
-        model, unknown = self.model, np.full(len(counts), np.nan)
-        saturation, geoid = (unknown if x is None else x[span] for x in (self.profile.saturation, self.profile.geoid))
-        geoid = np.zeros(len(counts)) if self.profile.datum == "geoid" else geoid
-        learner = Learner(self.tables, self.frame.take(span), saturation, geoid, model.water != NO_WATER)
+        model, setting = self.model, Setting(*(x[span] for x in self.setting))
+        learner = Learner(self.tables, self.frame.take(span), setting, model.water != NO_WATER)
         given = model.conditions and model.conditions_on(self.frame).take(span)
         fit = fit_stretch(key, counts, learner, given, max(model.draws, _DRAWS))
         return fit._replace(kinds=self.drawn[0][span], grounds=self.drawn[1][span]) if self.drawn else fit

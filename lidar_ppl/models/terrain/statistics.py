@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lidar_ppl._compute.xla import unfused
+from lidar_ppl._compute.xla import rough_log, unfused
 from lidar_ppl.inference.lattice.switching_chain import draw_state
 from lidar_ppl.models.terrain import kinds
 from lidar_ppl.models.terrain.conditions import Columns, Conditions
@@ -145,7 +145,7 @@ def statistics_of(
         inside = (bin > top[owner]) & (bin < bottom[owner])
         shape = column_shape((bin - own.surface_bin[owner])[..., None], lengths)
         shape *= (inside / (of_water.total - of_water.column).clip(least))[..., None]
-        column = jnp.log(1 + unfused(shape)[..., None] * densities[owner][:, :, None])
+        column = rough_log(1 + unfused(shape)[..., None] * densities[owner][:, :, None])
         stray, of_land = (x.background / x.total for x in (of_joint, of_land))
         return stray, parts, 1 - of_land, column, *scores
 
@@ -168,4 +168,4 @@ def _shape_terms(tables: Tables, lag: Array, odds: Array) -> Float[Array, "... f
     row = place.astype(jnp.int32)
     here, then = tables.candidates[row], tables.candidates[row + 1]
     shapes = unfused(odds[..., None] * (here + (place - row)[..., None] * (then - here)))
-    return jnp.log(1 + _FACTORS[:, None] * shapes[..., None, :])
+    return rough_log(1 + _FACTORS[:, None] * shapes[..., None, :])
