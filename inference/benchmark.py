@@ -150,7 +150,12 @@ def planning() -> float:
 
 
 if __name__ == "__main__":
-    wanted = sys.argv[1:] or [*(x for x in lp.models.BY_NAME if x != "video"), "program", "nuts", "planning"]
+    wanted = sys.argv[1:] or [
+        *(x for x in lp.models.BY_NAME if x not in ("video", "terrain")),
+        "program",
+        "nuts",
+        "planning",
+    ]
     if names := [name for name in wanted if name not in ("program", "nuts", "planning")]:
         models(names)
     if "program" in wanted:

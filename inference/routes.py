@@ -39,7 +39,7 @@ PRIORS = {
     "signal": PHOTONS,
     "background": PHOTONS,
 }
-MODELS = [name for name in lp.models.BY_NAME if name not in ("matched-filter", "video")]
+MODELS = [name for name in lp.models.BY_NAME if name not in ("matched-filter", "video", "terrain")]
 
 
 def route(name: str, slot: str, prior: Any, **options: Any) -> str:

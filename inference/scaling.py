@@ -27,7 +27,11 @@ JOBS = {
     "photons": (100, 1000, 10),
 }
 SHORT = {"chains": 1, "warmup": 30, "draws": 30}
-MODELS = {name: SHORT if "warmup" in kind.options else {} for name, kind in lp.models.BY_NAME.items()}
+MODELS = {
+    name: SHORT if "warmup" in kind.options else {}
+    for name, kind in lp.models.BY_NAME.items()
+    if not kind.needs_profile
+}
 SPECTRA, FRAMES = np.array([[1, 2, 4.0], [4, 2, 1]]) / 7, 10
 LARGE, STRIP, WORKERS = (2048, 2048), 64, 2
 

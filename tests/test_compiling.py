@@ -18,7 +18,7 @@ from lidar_ppl.models.video.steps import filter_step
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT, IRF, band_histograms, histograms
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
-OTHERS = [name for name in BY_NAME if name not in ("surface", "video")]
+OTHERS = [name for name in BY_NAME if name not in ("surface", "video", "terrain")]
 SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
 BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
 

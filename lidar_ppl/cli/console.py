@@ -23,7 +23,10 @@ def say(label: str, text: str) -> None:
 
 
 def describe(scan: "Scan", source: str) -> None:
-    say("Read", f"{source}: {scan} ({scan.photons / (scan.rows * scan.cols):,.1f} a pixel)")
+    size, unit = (
+        (f"{scan.cols:,} segments, {scan.photons:,} photons", "segment") if scan.profile else (scan, "pixel")
+    )
+    say("Read", f"{source}: {size} ({scan.photons / (scan.rows * scan.cols):,.1f} a {unit})")
     for note in (
         *scan.notes,
         *(scan.response.notes if scan.response else ()),

@@ -40,6 +40,9 @@ def fit(
     measure: batch.Measurements = None,
     model: ModelName = defaults.MODEL,
     settings: Settings = None,
+    water: Annotated[
+        str | None, option("--water", "KIND", "For terrain: sea or fresh, for the refraction; or none.")
+    ] = None,
     seed: Seed = 0,
     config: run_file.Config = None,
     pixel_pitch: place.PixelPitch = None,
@@ -81,7 +84,7 @@ def fit(
     folder = ResultFolder.of(
         out, overwrite, {**arguments, "out": None, "model": None, "measure": " ".join(measure or ()).split()}
     )
-    chosen = prepare(model, arguments["settings"])
+    chosen = prepare(model, [*(arguments["settings"] or ()), *([f"water={water}"] if water else [])])
     geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
@@ -131,6 +134,7 @@ def _fit(
 ) -> None:
     from lidar_ppl.io.export.profile_tables import refuse_geometry
     from lidar_ppl.io.reading import read
+    from lidar_ppl.models.choice import AutoRequest
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
     if not is_folder_of_frames(path):
@@ -138,7 +142,9 @@ def _fit(
     scan = None if how or is_folder_of_frames(path) or is_large(path, reading) else read(path, **reading)
     if scan and scan.profile:
         refuse_geometry(geometry)
-    if scan is None or is_long(scan):
+    own = model.for_scan(scan) if scan and isinstance(model, AutoRequest) else model
+    # A model of profiles cuts a long track into stretches by itself.
+    if scan is None or (is_long(scan) and not own.model.needs_profile):
         if add:
             raise InputError(_WHOLE_ONLY)
         del scan

@@ -2,6 +2,9 @@
 
 import h5py
 import numpy as np
+import pandas as pd
+
+import lidar_ppl as lp
 
 EQUATOR = 6_800_000.0  # m from there to the start of a granule's track
 
@@ -70,3 +73,9 @@ def write_granule(path, beams, echo_path=()):
                 "heights/signal_conf_ph": np.zeros((segment.size, 5), np.int8),
             }.items():
                 beam[key] = values
+
+
+def short_profile(segments):
+    """Return a level profile whose window is 5 m high."""
+    along = np.arange(0.1, 5 * segments, 0.7)
+    return lp.read(pd.DataFrame({"along_track": along, "height": 100 + 0 * along}), heights="-2.5m:2.5m")

@@ -39,6 +39,10 @@ SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
 BANDS = {"irf": BAND_IRFS, "endmembers": SPECTRA.T, "classes": lp.Classes.of(5 + 0 * SPECTRA, 1 / SPECTRA)}
 
 
+def test_only_the_models_of_profiles_are_tested_elsewhere():
+    assert set(KNOWN) == {name for name, model in BY_NAME.items() if not model.needs_profile}
+
+
 def sites(model, params, scan):
     """The fields as a NumPyro program has them."""
     values = {name: 1 * x if x.dtype == bool else x for name, x in params.items()}
@@ -89,7 +93,7 @@ def assert_starts(model, scan, params, result, options):
         np.testing.assert_allclose(start[known], expected[known], atol=1e-4)
 
 
-@pytest.mark.parametrize("name", BY_NAME)
+@pytest.mark.parametrize("name", KNOWN)
 def test_the_contract(name, tmp_path):
     model = BY_NAME[name]().with_options(**KNOWN[name])
     bands, instrument = ([3], INSTRUMENT | BANDS) if model.takes_bands else ([], INSTRUMENT)
@@ -114,7 +118,7 @@ def test_the_contract(name, tmp_path):
         np.testing.assert_array_equal(opened["maps"][key], result["maps"][key])
 
 
-@pytest.mark.parametrize("name", BY_NAME)
+@pytest.mark.parametrize("name", KNOWN)
 def test_simulate_can_be_mapped_over_keys(name):
     model = BY_NAME[name]().with_options(**KNOWN[name])
     bands, instrument = ([3], INSTRUMENT | BANDS) if model.takes_bands else ([], INSTRUMENT)

@@ -16,7 +16,7 @@ pytestmark = [
         [
             pytest.param(name, marks=[pytest.mark.slow] * ("warmup" in model.options))
             for name, model in BY_NAME.items()
-            if not model.takes_bands
+            if not (model.takes_bands or model.needs_profile)
         ],
     ),
     pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning"),

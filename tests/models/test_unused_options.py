@@ -15,6 +15,7 @@ from lidar_ppl.models import (
     Video,
 )
 from lidar_ppl.priors import DepthField, Gamma, GammaField, SecondOrderField
+from tests.io.tracks import short_profile
 from tests.reference import BAND_IRFS, BINS, INSTRUMENT
 
 SPECTRA = np.array([[1, 2, 4.0], [4, 2, 1]])
@@ -66,4 +67,5 @@ def test_the_solver_of_one_line_refuses_what_only_an_image_uses(name):
 def test_a_models_own_settings_are_accepted_back(name, engine):
     request = resolve(name, {"engine": engine})
     assert request.model.changed_options() == []
-    request.with_options(**request.settings()).check(BANDS if request.model.takes_bands else SCAN)
+    scan = short_profile(3) if request.model.needs_profile else BANDS if request.model.takes_bands else SCAN
+    request.with_options(**request.settings()).check(scan)

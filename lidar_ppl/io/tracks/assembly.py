@@ -146,7 +146,9 @@ def assemble(path: Path, columns: Sequence[Column], roles: dict[str, list[int]],
         )
     # SlideRule calls ATL03's heights "height", and is known by its name for the confidence.
     from_sliderule = any(column.heading == "atl03_cnf" for column in columns)
-    track = track.replace(datum=beam.datum or ("ellipsoid" if from_sliderule else ""), **beam.chosen._asdict())
+    track = track.replace(
+        datum=beam.datum or ("ellipsoid" if from_sliderule else ""), **beam.chosen._asdict()
+    )
     track = flags.applied(track, {name: values[track.index] for name, values in given.items()})
     if beam.unitless:
         notes.append(f"{' and '.join(dict.fromkeys(beam.unitless))} taken to be in metres")

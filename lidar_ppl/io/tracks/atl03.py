@@ -60,7 +60,9 @@ def read_atl03(path: Path, choice: Choice) -> Track:
             track = _without_segments(path, file[name])
         pulse = measured_pulse(file, name)
     notes.append("heights are above the WGS 84 ellipsoid")
-    return track.replace(notes=(*notes, *track.notes), pulse=pulse, datum="ellipsoid", beam=name, is_weak=is_weak)
+    return track.replace(
+        notes=(*notes, *track.notes), pulse=pulse, datum="ellipsoid", beam=name, is_weak=is_weak
+    )
 
 
 def _strength(file: Any, beam: str) -> str:

@@ -41,7 +41,9 @@ def restored(track: Track, contents: Contents) -> Track:
     measured, bands, pulse = map(contents.get, OF_WHOLE_TRACK[1:])
     try:
         known = json.loads(facts.item())
-        track = track.replace(datum=str(known["datum"]), beam=str(known["beam"]), is_weak=bool(known["is_weak"]))
+        track = track.replace(
+            datum=str(known["datum"]), beam=str(known["beam"]), is_weak=bool(known["is_weak"])
+        )
         if measured is not None:
             start, stop = measured.reshape(-1, 2).T
             bands = None if bands is None else bands.reshape(start.size, -1, 2)

@@ -88,7 +88,7 @@ def solve_line(
     posterior = jax.nn.softmax(state.log_posterior)
     peak = Peak.of(posterior, cells, instrument.fwhm)
     depths = DepthPosterior.of(posterior, cells, peak, *_refined(state.log_posterior, cells, peak))
-    own_width = cells.step / jnp.tensordot(state.mixture, cells.shapes, (0, 0)).max(-1)
+    own_width = cells.step / jnp.tensordot(state.mixture, cells.shapes, (0, 0), precision="highest").max(-1)
     near = depths.within(jnp.maximum(own_width, instrument.fwhm), depths.mean)
     depth, surface = depths.summarise(instrument.fwhm, depths.mean), Surface(depths.mean, zero, zero)
     highest = depths.mass, depths.deviation
@@ -168,7 +168,7 @@ def _log_bayes_factors(photons: PhotonList, cells: LineCells, last: _State) -> V
     """The signal is integrated out under Jensen's bound, with each photon's share of signal taken at its last mean."""
     number, (shape, mean), dwell = len(cells.depth), last.light.signal.prior, photons.dwell[..., None]
     shape = shape[..., None]
-    tables = jnp.tensordot(last.mixture, cells.shapes[:, ::-1], (0, 0)).ravel()
+    tables = jnp.tensordot(last.mixture, cells.shapes[:, ::-1], (0, 0), precision="highest").ravel()
     odds = mean / last.light.background.mean
 
     def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
@@ -183,7 +183,7 @@ def _log_bayes_factors(photons: PhotonList, cells: LineCells, last: _State) -> V
     logs, returned = jnp.split(
         photons.fold(add, jnp.zeros((odds.size, 2 * number))).reshape(*odds.shape, -1), 2, -1
     )
-    expected = mean[..., None] * dwell * jnp.tensordot(last.mixture, cells.seen, (0, 0))
+    expected = mean[..., None] * dwell * jnp.tensordot(last.mixture, cells.seen, (0, 0), precision="highest")
     logs += gammaln(shape + returned) - gammaln(shape) - returned * jnp.log(shape)
     return logs - (shape + returned) * jnp.log1p(expected / shape)
 
@@ -232,7 +232,9 @@ def _learn_light(
     usual = dwell.sum().clip(1e-9) / (dwell > 0).sum().clip(1)
     evidence = jnp.maximum(_FAINTEST, _FAINTEST_LINE / photons.inside.sum())
     # A broad return overlaps more of the background, so it needs more photons than a sharp one to be told from none.
-    breadth = (cells.shapes[0] ** 2).sum() / (jnp.tensordot(mixture, cells.shapes, (0, 0)) ** 2).sum(-1)
+    breadth = (cells.shapes[0] ** 2).sum() / (
+        jnp.tensordot(mixture, cells.shapes, (0, 0), precision="highest") ** 2
+    ).sum(-1)
     faintest = instrument.signal_for(evidence, breadth * own_background * usual) / usual
     faintest *= ~priors.is_given["signal_photons"]
     overall = ((there * returned).sum() + 1) / (

@@ -23,9 +23,11 @@ SIGNAL_SHAPE, AFTERPULSE_SHAPE = 2.0, 1.0  # of the gamma priors on a segment's 
 STEP_DEGREES = 4  # of freedom, in the Student's t distribution of the ground's steps
 SHALLOWEST = 0.25  # m of apparent depth; a bed above this is one return with the surface
 PULSES = 7.0  # ICESat-2's, in a segment of the usual length
-BRIGHTEST_CANOPY = 2.0  # photons of a pulse, at most, in the mean of their prior; leaves are dark in green light
+BRIGHTEST_CANOPY = (
+    2.0  # photons of a pulse, at most, in the mean of their prior; leaves are dark in green light
+)
 _EVIDENCE = 0.2  # the expected log Bayes factor of the faintest return, in a segment of the usual length
-_FOOTPRINT = 2.75  # m: the standard deviation of ICESat-2's footprint, which is 11 m wide
+FOOTPRINT = 2.75  # m: the standard deviation of ICESat-2's footprint, which is 11 m wide
 _UNDERGROWTH = 0.12  # m by which the ground under a canopy is rough
 _JUMP, USUAL_STEP = 0.002, 0.15  # the probability of a jump, and the scale of a step in metres
 
@@ -96,9 +98,10 @@ class Conditions(NamedTuple):
         wooded_width: That of the ground under a canopy.
         level: The position that the water has, if there is any.
         wave_sd: The standard deviation of a segment's own surface about that level.
-        water_log_odds, canopy_log_odds, bed_log_odds: They are added to the log-priors of the kinds that have those.
+        water_log_odds, canopy_log_odds: They are added to the log-priors of those covers.
         shallow_penalty, shallow_reach: A bed within about that reach of the surface has a log-prior lower by so much.
-        column_density, column_length: The photons in the first bin below the surface, and their mean depth.
+        column_density, column_length: The photons in the first bin below the surface, and their mean depth. The first
+            are those of water with no bed, which must be free to fit what a bed would, and the second those above a bed.
         faintest_bed: The photons of the bed on its lowest rung.
         drift, step_scale, jump: The ground's mean step to the next segment, its scale, and the probability of a jump.
     """
@@ -112,14 +115,13 @@ class Conditions(NamedTuple):
     wave_sd: Columns
     water_log_odds: Columns
     canopy_log_odds: Columns
-    bed_log_odds: Columns
     shallow_penalty: Columns
     shallow_reach: Columns
     surface_photons: Columns
     surface: Spread
     afterpulse_photons: Float[Any, "col afterpulse"]
-    column_density: Columns
-    column_length: Columns
+    column_density: Float[Any, "col 2"]
+    column_length: Float[Any, "col 2"]
     bed: Spread
     bed_deep: Columns
     faintest_bed: Columns
@@ -143,13 +145,12 @@ class Conditions(NamedTuple):
             0 * one,
             0 * one,
             0 * one,
-            0 * one,
             1 / step * one,
             photons,
             Spread(0.08 / step * one, 0.02 * one, 0.25 / step * one),
             1e-3 * photons[:, None] * np.ones(AFTERPULSE_DEPTHS.size),
-            0.01 * step * photons,
-            5 / step * one,
+            0.01 * step * np.c_[photons, photons],
+            5 / step * np.c_[one, one],
             Spread(0.14 / step * one, 0.3 * one, 0.6 / step * one),
             0.1 * one,
             0.4 * frame.lengths * one,
@@ -164,7 +165,7 @@ class Conditions(NamedTuple):
         cover, has_bed = jnp.asarray(table.cover)[kind], jnp.asarray(table.bed > 0)[kind]
         shallow = self.shallow_penalty * jnp.exp(-(((ground - self.level) / self.shallow_reach) ** 4))
         of_cover = (cover == WATER) * self.water_log_odds + (cover == VEGETATED) * self.canopy_log_odds
-        return of_cover + has_bed * (self.bed_log_odds - shallow)
+        return of_cover - has_bed * shallow
 
     def take(self, columns: slice) -> Self:
         return jax.tree.map(lambda x: x[columns], self)
@@ -172,7 +173,7 @@ class Conditions(NamedTuple):
 
 def wooded_width(slope: Columns, step: float) -> Columns:
     """Return the width in bins that the ground under a canopy has, where it slopes across the footprint."""
-    return np.hypot(_UNDERGROWTH, _FOOTPRINT * slope) / step
+    return np.hypot(_UNDERGROWTH, FOOTPRINT * slope) / step
 
 
 def faintest(background: Any, width: Any, lengths: float) -> Any:

@@ -19,7 +19,7 @@ from lidar_ppl.models.terrain import conditions as usual
 from lidar_ppl.models.terrain import kinds
 from lidar_ppl.models.terrain.conditions import Columns, Conditions
 from lidar_ppl.models.terrain.entries import Entries
-from lidar_ppl.models.terrain.returns import column_shape
+from lidar_ppl.models.terrain.returns import column_at
 from lidar_ppl.models.terrain.tables import Running, Tables
 
 Edges = Int[Any, "col edge"]  # A cell holds the whole bins from one edge up to the next.
@@ -94,8 +94,9 @@ def water_shapes(tables: Tables, surface: Running, owner: Array, depth: Array) -
     return jnp.concatenate([surface.at(owner, depth)[..., None], echoes], -1)
 
 
-def column_at(known: Conditions, dwell: Columns, owner: Array, depth: Array) -> Array:
-    return (dwell * known.column_density)[owner] * column_shape(depth, known.column_length[owner])
+def smear_of(known: Conditions) -> Int[Array, "col"]:
+    """Return the bins by which a canopy is smeared up and down, since it stands on the same slope as its ground."""
+    return jnp.round(np.sqrt(3) * known.wooded_width).astype(int)
 
 
 def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Guess) -> Returns:
@@ -107,7 +108,8 @@ def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Gues
     bed = tables.running(known.bed, known.bed_deep)
 
     def beside_surface(owner: Array, bin: Array) -> Array:
-        rate = (dwell * known.background)[owner] + column_at(known, dwell, owner, bin - known.level[owner])
+        rate = column_at(known, dwell, owner, bin - known.level[owner], guess.bed_photons[owner] > 0)
+        rate += (dwell * known.background)[owner]
         return rate + (dwell * guess.bed_photons)[owner] * bed.at(owner, bin - guess.bed[owner]) + 1e-20
 
     def wave_terms(waves: Float[Array, "col wave"]) -> Float[Array, "col wave"]:
@@ -138,7 +140,9 @@ def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Gues
 
     start = dwell[:, None] * prior_mean
     water = lax.fori_loop(0, _SHARING_STEPS, share_out, Amount(start, start, 0 * start))
-    land = Amount.of(usual.SIGNAL_SHAPE, tables.land_means(known), guess.land_photons[:, None], dwell[:, None])
+    land = Amount.of(
+        usual.SIGNAL_SHAPE, tables.land_means(known), guess.land_photons[:, None], dwell[:, None]
+    )
     return Returns(ground, wooded, bed, surface, land, place, variance, water, wave_cost)
 
 
@@ -159,16 +163,19 @@ def log_likelihood(
 
         thin = jnp.stack([x.before(owner[..., None], lag) for x in (*own.ground, own.wooded, own.bed)], -1)
         thin, odds = unfused((in_cells(thin), land_odds[owner][:, :, None]))
-        layers = tables.layers_before(lag)
+        smear = smear_of(known)[owner][..., None]
+        layers = tables.layers_before(lag[..., :-1] + smear) - tables.layers_before(lag[..., 1:] - smear)
+        layers = layers.clip(0) * unfused(1 / (1 / scale + 2 * smear[..., None]))
         bare = odds[..., kinds.SMOOTH] * thin[..., :-2]
-        layered = odds[..., kinds.LAYERED] * (in_cells(layers) + ground_share * thin[..., -2:-1])
+        layered = odds[..., kinds.LAYERED] * (layers + ground_share * thin[..., -2:-1])
 
         depth = bin - own.surface_bin[owner]
         surface = (own.water.typical[owner] * water_shapes(tables, own.surface, owner, depth)).sum(-1)
-        surface, column = (x / background[owner] for x in (surface, column_at(known, dwell, owner, depth)))
+        column = column_at(known, dwell, owner[..., None], depth[..., None], beds > 0)
+        surface, column = surface / background[owner], column / background[owner][..., None]
         above_bed = (-lag[..., 1:, None] * scale).clip(0, 1)
         surface, column, above_bed, bed = unfused(
-            (surface[..., None, None], column[..., None, None], above_bed, bed_odds[owner][..., None, None])
+            (surface[..., None, None], column[..., None, :], above_bed, bed_odds[owner][..., None, None])
         )
         water = surface + column * jnp.where(beds > 0, above_bed, 1) + bed * beds * thin[..., -1:]
         return rough_log(1 + bare), rough_log(1 + layered), rough_log(1 + water)
@@ -178,15 +185,16 @@ def log_likelihood(
     middle, owner = (edges[:, 1:] + edges[:, :-1]) // 2, jnp.arange(len(dwell))[:, None]
     first, stop = stretch.first[:, None] - middle, stretch.stop[:, None] - middle
     *seen_bare, seen_wooded, seen_bed = (
-        (x.before(owner, stop) - x.before(owner, first))[..., None] for x in (*own.ground, own.wooded, own.bed)
+        (x.before(owner, stop) - x.before(owner, first))[..., None]
+        for x in (*own.ground, own.wooded, own.bed)
     )
     seen_layers = tables.layers_before(stop) - tables.layers_before(first) + ground_share * seen_wooded
     seen = jnp.concatenate([*seen_bare, seen_layers], -1)
     dry = jnp.concatenate([bare, layered], -1) - own.land.mean[:, None] * seen - own.land.divergence[:, None]
 
     end = jnp.where(beds > 0, middle[..., None], stretch.stop[:, None, None]) - own.surface_bin[:, None, None]
-    length = known.column_length[:, None, None]
-    water += (dwell * known.column_density)[:, None, None] * length * jnp.expm1(-end.clip(0) / length)
+    density, length = (x[:, None, 1 * (beds > 0)] for x in (known.column_density, known.column_length))
+    water += dwell[:, None, None] * density * length * jnp.expm1(-end.clip(0) / length)
     water -= (dwell * known.faintest_bed)[:, None, None] * beds * seen_bed
     lags = (stretch.stop - own.surface_bin)[:, None] - usual.AFTERPULSE_DEPTHS / tables.step
     recorded = jnp.c_[jnp.ones(len(dwell)), ndtr(lags / (usual.AFTERPULSE_WIDTHS / tables.step + 1))]

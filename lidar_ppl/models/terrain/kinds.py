@@ -32,15 +32,23 @@ _CONES, _DEEP_CROWNS, _HIGH_CROWNS = (0.8, 3.5), (1.3, 2.0), (5.0, 2.5)
 _FORMS = (
     (0.25, _DEEP_CROWNS),
     (0.6, _CONES),
-    (0.6, _HIGH_CROWNS),
+    (0.5, _HIGH_CROWNS),
     (0.8, _DEEP_CROWNS),
+    (0.8, _HIGH_CROWNS),
+    (0.8, _CONES),
     (0.95, _DEEP_CROWNS),
-    (0.95, _HIGH_CROWNS),
 )
-_HEIGHT_STEP, _FORM_CHANGE = 0.6, 0.08  # the mean step in rungs of height, and the probability of another form
+_HEIGHT_STEP, _FORM_CHANGE = (
+    0.6,
+    0.08,
+)  # the mean step in rungs of height, and the probability of another form
 
 _CLOUDS = 10.0, 25.0  # their standard deviations in height
-BED_RATIO, _BEDS, _BED_STEP = 2.3, 9, 0.3  # A bed is so much brighter on each of its rungs; its mean step in rungs.
+BED_RATIO, _BEDS, _BED_STEP = (
+    2.3,
+    9,
+    0.3,
+)  # A bed is so much brighter on each of its rungs; its mean step in rungs.
 _BED_LOST = 0.003  # the probability that the faintest bed ends, or that one begins
 _COVER_CHANGE, _EDGE_OF_WOOD = 0.002, 0.01  # of a change to each other cover, and between bare and vegetated
 

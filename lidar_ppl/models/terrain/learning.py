@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import ndimage, special
+from scipy import special
 
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models import slots
@@ -25,10 +25,14 @@ _SATURATING = 10.0  # the photons of a pulse that saturate the detector half the
 _MOST_AFTERPULSES = 0.2  # of a saturated surface's photons, in any one afterpulse
 _SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
 _KNOWN_GROUND = 0.5  # m; a ground that is less certain than this says little about the slope
-_ROUGHEST = 0.45  # m; the ground is wider than this only on a slope
-# The tail of ice has not quite the shape that it is given, and a shallow bed must explain its photons better by so much.
-_SHAPE_ERROR, _TAIL_REACH = 0.05, 0.6  # in the log-likelihood of a photon, and m below the surface
-_POND_SEGMENTS = 10  # The bed of a whole body must outweigh that error in so many segments, or it is rough ice.
+_ROUGHEST, _SMOOTH_ICE = 0.3, 0.15  # m; bare ground, and a bed of ice, are wider than these only on a slope
+# No return has quite the shape that it is given, which may cost each of its photons so much log-likelihood. A bed within
+# so many metres of the surface must outweigh that error, or it is the tail of ice.
+_SHAPE_ERROR, _TAIL_REACH = 0.025, 0.5
+_POND_SEGMENTS = (
+    25  # A whole body that does not glint must outweigh that error in so many segments, or it is rough ice.
+)
+_RARE, _FREE_STEPS = 0.3, 3  # a share of the water nearby, and the steps of EM before that share counts
 _NEW_LEVEL = 5.0  # what it costs a body that its level was chosen to suit its photons
 _FLOODED = 1.5  # the log-odds of water in a usual segment that lies below the water beside it
 
@@ -39,7 +43,8 @@ class Learned(NamedTuple):
     Attributes:
         level_sd: The standard deviation of the water's level, in metres.
         ground_bias, bed_bias: That of the shift in metres that the doubt about each return's shape leaves.
-        column: The posterior of the column's mean depth among `COLUMN_LENGTHS`. It sums to the probability of a column.
+        column: The posterior of the column's mean depth among `COLUMN_LENGTHS`, with no bed and with one. Each
+            sums to the probability of a column.
     """
 
     conditions: Conditions
@@ -47,13 +52,13 @@ class Learned(NamedTuple):
     level_sd: Columns
     ground_bias: Columns
     bed_bias: Columns
-    column: Float[np.ndarray, "col length"]
+    column: Float[np.ndarray, "col 2 length"]
 
 
 class Learner:
     def __init__(self, tables: Tables, frame: Frame, setting: Setting, has_water: bool) -> None:
         self.tables, self.frame, self.setting = tables, frame, setting
-        self.has_water, self._scores = has_water, dict[str, np.ndarray]()
+        self.has_water, self._scores, self._steps = has_water, dict[str, np.ndarray](), 0
         self._exposure = frame.dwell * (frame.stop - frame.first)
 
     def start(self, counts: Counts) -> tuple[Learned, Guess]:
@@ -61,26 +66,29 @@ class Learner:
         frame, zero = self.frame, 0 * self.frame.dwell
         background = self._background(_stray_photons(counts, frame))
         signal = (counts.sum(1) - background * self._exposure).clip(0)
-        levels = find_levels(counts, background * frame.dwell, frame)
+        levels = find_levels(counts, background * frame.dwell, frame, self.setting.is_warm)
         near = abs(np.arange(frame.bins) - frame.bin(levels.height)[:, None])
         surface = (counts * (near < (3 * levels.wave_sd[:, None] + 0.25) / frame.step)).sum(1)
         known = Conditions.usual(frame)._replace(background=background, land_photons=self._rate(signal))
         known = known._replace(
-            column_density=0.005 * frame.step * self._rate(surface), canopy_log_odds=self.setting.canopy_log_odds(frame)
+            column_density=0.005 * frame.step * self._rate(surface)[:, None] * np.ones(2),
+            canopy_log_odds=self.setting.canopy_log_odds(frame),
         )
         known = self._with_water(known, levels, surface, np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1)))
-        column = np.zeros((zero.size, COLUMN_LENGTHS.size))
+        column = np.zeros((zero.size, 2, COLUMN_LENGTHS.size))
         return Learned(known, levels, zero + CALM_WAVES, zero, zero, column), Guess(signal, zero, zero)
 
     def step(self, last: Learned, found: Statistics, edges: Edges) -> Learned:
         frame, known, table = self.frame, last.conditions, kinds.all_kinds()
-        measured = frame.dwell > 0
+        measured, self._steps = frame.dwell > 0, self._steps + 1
         bare, wet = (measured * found.kinds[:, table.cover == x].sum(1) for x in (kinds.BARE, kinds.WATER))
         bed = measured * found.kinds[:, table.bed > 0].sum(1)
         known, slope = self._with_steps(known, found, edges)
         ground, ground_bias = self._shape("ground", found.ground_scores, bare, _ground_prior(slope))
-        surface, _ = self._shape("surface", found.surface_scores, wet, _surface_prior(last.levels.wave_sd, frame))
-        shape, bed_bias = self._shape("bed", found.bed_scores, bed, _BED_PRIOR, unlikely=0.0)
+        surface, _ = self._shape(
+            "surface", found.surface_scores, wet, _surface_prior(last.levels.wave_sd, frame)
+        )
+        shape, bed_bias = self._shape("bed", found.bed_scores, bed, _bed_prior(slope), unlikely=0.0)
         known = known._replace(
             background=self._background(found.stray),
             land_photons=self._rate(found.guess.land_photons),
@@ -90,12 +98,14 @@ class Learner:
             surface=surface,
             bed=shape,
         )
-        known, column = self._with_column(known, found, wet)
+        known, column = self._with_column(known, found, wet - bed, bed)
         levels, level_sd = self._levels(last.levels, found, wet)
         is_land = table.cover[found.kind] < kinds.WATER
         levels = levels.flooded(wet, np.where(is_land, frame.height(found.ground), np.nan), frame)
 
-        known = self._with_water(known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY))
+        known = self._with_water(
+            known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY)
+        )
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
 
     def _rate(self, photons: Columns) -> Columns:
@@ -124,22 +134,27 @@ class Learner:
         width = np.hypot(response, 2 * np.sqrt(np.pi) * known.surface.width)
         mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
 
-        odds = self.setting.water_log_odds(levels, photons, frame)
-        odds = np.where(levels.is_flooded, _FLOODED * frame.lengths, odds - _NEW_LEVEL / levels.size)
+        error = _SHAPE_ERROR * known.land_photons * frame.dwell
+        odds = self.setting.water_log_odds(levels, photons, error, frame)
+        odds -= (_NEW_LEVEL + _POND_SEGMENTS * error * (saturated < 0.5)) / levels.size
+        odds = np.where(levels.is_flooded, np.maximum(odds, _FLOODED * frame.lengths), odds)
         # Two bodies of different levels have land between them.
         apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
         apart &= ~(levels.is_open & np.roll(levels.is_open, -1))
         level = frame.bin(levels.height)
-        barred = apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
+        barred = (
+            apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
+        )
 
         tail = known.bed.tail_share * known.bed.tail_length
-        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (1 - known.bed_deep)
-        own, error = photons / frame.dwell.clip(1e-3), _SHAPE_ERROR * known.land_photons * frame.dwell
+        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (
+            1 - known.bed_deep
+        )
+        own = photons / frame.dwell.clip(1e-3)
         return known._replace(
             level=level.clip(-frame.bins, 2 * frame.bins),
             wave_sd=np.hypot(levels.wave_sd, _SATURATION_BIAS * saturated) / frame.step,
             water_log_odds=np.where(barred, slots.IMPOSSIBLE, odds),
-            bed_log_odds=-error * _POND_SEGMENTS / levels.size,
             shallow_penalty=error,
             shallow_reach=_TAIL_REACH / frame.step + 2 * known.surface.width,
             surface_photons=mean,
@@ -169,7 +184,9 @@ class Learner:
         frame, cells = self.frame, found.cells.sum(1)
         seen, middle = cells.sum(1), (edges[:, 1:] + edges[:, :-1] - 1) / 2
         mean = (cells * middle).sum(1) / seen.clip(1e-9)
-        variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(1e-9)
+        variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(
+            1e-9
+        )
         variance *= frame.step**2
         both = seen * np.roll(seen, -1) * ~frame.gaps()
         weight = both / (1 + variance / _KNOWN_GROUND**2)
@@ -182,7 +199,9 @@ class Learner:
             return (usual.STEP_DEGREES + 1) / (usual.STEP_DEGREES + ((steps - last) / scale) ** 2)
 
         steps, drawn = (np.diff(frame.height(x), append=frame.top[-1]) for x in (mean, found.ground))
-        drift = pooled_mean(steps, weight * robust(steps), _SLOPE_REACH, frame, frame.tilt * frame.segment, 0.3)
+        drift = pooled_mean(
+            steps, weight * robust(steps), _SLOPE_REACH, frame, frame.tilt * frame.segment, 0.3
+        )
         # A draw is uniform within its cell, which adds to its steps.
         cell = (edges[:, 1:] - 0.5 <= found.ground[:, None]).sum(1, keepdims=True).clip(0, cells.shape[1] - 1)
         noise = (np.take_along_axis(np.diff(edges), cell, 1)[:, 0] * frame.step) ** 2 / 12
@@ -236,16 +255,30 @@ class Learner:
         return ((deep + 0.2) / (total + 10)).clip(0, most)
 
     def _with_column(
-        self, known: Conditions, found: Statistics, wet: Columns
-    ) -> tuple[Conditions, Float[np.ndarray, "col length"]]:
+        self, known: Conditions, found: Statistics, deep: Columns, bed: Columns
+    ) -> tuple[Conditions, Float[np.ndarray, "col 2 length"]]:
         frame = self.frame
-        scores = self._averaged("column", (wet + _UNLIKELY / 5)[:, None, None] * found.column_scores)
+        chance = np.c_[deep.clip(0) + bed / 2, bed]
+        scores = pooled(
+            self._averaged("column", chance[..., None, None] * found.column_scores), _WATER_REACH, frame
+        )
+        # Water with no bed first gets its own column, with which turbid water can win against a false bed. Where it has
+        # then won little, it gets that of its neighbours, or it would take every part of their bed that is blurred.
+        is_rare = pooled_mean(deep / (deep + bed).clip(1e-9), deep + bed, _WATER_REACH, frame, 1.0) < _RARE
+        scores[:, 0] = np.where(
+            (is_rare & (self._steps > _FREE_STEPS))[:, None, None], scores[:, 1], scores[:, 0]
+        )
         log_prior = np.log(np.where(COLUMN_DENSITIES > 0, 1, COLUMN_DENSITIES.size))
-        weights = special.softmax(pooled(scores, _WATER_REACH, frame) + log_prior, (1, 2))
-        lengths = weights[..., 1:].sum(2) + 1e-12
-        density = np.expm1(weights.sum(1) @ np.log1p(COLUMN_DENSITIES / COLUMN_DENSITIES[1])) * COLUMN_DENSITIES[1]
-        length = np.exp(lengths @ np.log(COLUMN_LENGTHS) / lengths.sum(1))
-        column = {"column_density": density * frame.step * frame.lengths, "column_length": length / frame.step}
+        weights = special.softmax(scores + log_prior, (2, 3))
+        lengths = weights[..., 1:].sum(3) + 1e-12
+        density = (
+            np.expm1(weights.sum(2) @ np.log1p(COLUMN_DENSITIES / COLUMN_DENSITIES[1])) * COLUMN_DENSITIES[1]
+        )
+        length = np.exp(lengths @ np.log(COLUMN_LENGTHS) / lengths.sum(2))
+        column = {
+            "column_density": density * frame.step * frame.lengths,
+            "column_length": length / frame.step,
+        }
         return known._replace(**column), lengths
 
 
@@ -265,7 +298,7 @@ def _stray_photons(counts: Counts, frame: Frame) -> Columns:
 def _ground_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
     """Ice and snow scatter below themselves. Ground that is both wide and tailed would pass for a canopy."""
     width, share, length = CANDIDATES
-    widest = np.hypot(_ROUGHEST, 4 * ndimage.maximum_filter1d(abs(slope), 5))[:, None]
+    widest = np.hypot(_ROUGHEST, usual.FOOTPRINT * abs(slope))[:, None]
     allowed = (width <= widest) & (share < 0.6) & ((width < 0.3) | (share * length < 0.2))
     return np.where(allowed, -3 * share - width / 0.3, -1e9)
 
@@ -277,4 +310,8 @@ def _surface_prior(wave_sd: Columns, frame: Frame) -> Float[np.ndarray, "col can
     return np.where((width <= widest) & (share < 0.1) & (length < 1), -width / 0.2, -1e9)
 
 
-_BED_PRIOR = -abs(CANDIDATES.width - 0.14) / 0.12 - 2 * CANDIDATES.tail_share + 2.0 * (CANDIDATES.tail_share == 0)
+def _bed_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
+    """A reef may be rough, but a bed that scatters most of its light is of ice, which melting has made smooth."""
+    width, share, _ = CANDIDATES
+    allowed = (share < 0.5) | (width <= np.hypot(_SMOOTH_ICE, usual.FOOTPRINT * slope)[:, None])
+    return np.where(allowed, -abs(width - 0.14) / 0.12 - 2 * share + 2.0 * (share == 0), -1e9)

@@ -23,6 +23,10 @@ _ENTRY, _UPKEEP = 3.0, 0.15  # what a sheet must score to begin, and in each seg
 _OPEN = 600.0  # m over which open water keeps its level
 _SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
 _GEOID_SLOPE = 1.5e-4
+_TAIL, _MOST_TAIL = (
+    np.array([0.35, 1.5]),
+    0.06,
+)  # Ice returns more than this share from so many metres below itself.
 _MOST_SKEW = 0.6  # Ridges make sea ice skewed.
 
 
@@ -53,41 +57,49 @@ class Levels(NamedTuple):
             ground: The height of the ground, which counts where there is no water.
         """
         found = self._replace(**{name: x.copy() for name, x in self._asdict().items()})
-        runs, _ = ndimage.label(wet > 0.9)
+        runs, _ = ndimage.label(wet > 0.5)
         reach, gaps = round(_WIDEST_FLOOD / frame.segment), frame.gaps()
         for (run,) in ndimage.find_objects(runs):
-            for edge, side in ((run.start, -1), (run.stop - 1, 1)) * ((run.stop - run.start) * frame.segment >= _SURE):
+            for edge, side in ((run.start, -1), (run.stop - 1, 1)) * int(
+                np.sum(wet[run] > 0.9) * frame.segment >= _SURE
+            ):
                 beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
                 top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
-                is_shore = ~(top < self.height[edge] - _THIN)
+                is_shore = top > self.height[edge] - _THIN
                 basin = beyond[: is_shore.argmax()] if is_shore.any() else beyond[:0]
-                if basin.size and top[basin.size] > self.height[edge] - 2 * _THIN and not gaps[basin].any():
+                if basin.size and not gaps[basin].any():
                     same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
                     for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
                         values[same] = values[edge]
-                    found.is_flooded[basin] = True
+                    found.is_flooded[basin] |= np.isfinite(top[: basin.size])
         return found._merged()
 
     def _merged(self) -> Self:
         """Return the levels with one body for neighbouring sheets of calm water that have the same height."""
-        begins = (abs(np.diff(self.height, prepend=np.inf)) > _THIN / 2) & (np.diff(self.body, prepend=-2) != 0)
+        begins = (abs(np.diff(self.height, prepend=np.inf)) > _THIN / 2) & (
+            np.diff(self.body, prepend=-2) != 0
+        )
         begins |= np.diff(self.is_open, prepend=False)
         if (self.body < 0).all():
             return self
         body = np.cumsum(begins & ~(self.is_open & np.roll(self.is_open, 1)))
         size = ndimage.maximum(self.size, body, body)
         mean = np.bincount(body, self.size * self.height)[body] / np.bincount(body, self.size)[body]
-        return self._replace(body=body, size=np.asarray(size), height=np.where(self.is_open, self.height, mean))
+        return self._replace(
+            body=body, size=np.asarray(size), height=np.where(self.is_open, self.height, mean)
+        )
 
 
-def find_levels(counts: Counts, background: Columns, frame: Frame) -> Levels:
-    """`background` is that of one bin, at the segment's own dwell."""
+def find_levels(
+    counts: Counts, background: Columns, frame: Frame, is_warm: Bool[np.ndarray, "col"]
+) -> Levels:
+    """`background` is that of one bin, at the segment's own dwell. Where it `is_warm`, no level surface is ice."""
     height, body = _sheets(counts, background, frame, _THIN)
     for _ in range(3):
         offset, weight = _surfaces(counts, background, frame, height, _THIN)
         sums = (np.bincount(body + 1, x)[body + 1] for x in (weight * offset, weight + 1e-9))
         height = height + np.divide(*sums)
-    level, wave_sd, swell = _open_water(counts, background, frame)
+    level, wave_sd, swell = _open_water(counts, background, frame, is_warm)
     is_open = np.isfinite(swell)
     if is_open.any():
         nearest = _nearest(is_open)
@@ -101,10 +113,14 @@ def find_levels(counts: Counts, background: Columns, frame: Frame) -> Levels:
     if (body < 0).all():
         return Levels(frame.top, body, np.ones(body.size), wave_sd, is_open, swell, body > 0)
     nearest, size = _nearest(body >= 0), np.bincount(body + 1)[body + 1]
-    return Levels(*(x[nearest] for x in (height, body, size, wave_sd, is_open)), swell, np.zeros(body.size, bool))  # type: ignore[call-arg]
+    return Levels(
+        *(x[nearest] for x in (height, body, size, wave_sd, is_open)), swell, np.zeros(body.size, bool)
+    )  # type: ignore[call-arg]
 
 
-def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Columns, Columns, Columns]:
+def _open_water(
+    counts: Counts, background: Columns, frame: Frame, is_warm: Bool[np.ndarray, "col"]
+) -> tuple[Columns, Columns, Columns]:
     """Return its level, the standard deviation of its waves, and `Levels.swell`."""
     height, body = _sheets(counts, background, frame, _THICK)
     offset, weight = _surfaces(counts, background, frame, height, 2 * _THICK)
@@ -113,7 +129,9 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     window = max(round(_OPEN / frame.segment), 8) | 1
 
     def mean(values: Columns, weights: Columns = weight) -> Columns:
-        return ndimage.uniform_filter1d(weights * values, window) / ndimage.uniform_filter1d(weights + 1e-6, window)
+        return ndimage.uniform_filter1d(weights * values, window) / ndimage.uniform_filter1d(
+            weights + 1e-6, window
+        )
 
     wave = surface - level
     variance = mean(wave**2).clip(CALM_WAVES**2)
@@ -125,6 +143,7 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
     holds &= ndimage.uniform_filter1d(1.0 * (body >= 0), window) > 0.9
     holds &= ndimage.uniform_filter1d(1.0 * (weight > 0), window) > 0.5
+    holds &= is_warm | (mean(_tail_shares(counts, frame, surface)) < _MOST_TAIL)
     if not holds.any() or frame.along.size < window / 2:
         return level, variance, np.full(level.shape, np.nan)
     steps = mean(np.diff(wave, append=0) ** 2, weight * np.roll(weight, -1)).clip(CALM_WAVES**2)
@@ -133,7 +152,23 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     return level, np.sqrt(variance)[nearest], np.where(ndimage.maximum_filter1d(holds, window), swell, np.nan)
 
 
-def _surfaces(counts: Counts, background: Columns, frame: Frame, height: Columns, reach: float) -> tuple[Columns, Columns]:
+def _tail_shares(counts: Counts, frame: Frame, surface: Columns) -> Columns:
+    """Return the photons just below each surface, less those just above it, as a share of the nearby segments' photons."""
+    edges = (
+        frame.bin(surface + np.array([*_TAIL[::-1], *-_TAIL])[:, None])
+        .round()
+        .astype(int)
+        .clip(0, frame.bins)
+    )
+    above, within, below = np.diff(
+        np.take_along_axis(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), edges.T, 1)
+    ).T
+    return (below - above) / pooled_mean(within + below, frame.dwell, _LEVEL_REACH, frame, 1.0).clip(0.1)
+
+
+def _surfaces(
+    counts: Counts, background: Columns, frame: Frame, height: Columns, reach: float
+) -> tuple[Columns, Columns]:
     """Return how far above `height` each segment's photons peak, within about `reach`, and a weight from 0 to 1."""
     lags = np.arange(-int(3 * reach / frame.step) - 2, int(3 * reach / frame.step) + 3)
     bins = np.round(frame.bin(height)).astype(int)[:, None] + lags
@@ -179,7 +214,10 @@ def _sheets(
     while segment >= 0:
         first, bin = ends[segment]
         if first >= 0:
-            height[first : segment + 1], body[first : segment + 1] = frame.top[segment] - frame.step * bin, first
+            height[first : segment + 1], body[first : segment + 1] = (
+                frame.top[segment] - frame.step * bin,
+                first,
+            )
         segment = (first if first >= 0 else segment) - 1
     return height, body
 

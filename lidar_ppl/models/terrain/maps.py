@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from lidar_ppl.measurement.refraction import refracted
 from lidar_ppl.models.terrain import kinds
@@ -17,6 +17,10 @@ Draws = Float[np.ndarray, "col draw"]
 
 _CANOPY_HEIGHTS = np.geomspace(0.5, 70, 40)  # m, among which that of a long segment is interpolated
 _TOP_SHARE = 0.02  # of a canopy's photons, that come from above its height
+_FORM_ERROR = 0.15  # of a canopy's height
+_SURE_BED = (
+    0.9  # A bed is given if it has this probability under water, since a wrong depth is worse than none.
+)
 _SURE_COLUMN, _VAGUEST_COLUMN = 0.95, 10.0  # its probability, and the ratio of its interval's ends
 
 
@@ -31,25 +35,48 @@ class Water(NamedTuple):
         return refracted(apparent, self.name, None if self.pointing is None else self.pointing[more]).depth
 
 
-def drawn_quantities(fit: StretchFit, frame: Frame, water: Water, rng: np.random.Generator) -> dict[str, Draws]:
+def drawn_quantities(
+    fit: StretchFit, frame: Frame, water: Water, rng: np.random.Generator
+) -> dict[str, Draws]:
     """Return each quantity in each draw, with NaN where there is no such thing.
 
     The errors of a level and of a return's shape are common to neighbouring segments, so each draw has one of each.
     """
-    table, learned = kinds.Kinds(*(x[fit.kinds] if x.ndim == 1 else x for x in kinds.all_kinds())), fit.learned
+    table, learned = (
+        kinds.Kinds(*(x[fit.kinds] if x.ndim == 1 else x for x in kinds.all_kinds())),
+        fit.learned,
+    )
     wet, wooded = table.cover == kinds.WATER, table.cover == kinds.VEGETATED
-    of_level, of_ground, of_bed = rng.standard_normal((3, fit.kinds.shape[1]))
+    # Normal quantiles in a random order add less noise to the maps than normal draws would.
+    quantile = ndtri((np.arange(wet.shape[1]) + 0.5) / wet.shape[1])
+    of_level, of_ground, of_bed = rng.permuted(np.tile(quantile, (3, 1)), axis=1)
     level = frame.height(learned.conditions.level)[:, None] + learned.level_sd[:, None] * of_level
     ground = frame.height(fit.grounds.T).T
-    ground += np.select([wet, wooded], [learned.bed_bias[:, None] * of_bed, 0], learned.ground_bias[:, None] * of_ground)
+    # Where few photons reach the ground, it is placed by the form of the canopy, which a real one has only roughly.
+    photons = table.ground_share * np.take_along_axis(
+        fit.land_photons, fit.kinds.clip(0, kinds.DRY.stop - 1), 1
+    )
+    of_form = _FORM_ERROR * table.canopy_height * np.exp(-photons / frame.lengths)
+    ground += np.where(
+        wet,
+        learned.bed_bias[:, None] * of_bed,
+        np.where(wooded, of_form, learned.ground_bias[:, None]) * of_ground,
+    )
     surface = frame.height(fit.statistics.surface_bin)[:, None]
-    ground = np.where(table.has_ground, np.where(wet, surface - water.depth(surface - ground), ground), np.nan)
+    ground = np.where(
+        table.has_ground, np.where(wet, surface - water.depth(surface - ground), ground), np.nan
+    )
 
     # A kind stands for all the heights, and all the shares, that lie nearer to it than to the next.
     height = table.canopy_height * kinds.HEIGHT_RATIO ** rng.uniform(-0.5, 0.5, wet.shape)
     shares = np.unique(kinds.all_kinds().ground_share[kinds.WOODED])
-    ends, rung = np.r_[0, (shares[1:] + shares[:-1]) / 2, 0.9], np.searchsorted(shares[:-1], table.ground_share)
+    ends, rung = (
+        np.r_[0, (shares[1:] + shares[:-1]) / 2, 0.9],
+        np.searchsorted(shares[:-1], table.ground_share),
+    )
     cover = 1 - rng.uniform(ends[rung], ends[rung + 1])
+    levels = rng.random(wet.shape[1])
+    attenuation = [_attenuation(learned.column[:, x], water, levels) for x in range(2)]
     return {
         "cover": table.cover.astype(float),
         "ground_height_m": ground,
@@ -57,11 +84,13 @@ def drawn_quantities(fit: StretchFit, frame: Frame, water: Water, rng: np.random
         "water_depth_m": np.where(wet, (level - ground).clip(0), np.nan),
         "canopy_height_m": np.where(wooded, height, np.nan),
         "canopy_cover": np.select([wooded, table.cover == kinds.BARE], [cover, 0], np.nan),
-        "attenuation_per_m": np.where(wet, _attenuation(learned.column, water, rng.random(wet.shape[1])), np.nan),
+        "attenuation_per_m": np.select([table.bed > 0, wet], attenuation[::-1], np.nan),
     }
 
 
-def _attenuation(column: Float[np.ndarray, "col length"], water: Water, levels: Float[np.ndarray, "draw"]) -> Draws:
+def _attenuation(
+    column: Float[np.ndarray, "col length"], water: Water, levels: Float[np.ndarray, "draw"]
+) -> Draws:
     """Return draws of K, where the column's photons fall as exp(−2 K depth). They are NaN if its photons do not tell."""
     chance = column.sum(1, keepdims=True)
     running = np.pad(column.cumsum(1) / chance.clip(1e-30), ((0, 0), (1, 0)))
@@ -85,7 +114,9 @@ def joined(
         return np.add.reduceat(values[own], starts, dtype=float)
 
     covers = np.stack([total(drawn["cover"] == x) for x in range(len(kinds.COVERS))])
-    cover = np.where(covers[: kinds.UNSEEN].sum(0) >= covers.sum(0) / 2, covers[: kinds.UNSEEN].argmax(0), kinds.UNSEEN)
+    cover = np.where(
+        covers[: kinds.UNSEEN].sum(0) >= covers.sum(0) / 2, covers[: kinds.UNSEEN].argmax(0), kinds.UNSEEN
+    )
     found = {"cover": cover.astype(float)}
     for name in [x for x in drawn if x != "cover"]:
         number = total(np.isfinite(drawn[name]))
@@ -126,7 +157,9 @@ def summarised(drawn: dict[str, Draws]) -> dict[str, Columns]:
     }
     for name in [x for x in drawn if x != "cover"]:
         values = np.where(same_side, drawn[name], np.nan)
-        is_there = (np.isfinite(values).sum(1) > same_side.sum(1) / 2) & (cover != kinds.UNSEEN)
+        is_bed = (cover == kinds.WATER) & (name in ("ground_height_m", "water_depth_m"))
+        is_there = np.isfinite(values).sum(1) > same_side.sum(1) * np.where(is_bed, _SURE_BED, 0.5)
+        is_there &= cover != kinds.UNSEEN
         for end, points in zip(("_low", "", "_high"), quantiles(values), strict=True):
             maps[with_end(name, end)] = np.where(is_there, points, np.nan)
     return maps

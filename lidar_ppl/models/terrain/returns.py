@@ -9,7 +9,14 @@ from jaxtyping import Array, Float, Int
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models.terrain import kinds
-from lidar_ppl.models.terrain.conditions import AFTERPULSE_DEPTHS, AFTERPULSE_WIDTHS, DEEP_TAIL, Columns, Conditions, Frame
+from lidar_ppl.models.terrain.conditions import (
+    AFTERPULSE_DEPTHS,
+    AFTERPULSE_WIDTHS,
+    DEEP_TAIL,
+    Columns,
+    Conditions,
+    Frame,
+)
 
 
 class Unknowns(NamedTuple):
@@ -39,15 +46,21 @@ def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: b
     )
     photons = unknowns.signal * own.ground_share + own.bed * known.faintest_bed
     deep = photons * xp.select([wet, wooded], [known.bed_deep, zero], known.ground_deep)
-    ground = [[photons - deep, unknowns.ground, *shape], [deep, unknowns.ground, zero, zero + 1, zero + DEEP_TAIL / frame.step]]
+    ground = [
+        [photons - deep, unknowns.ground, *shape],
+        [deep, unknowns.ground, zero, zero + 1, zero + DEEP_TAIL / frame.step],
+    ]
     layers = [
         unknowns.signal[:, None] * own.layer_shares,
         unknowns.ground[:, None] - own.layer_heights / frame.step,
-        own.layer_widths / frame.step,
+        xp.hypot(own.layer_widths / frame.step, known.wooded_width[:, None]),
         *[0 * own.layer_widths] * 2,
     ]
 
-    surface, length = known.level + unknowns.wave, known.column_length
+    surface = known.level + unknowns.wave
+    density, length = (
+        xp.where(own.bed > 0, x[:, 1], x[:, 0]) for x in (known.column_density, known.column_length)
+    )
     depth = xp.where(own.bed > 0, unknowns.ground - surface, frame.bins).clip(1e-3)
     within = -xp.expm1(-depth / length)
     mean_depth = (length - depth * (1 - within) / within).clip(0)
@@ -56,7 +69,7 @@ def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: b
         [unknowns.afterpulses[:, index], surface + lag / frame.step, zero + width / frame.step, zero, zero]
         for index, (lag, width) in enumerate(zip(AFTERPULSE_DEPTHS, AFTERPULSE_WIDTHS, strict=True))
     ]
-    water.append([with_column * known.column_density * length * within, surface, zero, zero + 1, mean_depth])
+    water.append([with_column * density * length * within, surface, zero, zero + 1, mean_depth])
     water += [[zero] * 5] * (kinds.LAYERS - len(water))
     others = xp.where(wet[:, None], xp.moveaxis(xp.array(water), 0, -1), xp.array(layers))
     signal, place, *spread = xp.concatenate([xp.moveaxis(xp.array(ground), 0, -1), others], -1)[:, None]
@@ -71,8 +84,15 @@ def column_rate(unknowns: Unknowns, known: Conditions, frame: Frame) -> Float[Ar
     wet, has_bed = (jnp.asarray(x)[unknowns.kind, None] for x in (table.cover == kinds.WATER, table.bed > 0))
     depth = bins - (known.level + unknowns.wave)[:, None]
     above_bed = jnp.where(has_bed, (unknowns.ground[:, None] - bins).clip(0, 1), 1)
-    density = (frame.dwell * known.column_density)[:, None]
-    return wet * above_bed * density * column_shape(depth, known.column_length[:, None])
+    return wet * above_bed * column_at(known, frame.dwell, jnp.arange(len(depth))[:, None], depth, has_bed)
+
+
+def column_at(known: Conditions, dwell: Columns, owner: Array, depth: Array, has_bed: Any) -> Array:
+    """Return the column's photons in the bins at these depths of these segments, if it goes on so far."""
+    density, length = (
+        jnp.asarray(x)[owner, 1 * has_bed] for x in (known.column_density, known.column_length)
+    )
+    return jnp.asarray(dwell)[owner] * density * column_shape(depth, length)
 
 
 def column_shape(depth: Array, length: Array) -> Array:

@@ -37,17 +37,34 @@ class Setting(NamedTuple):
         given = profile.places().get("latitude"), geoid, profile.saturation, 0 * profile.along + strength
         return cls(*(np.full(profile.along.size, np.nan) if x is None else x for x in given))
 
-    def water_log_odds(self, levels: Levels, photons: Columns, frame: Frame) -> Columns:
-        """The chain takes each segment's wave on its own, so a swell is rewarded here for being smooth."""
+    @property
+    def is_warm(self) -> np.ndarray:
+        """Whether the latitude is known to be one where level ice is rare."""
+        return abs(self.latitude) < _ICY
+
+    def water_log_odds(self, levels: Levels, photons: Columns, error: Columns, frame: Frame) -> Columns:
+        """Return those of a surface with these photons.
+
+        The chain takes each segment's wave on its own, and gives all the same width. So a swell is rewarded here for
+        being smooth, and is forgiven the `error` in the log-likelihood that its shape may cause.
+        """
         mean = pooled_mean(photons / frame.dwell.clip(1e-3), frame.dwell, _SNOW_REACH, frame, 0.0).clip(1e-3)
         # Half the mean square of a difference is the variance, less any slow change. Poisson's part of it is the mean.
         steps = np.diff(photons, append=0) ** 2 / 2 - (photons + np.roll(photons, -1)) / 2
-        flicker = pooled_mean(steps, frame.dwell * np.roll(frame.dwell, -1), _SNOW_REACH, frame, 0.0) / mean**2
+        flicker = (
+            pooled_mean(steps, frame.dwell * np.roll(frame.dwell, -1), _SNOW_REACH, frame, 0.0) / mean**2
+        )
         least, most = (x * PULSES * frame.lengths * self.strength for x in _SNOW_PHOTONS)
         like_snow = (abs(self.latitude) > _ICY) & (mean > least) & (photons < most * frame.dwell)
         like_snow &= flicker < _STEADY**2 + 1 / mean
         like_sea = ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
-        return np.where(like_snow, _SNOW * frame.lengths, like_sea * np.nan_to_num(levels.swell + _OPEN_WATER * frame.lengths))
+        return np.where(
+            like_snow,
+            _SNOW * frame.lengths,
+            like_sea * np.nan_to_num(levels.swell + error + _OPEN_WATER * frame.lengths),
+        )
 
     def canopy_log_odds(self, frame: Frame) -> Columns:
-        return _TREELESS * frame.lengths * ((self.latitude < _TREE_LINES[0]) | (self.latitude > _TREE_LINES[1]))
+        return (
+            _TREELESS * frame.lengths * ((self.latitude < _TREE_LINES[0]) | (self.latitude > _TREE_LINES[1]))
+        )

@@ -55,7 +55,10 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
     assert fine.profile
     parts = _TrackFit(model, scan, fine, run, drawn).parts()
     found, draws, photons = (
-        {name: np.concatenate([getattr(part, kind)[name] for part in parts]) for name in getattr(parts[0], kind)}
+        {
+            name: np.concatenate([getattr(part, kind)[name] for part in parts])
+            for name in getattr(parts[0], kind)
+        }
         for kind in ("maps", "draws", "photons")
     )
     order = np.argsort(np.concatenate([part.indices for part in parts]))
@@ -74,7 +77,9 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
         how = "the beam's own angle" if scan.profile.pointing is not None else "a vertical beam"
         lines.append(("Refraction", f"corrected for {water} water and {how} ({other} changes that)"))
     warnings = findings_of(found["misfit"], scan.profile.along)
-    return Posterior({name: x[None] for name, x in found.items()}, model.settings(), (*warnings,), (*lines,), groups)
+    return Posterior(
+        {name: x[None] for name, x in found.items()}, model.settings(), (*warnings,), (*lines,), groups
+    )
 
 
 def in_short_segments(scan: Scan) -> Scan:
@@ -112,7 +117,9 @@ class _TrackFit:
 
     def parts(self) -> list[_Part]:
         size = self.fine.cols
-        number = max(1, -(-(size - 2 * _OVERLAP) // (_STRETCH - 2 * _OVERLAP - int(np.diff(self.starts).max()) % 512)))
+        number = max(
+            1, -(-(size - 2 * _OVERLAP) // (_STRETCH - 2 * _OVERLAP - int(np.diff(self.starts).max()) % 512))
+        )
         inner = np.linspace(_OVERLAP, size - _OVERLAP, number + 1)[1:-1]
         ends = np.unique(np.r_[0, np.searchsorted(self.starts, inner), self.scan.cols])
         label, found = f"Fitting {size * self.frame.segment / 1e3:,.0f} km", []

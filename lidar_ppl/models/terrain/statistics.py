@@ -15,17 +15,19 @@ from lidar_ppl._compute.xla import rough_log, unfused
 from lidar_ppl.inference.lattice.switching_chain import draw_state
 from lidar_ppl.models.terrain import kinds
 from lidar_ppl.models.terrain.conditions import Columns, Conditions
-from lidar_ppl.models.terrain.evidence import Guess, Returns, Stretch, column_at, water_shapes
+from lidar_ppl.models.terrain.evidence import Guess, Returns, Stretch, smear_of, water_shapes
 from lidar_ppl.models.terrain.posterior import Inferred, ground_in
-from lidar_ppl.models.terrain.returns import column_shape
+from lidar_ppl.models.terrain.returns import column_at, column_shape
 from lidar_ppl.models.terrain.tables import Running, Tables, centre
 
-Scores = Float[Any, "col factor candidate"]  # log-likelihoods of each shape, with its photons times each factor
+Scores = Float[
+    Any, "col factor candidate"
+]  # log-likelihoods of each shape, with its photons times each factor
 
 # The water column's mean depth in metres, and its photons in the first metre of a segment of the usual length.
-COLUMN_LENGTHS, COLUMN_DENSITIES = np.geomspace(0.7, 40, 16), np.r_[0, np.geomspace(0.004, 12, 23)]
+COLUMN_LENGTHS, COLUMN_DENSITIES = np.geomspace(0.4, 40, 14), np.r_[0, np.geomspace(0.004, 30, 19)]
 _FACTORS = np.array([0.6, 1.0, 1.7], np.float32)
-_BELOW_SURFACE, _ABOVE_BED = 0.5, 0.8  # m of the column that are left out, since those returns blur into it
+_BELOW_SURFACE, _ABOVE_BED = 0.35, 0.8  # m of the column that are left out, since those returns blur into it
 
 
 class Rates(NamedTuple):
@@ -67,7 +69,7 @@ class Statistics(NamedTuple):
     ground_scores: Scores
     surface_scores: Scores
     bed_scores: Scores
-    column_scores: Float[Any, "col length density"]
+    column_scores: Float[Any, "col 2 length density"]
 
 
 def rates_at(
@@ -84,11 +86,14 @@ def rates_at(
     table = kinds.Kinds(*(jnp.asarray(x)[kind] for x in kinds.all_kinds()))
     land, wet = own.land.mean[owner, kind.clip(0, kinds.DRY.stop - 1)], table.cover == kinds.WATER
     shapes = jnp.stack([x.at(owner, lag) for x in (*own.ground, own.wooded, own.bed)], -1)
-    which = jnp.select([wet, table.cover == kinds.VEGETATED], [len(own.ground) + 1, len(own.ground)], table.roughness)
+    which = jnp.select(
+        [wet, table.cover == kinds.VEGETATED], [len(own.ground) + 1, len(own.ground)], table.roughness
+    )
     amount = land * table.ground_share + table.bed * (dwell * known.faintest_bed)[owner]
-    row = (jnp.round(lag).astype(jnp.int32) + len(tables.layers) // 2).clip(0, len(tables.layers) - 2)
+    row, smear = jnp.round(lag).astype(int) + len(tables.layers) // 2, smear_of(known)[owner]
+    first, stop = ((row + x).clip(0, len(tables.layers) - 1) for x in (-smear, smear + 1))
     column = (kind - kinds.LAYERED.start).clip(0, tables.layers.shape[1] - 1)
-    layers = (tables.layers[row + 1, column] - tables.layers[row, column]).clip(0)
+    layers = (tables.layers[stop, column] - tables.layers[first, column]).clip(0) / (2 * smear + 1)
     depth = bin - own.surface_bin[owner]
     water = wet[..., None] * own.water.mean[owner] * water_shapes(tables, own.surface, owner, depth)
     return Rates(
@@ -97,7 +102,9 @@ def rates_at(
         land * layers * (table.layer_shares.sum(-1) > 0),
         water[..., 0],
         water[..., 1:].sum(-1),
-        wet * column_at(known, dwell, owner, depth) * jnp.where(table.bed > 0, (-lag).clip(0, 1), 1),
+        wet
+        * column_at(known, dwell, owner, depth, table.bed > 0)
+        * jnp.where(table.bed > 0, (-lag).clip(0, 1), 1),
     )
 
 
@@ -114,7 +121,7 @@ def statistics_of(
         return kind + some.start, ground_in(found.edges, cell, levels[:, 2])
 
     bare, land, water, bed = map(given, (slice(0, 1), kinds.DRY, kinds.WET, beds), levels)
-    has_bed, brightness = water[0] > kinds.WET.start, jnp.asarray(kinds.all_kinds().bed)
+    brightness = jnp.asarray(kinds.all_kinds().bed)
     bed_photons = brightness[bed[0]] * known.faintest_bed * dwell
     deep_photons = jnp.stack([own.land.mean[:, 0] * known.ground_deep, bed_photons * known.bed_deep], -1)
     shaped = (
@@ -123,8 +130,8 @@ def statistics_of(
         (bed[1], tables.running(known.bed), bed_photons - deep_photons[:, 1]),
     )
     centres = [place + centre(jnp.diff(shape.table), shape.origin) for place, shape, _ in shaped]
-    top = own.surface_bin + _BELOW_SURFACE / tables.step
-    bottom = jnp.maximum(top, jnp.where(has_bed, water[1] - _ABOVE_BED / tables.step, stretch.stop))
+    top = own.surface_bin[:, None] + _BELOW_SURFACE / tables.step
+    bottom = jnp.maximum(top, jnp.c_[stretch.stop, bed[1] - _ABOVE_BED / tables.step])
     lengths = COLUMN_LENGTHS / tables.step
     densities = dwell[:, None] * COLUMN_DENSITIES * tables.step * tables.lengths
 
@@ -137,22 +144,30 @@ def statistics_of(
         parts = jnp.stack([deep, jnp.stack([of_bare.ground, of_bed.ground], -1)], -1)
         parts /= jnp.stack([of_bare.total, of_bed.total], -1)[..., None]
         least = of_joint.background + 1e-20
-        rests = least + deep[..., 0], of_water.total - of_water.surface, of_bed.total - of_bed.ground + deep[..., 1]
+        rests = (
+            least + deep[..., 0],
+            of_water.total - of_water.surface,
+            of_bed.total - of_bed.ground + deep[..., 1],
+        )
         scores = (
             _shape_terms(tables, bin - middle[owner], photons[owner] / rest.clip(least))
             for (_, _, photons), middle, rest in zip(shaped, centres, rests, strict=True)
         )
-        inside = (bin > top[owner]) & (bin < bottom[owner])
-        shape = column_shape((bin - own.surface_bin[owner])[..., None], lengths)
-        shape *= (inside / (of_water.total - of_water.column).clip(least))[..., None]
-        column = rough_log(1 + unfused(shape)[..., None] * densities[owner][:, :, None])
+        inside = (bin[..., None] > top[owner]) & (bin[..., None] < bottom[owner])
+        shape = column_shape((bin - own.surface_bin[owner])[..., None, None], lengths)
+        rest = least + of_bed.surface + of_bed.afterpulses
+        shape *= (inside / jnp.stack([rest, rest + of_bed.ground], -1))[..., None]
+        column = rough_log(1 + unfused(shape)[..., None] * densities[owner][:, :, None, None])
         stray, of_land = (x.background / x.total for x in (of_joint, of_land))
         return stray, parts, 1 - of_land, column, *scores
 
     stray, deep, land_photons, column, *scores = stretch.entries.total(terms, size)
-    scores = [x - photons[:, None, None] * _FACTORS[:, None] for x, (*_, photons) in zip(scores, shaped, strict=True)]
-    above, below = (jnp.exp(-(x - own.surface_bin)[:, None] / lengths) for x in (top, bottom))
-    column -= (lengths * (above - below))[..., None] * densities[:, None]
+    scores = [
+        x - photons[:, None, None] * _FACTORS[:, None]
+        for x, (*_, photons) in zip(scores, shaped, strict=True)
+    ]
+    above, below = (jnp.exp(-(x - own.surface_bin[:, None])[..., None] / lengths) for x in (top, bottom))
+    column -= (lengths * (above - below))[..., None] * densities[:, None, None]
     posterior = jnp.exp(found.log_posterior)
     cells = jnp.stack([posterior[:, x].sum(1) for x in (slice(0, kinds.WOODED.stop), beds)], 1)
     guess = Guess(land_photons, brightness[water[0]] * known.faintest_bed, water[1])
