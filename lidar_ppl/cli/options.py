@@ -30,7 +30,7 @@ ModelName = Annotated[
     option(
         "--model",
         "NAME",
-        "See `lidar-ppl models`. auto takes terrain for a track, and else surface, or layers if it finds further surfaces.",
+        "See `lidar-ppl models`. auto takes terrain for a track, and surface or layers for an image.",
     ),
 ]
 Settings = Annotated[

@@ -50,9 +50,10 @@ def terrain_lines(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines.append(("Water", text))
         text = "no bed was seen, so the water may be too deep or too turbid"
         if (bed := np.isfinite(depth := found["water_depth_m"])).any():
+            deepest = found["along_track_m"][np.nanargmax(depth)]
             text = (
                 f"the bed was seen along {length(bed)} of the {length(wet)} of water. It is typically "
-                f"{np.median(depth[bed]):.1f} m deep, and deepest at {found['along_track_m'][np.nanargmax(depth)]:,.0f} m "
+                f"{np.median(depth[bed]):.1f} m deep, and deepest at {deepest:,.0f} m "
                 f"along the track, with {np.nanmax(depth):.1f} m; {error('water_depth', bed)}"
             )
         lines.append(("Depth", text))

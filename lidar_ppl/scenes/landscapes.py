@@ -1,6 +1,7 @@
-"""Coasts, forests, ice and cloud, as ICESat-2 would see them. Photons are traced one by one, and not drawn from `terrain`.
+"""Coasts, forests, ice and cloud, as ICESat-2 would see them.
 
-Each photon leaves from a random place in the footprint. It meets a tree's crown, the waves, the water, or the ground.
+Photons are traced one by one, and not drawn from `terrain`. Each leaves from a random place in the footprint, and meets
+a tree's crown, the waves, the water, or the ground.
 """
 
 from collections.abc import Callable
@@ -57,7 +58,7 @@ def landscape(
     """A random landscape, as photons along a track.
 
     Returns columns for `np.savez` or a table, and the truth at each pulse: `along_track`, `ground` (the bed, under
-    water), `water`, `canopy` (the height of the tallest trees) and `attenuation`, with NaN where there is no such thing.
+    water), `water`, `canopy` (the height of the tallest trees) and `attenuation`, or NaN if there is none.
 
     Args:
         name: "coast", "forest", "melt-lake", "sea-ice", "ice-sheet" or "cloud".

@@ -2,7 +2,7 @@
 
 The kind and the cell of depth are independent Markov chains a priori, and a pixel's likelihood ties them together:
 
-    p(kind, cell) ∝ start[kind₀, cell₀] · Πᵢ likelihood[i, kindᵢ, cellᵢ] · switches[kindᵢ, kindᵢ₊₁] · moveᵢ(cellᵢ, cellᵢ₊₁)
+    p ∝ start[kind₀, cell₀] · Πᵢ likelihood[i, kindᵢ, cellᵢ] · switches[kindᵢ, kindᵢ₊₁] · moveᵢ(cellᵢ, cellᵢ₊₁)
 
 A kind may be whether a surface is present, or what covers the ground.
 """

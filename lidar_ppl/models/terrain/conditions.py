@@ -101,7 +101,7 @@ class Conditions(NamedTuple):
         water_log_odds, canopy_log_odds: They are added to the log-priors of those covers.
         shallow_penalty, shallow_reach: A bed within about that reach of the surface has a log-prior lower by so much.
         column_density, column_length: The photons in the first bin below the surface, and their mean depth. The first
-            are those of water with no bed, which must be free to fit what a bed would, and the second those above a bed.
+            are those of water with no bed, and the second those above a bed.
         faintest_bed: The photons of the bed on its lowest rung.
         drift, step_scale, jump: The ground's mean step to the next segment, its scale, and the probability of a jump.
     """
@@ -179,7 +179,7 @@ def wooded_width(slope: Columns, step: float) -> Columns:
 def faintest(background: Any, width: Any, lengths: float) -> Any:
     """Return the fewest photons of a return that is so many bins wide. A fainter one could not be told from none.
 
-    The expected log Bayes factor of s photons is about s² / (2 · background · width), or s where there is no background.
+    The expected log Bayes factor of s photons is about s² / (2 · background · width), or s with no background.
     """
     evidence = _EVIDENCE * lengths
     return evidence + (2 * evidence * background * width) ** 0.5

@@ -43,7 +43,7 @@ _HEIGHT_STEP, _FORM_CHANGE = (
     0.08,
 )  # the mean step in rungs of height, and the probability of another form
 
-_CLOUDS = 10.0, 25.0  # their standard deviations in height
+_CLOUDS = 9.0, 16.0, 28.0  # their standard deviations in height
 BED_RATIO, _BEDS, _BED_STEP = (
     2.3,
     9,

@@ -26,8 +26,8 @@ _MOST_AFTERPULSES = 0.2  # of a saturated surface's photons, in any one afterpul
 _SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
 _KNOWN_GROUND = 0.5  # m; a ground that is less certain than this says little about the slope
 _ROUGHEST, _SMOOTH_ICE = 0.3, 0.15  # m; bare ground, and a bed of ice, are wider than these only on a slope
-# No return has quite the shape that it is given, which may cost each of its photons so much log-likelihood. A bed within
-# so many metres of the surface must outweigh that error, or it is the tail of ice.
+# No return has quite the shape that it is given, which may cost each of its photons so much log-likelihood. A bed
+# within so many metres of the surface must outweigh that error, or it is the tail of ice.
 _SHAPE_ERROR, _TAIL_REACH = 0.025, 0.5
 _POND_SEGMENTS = (
     25  # A whole body that does not glint must outweigh that error in so many segments, or it is rough ice.
@@ -136,6 +136,8 @@ class Learner:
 
         error = _SHAPE_ERROR * known.land_photons * frame.dwell
         odds = self.setting.water_log_odds(levels, photons, error, frame)
+        # What may be snow starts as ground, since the ground's smoothness is learned only where it is seen.
+        odds = np.where((odds < 0) & (self._steps < _FREE_STEPS), 3 * odds, odds)
         odds -= (_NEW_LEVEL + _POND_SEGMENTS * error * (saturated < 0.5)) / levels.size
         odds = np.where(levels.is_flooded, np.maximum(odds, _FLOODED * frame.lengths), odds)
         # Two bodies of different levels have land between them.

@@ -5,6 +5,7 @@ is one for open water, if its mean height holds over several hundred metres and 
 Heights are in metres.
 """
 
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -20,7 +21,7 @@ CALM_WAVES = 0.02  # the standard deviation of calm water, much of which is the 
 _LEVEL_REACH = 100.0  # m over which waves average out
 _THIN, _THICK = 0.12, 0.5  # the standard deviations of the two sheets
 _ENTRY, _UPKEEP = 3.0, 0.15  # what a sheet must score to begin, and in each segment of the usual length
-_OPEN = 600.0  # m over which open water keeps its level
+_BAY, _OPEN = 200.0, 600.0  # m over which a surface must keep its level to have waves, and to be likely water
 _SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
 _GEOID_SLOPE = 1.5e-4
 _TAIL, _MOST_TAIL = (
@@ -37,7 +38,8 @@ class Levels(NamedTuple):
         size: The segments in which that sheet was seen.
         wave_sd: That of a segment's surface about the level.
         is_open: Whether the body is open water, whose level may drift.
-        swell: The log of the factor by which a neighbour predicts a segment's wave. It is NaN except on open water.
+        swell: The log of the factor by which a neighbour predicts a segment's wave. It is NaN unless the level
+            holds so far that this alone makes water likely.
         is_flooded: Whether the segment lies below the water beside it.
     """
 
@@ -100,7 +102,7 @@ def find_levels(
         sums = (np.bincount(body + 1, x)[body + 1] for x in (weight * offset, weight + 1e-9))
         height = height + np.divide(*sums)
     level, wave_sd, swell = _open_water(counts, background, frame, is_warm)
-    is_open = np.isfinite(swell)
+    is_open = np.isfinite(wave_sd)
     if is_open.any():
         nearest = _nearest(is_open)
         level, wave_sd = level[nearest], wave_sd[nearest]
@@ -121,39 +123,44 @@ def find_levels(
 def _open_water(
     counts: Counts, background: Columns, frame: Frame, is_warm: Bool[np.ndarray, "col"]
 ) -> tuple[Columns, Columns, Columns]:
-    """Return its level, the standard deviation of its waves, and `Levels.swell`."""
+    """Return its level, the standard deviation of its waves where it may be there, and `Levels.swell`."""
     height, body = _sheets(counts, background, frame, _THICK)
     offset, weight = _surfaces(counts, background, frame, height, 2 * _THICK)
     surface, weight = height + offset, weight * (body >= 0)
     level = pooled_mean(surface, weight, _LEVEL_REACH, frame, height)
-    window = max(round(_OPEN / frame.segment), 8) | 1
-
-    def mean(values: Columns, weights: Columns = weight) -> Columns:
-        return ndimage.uniform_filter1d(weights * values, window) / ndimage.uniform_filter1d(
-            weights + 1e-6, window
+    wave, tail = surface - level, _tail_shares(counts, frame, surface)
+    wave_sd, swell = np.full((2, level.size), np.nan)
+    for length in (_BAY, _OPEN):
+        window = max(round(length / frame.segment), 8) | 1
+        mean = partial(_window_mean, window)
+        variance = mean(wave**2, weight).clip(CALM_WAVES**2)
+        # A few stray photons must not pass for ridges.
+        bounded = wave.clip(-3 * np.sqrt(variance), 3 * np.sqrt(variance))
+        skew = mean(bounded**3, weight) / mean(bounded**2, weight).clip(CALM_WAVES**2) ** 1.5
+        span = ndimage.maximum_filter1d(level, window) - ndimage.minimum_filter1d(level, window)
+        holds = span < (_GEOID_SLOPE + np.minimum(np.sqrt(variance), _THICK) / 2 / _OPEN) * np.sqrt(
+            length * _OPEN
         )
+        holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
+        holds &= (mean(body >= 0, 1.0) > 0.9) & (mean(weight > 0, 1.0) > 0.5)
+        holds &= is_warm | (mean(tail, weight) < _MOST_TAIL)
+        if holds.any() and level.size > window / 2:
+            nearest, within = _nearest(holds), ndimage.maximum_filter1d(holds, window)
+            wave_sd = np.where(within, np.sqrt(variance)[nearest], wave_sd)
+            steps = mean(np.diff(wave, append=0) ** 2, weight * np.roll(weight, -1)).clip(CALM_WAVES**2)
+            swell = np.where(
+                within & (length == _OPEN), np.log(variance / steps).clip(0)[nearest] / 2, np.nan
+            )
+    return level, wave_sd, swell
 
-    wave = surface - level
-    variance = mean(wave**2).clip(CALM_WAVES**2)
-    # A few stray photons must not pass for ridges.
-    bounded = wave.clip(-3 * np.sqrt(variance), 3 * np.sqrt(variance))
-    skew = mean(bounded**3) / mean(bounded**2).clip(CALM_WAVES**2) ** 1.5
-    span = ndimage.maximum_filter1d(level, window) - ndimage.minimum_filter1d(level, window)
-    holds = span < _GEOID_SLOPE * _OPEN + np.minimum(np.sqrt(variance), _THICK) / 2
-    holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
-    holds &= ndimage.uniform_filter1d(1.0 * (body >= 0), window) > 0.9
-    holds &= ndimage.uniform_filter1d(1.0 * (weight > 0), window) > 0.5
-    holds &= is_warm | (mean(_tail_shares(counts, frame, surface)) < _MOST_TAIL)
-    if not holds.any() or frame.along.size < window / 2:
-        return level, variance, np.full(level.shape, np.nan)
-    steps = mean(np.diff(wave, append=0) ** 2, weight * np.roll(weight, -1)).clip(CALM_WAVES**2)
-    nearest = _nearest(holds)
-    swell = np.log(variance / steps).clip(0)[nearest] / 2
-    return level, np.sqrt(variance)[nearest], np.where(ndimage.maximum_filter1d(holds, window), swell, np.nan)
+
+def _window_mean(window: int, values: np.ndarray, weights: Columns | float) -> Columns:
+    total = ndimage.uniform_filter1d(weights * values, window)
+    return total / ndimage.uniform_filter1d(weights + np.full(values.size, 1e-6), window)
 
 
 def _tail_shares(counts: Counts, frame: Frame, surface: Columns) -> Columns:
-    """Return the photons just below each surface, less those just above it, as a share of the nearby segments' photons."""
+    """Return the photons just below each surface, less those just above it, over those of a usual segment."""
     edges = (
         frame.bin(surface + np.array([*_TAIL[::-1], *-_TAIL])[:, None])
         .round()

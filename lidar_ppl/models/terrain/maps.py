@@ -18,9 +18,7 @@ Draws = Float[np.ndarray, "col draw"]
 _CANOPY_HEIGHTS = np.geomspace(0.5, 70, 40)  # m, among which that of a long segment is interpolated
 _TOP_SHARE = 0.02  # of a canopy's photons, that come from above its height
 _FORM_ERROR = 0.15  # of a canopy's height
-_SURE_BED = (
-    0.9  # A bed is given if it has this probability under water, since a wrong depth is worse than none.
-)
+_SURE = 0.9  # A surface or a bed is given only if it has this probability, since a wrong height is worse than none.
 _SURE_COLUMN, _VAGUEST_COLUMN = 0.95, 10.0  # its probability, and the ratio of its interval's ends
 
 
@@ -91,7 +89,7 @@ def drawn_quantities(
 def _attenuation(
     column: Float[np.ndarray, "col length"], water: Water, levels: Float[np.ndarray, "draw"]
 ) -> Draws:
-    """Return draws of K, where the column's photons fall as exp(−2 K depth). They are NaN if its photons do not tell."""
+    """Return draws of K, where the column's photons fall as exp(−2 K depth). They are NaN if that is vague."""
     chance = column.sum(1, keepdims=True)
     running = np.pad(column.cumsum(1) / chance.clip(1e-30), ((0, 0), (1, 0)))
     wanted = np.r_[0.05, 0.95, levels]
@@ -145,7 +143,7 @@ def summarised(drawn: dict[str, Draws]) -> dict[str, Columns]:
     covers = np.stack([(drawn["cover"] == x).mean(1) for x in range(len(kinds.COVERS))], -1)
     # Bare and vegetated land count together against water and against nothing.
     land = covers[:, : kinds.WATER]
-    side = np.c_[land.sum(1), covers[:, kinds.WATER :]].argmax(1)
+    side = np.where(covers[:, kinds.UNSEEN] > 1 - _SURE, 2, land.sum(1) < covers[:, kinds.WATER])
     cover = np.where(side == 0, land.argmax(1), side + 1)
     same_side = np.maximum(drawn["cover"] - 1, 0) == side[:, None]
     ground = np.isfinite(drawn["ground_height_m"])
@@ -158,7 +156,7 @@ def summarised(drawn: dict[str, Draws]) -> dict[str, Columns]:
     for name in [x for x in drawn if x != "cover"]:
         values = np.where(same_side, drawn[name], np.nan)
         is_bed = (cover == kinds.WATER) & (name in ("ground_height_m", "water_depth_m"))
-        is_there = np.isfinite(values).sum(1) > same_side.sum(1) * np.where(is_bed, _SURE_BED, 0.5)
+        is_there = np.isfinite(values).sum(1) > same_side.sum(1) * np.where(is_bed, _SURE, 0.5)
         is_there &= cover != kinds.UNSEEN
         for end, points in zip(("_low", "", "_high"), quantiles(values), strict=True):
             maps[with_end(name, end)] = np.where(is_there, points, np.nan)

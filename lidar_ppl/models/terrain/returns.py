@@ -33,7 +33,8 @@ class Unknowns(NamedTuple):
 def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: bool = False) -> Scene:
     """Return the ground and its deep tail, and then the canopy's layers or the water's surface and afterpulses.
 
-    A `Scene` cannot end the water column at the bed. `with_column` adds an exponential tail in its place, which has as many photons and their mean depth.
+    A `Scene` cannot end the water column at the bed. `with_column` adds an exponential tail in its place, which has
+    as many photons and their mean depth.
     """
     xp: Any = np if isinstance(unknowns.kind, np.ndarray) else jnp
     own = kinds.Kinds(*(xp.asarray(x)[unknowns.kind] for x in kinds.all_kinds()))

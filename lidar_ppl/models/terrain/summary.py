@@ -33,8 +33,10 @@ class TerrainSummary(Summary):
 
     def record(self, model: Any, params: Params, scan: Scan) -> Record:
         kind, ground = params["kind"], scan.from_input_bins(params["depth_bin"])
-        seen = jax.numpy.asarray(kinds.all_kinds().cover != kinds.UNSEEN)[kind] * 1.0
-        return Record({"mean_ground": ground.mean()}, {"presence": seen}, {"kind": kind, "ground": ground})
+        cover = jax.numpy.asarray(kinds.all_kinds().cover)[kind]
+        seen = 1.0 * (cover != kinds.UNSEEN)
+        fields = {"kind": kind, "ground": ground}
+        return Record({"mean_ground": ground.mean()}, {"presence": seen}, fields, {"cover": 1.0 * cover})
 
     def conclude(self, model: Any, chains: Chains, scan: Scan) -> tuple[Posterior, Chains]:
         """The heights and the covers are those of the chains. The photons' classes remain the solver's."""
