@@ -31,6 +31,7 @@ nav:
       - docs/calibration.md
       - docs/guide.md
       - docs/video.md
+      - docs/terrain.md
       - docs/profiles.md
       - docs/large-scans.md
   - Your results:
@@ -43,6 +44,7 @@ nav:
   - Models:
       - models/surface/README.md
       - models/layers/README.md
+      - models/terrain/README.md
       - models/video/README.md
       - models/fast-detection/README.md
       - models/spatial-detection/README.md

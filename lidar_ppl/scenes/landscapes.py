@@ -5,7 +5,7 @@ a tree's crown, the waves, the water, or the ground.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -26,7 +26,7 @@ _METRES_PER_DEGREE = 111_400.0
 
 
 class _Land(NamedTuple):
-    """What lies under each pulse. Heights are in metres, and `level` is NaN on dry land.
+    """What lies under each pulse. Heights are in metres, and `level` is NaN on dry land. A number stands for all pulses.
 
     Attributes:
         brightness, glint: The photons of a pulse from the ground, and from the water's surface, in a strong beam.
@@ -35,16 +35,16 @@ class _Land(NamedTuple):
     """
 
     ground: Pulses
-    brightness: Pulses | float
-    level: Pulses | float = np.nan
-    waves: Pulses | float = 0.0
-    glint: Pulses | float = 0.0
-    attenuation: float = 0.05
-    backscatter: float = 0.0
-    trees: Pulses | float = 0.0
-    cover: Pulses | float = 0.0
-    scattering: float = 0.0
-    cloud: float = 0.0
+    brightness: Any
+    level: Any = np.nan
+    waves: Any = 0.0
+    glint: Any = 0.0
+    attenuation: Any = 0.05
+    backscatter: Any = 0.0
+    trees: Any = 0.0
+    cover: Any = 0.0
+    scattering: Any = 0.0
+    cloud: Any = 0.0
 
 
 def landscape(

@@ -1,11 +1,9 @@
 """The figures on the card, all from simulated photons.
 
-python models/layers/reproduce.py [--track 100km] [-o out/layers]
+python models/layers/reproduce.py [-o out/layers]
 """
 
 import argparse
-import resource
-import time
 import warnings
 from pathlib import Path
 
@@ -32,26 +30,10 @@ def nets(out: Path) -> None:
         lp.save(result, out / f"net-{photons}")
 
 
-def track(length: str, out: Path) -> None:
-    """As the command line fits a long one: in stretches."""
-    photons, truth = lp.scenes.track(length, "3km")
-    np.savez(path := out / "track.npz", **photons)
-    start, reading = time.perf_counter(), {"segment": "5m", "irf_fwhm": "1.6ns"}
-    maps = lp.load(lp.fit_large(path, out / "track", "layers", reading=reading, progress=False)[0])["maps"]
-    seconds, order = time.perf_counter() - start, photons["along_track"].argsort()
-    ground = np.interp(maps["along_track_m"][0], photons["along_track"][order], truth["ground"][order])
-    error = abs(maps["return_height_m"].min("layer").values[0] - ground)
-    print(
-        f"{length}: {seconds:.0f} s, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB; the ground "
-        f"is within 0.5 m in {np.mean(error[np.isfinite(error)] < 0.5):.0%} of the segments with a surface"
-    )
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--track", metavar="LENGTH", help="fit a track of this length in place of the nets")
     parser.add_argument("-o", "--out", type=Path, default=Path("out/layers"), help="for the results")
     given = parser.parse_args()
     given.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", lp.FitWarning)
-    track(given.track, given.out) if given.track else nets(given.out)
+    nets(given.out)

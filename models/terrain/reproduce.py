@@ -1,12 +1,12 @@
-"""The figures of the card of `terrain` on simulated landscapes.
+"""The card's figures on simulated landscapes, or its time and memory for a long track.
 
-python models/terrain/reproduce.py [SEEDS [LANDSCAPE ...]]
+python models/terrain/reproduce.py [--seeds 100:102] [--landscapes coast forest] [--track 100km]
 """
 
-import sys
-import tempfile
+import argparse
+import resource
+import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -22,9 +22,7 @@ def segments(name: str, beam: str, seed: int) -> pd.DataFrame:
     strength, background = BEAMS[beam]
     length = 3000 if name == "coast" else 2500
     photons, truth = lp.scenes.landscape(name, length, beam=strength, background=background, seed=seed)
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-        np.savez(Path(folder, "track.npz"), **photons)
-        result = lp.fit(lp.read(Path(folder, "track.npz")), progress=False)
+    result = lp.fit(lp.read(pd.DataFrame(photons)), progress=False)
     maps = result["maps"]
     table = pd.DataFrame({key: x.values[0] for key, x in maps.data_vars.items() if x.ndim == 2})
     known = pd.DataFrame(truth)
@@ -52,11 +50,28 @@ def figures(table: pd.DataFrame) -> dict[str, float]:
     return rows | {"findings %": 100 * table["finding"].mean()}
 
 
+def long_track(length: str) -> None:
+    """Fit a strong beam by day, over sea, beaches and woods."""
+    photons = pd.DataFrame(lp.scenes.landscape("coast", length)[0])
+    start = time.perf_counter()
+    lp.fit(lp.read(photons), progress=False)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    print(
+        f"{length}, {len(photons):,} photons: {time.perf_counter() - start:.0f} s with compiling, {memory:.1f} GB"
+    )
+
+
 if __name__ == "__main__":
-    lp.keep_compiled_code()
-    first, _, stop = (sys.argv[1] if sys.argv[1:] else "100:104").partition(":")
-    seeds = range(int(first), int(stop or int(first) + 1))
-    for name in sys.argv[2:] or LANDSCAPES:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", default="100:102", metavar="FIRST:STOP")
+    parser.add_argument("--landscapes", nargs="+", default=LANDSCAPES, choices=LANDSCAPES)
+    parser.add_argument("--track", metavar="LENGTH", help="time a track of this length in place of the rest")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", lp.FitWarning)
+    if given.track:
+        long_track(given.track)
+    seeds = range(*map(int, given.seeds.split(":")))
+    for name in () if given.track else given.landscapes:
         for number, beam in enumerate(BEAMS):
             table = pd.concat([segments(name, beam, 3 * seed + number) for seed in seeds], ignore_index=True)
             found = ", ".join(f"{label} {x:.3g}" for label, x in figures(table).items() if np.isfinite(x))

@@ -44,7 +44,7 @@ def classified(
         "sea_surface": source.surface,
         "water_column": source.column,
     }
-    chances["noise"] = (1 - sum(chances.values())).clip(0, 1)
+    chances["noise"] = np.clip(1 - sum(chances.values()), 0, 1)
     table = np.stack([chances[name] for name in CLASSES])
     return {
         "classification": np.array([*CLASSES.values()], np.int8)[table.argmax(0)],

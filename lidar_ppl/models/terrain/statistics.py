@@ -83,7 +83,7 @@ def rates_at(
 ) -> Rates:
     """Return the rates in these bins, for one kind and one ground in each segment."""
     kind, lag = state[0][owner], bin - state[1][owner]
-    table = kinds.Kinds(*(jnp.asarray(x)[kind] for x in kinds.all_kinds()))
+    table = jax.tree.map(lambda x: jnp.asarray(x)[kind], kinds.all_kinds())
     land, wet = own.land.mean[owner, kind.clip(0, kinds.DRY.stop - 1)], table.cover == kinds.WATER
     shapes = jnp.stack([x.at(owner, lag) for x in (*own.ground, own.wooded, own.bed)], -1)
     which = jnp.select(
@@ -158,8 +158,8 @@ def statistics_of(
         rest = least + of_bed.surface + of_bed.afterpulses
         shape *= (inside / jnp.stack([rest, rest + of_bed.ground], -1))[..., None]
         column = rough_log(1 + unfused(shape)[..., None] * densities[owner][:, :, None, None])
-        stray, of_land = (x.background / x.total for x in (of_joint, of_land))
-        return stray, parts, 1 - of_land, column, *scores
+        stray, beside_land = (x.background / x.total for x in (of_joint, of_land))
+        return stray, parts, 1 - beside_land, column, *scores
 
     stray, deep, land_photons, column, *scores = stretch.entries.total(terms, size)
     scores = [
@@ -172,9 +172,21 @@ def statistics_of(
     cells = jnp.stack([posterior[:, x].sum(1) for x in (slice(0, kinds.WOODED.stop), beds)], 1)
     guess = Guess(land_photons, brightness[water[0]] * known.faintest_bed, water[1])
     return Statistics(
-        posterior.sum(2), cells, *joint, guess, stray, deep, own.surface_bin, own.surface_variance, own.water.mean,
-        *scores, column,
-    )  # fmt: skip
+        kinds=posterior.sum(2),
+        cells=cells,
+        kind=joint[0],
+        ground=joint[1],
+        guess=guess,
+        stray=stray,
+        deep=deep,
+        surface_bin=own.surface_bin,
+        surface_variance=own.surface_variance,
+        water=own.water.mean,
+        ground_scores=scores[0],
+        surface_scores=scores[1],
+        bed_scores=scores[2],
+        column_scores=column,
+    )
 
 
 def _shape_terms(tables: Tables, lag: Array, odds: Array) -> Float[Array, "... factor candidate"]:

@@ -9,6 +9,7 @@ from lidar_ppl.inference.evidence.marginal import Depth
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.measurement.scan import Scan
+from lidar_ppl.models import summary
 from lidar_ppl.models.terrain import kinds
 from lidar_ppl.models.terrain.conditions import Frame
 from lidar_ppl.models.terrain.maps import Draws, quantiles
@@ -37,7 +38,12 @@ def fitted_returns(
     )
     photons, known = np.c_[land, found.water] / dwell.clip(1e-9)[:, None], fit.learned.conditions
     unknowns = Unknowns(
-        kind, np.nan_to_num(ground), found.surface_bin - known.level, *photons.T[:2], photons[:, 2:]
+        kind,
+        np.nan_to_num(ground),
+        found.surface_bin - known.level,
+        photons[:, 0],
+        photons[:, 1],
+        photons[:, 2:],
     )
     scene = scene_of(unknowns, known, frame._replace(dwell=np.ones(dwell.size)), with_column=True)
     assert scene.spread
@@ -62,8 +68,8 @@ def scene_in(maps: Mapping[str, np.ndarray], scan: Scan) -> Scene:
     spread = Spread(
         *(maps[x] / unit for x, unit in zip(_SPREADS, (scan.stride, 1, scan.stride), strict=True))
     )
-    depth = np.float32(scan.from_input_bins(maps["part_bin"]))
-    return Scene(maps["part_signal"][:, :, None], depth, maps["background"][..., None], spread=spread)
+    parts = maps["part_signal"][:, :, None], maps["part_bin"], maps["background"][..., None]
+    return summary.scene_of(*parts, scan).replace(spread=spread)
 
 
 def usual_maps(
