@@ -6,7 +6,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lidar_ppl.plotting.panels import blank_figure
+from lidar_ppl.plotting.panels import titled_figure
 from lidar_ppl.plotting.profile import label_track, show_photons
 from lidar_ppl.results.photon_classes import CLASSES
 
@@ -30,7 +30,8 @@ def draw(tree: xr.DataTree) -> Figure:
         )
         if np.isfinite(found[f"{name}_m"]).any()
     ]
-    figure, _ = blank_figure(tree, 14, 5.5 + 1.8 * len(panels))
+    title = f"terrain: {tree.attrs['beam']} ".rstrip(": ") + f" in segments of {tree.attrs['segment_m']:g} m"
+    figure = titled_figure(title, 14, 5.5 + 1.8 * len(panels))
     top, *others = figure.subplots(
         1 + len(panels), sharex=True, squeeze=False, height_ratios=[3, *[1] * len(panels)]
     )[:, 0]

@@ -4,7 +4,6 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 
-from lidar_ppl.measurement.units import format_length
 from lidar_ppl.models.terrain.kinds import BARE, UNSEEN, VEGETATED, WATER
 from lidar_ppl.results.photon_classes import CLASSES
 
@@ -29,7 +28,7 @@ def terrain_lines(tree: xr.DataTree) -> list[tuple[str, str]]:
 
     def error(name: str, chosen: np.ndarray) -> str:
         half = np.median((found[f"{name}_high_m"] - found[f"{name}_low_m"])[chosen]) / 2
-        return f"a typical 90% interval is ± {format_length(float(f'{half:.2g}'))}"
+        return f"a typical 90% interval is ± {half:.2f} m"
 
     if (cover == UNSEEN).all():
         cause = (

@@ -26,7 +26,7 @@ _METRES_PER_DEGREE = 111_400.0
 
 
 class _Land(NamedTuple):
-    """What lies under each pulse. Heights are in metres, and `level` is NaN on dry land. A number stands for all pulses.
+    """What lies under each pulse, or one number for all. Heights are in metres, and `level` is NaN on dry land.
 
     Attributes:
         brightness, glint: The photons of a pulse from the ground, and from the water's surface, in a strong beam.
