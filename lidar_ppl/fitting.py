@@ -24,6 +24,7 @@ from lidar_ppl.inference.mcmc.given_start import Init
 from lidar_ppl.inference.mmle import fingerprint
 from lidar_ppl.inference.run import Run
 from lidar_ppl.measurement.calibration.preparing import as_recorded, prepared, with_detector_learned
+from lidar_ppl.measurement.flat_background import within_recorded
 from lidar_ppl.measurement.frames import Frames
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import BY_NAME, Layers, Model, Surface
@@ -65,8 +66,9 @@ def fit(
         scan: From `read`, or `Scan.from_counts`. For `video`, also a list of scans or what `read_frames` gives, and
             then every map has a leading axis `frame`. If a frame is refused, the error's `result` has those before it.
         model: A name from `lidar-ppl models`, an object from `lidar_ppl.models`, or a NumPyro program: a function of
-            the scan that observes a site named `counts`. "auto" fits `surface`, and goes on to `layers` if the
-            photons show further surfaces. `result.attrs["model"]` says which it took, and docs/trust.md how.
+            the scan that observes a site named `counts`. "auto" fits `terrain` to a profile. To an image it fits
+            `surface`, and goes on to `layers` if the photons show further surfaces. `result.attrs["model"]` says which
+            it took, and docs/trust.md how.
         seed: The same seed gives the same result.
         progress: Show a bar on stderr during long work.
         checkpoint: A file in which a sampled model keeps its state, and from which it resumes.
@@ -178,13 +180,15 @@ def fit_tree(
             + ', or fit frames with the model "video"' * isinstance(scan, list | tuple | Frames)
         )
     seed = checks.whole(0)("the seed", seed)
+    request = request.for_scan(scan) if isinstance(request, AutoRequest) else request
     request.check(scan)
     scan.require_bin_width()
     if request.from_solver and init is None:
         init = fit_tree(scan, FitRequest.of(request.model), seed, progress, shared=shared, piece=piece)
     bound_compiled_code()
-    # No engine has a use for the photons' places, which would change the shapes that it is compiled for.
-    profile, recorded = scan.profile, scan.replace(profile=None)
+    # Most models have no use for the photons' places, which would change the shapes that they are compiled for.
+    scan = scan if request.model.needs_profile else within_recorded(scan)
+    profile, recorded = scan.profile, scan if request.model.needs_profile else scan.replace(profile=None)
     if request.family and not profile:  # A user's program may state a detector of its own.
         recorded = with_detector_learned(recorded)
     scan = prepared(recorded, request.settings())

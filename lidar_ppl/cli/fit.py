@@ -40,6 +40,9 @@ def fit(
     measure: batch.Measurements = None,
     model: ModelName = defaults.MODEL,
     settings: Settings = None,
+    water: Annotated[
+        str | None, option("--water", "KIND", "For terrain: sea or fresh, for the refraction; or none.")
+    ] = None,
     seed: Seed = 0,
     config: run_file.Config = None,
     pixel_pitch: place.PixelPitch = None,
@@ -74,13 +77,14 @@ def fit(
     """Fit a model to a scan, to several, or to a folder of frames; write maps, a picture, a report and points."""
     from lidar_ppl.io.auxiliary.geometry_files import read_geometry
     from lidar_ppl.io.export.result_folder import ResultFolder
+    from lidar_ppl.io.tracks.beams import is_group
     from lidar_ppl.measurement.geometry import Geometry
 
     arguments = run_file.combined(context)
     folder = ResultFolder.of(
         out, overwrite, {**arguments, "out": None, "model": None, "measure": " ".join(measure or ()).split()}
     )
-    chosen = prepare(model, arguments["settings"])
+    chosen = prepare(model, [*(arguments["settings"] or ()), *([f"water={water}"] if water else [])])
     geometry = read_geometry(**{name: arguments[name] for name in Geometry._fields})
     how = {"workers": workers, "scheduler": scheduler, "tile": tile}
     how = {name: value for name, value in how.items() if value is not None}
@@ -95,9 +99,10 @@ def fit(
             "measure a frame afterwards"
         )
 
-    def fit_one(path: Path, folder: "ResultFolder") -> None:
+    def fit_one(path: Path, folder: "ResultFolder", beam: str | None = None) -> None:
+        own = {} if beam is None else {"beam": beam}
         with claimed(folder.path):
-            run = run_file.Run.of(arguments | {"path": path})
+            run = run_file.Run.of(arguments | {"path": path} | own)
             run.say_changes(context)
             # A run that is repeated in its own folder leaves its run.toml, an input, as it is.
             if not (folder.permission.is_input(folder.path / run_file.NAME) and run.is_recorded(context)):
@@ -107,11 +112,11 @@ def fit(
                     path, folder, chosen, verbose, reading=reading, seed=seed, **timing, **geometry.given
                 )
             else:
-                _fit(path, folder, chosen, seed, verbose, reading, how, geometry, add)
+                _fit(path, folder, chosen, seed, verbose, reading | own, how, geometry, add)
 
-    if more or measure:
+    if more or measure or (is_group(reading.get("beam")) and not sequence):
         with claimed(folder.path):
-            batch.fit_each([path, *(more or ())], folder, measure or (), fit_one)
+            batch.fit_each([path, *(more or ())], folder, measure or (), reading, fit_one)
     else:
         fit_one(path, folder)
 
@@ -127,8 +132,9 @@ def _fit(
     geometry: "Geometry",
     add: shade.Addition | None,
 ) -> None:
-    from lidar_ppl.io.export.profile_csv import refuse_geometry
+    from lidar_ppl.io.export.profile_tables import refuse_geometry
     from lidar_ppl.io.reading import read
+    from lidar_ppl.models.choice import AutoRequest
     from lidar_ppl.tiling.sources import is_folder_of_frames, is_large, is_long
 
     if not is_folder_of_frames(path):
@@ -136,7 +142,9 @@ def _fit(
     scan = None if how or is_folder_of_frames(path) or is_large(path, reading) else read(path, **reading)
     if scan and scan.profile:
         refuse_geometry(geometry)
-    if scan is None or is_long(scan):
+    own = model.for_scan(scan) if scan and isinstance(model, AutoRequest) else model
+    # A model of profiles cuts a long track into stretches by itself.
+    if scan is None or (is_long(scan) and not own.model.needs_profile):
         if add:
             raise InputError(_WHOLE_ONLY)
         del scan
@@ -148,7 +156,7 @@ def _fit(
 
 def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: bool, **keywords: Any) -> None:
     from lidar_ppl.io.export.pieces import UNFINISHED
-    from lidar_ppl.io.export.result_folder import PICTURE, POINTS, REPORT, TABLES
+    from lidar_ppl.io.export.result_folder import PICTURE, POINTS, REPORT, profile_files
     from lidar_ppl.io.result_file import open_result
     from lidar_ppl.plotting.account import findings
     from lidar_ppl.results.heights import is_profile
@@ -165,7 +173,7 @@ def _fit_pieces(path: Path, out: "ResultFolder", model: "FitRequest", verbose: b
         for note in json.loads(tree.attrs["notes"]):
             say("Assumed", note)
         if results[0].parent == out.path:
-            names = PICTURE, *(TABLES if is_profile(tree) else [POINTS]), REPORT
+            names = PICTURE, *(profile_files(tree) if is_profile(tree) else [POINTS]), REPORT
             report(tree, [results[0], *(out.path / name for name in names)], verbose)
             return
     each = []

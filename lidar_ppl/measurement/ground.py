@@ -1,14 +1,18 @@
 """Finds a smooth line near the strongest surface along a track, for the window to follow. It is not an estimate.
 
 Each block of the track proposes the straight pieces along which photons crowd. The Viterbi algorithm joins these into
-the likeliest path, which may skip blocks and jump. L1 trend filtering then smooths the path between its jumps.
+the likeliest path, which may skip blocks and jump. L1 trend filtering then smooths the path between its jumps,
+and `water_level` raises it where it has followed a bed.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import linalg, special
+
+from lidar_ppl.measurement.water_level import flooded
 
 Photons = Float[np.ndarray, "photon"]
 Columns = Float[np.ndarray, "col"]
@@ -21,6 +25,7 @@ _LEAST_SIGMAS = 3.0  # at which a piece is worth as much as skipping its block
 _RECALLED = 48  # pieces that a path may come from, however long ago they were
 _CLIFF = 8.0  # m between two pieces, beyond which the path jumps and is not smoothed
 _STIFFNESS = 75.0  # m³: a bump of half length ℓ is followed once it is some 6 · stiffness / ℓ² high
+_FEWEST = 10  # photons that place the window by their median, where they show no surface
 _REACHES = np.geomspace(3.0, 0.3, 12)  # m from the line, within which photons draw it, in turn
 
 
@@ -64,18 +69,54 @@ class _Pieces(NamedTuple):
 
 
 def follow(
-    along: Photons, height: Photons, column: Int[np.ndarray, "photon"], middles: Columns, segment: float
+    along: Photons,
+    height: Photons,
+    column: Int[np.ndarray, "photon"],
+    middles: Columns,
+    segment: float,
+    starts: Int[np.ndarray, "part"],
 ) -> Line:
-    """The photons are sorted along the track, and `column` is the segment of each."""
-    if not along.size:
-        return Line(0 * middles, 0 * middles)
-    pieces = _proposals(along, height)
-    if not pieces.along.size:
-        return Line(np.full(middles.size, np.median(height)), 0 * middles)
+    """Return the line, which is found by itself in each part of the track between gaps.
+
+    Args:
+        along, height, column: The photons in order along the track, and the segment of each.
+        starts: The first segment of each part.
+    """
+    edges = np.r_[starts, middles.size]
+    ends = np.asarray(np.searchsorted(column, edges))
+    lines, usual = [], _middle(height) if height.size else 0.0
+    for (first, stop), photons in zip(pairwise(edges), pairwise(ends), strict=True):
+        own = slice(*photons)
+        line = _follow_part(along[own], height[own], column[own] - first, middles[first:stop], segment)
+        if line is None:
+            # A line through each lone photon would line them all up in the window, as if they were a surface.
+            level = _middle(height[own]) if height[own].size >= _FEWEST else usual
+            line = Line(np.full(stop - first, level), np.zeros(stop - first))
+        lines.append(line)
+        usual = line.height[-1]
+    return Line(*map(np.concatenate, zip(*lines, strict=True)))
+
+
+def _middle(height: Photons) -> float:
+    """Return the median photon's height. The mean of two could lie between two telemetry bands."""
+    return float(np.quantile(height, 0.5, method="lower"))
+
+
+def _follow_part(
+    along: Photons, height: Photons, column: Int[np.ndarray, "photon"], middles: Columns, segment: float
+) -> Line | None:
+    """Return None if the photons crowd nowhere."""
+    if not along.size or not (pieces := _proposals(along, height)).along.size:
+        return None
     line, jumps = _joined(pieces.only(_best_path(pieces)), along, height, middles)
     offset = along - middles[column]
     near = abs(height - line.height[column] - line.slope[column] * offset) < 2 * _CLIFF
     line = _smoothed(line, jumps, offset[near], height[near], column[near], segment)
+    above = height - line.height[column] - line.slope[column] * offset
+    raised = flooded(line.height, middles, along, height, above)
+    if (wet := raised != line.height).any():
+        jumps &= ~(wet[1:] | wet[:-1])
+        line = Line(raised, np.where(wet, 0, _slopes(raised, jumps, middles)))
     return line._replace(jumps=abs(np.diff(line.height) - segment * line.slope[1:])[jumps])
 
 

@@ -27,7 +27,7 @@ from lidar_ppl.inference.lattice.engine.refinement import Own
 from lidar_ppl.inference.lattice.engine.solution import Solution
 from lidar_ppl.inference.lattice.neighbourhoods import blur
 from lidar_ppl.inference.lattice.planes import Surface
-from lidar_ppl.inference.lattice.switching_chain import Chain, solve_chain
+from lidar_ppl.inference.lattice.switching_chain import BandedMoves, Chain
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.models.layers.line_cells import LineCells
 from lidar_ppl.models.layers.model import Layers
@@ -88,7 +88,7 @@ def solve_line(
     posterior = jax.nn.softmax(state.log_posterior)
     peak = Peak.of(posterior, cells, instrument.fwhm)
     depths = DepthPosterior.of(posterior, cells, peak, *_refined(state.log_posterior, cells, peak))
-    own_width = cells.step / jnp.tensordot(state.mixture, cells.shapes, (0, 0)).max(-1)
+    own_width = cells.step / jnp.tensordot(state.mixture, cells.shapes, (0, 0), precision="highest").max(-1)
     near = depths.within(jnp.maximum(own_width, instrument.fwhm), depths.mean)
     depth, surface = depths.summarise(instrument.fwhm, depths.mean), Surface(depths.mean, zero, zero)
     highest = depths.mass, depths.deviation
@@ -126,18 +126,20 @@ def _one_pass(
     steps, odds = transitions.of_field(field, size, cells.step / instrument.unit, variant.size, _BAND)
     jumps = transitions.jump_probabilities(jnp.log(odds + 1e-30) + logits, photons.inside)
     steps = jnp.broadcast_to(steps[axis], (2 * _BAND + 1, *size)).reshape(2 * _BAND + 1, -1).T
-    switch, levels = (
-        jax.nn.sigmoid(-2 * last.known["coupling"]),
-        jax.random.uniform(jax.random.key(turn), (2, *size)),
-    )
+    switch = jax.nn.sigmoid(-2 * last.known["coupling"])
+    levels = jax.random.uniform(jax.random.key(turn), (3, *size))
+    anywhere, flat = cells.width / cells.width.sum(), logs.reshape(-1, 1, len(cells.depth))
+    best = flat.max(-1, keepdims=True).clip(0)
     chain = Chain(
-        logs.reshape(-1, len(cells.depth)),
-        cells.width / cells.width.sum(),
-        steps,
-        jumps[axis].ravel(),
-        switch,
+        jnp.exp((jnp.concatenate([0 * flat, flat], 1) - best).clip(-25)) * (anywhere > 0),
+        jnp.stack([anywhere / 2] * 2),
+        jnp.where(jnp.eye(2, dtype=bool), 1 - switch, switch),
+        BandedMoves(steps, jumps[axis].ravel(), jnp.broadcast_to(anywhere, (len(flat), anywhere.size))),
     )
-    prior, there, cell = (x.reshape(*size, *x.shape[1:]) for x in solve_chain(chain, levels[0].ravel()))
+    forward = chain.forward()
+    prior = (jnp.log(forward) + jnp.log(chain.backward())).reshape(*size, 2, -1)
+    prior = jnp.where(anywhere > 0, prior, -1e4)
+    there, cell = (x.reshape(size) for x in chain.draw(forward, levels[::2].reshape(2, -1).T))
     log_posterior = prior[:, :, 1] + logs
     present, absent, unseen = (
         jax.nn.logsumexp(x, -1) for x in (log_posterior, prior[:, :, 0], prior[:, :, 1])
@@ -166,7 +168,7 @@ def _log_bayes_factors(photons: PhotonList, cells: LineCells, last: _State) -> V
     """The signal is integrated out under Jensen's bound, with each photon's share of signal taken at its last mean."""
     number, (shape, mean), dwell = len(cells.depth), last.light.signal.prior, photons.dwell[..., None]
     shape = shape[..., None]
-    tables = jnp.tensordot(last.mixture, cells.shapes[:, ::-1], (0, 0)).ravel()
+    tables = jnp.tensordot(last.mixture, cells.shapes[:, ::-1], (0, 0), precision="highest").ravel()
     odds = mean / last.light.background.mean
 
     def add(total: Array, owner: Array, time: Array, count: Array, crowding: Array) -> Array:
@@ -181,7 +183,7 @@ def _log_bayes_factors(photons: PhotonList, cells: LineCells, last: _State) -> V
     logs, returned = jnp.split(
         photons.fold(add, jnp.zeros((odds.size, 2 * number))).reshape(*odds.shape, -1), 2, -1
     )
-    expected = mean[..., None] * dwell * jnp.tensordot(last.mixture, cells.seen, (0, 0))
+    expected = mean[..., None] * dwell * jnp.tensordot(last.mixture, cells.seen, (0, 0), precision="highest")
     logs += gammaln(shape + returned) - gammaln(shape) - returned * jnp.log(shape)
     return logs - (shape + returned) * jnp.log1p(expected / shape)
 
@@ -230,7 +232,9 @@ def _learn_light(
     usual = dwell.sum().clip(1e-9) / (dwell > 0).sum().clip(1)
     evidence = jnp.maximum(_FAINTEST, _FAINTEST_LINE / photons.inside.sum())
     # A broad return overlaps more of the background, so it needs more photons than a sharp one to be told from none.
-    breadth = (cells.shapes[0] ** 2).sum() / (jnp.tensordot(mixture, cells.shapes, (0, 0)) ** 2).sum(-1)
+    breadth = (cells.shapes[0] ** 2).sum() / (
+        jnp.tensordot(mixture, cells.shapes, (0, 0), precision="highest") ** 2
+    ).sum(-1)
     faintest = instrument.signal_for(evidence, breadth * own_background * usual) / usual
     faintest *= ~priors.is_given["signal_photons"]
     overall = ((there * returned).sum() + 1) / (
