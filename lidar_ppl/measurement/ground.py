@@ -60,6 +60,7 @@ class _Pieces(NamedTuple):
     height: Float[np.ndarray, "piece"]
     slope: Float[np.ndarray, "piece"]
     worth: Float[np.ndarray, "piece"]
+    cell: Float[np.ndarray, "piece"]
 
     def at(self, piece: int | np.integer | np.ndarray, along: float | np.ndarray) -> np.ndarray:
         return self.height[piece] + self.slope[piece] * (along - self.along[piece])
@@ -127,9 +128,11 @@ def _proposals(along: Photons, height: Photons) -> _Pieces:
     for block in np.flatnonzero(np.diff(ends) > 1):
         own, middle = slice(ends[block], ends[block + 1]), edges[block : block + 2].mean()
         found += [
-            (middle, *x) for kind in _KINDS for x in _crowded_lines(along[own] - middle, height[own], kind)
+            (middle, *x, kind.cell)
+            for kind in _KINDS
+            for x in _crowded_lines(along[own] - middle, height[own], kind)
         ]
-    return _Pieces(*np.reshape(found, (-1, 4)).T)
+    return _Pieces(*np.reshape(found, (-1, 5)).T)
 
 
 def _crowded_lines(offset: Photons, height: Photons, kind: _Kind) -> list[tuple[float, float, float]]:
@@ -167,7 +170,10 @@ def _best_path(pieces: _Pieces) -> Int[np.ndarray, "step"]:
             earlier, run = recalled[:, None], pieces.along[own] - pieces.along[recalled, None]
             rise = pieces.height[own] - pieces.height[earlier]
             mismatch = abs(rise - run * pieces.slope[own]) + abs(rise - run * pieces.slope[earlier])
-            reached = total[earlier] - 2 * np.log1p(mismatch / (2 * _CELL + 0.1 * run))
+            # A canopy's piece is placed far more roughly than a surface's, both in height and in slope.
+            cell = np.maximum(pieces.cell[own], pieces.cell[earlier]).clip(_CELL)
+            allowed = 2 * cell + np.where(cell > _CELL, 0.5, 0.1) * run
+            reached = total[earlier] - 2 * np.log1p(mismatch / allowed)
             gain = reached.max(0)
             before[own] = np.where(gain > 0, recalled[reached.argmax(0)], -1)
             total[own] += gain.clip(0)

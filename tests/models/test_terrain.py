@@ -154,6 +154,42 @@ def test_afterpulses_are_no_bed():
     np.testing.assert_allclose(found["height_m"], 50, atol=0.06)
 
 
+def track_of(rng, *returns, background=0.02):
+    """Return photons at 45° north. Each return has its photons for each pulse, and gives heights at distances."""
+    pulses, parts = np.arange(0, 1200, 0.7), []
+    stray = 120 * background, lambda x: returns[0][1](x) + rng.uniform(-60, 60, x.size)
+    for photons, height in (*returns, stray):
+        along = pulses.repeat(rng.poisson(photons(pulses) if callable(photons) else photons, pulses.size))
+        parts.append(pd.DataFrame({"along_track": along, "height": rng.normal(height(along), 0.1)}))
+    return pd.concat(parts).eval("latitude = 45 + along_track / 111e3").assign(longitude=10.0)
+
+
+@pytest.mark.slow
+def test_a_lake_fills_its_basin_and_a_flat_roof_does_not():
+    rng = np.random.default_rng(0)
+
+    def ground(x):
+        basin = -4 * np.sin(np.pi * x / 500) * (x < 500) + (x - 500).clip(0) / 150 + 0.5 * np.sin(x / 37)
+        return np.where((x > 600) & (x % 250 > 190), 315, 300 + basin)
+
+    water = lambda x: 1.5 * (abs(x - 220) < 120), lambda x: 300 + 0 * x
+    found = fitted(track_of(rng, (1.0, ground), water))[1]
+    along, wet = found["along_track_m"], found["cover"] == WATER
+    assert wet[ground(along) < 299].mean() > 0.95
+    assert not wet[(along > 600) & (ground(along) < 310)].any()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("background", [0, 0.01])
+def test_the_ground_is_found_under_a_forest_on_a_steep_slope(background):
+    rng = np.random.default_rng(1)
+    ground = 0.4, lambda x: 0.6 * x + rng.normal(0, 1, x.size)
+    canopy = 1.0, lambda x: 0.6 * x + 25 * rng.beta(3, 2, x.size)
+    found = fitted(track_of(rng, ground, canopy, background=background))[1]
+    assert np.mean(found["cover"] == VEGETATED) > 0.95
+    assert np.nanmedian(abs(found["ground_height_m"] - 0.6 * found["along_track_m"])) < 1
+
+
 @pytest.mark.slow
 def test_sea_ice_has_no_beds_and_no_trees():
     table, truth = landscape("sea-ice", 0, 7, beam=0.25)

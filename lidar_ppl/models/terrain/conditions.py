@@ -15,8 +15,8 @@ Columns = Float[Any, "col"]
 
 # ATLAS's afterpulses lie so many metres below a saturated return, with these widths and about these shares of its
 # photons. Dead time and reflections make the sharp ones, and ions in the photomultiplier the broad ones.
-AFTERPULSE_DEPTHS = np.array([0.55, 0.92, 1.5, 2.35, 4.25, 12.0, 18.0, 24.0, 30.0, 36.0])
-AFTERPULSE_WIDTHS = np.where(AFTERPULSE_DEPTHS > 5, 3.0, 0.0)
+AFTERPULSE_DEPTHS = np.array([0.55, 0.92, 1.5, 2.35, 4.25, 8.0, 15.0, 22.0, 29.0, 36.0])
+AFTERPULSE_WIDTHS = np.where(AFTERPULSE_DEPTHS > 5, 3.2, 0.0)
 AFTERPULSE_SHARES = np.array([0.06, 0.03, 0.004, 0.004, 0.003, *[0.004] * 5])
 DEEP_TAIL = 3.0  # m: the mean depth of the light that ice scatters far below its surface
 SIGNAL_SHAPE, AFTERPULSE_SHAPE = 2.0, 1.0  # of the gamma priors on a segment's own photons

@@ -26,8 +26,8 @@ _ROUGHNESS_SWITCHES = np.array(
 
 # A canopy's height is the 98th percentile of its photons, as in ATL08. Its foliage has a beta distribution in height,
 # and hides what lies below it by the Beer–Lambert law. A form is the canopy's share of the photons, and that beta.
-HEIGHT_RATIO = 1.38
-_HEIGHTS = 1.8 * HEIGHT_RATIO ** np.arange(11)
+HEIGHT_RATIO = 1.4
+_HEIGHTS = 1.8 * HEIGHT_RATIO ** np.arange(12)
 _CONES, _DEEP_CROWNS, _HIGH_CROWNS = (0.8, 3.5), (1.3, 2.0), (5.0, 2.5)
 _FORMS = (
     (0.25, _DEEP_CROWNS),
@@ -38,6 +38,7 @@ _FORMS = (
     (0.8, _CONES),
     (0.95, _DEEP_CROWNS),
 )
+_TALL, _CLOSED_CROWNS = 15.0, (7.0, 2.2)  # A closed canopy that is taller than this has bare trunks.
 _HEIGHT_STEP, _FORM_CHANGE = (
     0.6,
     0.08,
@@ -49,7 +50,7 @@ BED_RATIO, _BEDS, _BED_STEP = (
     9,
     0.3,
 )  # A bed is so much brighter on each of its rungs; its mean step in rungs.
-_BED_LOST = 0.003  # the probability that the faintest bed ends, or that one begins
+_BED_FOUND, _BED_LOST = 0.003, 0.03  # the probabilities that the faintest bed begins, and that it ends
 _COVER_CHANGE, _EDGE_OF_WOOD = 0.002, 0.01  # of a change to each other cover, and between bare and vegetated
 
 
@@ -91,6 +92,7 @@ def all_kinds() -> Kinds:
     none = np.zeros((3, LAYERS))
     rows = [(BARE, 1.0, rung, 0.0, *none, 0.0) for rung in range(ROUGHNESS.size)]
     for height, (share, foliage) in product(_HEIGHTS, _FORMS):
+        foliage = _CLOSED_CROWNS if share > 0.9 and height > _TALL else foliage
         rows.append((VEGETATED, 1 - share, 0, height, *_canopy(height, share, foliage), 0.0))
     places = np.linspace(-2.2, 2.2, LAYERS)
     for spread in _CLOUDS:
@@ -125,7 +127,7 @@ def switches(segment: float) -> Float[np.ndarray, "kind kind"]:
     within[WOODED, WOODED] = np.kron(_steps(_HEIGHTS.size, _HEIGHT_STEP), forms)
     beds = np.zeros((_BEDS + 1, _BEDS + 1))
     beds[1:, 1:], beds[0, 0] = _steps(_BEDS, _BED_STEP), 1
-    beds[0, 1:] = beds[1:, 0] = _BED_LOST / 2.0 ** np.arange(_BEDS)
+    beds[0, 1:], beds[1:, 0] = _BED_FOUND / 2.0 ** np.arange(_BEDS), _BED_LOST / 4.0 ** np.arange(_BEDS)
     within[WET, WET] = beds / beds.sum(1, keepdims=True)
 
     covers = np.full((len(COVERS),) * 2, _COVER_CHANGE)

@@ -33,6 +33,10 @@ _POND_SEGMENTS = (
     25  # A whole body that does not glint must outweigh that error in so many segments, or it is rough ice.
 )
 _RARE, _FREE_STEPS = 0.3, 3  # a share of the water nearby, and the steps of EM before that share counts
+_ICE_COLUMN = (
+    1.5  # m; photons whose mean depth is greater than this come from water, and are no tail of the ground
+)
+_BED_PLAY = 2.5  # m; a learned slope lets a faint bed gather background from about so wide a band
 _NEW_LEVEL = 5.0  # what it costs a body that its level was chosen to suit its photons
 _FLOODED = 1.5  # the log-odds of water in a usual segment that lies below the water beside it
 
@@ -74,8 +78,10 @@ class Learner:
             column_density=0.005 * frame.step * self._rate(surface)[:, None] * np.ones(2),
             canopy_log_odds=self.setting.canopy_log_odds(frame),
         )
-        known = self._with_water(known, levels, surface, np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1)))
         column = np.zeros((zero.size, 2, COLUMN_LENGTHS.size))
+        known = self._with_water(
+            known, levels, surface, np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1)), column
+        )
         return Learned(known, levels, zero + CALM_WAVES, zero, zero, column), Guess(signal, zero, zero)
 
     def step(self, last: Learned, found: Statistics, edges: Edges) -> Learned:
@@ -83,6 +89,8 @@ class Learner:
         measured, self._steps = frame.dwell > 0, self._steps + 1
         bare, wet = (measured * found.kinds[:, table.cover == x].sum(1) for x in (kinds.BARE, kinds.WATER))
         bed = measured * found.kinds[:, table.bed > 0].sum(1)
+        # Ground that is fainter than this could be drawn through the background alone.
+        least = 2 * usual.faintest(known.background, 1 / frame.step, frame.lengths)
         known, slope = self._with_steps(known, found, edges)
         ground, ground_bias = self._shape("ground", found.ground_scores, bare, _ground_prior(slope))
         surface, _ = self._shape(
@@ -91,20 +99,20 @@ class Learner:
         shape, bed_bias = self._shape("bed", found.bed_scores, bed, _bed_prior(slope), unlikely=0.0)
         known = known._replace(
             background=self._background(found.stray),
-            land_photons=self._rate(found.guess.land_photons),
+            land_photons=np.maximum(self._rate(found.guess.land_photons), least),
             ground=ground,
             ground_deep=self._deep_share(found.deep[:, 0], bare + _UNLIKELY, 0.2),
             bed_deep=self._deep_share(found.deep[:, 1], bed, 0.7),
             surface=surface,
             bed=shape,
         )
-        known, column = self._with_column(known, found, wet - bed, bed)
+        known, column = self._with_column(known, found, wet, bed, last.levels.is_open)
         levels, level_sd = self._levels(last.levels, found, wet)
-        is_land = table.cover[found.kind] < kinds.WATER
-        levels = levels.flooded(wet, np.where(is_land, frame.height(found.ground), np.nan), frame)
+        ground_height = np.where(table.has_ground[found.kind], frame.height(found.ground), np.nan)
+        levels = levels.flooded(wet, found.kinds[:, table.bed > 1].sum(1), ground_height, frame)
 
         known = self._with_water(
-            known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY)
+            known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY), column
         )
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
 
@@ -127,7 +135,12 @@ class Learner:
         return np.fmax(load**2 / (1 + load**2), self.setting.saturation)
 
     def _with_water(
-        self, known: Conditions, levels: Levels, photons: Columns, shares: Float[np.ndarray, "col afterpulse"]
+        self,
+        known: Conditions,
+        levels: Levels,
+        photons: Columns,
+        shares: Float[np.ndarray, "col afterpulse"],
+        column: Float[np.ndarray, "col 2 length"],
     ) -> Conditions:
         frame, saturated = self.frame, self._saturated(photons)
         response = float(self.tables.widths[0])
@@ -135,8 +148,9 @@ class Learner:
         mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
 
         error = _SHAPE_ERROR * known.land_photons * frame.dwell
-        odds = self.setting.water_log_odds(levels, photons, error, frame)
-        # What may be snow starts as ground, since the ground's smoothness is learned only where it is seen.
+        is_water = (saturated > 0.5) | (column[..., COLUMN_LENGTHS > _ICE_COLUMN].sum(2).max(1) > 0.9)
+        odds = self.setting.water_log_odds(levels, photons, error, is_water, frame)
+        # What may be snow or a field starts as ground, since the ground's smoothness is learned only where it is seen.
         odds = np.where((odds < 0) & (self._steps < _FREE_STEPS), 3 * odds, odds)
         odds -= (_NEW_LEVEL + _POND_SEGMENTS * error * (saturated < 0.5)) / levels.size
         odds = np.where(levels.is_flooded, np.maximum(odds, _FLOODED * frame.lengths), odds)
@@ -161,7 +175,9 @@ class Learner:
             shallow_reach=_TAIL_REACH / frame.step + 2 * known.surface.width,
             surface_photons=mean,
             afterpulse_photons=(own * saturated)[:, None] * shares + 1e-4 * mean[:, None],
-            faintest_bed=usual.faintest(known.background, bed_width, frame.lengths),
+            faintest_bed=usual.faintest(
+                known.background, bed_width.clip(_BED_PLAY / frame.step), frame.lengths
+            ),
         )
 
     def _levels(self, levels: Levels, found: Statistics, wet: Columns) -> tuple[Levels, Columns]:
@@ -211,7 +227,9 @@ class Learner:
         prior = usual.USUAL_STEP**2 * frame.lengths
         scale = np.sqrt(pooled_mean(squares, weight, _SHAPE_REACH, frame, prior, 1.5).clip(prior / 25))
         # The drift is as uncertain as the ground that it was learned from, which the chain takes as further steps.
-        doubt = pooled_mean(variance.clip(0, 4), both, _SLOPE_REACH, frame, 0.0, 0.3).clip(0)
+        doubt = pooled_mean(
+            (variance - _KNOWN_GROUND**2 / 2).clip(0, 4), both, _SLOPE_REACH, frame, 0.0, 0.3
+        ).clip(0)
         scale = np.sqrt(scale**2 + doubt * frame.segment / (4 * _SLOPE_REACH))
         slope = drift / frame.segment
         # The slope across the track is not seen, and is taken to be like that along it nearby.
@@ -257,19 +275,23 @@ class Learner:
         return ((deep + 0.2) / (total + 10)).clip(0, most)
 
     def _with_column(
-        self, known: Conditions, found: Statistics, deep: Columns, bed: Columns
+        self, known: Conditions, found: Statistics, wet: Columns, bed: Columns, is_open: np.ndarray
     ) -> tuple[Conditions, Float[np.ndarray, "col 2 length"]]:
-        frame = self.frame
-        chance = np.c_[deep.clip(0) + bed / 2, bed]
-        scores = pooled(
-            self._averaged("column", chance[..., None, None] * found.column_scores), _WATER_REACH, frame
-        )
-        # Water with no bed first gets its own column, with which turbid water can win against a false bed. Where it has
-        # then won little, it gets that of its neighbours, or it would take every part of their bed that is blurred.
-        is_rare = pooled_mean(deep / (deep + bed).clip(1e-9), deep + bed, _WATER_REACH, frame, 1.0) < _RARE
-        scores[:, 0] = np.where(
-            (is_rare & (self._steps > _FREE_STEPS))[:, None, None], scores[:, 1], scores[:, 0]
-        )
+        """Return the conditions with the column of water that has no bed, and with that above a bed.
+
+        The first begins as the best fit to all water, so that turbid water can win against a false bed. Then it is
+        fitted to the water that has no bed or a doubtful one. Where that is rare, it takes the column of its
+        neighbours, or it would take every part of their bed that is blurred.
+        """
+        frame, is_free = self.frame, self._steps <= _FREE_STEPS
+        deep = (wet - found.kinds[:, kinds.all_kinds().bed > kinds.BED_RATIO].sum(1)).clip(0)
+        chance = np.c_[deep + is_free * (wet - deep) / 2 + is_open * (1 - wet).clip(0), bed]
+        # Below a glint, afterpulses would pass for a column.
+        chance *= self._saturated(found.water[:, 0])[:, None] < 0.5
+        scores = self._averaged("column", chance[..., None, None] * found.column_scores)
+        scores = pooled(scores, _WATER_REACH, frame)
+        is_rare = pooled_mean(deep / wet.clip(1e-9), wet, _WATER_REACH, frame, 1.0) < _RARE * (not is_free)
+        scores[is_rare, 0] = scores[is_rare, 1]
         log_prior = np.log(np.where(COLUMN_DENSITIES > 0, 1, COLUMN_DENSITIES.size))
         weights = special.softmax(scores + log_prior, (2, 3))
         lengths = weights[..., 1:].sum(3) + 1e-12
@@ -291,7 +313,7 @@ def _stray_photons(counts: Counts, frame: Frame) -> Columns:
     photons = np.add.reduceat(counts, parts[:-1], 1)
     nearby, exposure = (pooled(x, _BACKGROUND_REACH, frame).clip(0) for x in (photons, recorded))
     rates = np.where(exposure > exposure.max(1, keepdims=True) / 2, nearby / exposure.clip(1e-9), np.inf)
-    usual_rate = np.take_along_axis(np.sort(rates), np.isfinite(rates).sum(1, keepdims=True) // 2, 1)
+    usual_rate = np.take_along_axis(np.sort(rates), np.isfinite(rates).sum(1, keepdims=True) // 6, 1)
     expected = np.nan_to_num(usual_rate, posinf=0) * exposure
     clear = nearby < expected + 3 * np.sqrt(expected) + 2
     return (photons * clear).sum(1) * recorded.sum(1) / (recorded * clear).sum(1).clip(1e-9)

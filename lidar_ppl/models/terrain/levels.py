@@ -23,6 +23,7 @@ _THIN, _THICK = 0.12, 0.5  # the standard deviations of the two sheets
 _ENTRY, _UPKEEP = 3.0, 0.15  # what a sheet must score to begin, and in each segment of the usual length
 _BAY, _OPEN = 200.0, 600.0  # m over which a surface must keep its level to have waves, and to be likely water
 _SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
+_BED_STEP = 1.5  # m by which a bed may differ from the ground that goes on from it
 _GEOID_SLOPE = 1.5e-4
 _TAIL, _MOST_TAIL = (
     np.array([0.35, 1.5]),
@@ -51,29 +52,32 @@ class Levels(NamedTuple):
     swell: Columns
     is_flooded: Bool[np.ndarray, "col"]
 
-    def flooded(self, wet: Columns, ground: Columns, frame: Frame) -> Self:
+    def flooded(self, wet: Columns, bed: Columns, ground: Columns, frame: Frame) -> Self:
         """Return the levels with each sure body of water filling its basin, also where its surface is too faint to see.
 
         Args:
-            wet: The probability of water.
-            ground: The height of the ground, which counts where there is no water.
+            wet, bed: The probabilities of water, and of a bed that is brighter than the faintest.
+            ground: The height of the ground or the bed, before refraction, or NaN where neither is seen.
         """
         found = self._replace(**{name: x.copy() for name, x in self._asdict().items()})
         runs, _ = ndimage.label(wet > 0.5)
         reach, gaps = round(_WIDEST_FLOOD / frame.segment), frame.gaps()
-        for (run,) in ndimage.find_objects(runs):
-            for edge, side in ((run.start, -1), (run.stop - 1, 1)) * int(
-                np.sum(wet[run] > 0.9) * frame.segment >= _SURE
-            ):
-                beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
-                top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
-                is_shore = top > self.height[edge] - _THIN
-                basin = beyond[: is_shore.argmax()] if is_shore.any() else beyond[:0]
-                if basin.size and not gaps[basin].any():
-                    same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
-                    for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
-                        values[same] = values[edge]
-                    found.is_flooded[basin] |= np.isfinite(top[: basin.size])
+        sure = [
+            run for (run,) in ndimage.find_objects(runs) if np.sum(wet[run] > 0.9) * frame.segment >= _SURE
+        ]
+        for edge, side in [x for run in sure for x in ((run.start, -1), (run.stop - 1, 1))]:
+            beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
+            top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
+            is_shore = top > self.height[edge] - _THIN
+            basin = beyond[: is_shore.argmax() if is_shore.any() else 0]
+            # The water's bed must go on into the basin. Below a weir or a flat roof it does not.
+            has_bed = bed[edge - side * np.arange(max(int(_SURE / frame.segment), 1))].mean() > 0.8
+            goes_on = basin.size and has_bed and abs(ground[basin[0]] - ground[edge]) < _BED_STEP
+            if goes_on and not gaps[basin].any():
+                same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
+                for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
+                    values[same] = values[edge]
+                found.is_flooded[basin] |= np.isfinite(top[: basin.size])
         return found._merged()
 
     def _merged(self) -> Self:

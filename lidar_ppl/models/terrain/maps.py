@@ -119,7 +119,8 @@ def joined(
     for name in [x for x in drawn if x != "cover"]:
         number = total(np.isfinite(drawn[name]))
         mean = total(np.nan_to_num(drawn[name])) / number.clip(1)
-        found[name] = np.where(number >= covers.sum(0) / 2, mean, np.nan)
+        is_there = cover == kinds.WATER if name == "water_height_m" else number >= covers.sum(0) / 2
+        found[name] = np.where(is_there, mean, np.nan)
     photons = np.take_along_axis(fit.land_photons, fit.kinds.clip(0, kinds.DRY.stop - 1), 1)
     above = np.stack([total(photons * x[fit.kinds]) for x in _shares_above()], -1)
     share = (above / above[..., :1].clip(1e-30)).clip(1e-6)

@@ -14,7 +14,11 @@ from lidar_ppl.models.terrain.levels import Levels
 from lidar_ppl.models.terrain.pooling import pooled_mean
 
 _OPEN_WATER = 0.15  # the log-odds of water, where a surface keeps its level as the sea does
-_SEA_LEVEL = 6.0  # m from the geoid, beyond which a level surface is as likely a plain as water
+_SEA_LEVEL, _GEOID_RANGE = 3.0, 110.0  # m from the geoid, and from the ellipsoid, within which the sea lies
+_FIELD, _RIPPLES = (
+    -0.5,
+    0.06,
+)  # the log-odds of inland water whose waves have a standard deviation of over so many metres
 _ICY, _SNOW = 55.0, -0.7  # beyond this latitude, water that is as bright as snow has these log-odds
 _SNOW_PHOTONS = 3.0, 11.0  # of a pulse in a strong beam. Rough water returns fewer, and a glint more.
 _STEADY, _SNOW_REACH = 0.3, 30.0  # Snow's brightness varies by less than this share, over so many metres.
@@ -42,11 +46,14 @@ class Setting(NamedTuple):
         """Whether the latitude is known to be one where level ice is rare."""
         return abs(self.latitude) < _ICY
 
-    def water_log_odds(self, levels: Levels, photons: Columns, error: Columns, frame: Frame) -> Columns:
+    def water_log_odds(
+        self, levels: Levels, photons: Columns, error: Columns, is_water: np.ndarray, frame: Frame
+    ) -> Columns:
         """Return those of a surface with these photons.
 
         The chain takes each segment's wave on its own, and gives all the same width. So a swell is rewarded here for
-        being smooth, and is forgiven the `error` in the log-likelihood that its shape may cause.
+        being smooth, and is forgiven the `error` in the log-likelihood that its shape may cause. Inland, a field is
+        likelier than waves, unless a glint or a water column shows that it `is_water`.
         """
         mean = pooled_mean(photons / frame.dwell.clip(1e-3), frame.dwell, _SNOW_REACH, frame, 0.0).clip(1e-3)
         # Half the mean square of a difference is the variance, less any slow change. Poisson's part of it is the mean.
@@ -57,12 +64,14 @@ class Setting(NamedTuple):
         least, most = (x * PULSES * frame.lengths * self.strength for x in _SNOW_PHOTONS)
         like_snow = (abs(self.latitude) > _ICY) & (mean > least) & (photons < most * frame.dwell)
         like_snow &= flicker < _STEADY**2 + 1 / mean
-        like_sea = ~(abs(levels.height - self.geoid) > _SEA_LEVEL)
-        return np.where(
-            like_snow,
-            _SNOW * frame.lengths,
-            like_sea * np.nan_to_num(levels.swell + error + _OPEN_WATER * frame.lengths),
+        at_sea = np.where(
+            np.isnan(self.geoid),
+            abs(levels.height) < _GEOID_RANGE,
+            abs(levels.height - self.geoid) < _SEA_LEVEL,
         )
+        of_waves = np.nan_to_num(levels.swell + error + _OPEN_WATER * frame.lengths)
+        of_field = _FIELD * frame.lengths * (levels.wave_sd > _RIPPLES)
+        return np.select([like_snow, at_sea | is_water], [_SNOW * frame.lengths, of_waves], of_field)
 
     def canopy_log_odds(self, frame: Frame) -> Columns:
         return (

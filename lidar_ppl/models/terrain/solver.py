@@ -75,7 +75,9 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
     if np.isfinite(found["water_depth_m"]).any():
         other = "--water fresh" if water == "sea" else "--water sea"
         how = "the beam's own angle" if scan.profile.pointing is not None else "a vertical beam"
-        lines.append(("Optics", f"refraction is corrected for {water} water and {how} ({other} changes that)"))
+        lines.append(
+            ("Optics", f"refraction is corrected for {water} water and {how} ({other} changes that)")
+        )
     warnings = findings_of(found["misfit"], scan.profile.along)
     return Posterior(
         {name: x[None] for name, x in found.items()}, model.settings(), (*warnings,), (*lines,), groups

@@ -21,7 +21,7 @@ from lidar_ppl.models.terrain.conditions import (
     faintest,
 )
 
-_REACH, _LAYERS_REACH = 30.0, 75.0  # m from a return and from the ground, within which they are tabulated
+_REACH, _LAYERS_REACH = 30.0, 120.0  # m from a return and from the ground, within which they are tabulated
 # The shapes among which that of a return is learned: its width in metres, its tail's share, and that one's length.
 _WIDTHS, _SHARES, _LENGTHS = (
     (0, 0.07, 0.14, 0.25, 0.42, 0.7, 1.2),
