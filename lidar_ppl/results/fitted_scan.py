@@ -8,8 +8,10 @@ import xarray as xr
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.measurement.calibration.pulses import with_shared_pulses
 from lidar_ppl.measurement.corrections import without_pixels
+from lidar_ppl.measurement.flat_background import within_recorded
 from lidar_ppl.measurement.scan import Scan, describe
 from lidar_ppl.results.arviz_adapter import to_tree
+from lidar_ppl.results.heights import is_terrain
 from lidar_ppl.results.maps import COARSE, scaled_photons
 from lidar_ppl.results.migrations import root_attribute
 from lidar_ppl.results.stored_response import stored_response, with_fitted_response
@@ -47,6 +49,7 @@ def as_fitted(result: Any, scan: Scan, piled_up: bool = False) -> tuple[xr.DataT
         piled_up: Whether a scan keeps its detector, and is not replaced by its Poisson equivalent.
     """
     tree = on_scan_pixels(to_tree(result))
+    scan = scan if is_terrain(tree) else within_recorded(scan)
     if not scan.detector and not scan.corrected:
         scan = with_shared_pulses(scan, tree.attrs.get("learned_pulses"))
     if (dwell := tree["constant_data"].to_dataset()["dwell"].values).shape == (scan.rows, scan.cols):

@@ -27,7 +27,8 @@ def classified(
     Args:
         maps: Those of the stretch's own segments.
     """
-    inside = (bin >= 0) & (bin < frame.bins) & (frame.dwell[column] > 0)
+    # A scan that was thinned or simulated lacks some of its track's photons.
+    inside = (bin >= 0) & (bin < frame.bins) & np.isin(column * frame.bins + bin, fit.occupied)
     shares = np.zeros((bin.size, len(Rates._fields)), np.float32)
     shares[inside] = fit.sources[np.searchsorted(fit.occupied, (column * frame.bins + bin)[inside])]
     source, known, cover = Rates(*shares.T), fit.learned.conditions, maps["cover"][column]

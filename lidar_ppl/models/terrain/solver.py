@@ -87,7 +87,9 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
 def in_short_segments(scan: Scan) -> Scan:
     """Return the scan, or its photons cut again so that a whole number of short segments make one of its own."""
     assert scan.profile
-    if (length := scan.profile.segment) <= _LONGEST:
+    bin = (scan.profile.bin - scan.start) // scan.stride
+    is_of_track = np.sum((bin >= 0) & (bin < scan.bins)) == scan.photons  # It is not, if it was thinned or simulated.
+    if (length := scan.profile.segment) <= _LONGEST or not is_of_track:
         return scan
     short = length / np.ceil(length / kinds.USUAL_SEGMENT)
     fine = cut(scan.profile.track, short, scan.require_bin_width(), scan.profile.heights)
