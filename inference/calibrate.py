@@ -1,23 +1,18 @@
-"""Simulation-based calibration of the samplers.
+"""Simulation-based calibration of the samplers, by `lidar_ppl.sbc`.
 
-    python inference/calibrate.py [--scenes 60] [CASE ...]
+    python inference/calibrate.py [--scenes 60] [--seed 0] [--plots FOLDER] [CASE ...]
 
-Scenes of 8 × 8 pixels are drawn from a model's prior, and fitted with the same prior at default settings. If the
-sampler is right, the rank of a true value among its draws is uniform, and lies in the middle 90% nine times in ten.
-The error is the standard error over the scenes, since the pixels of a region are right or wrong together.
+Scenes of 8 × 8 pixels are drawn from a model's prior, and fitted with the same prior at default settings.
 """
 
 import argparse
-import warnings
+from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
-from scipy import stats
 
 import lidar_ppl as lp
 from lidar_ppl.models import Classification, MultiReturn, SpatialDetection, Unmixing
-from lidar_ppl.models.unmixing.model import abundance_of, signal_of
 from lidar_ppl.priors import DepthField, Gamma, GammaField, HierarchicalGamma, Ising, Potts
 from lidar_ppl.scenes import spad_response
 
@@ -58,63 +53,15 @@ def blank_scan(model: Any) -> lp.Scan:
     )
 
 
-def truths(model: Any, params: dict[str, Any], scan: lp.Scan) -> dict[str, np.ndarray]:
-    """By the names of `posterior_fields`. A depth or a signal is NaN where there is no surface, as in its draws."""
-    if isinstance(model, Unmixing):  # whose empty pixels keep a depth, and have a signal of zero
-        present = params.get("presence", 1)
-        return {
-            "abundance": np.moveaxis(present * abundance_of(params), 0, -1),
-            "depth_bin": params["depth_bin"],
-            "signal": present * signal_of(params, model.in_photons(scan)).sum(0),
-        }
-    if "label" in params:
-        return {"label": params["label"]}
-    if "n_returns" in params:
-        return {name: params[name] for name in ("n_returns", "background")}
-    there = np.where(params["presence"], 1, np.nan)
-    return {
-        "depth_bin": there * params["depth_bin"],
-        "signal": there * params["signal"],
-        "background": params["background"],
-    }
-
-
-def ranks(model: Any, scenes: int) -> dict[str, np.ndarray]:
-    """From 0 to 1, on (scene, row, col, ...). Ties are broken at random."""
-    rng, like, found = np.random.default_rng(0), blank_scan(model), []
-    for seed in range(scenes):
-        params, scan = model.simulate(jax.random.key(seed), like)
-        fields, own = lp.fit(scan, model, seed=seed, progress=False)["posterior_fields"], {}
-        for name, true in truths(model, params, like).items():
-            draws, true = np.float64(fields[name].values), np.asarray(true)
-            given_surface = isinstance(model, SpatialDetection) and name in ("depth_bin", "signal")
-            counted = fields["presence"].values > 0 if given_surface else np.isfinite(draws)
-            below, tied, number = (np.sum(x & counted, (0, 1)) for x in (draws < true, draws == true, True))
-            own[name] = (below + rng.random(true.shape) * (tied + 1)) / (number + 1) + 0 * true
-        found.append(own)
-    return {name: np.stack([x[name] for x in found]) for name in found[0]}
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--scenes", type=int, default=60)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--plots", type=Path, help="an existing folder for each case's plot of ranks")
     given = parser.parse_args()
-    warnings.simplefilter("ignore", lp.FitWarning)
-    print("| case | scenes | unknown | 90% intervals cover, % | p of uniform ranks |\n|---|---|---|---|---|")
     for case in given.cases:
-        for key, values in ranks(CASES[case], given.scenes).items():
-            scenes = [x[np.isfinite(x)] for x in values if np.isfinite(x).any()]
-            inside, number = np.array([(np.sum(abs(x - 0.5) < 0.45), x.size) for x in scenes]).T
-            covered = inside.sum() / number.sum()
-            error = stats.sem(inside - covered * number) / number.mean()
-            # A scene's ranks are not independent, so the test takes one of each.
-            uniform = stats.kstest([x[x.size // 2] for x in scenes], "uniform").pvalue
-            cells = (
-                f"`{case}`",
-                given.scenes,
-                f"`{key}`",
-                f"{100 * covered:.1f} ± {100 * error:.1f}",
-                f"{uniform:.2f}",
-            )
-            print("|", " | ".join(map(str, cells)), "|", flush=True)
+        check = lp.sbc(CASES[case], blank_scan(CASES[case]), scenes=given.scenes, seed=given.seed)
+        print(f"{case}: {check}\n", flush=True)
+        if given.plots:
+            check.plot().savefig(given.plots / f"{case}.png")

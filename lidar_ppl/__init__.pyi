@@ -15,6 +15,7 @@ from .checking.arviz_groups import add_predictive as add_predictive
 from .checking.comparison import compare as compare
 from .checking.predictive import replicate as replicate
 from .checking.residuals import residuals as residuals
+from .checking.sbc import sbc as sbc
 from .fitting import fit as fit
 from .inference.evidence.differentiable import log_bayes_factor as log_bayes_factor
 from .inference.learning import mmle as mmle

@@ -13,13 +13,14 @@ from jaxtyping import Int
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.progress import progress_bar
-from lidar_ppl.checking.predictive import held_out_scores, program_of, replicas
+from lidar_ppl.checking.predictive import program_of, replicas, thinned
+from lidar_ppl.checking.scores import held_out_scores
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
 from lidar_ppl.results.arviz_adapter import to_arviz
 from lidar_ppl.results.fitted_scan import as_fitted
 from lidar_ppl.results.maps import PIXEL
-from lidar_ppl.results.pointwise import without_ties
+from lidar_ppl.results.pointwise import CONDITIONAL, log_likelihood_variable
 
 _DRAWS = "chain", "draw"
 _CUBE, _CUBE_TYPE = "counts", np.int32
@@ -39,7 +40,7 @@ def add_predictive(
 
     The first two hold `pixel_photons`, summed over the bins, and `bin_photons`, summed over the pixels. They also hold
     the `counts` of every bin, if those fit into the budget. A `log_likelihood` that is added here is conditional on
-    each pixel's own unknowns, as they were drawn.
+    each pixel's own unknowns, as they were drawn, and `arviz.compare` refuses to set it against one of another kind.
 
     Args:
         result: From `fit` or `load`. It is not changed.
@@ -56,7 +57,7 @@ def add_predictive(
     tree, scan = as_fitted(result, scan)
     program, scored = program_of(tree, model), "log_likelihood" not in tree
     sums = 8 * (scan.rows * scan.cols * (1 + scored) + scan.bins)
-    chosen, labels = _thinned(tree, min(draws, int(budget // sums) - 1))
+    chosen, labels = thinned(tree, min(draws, int(budget // sums) - 1))
     size = len(labels["chain"]), len(labels["draw"])
     if not (number := math.prod(size)):
         raise InputError(
@@ -82,8 +83,9 @@ def add_predictive(
     }
     if scored:
         scores = held_out_scores(key, chosen, program, scan, scan, number)
-        scores = without_ties(np.resize(scores, (*size, scan.rows, scan.cols)))
-        groups["log_likelihood"] = xr.Dataset({"counts": ((*_DRAWS, *PIXEL), scores)}, labels)
+        scores = np.resize(scores, (*size, scan.rows, scan.cols))
+        variable = log_likelihood_variable(scores, CONDITIONAL, scan)
+        groups["log_likelihood"] = xr.Dataset({"counts": variable}, labels)
 
     whole = tree.copy()
     axes = {
@@ -100,20 +102,6 @@ def add_predictive(
         )
         whole.attrs = {**tree.attrs, "notes": json.dumps([*json.loads(tree.attrs["notes"]), note])}
     return to_arviz(whole)
-
-
-def _thinned(tree: xr.DataTree, most: int) -> tuple[xr.DataTree, dict[str, Int[np.ndarray, "label"]]]:
-    """The result with at most so many draws of whole images, as many from each chain, and their coordinates."""
-    if "posterior_fields" not in tree:
-        return tree, {"chain": np.arange(1), "draw": np.arange(most)}
-    fields = tree["posterior_fields"].to_dataset()
-    each = np.clip(most // fields.sizes["chain"], 0, fields.sizes["draw"])
-    fields, thinned = (
-        fields.isel(draw=np.linspace(0, fields.sizes["draw"] - 1, each).astype(int)),
-        tree.copy(),
-    )
-    thinned["posterior_fields"] = xr.DataTree(fields)
-    return thinned, {axis: fields[axis].values for axis in _DRAWS}
 
 
 def _statistics(scan: Scan, every_bin: bool) -> dict[str, tuple[tuple[str, ...], Int[np.ndarray, "..."]]]:

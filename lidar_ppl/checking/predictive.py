@@ -1,4 +1,4 @@
-"""From a result to draws of new photons, and to the probability of photons that the fit was not shown."""
+"""From a result to draws of its unknowns, and of new photons."""
 
 from collections.abc import Callable, Iterator
 from itertools import cycle
@@ -7,22 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 import xarray as xr
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.fitting import resolve
-from lidar_ppl.likelihood.poisson import DARK, log_likelihood
 from lidar_ppl.likelihood.simulate import draw_photons
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models import Model
 from lidar_ppl.models.catalogue import summary_of
 from lidar_ppl.models.request import FitRequest
 from lidar_ppl.models.summary import arrays
-from lidar_ppl.results.fitted_scan import as_fitted, at_dwell_of, with_shape_of
+from lidar_ppl.results.fitted_scan import as_fitted
 from lidar_ppl.results.migrations import stored_options
 
-_score = jax.jit(log_likelihood)
+_BYTES = 80  # A draw of one pixel takes at most about so many.
 
 
 def replicate(
@@ -68,34 +67,37 @@ def replicas(
     if summary := summary_of(tree):
         scenes = cycle(x.scaled(scan.exposure()) for x in summary.scenes(keys[0], tree, scan, number))
         return (draw_photons(own, next(scenes), scan) for own in keys[1:])
-    from lidar_ppl.inference.program.forward import draw_counts  # late, since NumPyro is slow to import
+    # These are imported late, since NumPyro is slow to import.
+    from lidar_ppl.inference.program.earlier_counts import CountsDrawer
     from lidar_ppl.inference.program.trace import COUNTS
 
     assert program
-    statement, draws = _program_draws(tree, program, scan, number)
-    sites = (statement.run(values, {})[COUNTS] for values in cycle(draws))
-    return (draw_counts(own, next(sites), statement.scan) for own in keys[1:])
+    statement, draws = program_draws(tree, program, scan, number)
+    drawer = CountsDrawer(lambda values, like: statement.on(like).run(values, {})[COUNTS], statement.scan)
+    return map(drawer.draw, keys[1:], cycle(draws))
 
 
-def held_out_scores(
-    key: PRNGKeyArray, tree: xr.DataTree, request: FitRequest | None, shown: Scan, hidden: Scan, number: int
-) -> Float[np.ndarray, "draw row col"]:
-    """Each pixel's log-likelihood of `hidden`, at up to so many draws from the fit to `shown`."""
-    tree = at_dwell_of(tree, shown)
-    shown, hidden = with_shape_of(tree, shown), with_shape_of(tree, hidden)
-    if summary := summary_of(tree):
-        # A plug-in estimate of no background at all would make a stray photon impossible.
-        scenes = (x.replace(background=x.background + DARK) for x in summary.scenes(key, tree, shown, number))
-        on_device = jax.device_put(hidden)
-        return np.array([_score(x.scaled(hidden.exposure()), on_device) for x in scenes], float)
-    assert request
-    statement, draws = _program_draws(tree, request, hidden, number)
-    score = jax.jit(lambda values, counts: statement.term(statement.run(values, {}, counts)["counts"], True))
-    counts = jax.device_put(statement.counts)
-    return np.array([score(values, counts) for values in draws], float)
+def keeping_draws(request: FitRequest, draws: int, scan: Scan) -> FitRequest:
+    """Return the request with room for so many draws of whole images. Chains are not lengthened."""
+    settings = request.settings()
+    if "field_megabytes" in settings:
+        needed = draws * scan.rows * scan.cols * _BYTES / 1e6
+        return request.with_options(field_megabytes=max(settings["field_megabytes"], needed))
+    return request.with_options(draws=draws) if "draws" in settings and not settings["draws"] else request
 
 
-def _program_draws(tree: xr.DataTree, request: FitRequest, scan: Scan, number: int) -> tuple[Any, list[Any]]:
+def thinned(tree: xr.DataTree, most: int) -> tuple[xr.DataTree, dict[str, Int[np.ndarray, "label"]]]:
+    """Return the result with at most so many draws of whole images, as many from each chain, and their coordinates."""
+    if "posterior_fields" not in tree:
+        return tree, {"chain": np.arange(1), "draw": np.arange(most)}
+    fields, tree = tree["posterior_fields"].to_dataset(), tree.copy()
+    each = np.clip(most // fields.sizes["chain"], 0, fields.sizes["draw"])
+    fields = fields.isel(draw=np.linspace(0, fields.sizes["draw"] - 1, each).astype(int))
+    tree["posterior_fields"] = xr.DataTree(fields)
+    return tree, {axis: fields[axis].values for axis in ("chain", "draw")}
+
+
+def program_draws(tree: xr.DataTree, request: FitRequest, scan: Scan, number: int) -> tuple[Any, list[Any]]:
     """The program on this scan under the fit's hyperparameters, and draws of its sites."""
     from lidar_ppl.models import site_summary
     from lidar_ppl.models.engines import general_fit

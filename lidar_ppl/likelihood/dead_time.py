@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.likelihood.poisson import Scene, expected_counts, log_poisson
@@ -58,14 +58,17 @@ class Arrivals(Struct):
             detector,
         )
 
-    def log_likelihood(self, counts: Float[ArrayLike, "histogram bin"]) -> Float[Array, "histogram"]:
+    def log_likelihood(
+        self, counts: Float[ArrayLike, "histogram bin"], bins: Bool[ArrayLike, "#bin"] = True
+    ) -> Float[Array, "histogram"]:
+        """Return the sum of the terms of these `bins`. The counts of the others still cost live pulses."""
         counts = jnp.asarray(counts, float)
         live = self.detector.live_pulses(counts, self.pulses, self.flux, self.ambient, jnp)
         live = jnp.maximum(live, counts)
         # A binomial is two Poisson counts given their sum. In that form float32 holds it at any number of pulses.
         fired = log_poisson(counts, -live * jnp.expm1(-self.flux))
         missed = log_poisson(live - counts, live * jnp.exp(-self.flux.clip(max=50)))
-        terms = (fired + (missed - log_poisson(live, live))).sum(1)
+        terms = jnp.where(bins, fired + (missed - log_poisson(live, live)), 0).sum(1)
         possible = counts.sum(1) <= self.detector.most_photons * self.pulses * (1 + 1e-6) + 1
         return jnp.where(possible, terms, -jnp.inf)
 

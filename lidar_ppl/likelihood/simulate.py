@@ -28,14 +28,15 @@ def draw_photons(key: PRNGKeyArray, scene: Scene, like: Scan) -> Scan:
     return like.replace(histograms=(_by_bin if bright else _by_photon)(rng, scene, like), notes=())
 
 
-def _parts(like: Scan) -> list[np.ndarray]:
+def dense_parts(like: Scan) -> list[np.ndarray]:
+    """Return the histograms' numbers, in parts whose bins fit into memory together."""
     number = len(like.histograms)
     return np.array_split(np.arange(number), min(number, 1 + number * like.bins // _AT_ONCE))
 
 
 def _piled_up(key: PRNGKeyArray, scene: Scene, like: Scan) -> stacks.Histograms:
     assert like.detector
-    pulse, pulses, parts = Pulse.in_window(like), like.pulses(), _parts(like)
+    pulse, pulses, parts = Pulse.in_window(like), like.pulses(), dense_parts(like)
     arrivals = (Arrivals.of(scene, pulse, like.detector, pulses, part) for part in parts)
     drawn = (x.draw(own) for x, own in zip(arrivals, jax.random.split(key, len(parts)), strict=True))
     return stacks.concatenate([stacks.from_array(np.asarray(counts)) for counts in drawn])
@@ -43,7 +44,7 @@ def _piled_up(key: PRNGKeyArray, scene: Scene, like: Scan) -> stacks.Histograms:
 
 def _by_bin(rng: np.random.Generator, scene: Scene, like: Scan) -> stacks.Histograms:
     pulse = Pulse.in_window(like)
-    rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in _parts(like))
+    rates = (expected_counts(scene, pulse, part[:, None], np.arange(like.bins)) for part in dense_parts(like))
     return stacks.concatenate([stacks.from_array(rng.poisson(np.asarray(rate))) for rate in rates])
 
 

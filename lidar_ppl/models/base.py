@@ -104,13 +104,18 @@ class Model(Struct):
         """Draw the unknowns from the prior, and photons from them, for the shape and instrument of `like`.
 
         It runs under `jit` and `vmap` too. The scan then stores every bin, and a key gives other photons than outside.
+        A likelihood that reads the counts of earlier bins is drawn bin by bin, and only outside `jit` and `vmap`.
         """
+        from lidar_ppl.inference.program.earlier_counts import CountsDrawer
         from lidar_ppl.inference.program.forward import draw_counts
         from lidar_ppl.inference.program.trace import counts_site
 
         for_prior, for_photons = jax.random.split(key)
         params = self.draw_prior(for_prior, like)
-        return params, draw_counts(for_photons, counts_site(self._sites(params, like)), like)
+        if self._has_our_program():
+            return params, draw_counts(for_photons, counts_site(self._sites(params, like)), like)
+        drawer = CountsDrawer(lambda values, scan: counts_site(self._sites(values, scan)), like)
+        return params, drawer.draw(for_photons, params)
 
     def settings(self) -> dict[str, Any]:
         """Each option's value. An option of a prior that was swapped for another is left out."""
@@ -217,9 +222,10 @@ class Model(Struct):
         from lidar_ppl.inference.program.forward import at_params
 
         # Our programs' deterministic sites only restate `params`. A user's may be anything, and so are computed.
-        return at_params(
-            self.program, scan, params, exact=type(self).program.__module__.startswith("lidar_ppl.")
-        )
+        return at_params(self.program, scan, params, exact=self._has_our_program())
+
+    def _has_our_program(self) -> bool:
+        return type(self).program.__module__.startswith("lidar_ppl.")
 
     def _ignores_edge_weight(self) -> bool:
         return not self.takes_edge_weight and isinstance(getattr(self, "depths", None), DepthField)

@@ -29,6 +29,9 @@ class Program(Model):
     def program(self, scan: Scan) -> None:
         self.function(scan)
 
+    def _has_our_program(self) -> bool:
+        return False
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class FitRequest:

@@ -40,6 +40,7 @@ class Summary:
         probabilistic: Whether `presence` and `depth_confidence` are a posterior's, and so say how far to trust it.
         own_fog: Whether each part of the image has its own mixture of a flat background and the scan's shape.
         tests_itself: Whether the model's solver tests the fit, in place of the tests that all other models share.
+        draws_whole_scenes: Whether `scenes` draws every unknown of the likelihood, and puts in none by its mean.
     """
 
     picture: ClassVar[str] = "surfaces"
@@ -48,6 +49,7 @@ class Summary:
     probabilistic: ClassVar[bool] = True
     own_fog: ClassVar[bool] = False
     tests_itself: ClassVar[bool] = False
+    draws_whole_scenes: ClassVar[bool] = True
 
     def estimate(self, maps: Maps, scan: Scan) -> Scene:
         """The scene that the maps show, at the pixels' own dwell."""

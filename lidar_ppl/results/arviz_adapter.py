@@ -13,6 +13,7 @@ from jaxtyping import Float
 from lidar_ppl._util.arviz_import import import_arviz as _arviz
 
 _HOPELESS = 10.0  # nats behind a pixel's best model; lower densities hardly change the weights, but stall their search
+_PANELS, _BAND = 4, 0.99  # A plot of ranks has so many panels in a row, and bands of this probability.
 
 
 def to_arviz(tree: xr.DataTree) -> Any:
@@ -29,7 +30,7 @@ def to_tree(result: Any) -> xr.DataTree:
     return xr.DataTree.from_dict({"/": xr.Dataset(attrs=result.attrs), **groups})
 
 
-def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
+def rank_models(pointwise: Mapping[str, Float[np.ndarray, "*pixel"]]) -> Any:
     """`arviz.compare` on log predictive densities, with the same columns and signs on either line."""
     arviz, scores = _arviz(), {}
     old = arviz.__version__.startswith("0.")
@@ -53,3 +54,43 @@ def rank_models(pointwise: Mapping[str, Float[np.ndarray, "row col"]]) -> Any:
     behind = np.array([np.ravel(pointwise[table.index[0]] - pointwise[name]) for name in table.index])
     table = table.assign(elpd_diff=behind.sum(1), dse=np.sqrt(best.size * behind.var(1)))
     return table[["rank", "elpd", "se", "elpd_diff", "dse", "weight"]]
+
+
+def plot_rank_ecdfs(ranks: Mapping[str, Float[np.ndarray, "_rank"]]) -> Any:
+    """Return a figure of each set's ECDF less the uniform one, with ArviZ's marks of what chance cannot explain."""
+    from matplotlib.figure import Figure  # late, since reading a result needs neither of these
+    from scipy.stats import uniform
+
+    arviz, names = _arviz(), list(ranks)
+    rows, cols = -(-len(names) // _PANELS), min(len(names), _PANELS)
+    figure = Figure(figsize=(3.6 * cols, 2.8 * rows), layout="constrained")
+    for place, (name, values) in enumerate(ranks.items()):
+        axes = figure.add_subplot(rows, cols, place + 1)
+        if arviz.__version__.startswith("0."):
+            arviz.plot_ecdf(
+                values.copy(),
+                eval_points=np.linspace(0.01, 0.99, 99),
+                cdf=uniform.cdf,
+                difference=True,
+                confidence_bands="simulated",
+                ci_prob=_BAND,
+                num_trials=2000,
+                rvs=lambda size, random_state: random_state.random(size),
+                random_state=np.random.default_rng(0),
+                ax=axes,
+            )
+        else:
+            given = xr.Dataset({name: ("rank", values)})
+            viz = xr.DataTree.from_dict({"/": xr.Dataset({"figure": _boxed(figure), "plot": _boxed(axes)})})
+            arviz.plot_ecdf_pit(
+                xr.DataTree.from_dict({"prior_sbc": given}),
+                sample_dims="rank",
+                envelope_prob=_BAND,
+                plot_collection=arviz.PlotCollection(given, viz, backend="matplotlib"),
+            )
+        axes.set(title=name, xlabel="rank of the true value", ylabel="ECDF less the uniform one")
+    return figure
+
+
+def _boxed(value: Any) -> xr.DataArray:
+    return xr.DataArray(np.array(value, object))

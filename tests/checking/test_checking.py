@@ -1,6 +1,8 @@
 import os
 import subprocess
 import sys
+import warnings
+from itertools import combinations
 
 import arviz as az
 import matplotlib
@@ -10,7 +12,7 @@ from scipy import integrate, stats
 from scipy.special import logsumexp
 
 import lidar_ppl as lp
-from lidar_ppl.results.arviz_adapter import rank_models
+from lidar_ppl.results.arviz_adapter import rank_models, to_tree
 from tests.reference import BINS, INSTRUMENT, histograms, log_evidence, shape_at
 
 pytestmark = pytest.mark.filterwarnings("ignore::lidar_ppl.FitWarning")
@@ -60,6 +62,8 @@ def test_the_command_ranks_models(run, tmp_path):
     )
     assert code == 0
     assert "fast-detection:smoothness=0, clearly" in out
+    assert "20% of the photons are held out" in out
+    assert "does not know its pulses" in run("compare", tmp_path / "scan.npz", "--split", "pulses")[2]
     assert run("compare", tmp_path / "scan.npz", "--model", "surface")[0] == 2
 
 
@@ -121,6 +125,27 @@ def test_loo_works_on_a_sampled_model():
     unsmoothed = np.log(values[..., 0, 0].size) - logsumexp(-values, (0, 1))
     np.testing.assert_allclose(left_out(found), unsmoothed, atol=0.005)
     assert np.mean(found.pareto_k.values >= 0.7) < 0.1  # on ArviZ 1, ties may leave it undefined
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning:arviz")
+def test_arviz_compares_only_log_likelihoods_of_one_kind(tmp_path):
+    results = []
+    for scan in (scan_of(4, 30), lp.correct(scan_of(4, 30), pulses=100)):
+        marginal = lp.fit(
+            scan, "fast-detection", signal_photons=4, background_photons=10, draws=60, progress=False
+        )
+        without = to_tree(marginal).drop_nodes("log_likelihood")
+        results += [marginal, lp.add_predictive(without, scan, draws=60, progress=False)]
+    assert [x["log_likelihood"]["counts"].attrs["kind"] for x in results] == ["marginal", "conditional"] * 2
+    for first, second in combinations(results, 2):
+        with pytest.raises(ValueError, match="number of observations"):
+            az.compare({"first": first, "second": second})
+
+    lp.save(results[3], tmp_path)
+    with warnings.catch_warnings(action="ignore"):  # ArviZ remarks on equal models, and on Pareto k
+        assert len(az.compare({"fitted": results[3], "stored": lp.load(tmp_path)})) == 2
+    assert np.abs(left_out(az.loo(results[3], pointwise=True))[SIZE[0] * SIZE[1] :]).max() < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -114,8 +114,8 @@ def level_alone(scan):
 
 def test_a_program_that_ignores_its_scan_is_not_scored(drawn):
     scan = drawn[1]
-    with pytest.raises(lp.InputError, match=r"level_alone does not use scan\.exposure"):
-        lp.compare(scan, {"paper": "fast-detection", "own": level_alone})
+    with pytest.raises(lp.InputError, match=r"own does not use scan\.exposure"):
+        lp.compare(scan, {"paper": "fast-detection", "own": level_alone}, split="photons")
     with pytest.raises(lp.InputError, match="does not observe the scan that it is given"):
         lp.compare(scan, {"paper": "fast-detection", "own": lambda _: level_alone(scan)})
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 from numpyro.distributions import constraints
 
 from lidar_ppl._util.errors import InputError
@@ -18,7 +18,13 @@ from lidar_ppl.measurement.histograms import Dense, from_array
 from lidar_ppl.measurement.scan import Scan
 
 
-def at_params(program: Program, scan: Scan, params: Mapping[str, Any], exact: bool) -> dict[str, Site]:
+def at_params(
+    program: Program,
+    scan: Scan,
+    params: Mapping[str, Any],
+    exact: bool,
+    hyperparameters: Mapping[str, Any] | None = None,
+) -> dict[str, Site]:
     """The sites at these values. With `exact`, deterministic ones take theirs from `params` too."""
 
     def choose(site: Site) -> Any:
@@ -27,7 +33,7 @@ def at_params(program: Program, scan: Scan, params: Mapping[str, Any], exact: bo
         except KeyError as error:
             raise InputError(f"params has no {error}; give a value for each site, as simulate does") from None
 
-    return run(program, scan, choose, deterministic=params if exact else {})
+    return run(program, scan, choose, hyperparameters, deterministic=params if exact else {})
 
 
 def params_of(sites: Mapping[str, Site]) -> dict[str, Any]:
@@ -39,7 +45,9 @@ def params_of(sites: Mapping[str, Site]) -> dict[str, Any]:
     }
 
 
-def draw_prior(program: Program, key: PRNGKeyArray, like: Scan) -> dict[str, Any]:
+def draw_prior(
+    program: Program, key: PRNGKeyArray, like: Scan, hyperparameters: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
     """Each latent site in turn, given those before it."""
     turns, drawn = count(), dict[str, Any]()
 
@@ -48,7 +56,7 @@ def draw_prior(program: Program, key: PRNGKeyArray, like: Scan) -> dict[str, Any
         drawn.update(site.infer["joint_draw"](own) if "joint_draw" in site.infer else {})
         return drawn[site.name] if site.name in drawn else site.fn.sample(own)
 
-    sites = run(program, like, choose)
+    sites = run(program, like, choose, hyperparameters)
     counts_site(sites)
     for name, site in sites.items():
         if site.kind == "observed" and name != COUNTS and name not in drawn:
@@ -60,7 +68,7 @@ def draw_prior(program: Program, key: PRNGKeyArray, like: Scan) -> dict[str, Any
 
 
 def draw_counts(key: PRNGKeyArray, site: Site, like: Scan) -> Scan:
-    """A scan with the instrument of `like`, from the distribution of the site `counts`.
+    """A scan with the instrument of `like`, from a distribution of `counts` that reads no counts itself.
 
     Under `jit` or `vmap` no array's size may follow the photons, so every bin is drawn and stored.
     """
@@ -68,10 +76,15 @@ def draw_counts(key: PRNGKeyArray, site: Site, like: Scan) -> Scan:
     traced = any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves((key, site.fn, like)))
     if is_sparse(site) and not traced:
         return draw_photons(key, site.base.scene, like)
-    batch = like.shape[: len(like.shape) - site.base.event_dim]
-    counts = jnp.asarray(site.base.expand(batch).sample(key))
-    counts = counts if like.recorded is None else counts * like.recorded
-    counts *= jnp.reshape(like.exposure() > 0, (*like.shape[:2], *[1] * (counts.ndim - 2)))
+    counts = draw_dense_counts(key, site, like)
     if isinstance(counts, jax.core.Tracer):
         return like.replace(histograms=Dense(counts.astype(int).reshape(-1, like.bins)), notes=())  # type: ignore[arg-type]
     return like.replace(histograms=from_array(np.asarray(counts)), notes=())
+
+
+def draw_dense_counts(key: PRNGKeyArray, site: Site, like: Scan) -> Array:
+    """Return a draw of every bin, with no photons in the bins and the pixels that `like` does not record."""
+    batch = like.shape[: len(like.shape) - site.base.event_dim]
+    counts = jnp.asarray(site.base.expand(batch).sample(key))
+    counts = counts if like.recorded is None else counts * like.recorded
+    return counts * jnp.reshape(like.exposure() > 0, (*like.shape[:2], *[1] * (counts.ndim - 2)))

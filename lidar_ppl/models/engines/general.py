@@ -28,10 +28,3 @@ class GeneralEngine:
 
         model, scan = self.prepare(request.model, scan)
         return general_fit.solve(request.replace(model=model), scan, run)
-
-    def check_scorable(self, request: "FitRequest", shown: Scan, hidden: Scan) -> None:
-        """Refuse a program whose fit to the photons of `shown` could not be scored on those of `hidden`."""
-        from lidar_ppl.models.engines import general_fit
-
-        model, _ = self.prepare(request.model, shown)
-        general_fit.check_scorable(request.replace(model=model), shown, hidden)

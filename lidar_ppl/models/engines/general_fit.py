@@ -9,7 +9,6 @@ import numpy as np
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.evidence.photon_means import detectable_signal, rough_background
 from lidar_ppl.inference.mcmc.chains import Chains, run_chains
-from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.inference.mcmc.general.sampler import GeneralSampler
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
 from lidar_ppl.inference.mcmc.sampler import Record
@@ -98,29 +97,15 @@ def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
     return Fitted(from_chains(posterior, chains.within(plan.field_megabytes), names, *compared), shown)
 
 
-def check_scorable(request: "FitRequest", shown: Scan, hidden: Scan) -> None:
-    """A program can be scored on held-out photons if it takes both its counts and its dwell from the scan."""
-    first, second = (state(request, scan) for scan in (shown, hidden))
-    if shown.photons != hidden.photons and digest(first.counts) == digest(second.counts):
-        raise InputError(
-            f"{request.name} does not observe the scan that it is given; end it with obs=scan.counts()"
-        )
-    if not responds_to_dwell(first, always=True):
-        raise InputError(
-            f"{request.name} does not use scan.exposure(), so it cannot predict a share of the photons; multiply its "
-            "rate by scan.exposure()[..., None]"
-        )
-
-
 def responds_to_dwell(statement: Statement, always: bool = False) -> bool:
     """Whether the counts' distribution follows `scan.exposure()`. At unit dwell it does not matter, unless `always`."""
     scan = statement.scan
     if not always and np.all(scan.exposure() == 1):
         return True
-    halved = scan.replace(dwell=scan.exposure() / 2)
+    longer = scan.replace(dwell=2 * scan.exposure())  # A shorter one might have fewer pulses than photons.
     if scan.detector:  # The same pulses then leave the program's own use of the dwell as the only change.
-        halved = halved.replace(detector=scan.detector._replace(pulses=2 * scan.detector.pulses))
-    return not np.array_equal(statement.on(halved).probed[COUNTS], statement.probed[COUNTS])
+        longer = longer.replace(detector=scan.detector._replace(pulses=scan.detector.pulses / 2))  # type: ignore[arg-type]
+    return not np.array_equal(statement.on(longer).probed[COUNTS], statement.probed[COUNTS])
 
 
 def _ranges(model: Model, scan: Scan) -> dict[str, Range]:

@@ -27,6 +27,7 @@ _TRACE = 0.01  # R-hat takes smaller abundances as equal, since they wander over
 class UnmixingSummary(Summary):
     picture: ClassVar = "materials"
     compared: ClassVar = "main", "a main material"
+    draws_whole_scenes: ClassVar = False
 
     def estimate(self, maps: Maps, scan: Scan) -> Scene:
         signal = maps["band_signal"] * maps["detected"][..., None]

@@ -118,6 +118,15 @@ class Statement:
         searches = {name: Search.of(limits) for name, limits in self.searches.items()}
         return {name: x.constrain(jnp.asarray(x.start, float)) for name, x in searches.items()}
 
+    def probe_values(self) -> Values:
+        """Return a value for each latent site that depends on nothing but the supports."""
+
+        def probe() -> Values:
+            sites = self.run_choosing(_probe, self.starts())
+            return {name: sites[name].value for name in self.latent}
+
+        return jax.jit(probe)()
+
     @cached_property
     def probed(self) -> dict[str, np.ndarray]:
         """The terms at values that depend on nothing but the supports, by which two programs can be told apart."""
