@@ -174,8 +174,17 @@ def test_held_out_bins_tell_whether_there_are_afterpulses(has_afterpulses):
 
 @pytest.mark.slow
 def test_held_out_pixels_are_predicted_by_their_neighbours():
-    with pytest.warns(lp.FitWarning, match="fast-detection is .* raise draws"):
-        table = lp.compare(poisson_scan((12, 16)), ["fast-detection", "surface"], split="pixels", draws=20)
+    rate = 8 * SHAPE + 0.1
+    scan = lp.Scan.from_counts(np.random.default_rng(0).poisson(rate, (12, 16, BINS)), **INSTRUMENT)
+    table = lp.compare(scan, ["fast-detection", "surface"], split="pixels", progress=False)
     assert table.index[0] == "surface"
-    rate = 100 * (SHAPE + 0.002)
-    assert table.loc["surface", "elpd"] / 38 == pytest.approx(-stats.poisson(rate).entropy().sum(), abs=5)
+    hidden = Split.choose(scan, {"ours": OURS}, "pixels").parts(OURS, True, 0.2, 0).hidden
+    exact = stats.poisson.logpmf(hidden.counts()[hidden.exposure() > 0], rate).sum(-1)
+    assert exact.size == 38
+    assert 0 < exact.sum() - table.loc["surface", "elpd"] < 1.5 * exact.size
+
+
+@pytest.mark.slow
+def test_a_ranking_that_more_draws_could_change_is_flagged():
+    with pytest.warns(lp.FitWarning, match="fast-detection is .* raise draws"):
+        lp.compare(poisson_scan((12, 16)), ["fast-detection", "surface"], split="pixels", draws=20)
