@@ -60,7 +60,9 @@ def count_law(request: FitRequest, scan: Scan) -> CountLaw:
     values, starts = statement.probe_values(), statement.starts()
 
     def site_on(other: Scan) -> Site:
-        with validation_enabled(False):  # As in a fit, arguments that are not valid only make a term impossible.
+        with validation_enabled(
+            False
+        ):  # As in a fit, arguments that are not valid only make a term impossible.
             return statement.on(other).run(values, starts)[COUNTS]
 
     site, blank = site_on(scan), scan.edit(scan.bins, lambda entries: (entries.bin, 0 * entries.photons))

@@ -147,7 +147,8 @@ def _some_of_each(ranks: Ranks, number: int, rng: np.random.Generator) -> Float[
 def _nearly_independent(ranks: Ranks, rng: np.random.Generator) -> Float[np.ndarray, "rank"]:
     """Return as many ranks of each scene as their correlation allows, since a plot's band assumes independent ones."""
     number = np.isfinite(ranks).sum(1)
-    products = max(np.sum(np.nansum(x, 1) ** 2) - np.nansum(x**2) for x in _shift_and_spread(ranks))
+    centred = (x - np.nanmean(x) for x in _shift_and_spread(ranks))
+    products = max(np.sum(np.nansum(x, 1) ** 2) - np.nansum(x**2) for x in centred)
     correlation = 12 * products / max(np.sum(number * (number - 1)), 1)
     each = min(_DEPENDENCE / max(correlation, 1e-9), _MOST_PLOTTED / len(ranks))
     return _some_of_each(ranks, max(int(each), 1), rng)

@@ -137,7 +137,7 @@ def _drawn_from_urns(
     for turn in range(sizes.max(initial=0)):
         own = np.flatnonzero(sizes > turn)
         entry = first[own] + turn
-        hidden[entry] = rng.hypergeometric(*urns[:, own], photons[entry].astype(np.int64))
+        hidden[entry] = rng.hypergeometric(urns[0, own], urns[1, own], photons[entry].astype(np.int64))
         urns[:, own] -= np.stack([hidden[entry], photons[entry].astype(np.int64) - hidden[entry]])
     return hidden
 

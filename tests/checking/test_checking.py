@@ -129,6 +129,7 @@ def test_loo_works_on_a_sampled_model():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Estimated shape parameter", "ignore::RuntimeWarning:arviz")
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # ArviZ 0.23, on recent pandas
 def test_arviz_compares_only_log_likelihoods_of_one_kind(tmp_path):
     results = []
     for scan in (scan_of(4, 30), lp.correct(scan_of(4, 30), pulses=100)):

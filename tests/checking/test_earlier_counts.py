@@ -56,6 +56,18 @@ def test_a_program_may_handle_counts_in_numpy_that_its_likelihood_does_not_read(
     assert scan.photons == pytest.approx(PULSES * np.sum(np.asarray(params["flux"]) + 0.002 * BINS), rel=0.04)
 
 
+def test_a_subclass_with_its_own_program_draws_the_photons_of_its_parent():
+    class Restated(lp.models.FastDetection):
+        def program(self, scan):
+            super().program(scan)
+
+    means = {"signal_photons": 5, "background_photons": 5}
+    own, usual = (
+        x().with_options(**means).simulate(KEY, LIKE)[1] for x in (Restated, lp.models.FastDetection)
+    )
+    assert np.array_equal(own.counts(), usual.counts())
+
+
 @pytest.mark.slow
 def test_replicas_lose_their_own_pulses_and_not_those_of_the_fitted_scan():
     scan = first_photon_scan()
