@@ -9,7 +9,16 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lidar_ppl._util.errors import InputError
-from lidar_ppl.priors import Gamma, GammaField, HierarchicalGamma, Ising, LocalField, PairField, Potts
+from lidar_ppl.priors import (
+    Gamma,
+    GammaField,
+    GraphField,
+    HierarchicalGamma,
+    Ising,
+    LocalField,
+    PairField,
+    Potts,
+)
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior, or_distribution
 from lidar_ppl.priors.potts import with_labels
 
@@ -18,7 +27,7 @@ PRESENCE = or_distribution(Ising, LocalField, discrete=True)
 ANY_PRESENCE = or_distribution(NoneType, Ising, LocalField, discrete=True)
 LABELS = or_distribution(Potts, LocalField, discrete=True)
 ANY_LABELS = or_distribution(NoneType, Potts, LocalField, discrete=True)
-DEPTHS = or_distribution(NoneType, PairField, LocalField, positive=False)
+DEPTHS = or_distribution(NoneType, PairField, LocalField, GraphField, positive=False)
 PHOTONS = or_distribution(Gamma, GammaField, HierarchicalGamma, LocalField)
 BAND_PHOTONS = or_distribution(Gamma, GammaField)
 LAYERED_PHOTONS = or_distribution(Gamma, GammaField, layered=True)

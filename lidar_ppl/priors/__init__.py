@@ -5,6 +5,8 @@ from lidar_ppl.priors.depth_field import DepthField
 from lidar_ppl.priors.field import Range
 from lidar_ppl.priors.gamma import Gamma
 from lidar_ppl.priors.gamma_field import GammaField
+from lidar_ppl.priors.graph import Graph
+from lidar_ppl.priors.graph_field import GraphField
 from lidar_ppl.priors.hierarchical_gamma import HierarchicalGamma
 from lidar_ppl.priors.local_field import LocalField
 from lidar_ppl.priors.pair_field import PairField
@@ -16,6 +18,8 @@ __all__ = [
     "DepthField",
     "Gamma",
     "GammaField",
+    "Graph",
+    "GraphField",
     "HierarchicalGamma",
     "Ising",
     "LocalField",

@@ -17,6 +17,7 @@ LOG_ODDS = "an Ising conditional"
 ANOMALY_CONDITIONAL = "an Ising conditional over space and bands"
 PAIR_POTENTIAL = "a sum of log_pair over neighbours"
 LAPLACE_STEPS = "Laplace steps with jumps"
+BLOCK_MOVES = "moves of whole blocks of pixels"
 
 Capabilities = Mapping[str, tuple[str, ...]]
 

@@ -13,7 +13,9 @@ from lidar_ppl._compute.draws import as_normal
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
+from lidar_ppl.priors.capabilities import BLOCK_MOVES, Capabilities
 from lidar_ppl.priors.field import of_labels
+from lidar_ppl.priors.rectangles import Rectangles, count_rectangles
 from lidar_ppl.priors.window_field import Image, WindowField
 
 
@@ -43,6 +45,8 @@ class LocalField(WindowField):
     classes: int = static(checks.whole(0, 1000), default=0, kw_only=True)
     positive: bool = static(checks.flag, default=False, kw_only=True)
 
+    capabilities: ClassVar[Capabilities] = {BLOCK_MOVES: ("log_density", "log_conditional", "log_change")}
+
     def log_terms(self, image: Image) -> Image:
         """One term for each pixel, on the image's own shape. Give zero where the stencil would leave the image."""
         raise InputError(f"{type(self).__name__} states no prior; give it a method log_terms(self, image)")
@@ -53,10 +57,10 @@ class LocalField(WindowField):
         Args:
             state: The image.
         """
-        return jnp.where(self._allows(state).all(), self._terms(state).sum(), -jnp.inf)
+        return jnp.where(self._allows(state).all(), self.checked_terms(state).sum(), -jnp.inf)
 
     def log_change(self, values: Image, state: Image, moved: Bool[Array, "row col"]) -> Image:
-        change = self._terms(jnp.where(moved, values, state)) - self._terms(state)
+        change = self.checked_terms(jnp.where(moved, values, state)) - self.checked_terms(state)
         wide, (rows, cols), side = jnp.pad(change, self.radius), change.shape, 2 * self.radius + 1
         wide = reduce(jnp.add, (wide[lag : lag + rows] for lag in range(side)))
         return reduce(jnp.add, (wide[:, lag : lag + cols] for lag in range(side)))
@@ -70,10 +74,16 @@ class LocalField(WindowField):
         return lax.fori_loop(0, int(colour.max()) + 1, add, jnp.zeros(state.shape))
 
     def colour_classes(self, rows: int, cols: int) -> Int[np.ndarray, "row col"]:
-        """No term reads two pixels of a colour."""
-        side = 2 * checks.whole(0, 50)(f"{type(self).__name__}.radius", self.radius) + 1
+        """No term reads two pixels of a colour, and no pixel's proposal reads a neighbour of its own colour."""
+        side = 2 * max(checks.whole(0, 50)(f"{type(self).__name__}.radius", self.radius), 1) + 1
         row, col = np.ogrid[:rows, :cols]
         return row % side * min(side, cols) + col % side
+
+    def count_blocks(self, size: tuple[int, ...]) -> Float[np.ndarray, "kind"]:
+        return count_rectangles(size, self.radius)
+
+    def draw_blocks(self, key: PRNGKeyArray, kind: Array, state: Image) -> Rectangles:
+        return Rectangles.draw(key, kind, state.shape, self.radius)
 
     def sweep(self, key: PRNGKeyArray, state: Image, gain: Any = None) -> Image:
         """For labels, `gain` may also be each one's log-likelihood, on (row, col, label)."""
@@ -104,7 +114,7 @@ class LocalField(WindowField):
         high = self.value_range()[1]
         return (image >= 0) & (image <= (jnp.inf if high is None else high))
 
-    def _terms(self, image: Image) -> Image:
+    def checked_terms(self, image: Image) -> Image:
         terms = jnp.asarray(self.log_terms(image.astype(jnp.int32) if self.classes else image), float)
         if terms.shape != image.shape:
             raise InputError(

@@ -11,6 +11,7 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import Struct
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors.capabilities import DENSITY, Capabilities
+from lidar_ppl.priors.graph_field import GraphField
 from lidar_ppl.priors.numpyro_prior import NumPyroPrior
 from lidar_ppl.priors.window_field import WindowField
 
@@ -44,6 +45,8 @@ def on_window(field: Placed, scan: Scan) -> tuple[Placed, float]:
 
 
 def check_depths(depths: Depths, scan: Scan) -> None:
+    if isinstance(depths, GraphField):
+        depths.graph.check_size(scan.shape[:2])
     if isinstance(depths, WindowField) and not type(depths).__module__.startswith("lidar_ppl."):
         try:
             jax.eval_shape(

@@ -59,19 +59,30 @@ class WindowField(Field):
         return self._propose(list(draw_uniform(key, (3, *state.shape))), state)
 
     def _propose(self, levels: list[Image], state: Image) -> tuple[Image, Image]:
-        (side, kind, level), around = levels, _neighbours(state)
-        chosen = jnp.take_along_axis(around, (4 * side).astype(jnp.int32)[None], 0)[0]
+        side, kind, level = levels
+        chosen = self._pick_neighbour(side, state)
         stepped = chosen + self.stride * jnp.tan(jnp.pi * (level - 0.5))
         tried = jnp.where(jnp.isnan(chosen) | (kind < _ANYWHERE), level * self.window, stepped)
         tried = jnp.where((tried >= 0) & (tried <= self.window), tried, state)
 
+        def cauchy(step: Array) -> Array:
+            return jnp.reciprocal(jnp.pi * self.stride * (1 + (step / self.stride) ** 2))
+
         def density(depth: Image) -> Image:
-            """Of the proposal. A missing neighbour proposes evenly."""
-            near = 1 / (jnp.pi * self.stride * (1 + ((around - depth) / self.stride) ** 2))
-            near = reduce(jnp.add, jnp.where(jnp.isnan(around), 1 / self.window, near)) / 4
-            return (1 - _ANYWHERE) * near + _ANYWHERE / self.window
+            return (1 - _ANYWHERE) * self._mean_over_neighbours(
+                cauchy, depth, state
+            ) + _ANYWHERE / self.window
 
         return tried, jnp.log(density(state) / density(tried))
+
+    def _pick_neighbour(self, level: Image, state: Image) -> Image:
+        """Return the value of a random neighbour, if `level` is uniform. It is NaN for one that is missing."""
+        return jnp.take_along_axis(_neighbours(state), (4 * level).astype(jnp.int32)[None], 0)[0]
+
+    def _mean_over_neighbours(self, density: Callable[[Array], Array], depth: Image, state: Image) -> Image:
+        """Return the mean `density` of the steps from `depth` to the neighbours. A missing one proposes evenly."""
+        around = _neighbours(state)
+        return reduce(jnp.add, jnp.where(jnp.isnan(around), 1 / self.window, density(around - depth))) / 4
 
 
 def _neighbours(image: Image) -> Float[Array, "4 row col"]:

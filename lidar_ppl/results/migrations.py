@@ -88,8 +88,11 @@ def checkpoint_arrays(version: int, stored: Arrays, wanted: Arrays) -> Arrays:
 
     Version 1 also held a kernel's cache and that cache's age, both of which follow from the rest. Versions 1 and 2 held
     no moments, so the pixels' R-hat rests on the draws that are still to come. An image that they did not keep is NaN
-    in the draws that are past. The states of streams began with version 3.
+    in the draws that are past. The states of streams began with version 3. The general engine of release 0.2 made no
+    block moves, so their steps and their acceptance rates begin as in a new run.
     """
+    added = ".position['log_block_steps']", "_block_acceptance_rate']"
+    stored = {name: x for name, x in wanted.items() if any(part in name for part in added)} | stored
     stored = {name: x for name, x in stored.items() if name in wanted or _UNUSED_WEIGHT not in name}
     if version == 1:
         cached = ".position['cache']", ".position['age']"

@@ -26,7 +26,7 @@ from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
 from lidar_ppl.models.request import FitRequest
-from lidar_ppl.priors import PairField
+from lidar_ppl.priors import GraphField, PairField
 from lidar_ppl.tiling import sources, tasks, tiles, video
 from lidar_ppl.tiling.cluster import Runner, runner
 from lidar_ppl.tiling.sequence import read_frames
@@ -154,7 +154,7 @@ class _Job(NamedTuple):
                 "fit it with lp.fit"
             )
         depths = getattr(self.request.model, "depths", None)
-        if isinstance(depths, PairField) and varies_by_place(depths):
+        if isinstance(depths, GraphField) or (isinstance(depths, PairField) and varies_by_place(depths)):
             raise InputError(
                 f"{type(depths).__name__}, given as depths, differs from place to place, so it cannot be cut into "
                 "tiles; fit it with lp.fit"

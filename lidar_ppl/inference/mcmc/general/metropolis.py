@@ -165,7 +165,12 @@ def _by_colours(site: Site, tried: Array, margin: Image) -> Flags:
 
     def decide(colour: Array, accept: Flags) -> Flags:
         now = with_image(site, site.value, jnp.where(accept, new, old))
-        change = site.fn.log_change(new, now, colours == colour)
+        # A proposal from the neighbours changes one colour alone.
+        change = lax.cond(
+            ((new != old) & (colours == colour)).any(),
+            lambda: site.fn.log_change(new, now, colours == colour),
+            lambda: jnp.zeros(old.shape),
+        )
         change = jnp.where(new == old, 0, jnp.where(inside, change, -jnp.inf))
         return jnp.where(colours == colour, margin + change.sum(range(old.ndim - 2)) > 0, accept)
 

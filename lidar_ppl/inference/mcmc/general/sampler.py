@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels.base import Position
-from lidar_ppl.inference.mcmc.general import hamiltonian, metropolis
+from lidar_ppl.inference.mcmc.general import block_moves, hamiltonian, metropolis
 from lidar_ppl.inference.mcmc.general.given_values import with_given_values
 from lidar_ppl.inference.mcmc.general.layout import Guides, depth_scale, image_of
 from lidar_ppl.inference.mcmc.general.moves import MOST_DISCRETE, choose_moves
@@ -81,7 +82,7 @@ class GeneralSampler(Sampler):
             return {name: sites[name].fn for name in statement.fields if name in values}
 
         zeros = {name: np.zeros(x.shape, x.dtype) for name, x in statement.latent.items()}
-        for name, fn in jax.jit(fields)(zeros).items():
+        for name, fn in Reusable(fields)(zeros).items():
             check_conditionals(f"the site {name!r}", fn.field, fn.size)
         guide = Guides.of(scan, [statement.layouts[name] for name in depths])
         starter, (for_test, *keys) = Starter(statement, guide), jax.random.split(key, chains + 1)
@@ -108,6 +109,7 @@ class GeneralSampler(Sampler):
         walks = metropolis.count_walks(choose_moves(self.statement, sites, self.local, self.guide))
         position = {"values": values, "log_steps": jnp.full((walks, *self.statement.size), -1.0, float)}
         position["centres"] = jax.tree.map(lambda x: x.astype(float), self._reported(sites))
+        position["log_block_steps"] = block_moves.init(sites, self.local & self.statement.fields)
         return position | ({"tuning": hamiltonian.init(sites, self.by_nuts)} if self.by_nuts else {})
 
     def start_at(
@@ -118,7 +120,7 @@ class GeneralSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        statement, keys, run = self.statement, jax.random.split(key, 3), partial(self._run, priors)
+        statement, keys, run = self.statement, jax.random.split(key, 4), partial(self._run, priors)
         warming = jnp.asarray(warmed) < 1
         # Steps may have to shrink by many decades at first, and must hardly be noisy at the end.
         adaptation = jnp.where(warming, 0.1 + 1.5 * (1 - jnp.asarray(warmed)) ** 3, 0)
@@ -126,7 +128,21 @@ class GeneralSampler(Sampler):
         values, log_steps, statistics = metropolis.sweep(
             keys[0], statement, run, moves, self.local, position["values"], position["log_steps"], adaptation
         )
-        sites, moved = run(values), dict[str, Any](log_steps=log_steps)
+        moved = dict[str, Any](log_steps=log_steps, log_block_steps={})
+        for turn, (name, steps) in enumerate(sorted(position["log_block_steps"].items())):
+            values[name], moved["log_block_steps"][name], statistics[f"{name}_block_acceptance_rate"] = (
+                block_moves.sweep(
+                    jax.random.fold_in(keys[3], turn),
+                    statement,
+                    run,
+                    self.guide,
+                    name,
+                    values,
+                    steps,
+                    adaptation,
+                )
+            )
+        sites = run(values)
         for turn, name in enumerate(sorted(statement.fields & self.local)):
             fn, own = sites[name].fn, jax.random.fold_in(keys[1], turn)
             values[name] = fn.field.flatten_state(fn.field.draw_auxiliary(own, fn.split(values[name])))

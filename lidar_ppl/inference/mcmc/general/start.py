@@ -12,12 +12,14 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.mcmc.general.layout import Guides, depth_scale, image_of, with_image
 from lidar_ppl.inference.mcmc.general.statement import Statement, Values
 from lidar_ppl.inference.program.trace import Site
 from lidar_ppl.likelihood.photons import Image, Photons
+from lidar_ppl.priors.graph_field import GraphField
 
 _ATTEMPTS = 30
 _CANDIDATES = 24  # depths near a pixel's photons, of which it starts at the best
@@ -28,8 +30,8 @@ class Starter:
     def __init__(self, statement: Statement, guide: Guides) -> None:
         self.statement, self.guide = statement, guide
         self._data = jax.device_put((statement.starts(), statement.counts))
-        self._redraw = jax.jit(self._draw)
-        self._terms = jax.jit(lambda values, *data: statement.terms(statement.run(values, *data)))
+        self._redraw = Reusable(self._draw)
+        self._terms = Reusable(lambda values, *data: statement.terms(statement.run(values, *data)))
 
     def start(self, key: PRNGKeyArray) -> Values:
         """From the prior, with depths at the photons. Pixels whose density is not finite are drawn again."""
@@ -133,7 +135,8 @@ class Starter:
         depth, _ = lax.fori_loop(
             0, _CANDIDATES, improve, (jnp.zeros_like(guide.total), -jnp.ones_like(guide.total))
         )
-        if not site.is_field:
+        # The pixels beside one say nothing of its depth on a graph.
+        if not site.is_field or isinstance(site.fn.field, GraphField):
             return depth
         (rows, cols), padded = depth.shape, jnp.pad(depth, 1, "edge")
         return jnp.median(jnp.stack([padded[i : i + rows, j : j + cols] for i, j in np.ndindex(3, 3)]), 0)
