@@ -11,6 +11,8 @@ from ._compute.compiled_code import keep_compiled_code as keep_compiled_code
 from ._util.errors import FitWarning as FitWarning
 from ._util.errors import InputError as InputError
 from .calibrating import calibrate as calibrate
+from .cells.evidence import evidence as evidence
+from .cells.result import from_cells as from_cells
 from .checking.arviz_groups import add_predictive as add_predictive
 from .checking.comparison import compare as compare
 from .checking.predictive import replicate as replicate

@@ -58,7 +58,8 @@ def _ours(kind):
 
 
 def _member(kind, name):
-    return getattr(kind, name) if inspect.isroutine(getattr(kind, name)) else None
+    member = getattr(kind, name)
+    return member if inspect.isroutine(member) and callable(member) else None  # A cached property is not.
 
 
 def required():

@@ -49,6 +49,12 @@ class Depth(NamedTuple):
     high: Map
     confidence: Map
 
+    @classmethod
+    def of(cls, summary: DepthSummary) -> "Depth":
+        whole = np.asarray(summary.whole, float)
+        estimate, low, high = (whole + rest for rest in (summary.estimate, summary.low, summary.high))
+        return cls(estimate, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
+
 
 class Evidence(NamedTuple):
     """
@@ -72,7 +78,9 @@ class PixelPosterior(NamedTuple):
     quantiles: Float[np.ndarray, "row col level"] | None
 
 
-class _Setup(Struct):
+class Setup(Struct):
+    """What all pixels share. `density` is that of each state of a prior on depth, in each cell."""
+
     shapes: Shapes
     grid: DepthGrid
     radius: float
@@ -80,6 +88,15 @@ class _Setup(Struct):
     density: Float[np.ndarray, "state cell"] | None
     span: int = static()
     rough: bool = static()
+
+    @property
+    def floats(self) -> int:
+        """The working memory for one pixel."""
+        return COARSE_NODES * (self.grid.cells + self.grid.reach + self.grid.pulse.width)
+
+    def bands(self, block: PixelBlock, rates: Rates) -> Bands:
+        block = block if block.total.ndim == 2 else block.band(np.newaxis)
+        return Bands(block, Rates(*(rate.T for rate in rates)), self.shapes, self.grid)
 
 
 def depth_grid(scan: Scan, rough: bool = False) -> tuple[DepthGrid, int]:
@@ -89,6 +106,18 @@ def depth_grid(scan: Scan, rough: bool = False) -> tuple[DepthGrid, int]:
     # A peak that needs refining is narrower than the response; the span is odd, to have a middle.
     span = int(np.ceil(max(min(scan.require_response().fwhm, scan.bins), _FEWEST_FINE_DEPTHS) / step)) | 1
     return DepthGrid.of(pulse, step, span), span
+
+
+def setup_for(
+    scan: Scan, signal: GammaPrior | Sequence[GammaPrior], background: GammaPrior, rough: bool = False
+) -> tuple[Setup, Rates]:
+    """Return what the pixels share under a uniform prior on depth, and their priors' rates on (row, col, band)."""
+    grid, span = depth_grid(scan, rough)
+    by_band, radius = signal if isinstance(signal, Sequence) else [signal], scan.require_response().fwhm
+    rules = (rules_for(float(prior.shape), float(background.shape)) for prior in by_band)
+    shapes = jax.tree.map(lambda *x: np.stack(x), *rules)
+    rates = jax.tree.map(lambda *x: np.stack(x, -1), *(_rates(scan, prior, background) for prior in by_band))
+    return Setup(shapes, grid, radius, False, None, span, rough), rates
 
 
 def evidence(
@@ -112,12 +141,8 @@ def evidence(
         rough: Use wider cells, and refine no peak. Strong ones are then under-estimated, and placed only to
             within a cell. Not for use with `depths`.
     """
-    grid, span = depth_grid(scan, rough)
-    by_band, radius = signal if isinstance(signal, Sequence) else [signal], scan.require_response().fwhm
-    rules = (rules_for(float(prior.shape), float(background.shape)) for prior in by_band)
-    shapes = jax.tree.map(lambda *x: np.stack(x), *rules)
-    rates = jax.tree.map(lambda *x: np.stack(x, -1), *(_rates(scan, prior, background) for prior in by_band))
-    density = weights = None
+    setup, rates = setup_for(scan, signal, background, rough)
+    grid, density, weights = setup.grid, None, None
     if depths:
         spread = np.pad(spread := depths.states.spread(), ((0, grid.cells - len(spread)), (0, 0)))
         density = (spread / np.maximum(grid.widths.astype(np.float32) @ spread, 1e-9)).T
@@ -126,17 +151,15 @@ def evidence(
         _over_depths,
         scan,
         (rates, weights, levels),
-        _Setup(shapes, grid, radius, overall, density, span, rough),
-        floats_per_pixel=COARSE_NODES * (grid.cells + grid.reach + grid.pulse.width),
+        setup.replace(overall=overall, density=density),
+        floats_per_pixel=setup.floats,
         label="Marginalising",
         progress=progress,
     )
     whole = np.asarray(summary.whole, float)
-    estimate, low, high = (whole + rest for rest in (summary.estimate, summary.low, summary.high))
-    depth = Depth(estimate, np.asarray(summary.deviation), low, high, np.asarray(summary.confidence))
     return PixelPosterior(
         found,
-        depth,
+        Depth.of(summary),
         None if quantiles is None else (whole[..., None] + np.asarray(quantiles)).astype(np.float32),
     )
 
@@ -158,12 +181,11 @@ def _rates(scan: Scan, *priors: GammaPrior) -> Rates:
 
 
 def _over_depths(
-    block: PixelBlock, by_pixel: tuple[Rates, Array | None, Array | None], setup: _Setup
+    block: PixelBlock, by_pixel: tuple[Rates, Array | None, Array | None], setup: Setup
 ) -> tuple[Evidence, DepthSummary, Array | None]:
     (rates, weights, levels), grid = by_pixel, setup.grid
-    block = block if block.total.ndim == 2 else block.band(np.newaxis)
-    bands = Bands(block, Rates(*(rate.T for rate in rates)), setup.shapes, grid)
-    (cells, profile), (rates, shapes) = refine(bands, setup.span, setup.rough), bands.pooled()
+    bands = setup.bands(block, rates)
+    cells, profile = refine(bands, setup.span, setup.rough)
     if setup.density is not None and weights is not None:
         cells, profile = _under_prior(cells, profile, weights, setup.density, grid)
     top = cells.log_mass.max(1)
@@ -171,7 +193,14 @@ def _over_depths(
     total = mass.sum(1)
     posterior = DepthPosterior.of(mass / total[:, None], profile, grid)
     depth = posterior.summarise(setup.radius, setup.overall)
+    log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
+    quantiles = None if levels is None else posterior.quantiles(levels)
+    return photons_under(bands, cells, posterior, log_bayes_factor), depth, quantiles
 
+
+def photons_under(bands: Bands, cells: Cells, posterior: DepthPosterior, log_bayes_factor: Array) -> Evidence:
+    """Return the Bayes factor together with the mean signal and background under this posterior of the depth."""
+    grid, profile, (rates, shapes) = bands.grid, posterior.profile, bands.pooled()
     # Given the depth, (H + βr) · signal and (T + βb) · background share n + αr + αb between them.
     in_profile = posterior.fine.sum(1)
     rest = (posterior.coarse * cells.rest).sum(1) + in_profile * profile.rest
@@ -179,9 +208,7 @@ def _over_depths(
     seen_finely = 1 - grid.pulse.missed(profile.whole[:, None], profile.offsets) + rates.signal[:, None]
     signal = unfused(posterior.coarse * (1 - cells.rest) / seen).sum(1)
     signal += (1 - profile.rest) * (posterior.fine / seen_finely).sum(1)
-    log_bayes_factor = cells.level + top + jnp.log(total / grid.pulse.bins)
-    quantiles = None if levels is None else posterior.quantiles(levels)
-    return _evidence(bands.total, rates, shapes, log_bayes_factor, signal, rest), depth, quantiles
+    return _evidence(bands.total, rates, shapes, log_bayes_factor, signal, rest)
 
 
 def _under_prior(
