@@ -51,6 +51,7 @@ nav:
       - models/classification/README.md
       - models/matched-filter/README.md
       - docs/modelling.md
+      - docs/priors.md
       - inference/README.md
   - Notebooks: notebooks/index.md
   - Reference: [docs/api.md, reference.md]
