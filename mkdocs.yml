@@ -54,6 +54,7 @@ nav:
       - models/matched-filter/README.md
       - docs/modelling.md
       - docs/comparing.md
+      - docs/priors.md
       - inference/README.md
   - Notebooks: notebooks/index.md
   - Reference: [docs/api.md, reference.md]
