@@ -76,6 +76,9 @@ def bound_compiled_code() -> None:
     if count_mappings() > max(_MOST_MAPPINGS, _mappings_after_release + _LEAST_GROWTH):
         import jax
 
+        from lidar_ppl._compute.reuse import drop_shared_code
+
+        drop_shared_code()
         jax.clear_caches()
         gc.collect()
         _mappings_after_release = count_mappings()

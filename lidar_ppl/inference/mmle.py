@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from lidar_ppl._compute.reuse import as_argument
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.findings import NOT_CONVERGED, finding, name_and_text
 from lidar_ppl.priors.field import Field, Range
@@ -66,7 +67,7 @@ class Search(NamedTuple):
         """A `Range` is searched on the logarithm."""
         if isinstance(limits, Search):
             return limits
-        logs = (jnp.log(jnp.asarray(x, float)) for x in (limits.start, limits.low, limits.high, limits.ample))
+        logs = (jnp.log(as_argument(x)) for x in (limits.start, limits.low, limits.high, limits.ample))
         return cls(jnp.exp, *logs, limits.when_low)  # type: ignore[call-arg, arg-type]
 
 

@@ -11,6 +11,7 @@ from lidar_ppl.measurement.shapes import check_whole
 
 Indices = Int[np.ndarray, "entry"]
 _SLICE = 2**22  # array elements handled at once, so that no temporary is as large as the input
+_LEAST_ROOM = 64  # entries
 
 
 class Entries(NamedTuple):
@@ -142,6 +143,19 @@ def to_array(histograms: Histograms, narrowest: type[np.integer]) -> Int[np.ndar
     for first, _, entries in in_parts(histograms):
         counts[first + entries.histogram, entries.bin] = entries.photons
     return counts
+
+
+def with_room(histograms: Histograms) -> Histograms:
+    """Return the same photons in arrays whose types and sizes also serve scans with somewhat more or fewer.
+
+    The number of entries is rounded up to a power of √2. The added ones lie beyond the last histogram.
+    """
+    if isinstance(histograms, Dense):
+        return Dense(histograms.counts.astype(np.promote_types(histograms.counts.dtype, np.uint16)))
+    used = int(histograms.starts[-1])
+    room = int(np.ceil(2 ** (np.ceil(2 * np.log2(max(used, _LEAST_ROOM))) / 2)))
+    time, photons = (np.pad(x[:used], (0, room - used)) for x in (histograms.bin, histograms.photons))
+    return histograms.replace(bin=time, photons=photons.astype(np.promote_types(photons.dtype, np.uint16)))
 
 
 def in_parts(histograms: Histograms) -> Iterator[tuple[int, int, Entries]]:

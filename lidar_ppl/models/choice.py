@@ -65,7 +65,9 @@ class AutoRequest(FitRequest):
         own = {name: value for name, value in options.items() if name != "engine"}
         if of_terrain := [x for x in own if x in Terrain.options and x not in Surface.options]:
             request = cls.of(Terrain(), options.get("engine", "auto")).with_options(**own)
-            return request.replace(choice=Choice(Terrain.name, f"{of_terrain[0]} is an option of terrain alone"))
+            return request.replace(
+                choice=Choice(Terrain.name, f"{of_terrain[0]} is an option of terrain alone")
+            )
         of_layers = [name for name in own if name in Layers.options and name not in Surface.options]
         request = cls.of(Layers() if of_layers else Surface(), options.get("engine", "auto"))
         request = request.with_options(**own)
@@ -86,7 +88,9 @@ class AutoRequest(FitRequest):
             return self
         if self.choice and self.choice.model != Terrain.name and not given:  # An interrupted run has chosen.
             return self
-        choice = Choice(Terrain.name, "these are photons along a track (--model layers finds thin surfaces alone)")
+        choice = Choice(
+            Terrain.name, "these are photons along a track (--model layers finds thin surfaces alone)"
+        )
         return self.of(Terrain()).with_options(**given).replace(choice=choice)
 
     @property

@@ -41,7 +41,8 @@ def record(sites: Sites, statement: Statement, place: example.Place) -> Record:
     """The example's fit; and, where there is a presence, the signal's moments and the depth given it."""
     maps, watched, scan = {}, {}, statement.scan
     try:
-        mean = jnp.broadcast_to(sites[COUNTS].base.mean, scan.shape)[place]
+        row, col = jnp.asarray(np.array(place))  # As numbers they would be written into the compiled code.
+        mean = jnp.broadcast_to(sites[COUNTS].base.mean, scan.shape)[row, col]
         maps["example/expected"] = mean.reshape(-1, scan.bins).sum(0) * (scan.relative_background() > 0)
     except NotImplementedError:
         pass

@@ -24,16 +24,27 @@ def draw(tree: xr.DataTree) -> Figure:
     found = {str(name): x.values[0] for name, x in tree["maps"].data_vars.items()}
     panels = [
         (name, label, colour)
-        for name, label, colour in (("water_depth", "water depth", _WATER), ("canopy_height", "canopy height", _CANOPY))
+        for name, label, colour in (
+            ("water_depth", "water depth", _WATER),
+            ("canopy_height", "canopy height", _CANOPY),
+        )
         if np.isfinite(found[f"{name}_m"]).any()
     ]
     figure, _ = blank_figure(tree, 14, 5.5 + 1.8 * len(panels))
-    top, *others = figure.subplots(1 + len(panels), sharex=True, squeeze=False, height_ratios=[3, *[1] * len(panels)])[:, 0]
+    top, *others = figure.subplots(
+        1 + len(panels), sharex=True, squeeze=False, height_ratios=[3, *[1] * len(panels)]
+    )[:, 0]
     along, half, ground = found["along_track_m"], tree.attrs["segment_m"] / 2, found["ground_height_m"]
     photons = tree["photons"].to_dataset()
     for label, (names, colour) in _PHOTONS.items():
         if (own := np.isin(photons["classification"].values, [CLASSES[x] for x in names])).any():
-            show_photons(top, photons["along_track_m"].values[own], photons["corrected_height_m"].values[own], colour, label)
+            show_photons(
+                top,
+                photons["along_track_m"].values[own],
+                photons["corrected_height_m"].values[own],
+                colour,
+                label,
+            )
     _show(top, found, "canopy_height", _CANOPY, "top of the canopy", ground)
     _show(top, found, "water_height", _WATER, "water")
     _show(top, found, "ground_height", _GROUND, "ground or bed")
@@ -59,7 +70,12 @@ def draw(tree: xr.DataTree) -> Figure:
 
 
 def _show(
-    axes: Axes, found: dict[str, np.ndarray], name: str, colour: str, label: str, base: Float[np.ndarray, "col"] | float = 0.0
+    axes: Axes,
+    found: dict[str, np.ndarray],
+    name: str,
+    colour: str,
+    label: str,
+    base: Float[np.ndarray, "col"] | float = 0.0,
 ) -> None:
     low, middle, high = (base + found[f"{name}{end}_m"] for end in ("_low", "", "_high"))
     if (there := np.isfinite(middle)).any():

@@ -20,7 +20,10 @@ def terrain_lines(tree: xr.DataTree) -> list[tuple[str, str]]:
         return f"{metres:,.0f} m" if metres < 1000 else f"{metres / 1000:,.1f} km"
 
     def heights(name: str, chosen: np.ndarray) -> str:
-        if f"{name}_above_geoid_m" in found and np.isfinite(above := found[f"{name}_above_geoid_m"][chosen]).all():
+        if (
+            f"{name}_above_geoid_m" in found
+            and np.isfinite(above := found[f"{name}_above_geoid_m"][chosen]).all()
+        ):
             return f"{_span(above)} above the geoid"
         return _span(found[f"{name}_height_m"][chosen]) + (f" above the {datum}" if datum else "")
 
@@ -29,11 +32,17 @@ def terrain_lines(tree: xr.DataTree) -> list[tuple[str, str]]:
         return f"a typical 90% interval is ± {format_length(float(f'{half:.2g}'))}"
 
     if (cover == UNSEEN).all():
-        cause = "it may lie under cloud, or have too few photons" if tree.attrs["photons"] else "it has no photons"
+        cause = (
+            "it may lie under cloud, or have too few photons"
+            if tree.attrs["photons"]
+            else "it has no photons"
+        )
         return [("Found", f"no ground, water or canopy along this track; {cause}")]
     parts = [f"{length(cover == code)} of {name}" for code, name in _COVERS.items() if (cover == code).any()]
     unseen = (cover == UNSEEN) & (found["background"] > 0)
-    lines = [("Found", ", ".join(parts) + (f"; nothing was seen along {length(unseen)}" if unseen.any() else ""))]
+    lines = [
+        ("Found", ", ".join(parts) + (f"; nothing was seen along {length(unseen)}" if unseen.any() else ""))
+    ]
     if (wet := cover == WATER).any():
         text = f"its surface is at {heights('water', wet)}"
         if np.isfinite(attenuation := found["attenuation_per_m"]).any():
@@ -58,7 +67,10 @@ def terrain_lines(tree: xr.DataTree) -> list[tuple[str, str]]:
         lines.append(("Canopy", text))
     classes = tree["photons"].to_dataset()["classification"].values
     numbers = {name.replace("_", " "): np.count_nonzero(classes == code) for name, code in CLASSES.items()}
-    return [*lines, ("Photons", ", ".join(f"{number:,} {name}" for name, number in numbers.items() if number))]
+    return [
+        *lines,
+        ("Photons", ", ".join(f"{number:,} {name}" for name, number in numbers.items() if number)),
+    ]
 
 
 def _span(heights: Float[np.ndarray, "col"]) -> str:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.priors.capabilities import overridden
 from lidar_ppl.priors.field import Field
@@ -27,7 +28,7 @@ def check_conditionals(name: str, field: Field, size: tuple[int, ...]) -> None:
         )
     field, colours = field.at_start_values(), field.colour_classes(*size[-2:])
     # A robust prior is flat on rough images and a stiff one huge, so the trials have both kinds.
-    trial = jax.jit(lambda *given: _mismatch(field, size, *given))
+    trial = Reusable(lambda *given: _mismatch(field, size, *given))
     rng = np.random.default_rng(0)
     for turn, key in enumerate(jax.random.split(jax.random.key(0), _TRIALS)):
         pixel = rng.integers(colours.size)

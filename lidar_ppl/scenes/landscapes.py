@@ -46,7 +46,12 @@ class _Land(NamedTuple):
 
 
 def landscape(
-    name: str = "coast", length: str | float = "3km", *, beam: float = 1.0, background: float = 0.02, seed: int = 0
+    name: str = "coast",
+    length: str | float = "3km",
+    *,
+    beam: float = 1.0,
+    background: float = 0.02,
+    seed: int = 0,
 ) -> tuple[dict[str, np.ndarray], Truth]:
     """A random landscape, as photons along a track.
 
@@ -76,9 +81,15 @@ def landscape(
 
     depth, stretch = np.where(wet, land.level - land.ground, 0), INDEX["sea"] / AIR_INDEX
     shot, place = sources(beam * land.brightness * np.exp(-2 * land.attenuation * depth))
-    across = _FOOTPRINT * rng.standard_normal(shot.size) * np.gradient(np.roll(top, 300), _SPACING).clip(-0.4, 0.4)[shot]
+    across = (
+        _FOOTPRINT
+        * rng.standard_normal(shot.size)
+        * np.gradient(np.roll(top, 300), _SPACING).clip(-0.4, 0.4)[shot]
+    )
     height = (top - stretch * depth)[place] + across * (land.trees[place] > 0)
-    height -= (rng.random(shot.size) < land.scattering[place]) * rng.gamma(0.5, np.where(wet[place], 3.0, 0.8))
+    height -= (rng.random(shot.size) < land.scattering[place]) * rng.gamma(
+        0.5, np.where(wet[place], 3.0, 0.8)
+    )
     # Crowns are a few metres wide, and most photons come from the upper half of each.
     crowns = land.trees * (0.55 + 0.45 * rng.random(along.size // 8 + 1).repeat(8)[: along.size])
     in_crown = rng.random(shot.size) < land.cover[place]
@@ -88,7 +99,9 @@ def landscape(
     parts.append((shot, (top + land.waves)[place]))
     # A channel that the surface fired is ready again one dead time later, and may then fire once more.
     again = rng.random(shot.size) < 0.1 * -np.expm1(-((land.glint[shot] / _CHANNELS) ** 2))
-    parts.append((shot[again], parts[-1][1][again] - rng.choice([1.1, 1.1, 1.1, 1.8], again.sum()) * _DEAD_TIME))
+    parts.append(
+        (shot[again], parts[-1][1][again] - rng.choice([1.1, 1.1, 1.1, 1.8], again.sum()) * _DEAD_TIME)
+    )
     shot, place = sources(beam * wet * land.backscatter / (2 * land.attenuation))
     below = rng.exponential(1 / (2 * land.attenuation[place]))
     parts.append(((shot := shot[kept := below < depth[place]]), top[shot] - stretch * below[kept]))
@@ -126,7 +139,9 @@ def _coast(along: Pulses, rng: np.random.Generator) -> _Land:
     ground = np.interp(inland, [0, 500, 900, 2000, 2200, 3000], [-90, -45, -16, -3, 1.5, 25])
     ground += _noise(along, rng, (150, 0.7), (30, 0.2), (8, 0.05))
     swell, wavelength = rng.uniform(0.03, 0.4), rng.uniform(40, 200)
-    waves = sum(np.cos(2 * np.pi * along / (wavelength * x) + rng.uniform(0, 7)) for x in rng.uniform(0.7, 1.4, 8))
+    waves = sum(
+        np.cos(2 * np.pi * along / (wavelength * x) + rng.uniform(0, 7)) for x in rng.uniform(0.7, 1.4, 8)
+    )
     waves = swell * waves / 2 * (-ground / 5).clip(0, 1) + _noise(along, rng, (2, 0.03 + swell / 3))
     trees = (inland > 2400) * rng.uniform(5, 20) * np.exp(_noise(along, rng, (100, 0.15)))
     attenuation = rng.uniform(0.04, 0.15)
@@ -136,7 +151,11 @@ def _coast(along: Pulses, rng: np.random.Generator) -> _Land:
 
 def _forest(along: Pulses, rng: np.random.Generator) -> _Land:
     """Hills with stands of different heights, and clearings."""
-    ground = 500 + rng.uniform(0.1, 1) * _noise(along, rng, (600, 50), (120, 4), (25, 0.4)) + _noise(along, rng, (6, 0.06))
+    ground = (
+        500
+        + rng.uniform(0.1, 1) * _noise(along, rng, (600, 50), (120, 4), (25, 0.4))
+        + _noise(along, rng, (6, 0.06))
+    )
     stand = (along // 300).astype(int)
     trees = (rng.uniform(4, 32, stand[-1] + 1) * (rng.random(stand[-1] + 1) > 0.2))[stand]
     return _Land(ground, 1.2, trees=trees, cover=(trees > 0) * rng.uniform(0.3, 0.95, stand[-1] + 1)[stand])
@@ -154,7 +173,9 @@ def _melt_lake(along: Pulses, rng: np.random.Generator) -> _Land:
 def _sea_ice(along: Pulses, rng: np.random.Generator) -> _Land:
     """Floes with ridges, and between them leads of deep water."""
     floe = np.cumsum(rng.random(along.size) < _SPACING / 400)
-    ridges = ndimage.gaussian_filter1d((rng.random(along.size) < _SPACING / 120) * rng.exponential(12, along.size), 6)
+    ridges = ndimage.gaussian_filter1d(
+        (rng.random(along.size) < _SPACING / 120) * rng.exponential(12, along.size), 6
+    )
     ground = rng.uniform(0.15, 0.5, floe[-1] + 1)[floe] + ridges + _noise(along, rng, (12, 0.04), (2, 0.03))
     lead = ndimage.maximum_filter1d(np.diff(floe, prepend=0) * (floe % 2), 120) > 0
     return _Land(np.where(lead, -500, ground), 7.0, 0.0, 0.0, 12.0, scattering=0.15)
@@ -163,7 +184,11 @@ def _sea_ice(along: Pulses, rng: np.random.Generator) -> _Land:
 def _ice_sheet(along: Pulses, rng: np.random.Generator) -> _Land:
     """Snow that is nearly level, or else rough ice."""
     rough = rng.choice([0.02, 0.05, 0.5])
-    ground = 2000 + rng.uniform(0, 0.01) * rough / 0.1 * along + _noise(along, rng, (900, 1.0), (30, rough), (5, rough))
+    ground = (
+        2000
+        + rng.uniform(0, 0.01) * rough / 0.1 * along
+        + _noise(along, rng, (900, 1.0), (30, rough), (5, rough))
+    )
     return _Land(ground, 7.0, scattering=0.2)
 
 

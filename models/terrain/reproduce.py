@@ -1,6 +1,6 @@
 """The figures of the card of `terrain` on simulated landscapes.
 
-    python models/terrain/reproduce.py [SEEDS [LANDSCAPE ...]]
+python models/terrain/reproduce.py [SEEDS [LANDSCAPE ...]]
 """
 
 import sys

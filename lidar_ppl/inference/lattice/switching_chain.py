@@ -78,7 +78,9 @@ class Chain(NamedTuple):
             message = _product(self.switches, moves.backward(belief / belief.sum()))
             return message / message.max() + _TINY
 
-        return chain.messages(self.likelihood, self._arriving(), send, jnp.ones_like(self.start), reverse=True)
+        return chain.messages(
+            self.likelihood, self._arriving(), send, jnp.ones_like(self.start), reverse=True
+        )
 
     def draw(
         self, forward: States, levels: Float[Array, "pixel 2"]
@@ -92,7 +94,9 @@ class Chain(NamedTuple):
 
         filtered = forward * self.likelihood
         filtered /= filtered.max((1, 2), keepdims=True)
-        drawn = chain.draws(filtered, levels, draw_state, self._arriving(), from_state, jnp.ones_like(self.start))
+        drawn = chain.draws(
+            filtered, levels, draw_state, self._arriving(), from_state, jnp.ones_like(self.start)
+        )
         return drawn[:, 0], drawn[:, 1]
 
     def _arriving(self) -> BandedMoves | DenseMoves:

@@ -216,7 +216,7 @@ def _movers(
         device = over[index % len(over)]
         own = copies[index % len(over)], plan, jax.device_put(keys[index], device)
         chain = jax.device_put(state.chains[index], device)
-        ready = compiled.advance.lower(*own, state.log_values(plan), chain, 0, 0).compile()
+        ready = compiled.advance_for(*own, state.log_values(plan), chain, 0, 0)
         return lambda *changing: jax.block_until_ready(ready(*own, *changing))
 
     return [mover(index) for index in range(plan.chains)]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util import checks
 from lidar_ppl._util.struct import Struct, static
 from lidar_ppl.inference import mmle
@@ -67,7 +68,7 @@ class Sampler(Struct):
     """A model with its data. A subclass has a field `priors`: those whose hyperparameters MMLE may learn.
 
     Attributes:
-        single_use: Its compiled code can serve no other fit, and so is not kept.
+        single_use: It holds closures over one fit's data, so it is traced anew for each fit; see `_compute.reuse`.
     """
 
     single_use: ClassVar[bool] = False
@@ -236,5 +237,10 @@ class Compiled(NamedTuple):
     @classmethod
     def of(cls, sampler: Sampler) -> "Compiled":
         shared: tuple[Any, ...] = start, advance, fields, learn
-        # JAX keeps a function's compiled code, and all that its static arguments hold, for as long as it lives.
-        return cls(*(jax.jit(partial(x.__wrapped__)) if sampler.single_use else x for x in shared))
+        return cls(*(Reusable(x.__wrapped__) if sampler.single_use else x for x in shared))
+
+    def advance_for(self, *arguments: Any) -> Callable[..., Any]:
+        """Return `advance`, compiled now for arguments of these shapes on these devices."""
+        if isinstance(self.advance, Reusable):
+            return self.advance.compile(*arguments)
+        return self.advance.lower(*arguments).compile()

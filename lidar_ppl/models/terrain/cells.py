@@ -18,7 +18,9 @@ def near_photons(counts: Int[np.ndarray, "col bin"], step: float) -> Density:
 
 
 def cell_edges(
-    photons: Density, step: float, last: tuple[Int[np.ndarray, "col edge"], Float[np.ndarray, "col cell"]] | None
+    photons: Density,
+    step: float,
+    last: tuple[Int[np.ndarray, "col edge"], Float[np.ndarray, "col cell"]] | None,
 ) -> Int[np.ndarray, "col edge"]:
     """Return the edges of the cells in whole bins. Where the window has too few bins, some cells are empty.
 
@@ -31,7 +33,9 @@ def cell_edges(
         return np.tile(np.arange(CELLS + 1, dtype=np.int32).clip(0, bins), (segments, 1))
     if last:
         widths = np.diff(last[0])
-        posterior = np.repeat(last[1] / widths.clip(1), widths.ravel()).reshape(photons.shape).astype(np.float32)
+        posterior = (
+            np.repeat(last[1] / widths.clip(1), widths.ravel()).reshape(photons.shape).astype(np.float32)
+        )
         wanted = _normalised(np.sqrt(_blurred(posterior, 3, _POSTERIOR_REACH / step).clip(0)))
     density = _EVEN / bins + _AT_PHOTONS * photons + (1 - _EVEN - _AT_PHOTONS) * wanted
     for _ in range(3):  # No cell is narrower than a bin.

@@ -31,7 +31,9 @@ class Entries(NamedTuple):
         place = np.arange(owner.size) + (_ROW * (rows.cumsum() - rows) - (sizes.cumsum() - sizes))[owner]
         used = int(rows.sum())
         shape = grown(used, _LEAST_ROWS), _ROW
-        found = cls(np.zeros((shape[0], 1), np.int32), np.zeros(shape, np.int32), np.zeros(shape, np.float32), used)
+        found = cls(
+            np.zeros((shape[0], 1), np.int32), np.zeros(shape, np.int32), np.zeros(shape, np.float32), used
+        )
         found.owner[:used, 0] = np.repeat(np.arange(len(counts)), rows)
         found.bin.flat[place], found.photons.flat[place] = bin, counts[owner, bin]
         return found
@@ -50,7 +52,9 @@ class Entries(NamedTuple):
 
         def add(turn: Array, totals: Any) -> Any:
             owner, sums = of_batch(turn)
-            return jax.tree.map(lambda whole, x: whole.at[owner].add(x, mode="promise_in_bounds"), totals, sums)
+            return jax.tree.map(
+                lambda whole, x: whole.at[owner].add(x, mode="promise_in_bounds"), totals, sums
+            )
 
         start = jax.tree.map(lambda x: jnp.zeros((segments, *x.shape[1:])), jax.eval_shape(of_batch, 0)[1])
         return lax.fori_loop(0, -(-self.used // _BATCH), add, start)

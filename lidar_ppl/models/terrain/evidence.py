@@ -138,7 +138,9 @@ def own_returns(tables: Tables, stretch: Stretch, known: Conditions, guess: Gues
 
     start = dwell[:, None] * prior_mean
     water = lax.fori_loop(0, _SHARING_STEPS, share_out, Amount(start, start, 0 * start))
-    land = Amount.of(usual.SIGNAL_SHAPE, tables.land_means(known), guess.land_photons[:, None], dwell[:, None])
+    land = Amount.of(
+        usual.SIGNAL_SHAPE, tables.land_means(known), guess.land_photons[:, None], dwell[:, None]
+    )
     return Returns(ground, wooded, bed, surface, land, place, variance, water, wave_cost)
 
 
@@ -158,7 +160,9 @@ def log_likelihood(
             return ((running[:, :, :-1] - running[:, :, 1:]) * scale).clip(0)
 
         thin = jnp.stack([x.before(owner[..., None], lag) for x in (*own.ground, own.wooded, own.bed)], -1)
-        thin, layers, odds = unfused((in_cells(thin), tables.layers_before(lag), land_odds[owner][:, :, None]))
+        thin, layers, odds = unfused(
+            (in_cells(thin), tables.layers_before(lag), land_odds[owner][:, :, None])
+        )
         bare = odds[..., kinds.SMOOTH] * thin[..., :-2]
         layered = odds[..., kinds.LAYERED] * (in_cells(layers) + ground_share * thin[..., -2:-1])
 
@@ -177,7 +181,8 @@ def log_likelihood(
     middle, owner = (edges[:, 1:] + edges[:, :-1]) // 2, jnp.arange(len(dwell))[:, None]
     first, stop = stretch.first[:, None] - middle, stretch.stop[:, None] - middle
     *seen_bare, seen_wooded, seen_bed = (
-        (x.before(owner, stop) - x.before(owner, first))[..., None] for x in (*own.ground, own.wooded, own.bed)
+        (x.before(owner, stop) - x.before(owner, first))[..., None]
+        for x in (*own.ground, own.wooded, own.bed)
     )
     seen_layers = tables.layers_before(stop) - tables.layers_before(first) + ground_share * seen_wooded
     seen = jnp.concatenate([*seen_bare, seen_layers], -1)

@@ -35,10 +35,17 @@ _FORMS = (
     (0.95, _DEEP_CROWNS),
     (0.95, _HIGH_CROWNS),
 )
-_HEIGHT_STEP, _FORM_CHANGE = 0.6, 0.08  # the mean step in rungs of height, and the probability of another form
+_HEIGHT_STEP, _FORM_CHANGE = (
+    0.6,
+    0.08,
+)  # the mean step in rungs of height, and the probability of another form
 
 _CLOUDS = 10.0, 25.0  # their standard deviations in height
-BED_RATIO, _BEDS, _BED_STEP = 2.3, 9, 0.3  # A bed is so much brighter on each of its rungs; its mean step in rungs.
+BED_RATIO, _BEDS, _BED_STEP = (
+    2.3,
+    9,
+    0.3,
+)  # A bed is so much brighter on each of its rungs; its mean step in rungs.
 _BED_LOST = 0.003  # the probability that the faintest bed ends, or that one begins
 _COVER_CHANGE, _EDGE_OF_WOOD = 0.002, 0.01  # of a change to each other cover, and between bare and vegetated
 

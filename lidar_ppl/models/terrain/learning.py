@@ -52,7 +52,9 @@ class Learner:
         geoid: Its height, or NaN where that is not known.
     """
 
-    def __init__(self, tables: Tables, frame: Frame, saturation: Columns, geoid: Columns, has_water: bool) -> None:
+    def __init__(
+        self, tables: Tables, frame: Frame, saturation: Columns, geoid: Columns, has_water: bool
+    ) -> None:
         self.tables, self.frame, self.saturation, self.geoid = tables, frame, saturation, geoid
         self.has_water, self._scores = has_water, dict[str, np.ndarray]()
         self._exposure = frame.dwell * (frame.stop - frame.first)
@@ -92,7 +94,9 @@ class Learner:
         known, column = self._with_column(known, found, wet)
         levels, level_sd = self._levels(last.levels, found, wet)
 
-        known = self._with_water(known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY))
+        known = self._with_water(
+            known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY)
+        )
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
 
     def _rate(self, photons: Columns) -> Columns:
@@ -128,10 +132,14 @@ class Learner:
         apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
         apart &= ~(levels.is_open & np.roll(levels.is_open, -1))
         level = frame.bin(levels.height)
-        barred = apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
+        barred = (
+            apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
+        )
 
         tail = known.bed.tail_share * known.bed.tail_length
-        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (1 - known.bed_deep)
+        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (
+            1 - known.bed_deep
+        )
         own = photons / frame.dwell.clip(1e-3)
         return known._replace(
             level=level.clip(-frame.bins, 2 * frame.bins),
@@ -164,7 +172,9 @@ class Learner:
         frame, cells = self.frame, found.cells.sum(1)
         seen, middle = cells.sum(1), (edges[:, 1:] + edges[:, :-1] - 1) / 2
         mean = (cells * middle).sum(1) / seen.clip(1e-9)
-        variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(1e-9)
+        variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(
+            1e-9
+        )
         weight = seen * np.roll(seen, -1) * ~frame.gaps() / (1 + (variance * frame.step**2 / 1.5) ** 2)
 
         rise = np.diff(frame.top, append=frame.top[-1]) * ~frame.gaps()
@@ -175,7 +185,9 @@ class Learner:
             return (usual.STEP_DEGREES + 1) / (usual.STEP_DEGREES + ((steps - last) / scale) ** 2)
 
         steps, drawn = (np.diff(frame.height(x), append=frame.top[-1]) for x in (mean, found.ground))
-        drift = pooled_mean(steps, weight * robust(steps), _SLOPE_REACH, frame, frame.tilt * frame.segment, 0.3)
+        drift = pooled_mean(
+            steps, weight * robust(steps), _SLOPE_REACH, frame, frame.tilt * frame.segment, 0.3
+        )
         # A draw is uniform within its cell, which adds to its steps.
         cell = (edges[:, 1:] - 0.5 <= found.ground[:, None]).sum(1, keepdims=True).clip(0, cells.shape[1] - 1)
         noise = (np.take_along_axis(np.diff(edges), cell, 1)[:, 0] * frame.step) ** 2 / 12
@@ -233,9 +245,14 @@ class Learner:
         log_prior = np.log(np.where(COLUMN_DENSITIES > 0, 1, COLUMN_DENSITIES.size))
         weights = special.softmax(pooled(scores, _WATER_REACH, frame) + log_prior, (1, 2))
         lengths = weights[..., 1:].sum(2) + 1e-12
-        density = np.expm1(weights.sum(1) @ np.log1p(COLUMN_DENSITIES / COLUMN_DENSITIES[1])) * COLUMN_DENSITIES[1]
+        density = (
+            np.expm1(weights.sum(1) @ np.log1p(COLUMN_DENSITIES / COLUMN_DENSITIES[1])) * COLUMN_DENSITIES[1]
+        )
         length = np.exp(lengths @ np.log(COLUMN_LENGTHS) / lengths.sum(1))
-        column = {"column_density": density * frame.step * frame.lengths, "column_length": length / frame.step}
+        column = {
+            "column_density": density * frame.step * frame.lengths,
+            "column_length": length / frame.step,
+        }
         return known._replace(**column), lengths
 
 
@@ -261,6 +278,10 @@ def _ground_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
 
 
 _SURFACE_PRIOR = np.where(
-    (CANDIDATES.tail_share < 0.1) & (CANDIDATES.tail_length < 1) & (CANDIDATES.width < 1), -CANDIDATES.width / 0.2, -1e9
+    (CANDIDATES.tail_share < 0.1) & (CANDIDATES.tail_length < 1) & (CANDIDATES.width < 1),
+    -CANDIDATES.width / 0.2,
+    -1e9,
 )
-_BED_PRIOR = -abs(CANDIDATES.width - 0.14) / 0.12 - 2 * CANDIDATES.tail_share + 2.0 * (CANDIDATES.tail_share == 0)
+_BED_PRIOR = (
+    -abs(CANDIDATES.width - 0.14) / 0.12 - 2 * CANDIDATES.tail_share + 2.0 * (CANDIDATES.tail_share == 0)
+)

@@ -73,7 +73,9 @@ def _open_water(counts: Counts, background: Columns, frame: Frame) -> tuple[Colu
     window = max(round(_OPEN / frame.segment), 8) | 1
 
     def mean(values: Columns, weights: Columns = weight) -> Columns:
-        return ndimage.uniform_filter1d(weights * values, window) / ndimage.uniform_filter1d(weights + 1e-6, window)
+        return ndimage.uniform_filter1d(weights * values, window) / ndimage.uniform_filter1d(
+            weights + 1e-6, window
+        )
 
     wave = surface - level
     variance = mean(wave**2).clip(CALM_WAVES**2)
@@ -139,7 +141,10 @@ def _sheets(
     while segment >= 0:
         first, bin = ends[segment]
         if first >= 0:
-            height[first : segment + 1], body[first : segment + 1] = frame.top[segment] - frame.step * bin, first
+            height[first : segment + 1], body[first : segment + 1] = (
+                frame.top[segment] - frame.step * bin,
+                first,
+            )
         segment = (first if first >= 0 else segment) - 1
     return height, body
 

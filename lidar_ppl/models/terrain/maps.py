@@ -31,24 +31,36 @@ class Water(NamedTuple):
         return refracted(apparent, self.name, None if self.pointing is None else self.pointing[more]).depth
 
 
-def drawn_quantities(fit: StretchFit, frame: Frame, water: Water, rng: np.random.Generator) -> dict[str, Draws]:
+def drawn_quantities(
+    fit: StretchFit, frame: Frame, water: Water, rng: np.random.Generator
+) -> dict[str, Draws]:
     """Return each quantity in each draw, with NaN where there is no such thing.
 
     The errors of a level and of a return's shape are common to neighbouring segments, so each draw has one of each.
     """
-    table, learned = kinds.Kinds(*(x[fit.kinds] if x.ndim == 1 else x for x in kinds.all_kinds())), fit.learned
+    table, learned = (
+        kinds.Kinds(*(x[fit.kinds] if x.ndim == 1 else x for x in kinds.all_kinds())),
+        fit.learned,
+    )
     wet, wooded = table.cover == kinds.WATER, table.cover == kinds.VEGETATED
     of_level, of_ground, of_bed = rng.standard_normal((3, fit.kinds.shape[1]))
     level = frame.height(learned.conditions.level)[:, None] + learned.level_sd[:, None] * of_level
     ground = frame.height(fit.grounds.T).T
-    ground += np.select([wet, wooded], [learned.bed_bias[:, None] * of_bed, 0], learned.ground_bias[:, None] * of_ground)
+    ground += np.select(
+        [wet, wooded], [learned.bed_bias[:, None] * of_bed, 0], learned.ground_bias[:, None] * of_ground
+    )
     surface = frame.height(fit.statistics.surface_bin)[:, None]
-    ground = np.where(table.has_ground, np.where(wet, surface - water.depth(surface - ground), ground), np.nan)
+    ground = np.where(
+        table.has_ground, np.where(wet, surface - water.depth(surface - ground), ground), np.nan
+    )
 
     # A kind stands for all the heights, and all the shares, that lie nearer to it than to the next.
     height = table.canopy_height * kinds.HEIGHT_RATIO ** rng.uniform(-0.5, 0.5, wet.shape)
     shares = np.unique(kinds.all_kinds().ground_share[kinds.WOODED])
-    ends, rung = np.r_[0, (shares[1:] + shares[:-1]) / 2, 0.9], np.searchsorted(shares[:-1], table.ground_share)
+    ends, rung = (
+        np.r_[0, (shares[1:] + shares[:-1]) / 2, 0.9],
+        np.searchsorted(shares[:-1], table.ground_share),
+    )
     cover = 1 - rng.uniform(ends[rung], ends[rung + 1])
     return {
         "cover": table.cover.astype(float),
@@ -57,11 +69,15 @@ def drawn_quantities(fit: StretchFit, frame: Frame, water: Water, rng: np.random
         "water_depth_m": np.where(wet, (level - ground).clip(0), np.nan),
         "canopy_height_m": np.where(wooded, height, np.nan),
         "canopy_cover": np.select([wooded, table.cover == kinds.BARE], [cover, 0], np.nan),
-        "attenuation_per_m": np.where(wet, _attenuation(learned.column, water, rng.random(wet.shape[1])), np.nan),
+        "attenuation_per_m": np.where(
+            wet, _attenuation(learned.column, water, rng.random(wet.shape[1])), np.nan
+        ),
     }
 
 
-def _attenuation(column: Float[np.ndarray, "col length"], water: Water, levels: Float[np.ndarray, "draw"]) -> Draws:
+def _attenuation(
+    column: Float[np.ndarray, "col length"], water: Water, levels: Float[np.ndarray, "draw"]
+) -> Draws:
     """Return draws of K, where the column's photons fall as exp(−2 K depth). They are NaN if its photons do not tell."""
     chance = column.sum(1, keepdims=True)
     running = np.pad(column.cumsum(1) / chance.clip(1e-30), ((0, 0), (1, 0)))
@@ -85,7 +101,9 @@ def joined(
         return np.add.reduceat(values[own], starts, dtype=float)
 
     covers = np.stack([total(drawn["cover"] == x) for x in range(len(kinds.COVERS))])
-    cover = np.where(covers[: kinds.UNSEEN].sum(0) >= covers.sum(0) / 2, covers[: kinds.UNSEEN].argmax(0), kinds.UNSEEN)
+    cover = np.where(
+        covers[: kinds.UNSEEN].sum(0) >= covers.sum(0) / 2, covers[: kinds.UNSEEN].argmax(0), kinds.UNSEEN
+    )
     found = {"cover": cover.astype(float)}
     for name in [x for x in drawn if x != "cover"]:
         number = total(np.isfinite(drawn[name]))

@@ -10,13 +10,19 @@ from lidar_ppl.models.terrain.stretches import StretchFit
 
 _LENGTH, _HEIGHT = 100.0, 2.0  # m of track and of height in a patch
 _CHANCE = 1e-6  # that the background alone crowds a patch so
-_WORST, _MOST_SEGMENTS = 0.2, 0.05  # There is a finding if the misfit is so high in such a share of the segments.
+_WORST, _MOST_SEGMENTS = (
+    0.2,
+    0.05,
+)  # There is a finding if the misfit is so high in such a share of the segments.
 
 
 def misfit_of(fit: StretchFit, photons: Float[np.ndarray, "entry"], frame: Frame) -> Columns:
     """Return the photons that crowd where the fit has nothing, as a share of those and of all the signal."""
     column, bin = np.divmod(fit.occupied, frame.bins)
-    part, depth = np.arange(frame.along.size) // max(round(_LENGTH / frame.segment), 1), np.ceil(_HEIGHT / frame.step)
+    part, depth = (
+        np.arange(frame.along.size) // max(round(_LENGTH / frame.segment), 1),
+        np.ceil(_HEIGHT / frame.step),
+    )
     edges = np.arange(0, frame.bins + depth, depth)
     stray, expected = np.zeros((2, part[-1] + 1, edges.size - 1))
     np.add.at(stray, (part[column], (bin // depth).astype(int)), photons * fit.sources[:, 0])

@@ -146,7 +146,9 @@ def _log_chains(unknowns: Unknowns, known: Conditions, frame: Frame) -> Float[Ar
     kind, ground = unknowns.kind, unknowns.ground
     cover = jnp.asarray(kinds.all_kinds().cover)[kind]
     switches = jnp.log(kinds.switches(frame.segment) + 1e-30)[kind[:-1], kind[1:]]
-    step = jax.scipy.stats.t.pdf(jnp.diff(ground), usual.STEP_DEGREES, known.drift[:-1], known.step_scale[:-1])
+    step = jax.scipy.stats.t.pdf(
+        jnp.diff(ground), usual.STEP_DEGREES, known.drift[:-1], known.step_scale[:-1]
+    )
     steps = jnp.log((1 - known.jump[:-1]) * step + known.jump[:-1] / frame.bins)
     submerged = ground > known.level + usual.SHALLOWEST / frame.step
     water = jnp.where(submerged, known.water_log_odds, slots.IMPOSSIBLE) * (cover == kinds.WATER)

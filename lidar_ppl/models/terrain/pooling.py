@@ -7,7 +7,9 @@ from scipy import ndimage
 from lidar_ppl.models.terrain.conditions import Columns, Frame
 
 
-def pooled(values: Float[np.ndarray, "col *more"], reach: float, frame: Frame) -> Float[np.ndarray, "col *more"]:
+def pooled(
+    values: Float[np.ndarray, "col *more"], reach: float, frame: Frame
+) -> Float[np.ndarray, "col *more"]:
     """Return sums in which a segment counts once, and others by a bell of `reach` metres. No sum crosses a gap."""
     # Three boxes make a bell at a cost that does not grow with its width.
     size = 2 * max(round(reach / frame.segment), 1) + 1
@@ -22,7 +24,12 @@ def pooled(values: Float[np.ndarray, "col *more"], reach: float, frame: Frame) -
 
 
 def pooled_mean(
-    values: Columns, weights: Columns, reach: float, frame: Frame, prior: Columns | float, prior_weight: float = 1e-3
+    values: Columns,
+    weights: Columns,
+    reach: float,
+    frame: Frame,
+    prior: Columns | float,
+    prior_weight: float = 1e-3,
 ) -> Columns:
     """Return the weighted mean of the nearby values, which tends to `prior` where they weigh little."""
     total = pooled(weights * values, reach, frame) + prior_weight * prior

@@ -31,11 +31,19 @@ class Inferred(NamedTuple):
 
 
 def infer(
-    tables: Tables, switches: Array, stretch: Stretch, known: Conditions, guess: Guess, edges: Edges, size: int
+    tables: Tables,
+    switches: Array,
+    stretch: Stretch,
+    known: Conditions,
+    guess: Guess,
+    edges: Edges,
+    size: int,
 ) -> Inferred:
     """The segments from `size` on are padding, which has no bearing on the others."""
     own = own_returns(tables, stretch, known, guess)
-    logs = log_likelihood(tables, stretch, known, own, edges) + _log_allowed(tables, known, stretch.dwell, edges)
+    logs = log_likelihood(tables, stretch, known, own, edges) + _log_allowed(
+        tables, known, stretch.dwell, edges
+    )
     logs = (logs - logs.max((1, 2), keepdims=True)) * (jnp.arange(len(logs)) < size)[:, None, None]
     chain = _chain(logs, switches, known, edges)
     forward = chain.forward()
@@ -50,7 +58,9 @@ def prior_draw(
     edges = np.linspace(0, frame.bins, min(frame.bins, _PRIOR_CELLS) + 1).round().astype(np.int32)
     edges = np.tile(edges, (frame.along.size, 1))
     logs = _log_allowed(tables, known, frame.dwell, edges)
-    chain = _chain(logs - logs.max((1, 2), keepdims=True), jnp.asarray(kinds.switches(frame.segment)), known, edges)
+    chain = _chain(
+        logs - logs.max((1, 2), keepdims=True), jnp.asarray(kinds.switches(frame.segment)), known, edges
+    )
     return _drawn(key, chain, chain.forward(), edges)
 
 
@@ -60,7 +70,9 @@ def ground_in(edges: Edges, cell: Int[Array, "col"], level: Columns) -> Columns:
     return low - 0.5 + level * (high - low)
 
 
-def _drawn(key: PRNGKeyArray, chain: Chain, forward: States, edges: Edges) -> tuple[Int[Array, "col"], Columns]:
+def _drawn(
+    key: PRNGKeyArray, chain: Chain, forward: States, edges: Edges
+) -> tuple[Int[Array, "col"], Columns]:
     levels = jax.random.uniform(key, (len(edges), 3))
     kind, cell = chain.draw(forward, levels[:, :2])
     return kind, ground_in(edges, cell, levels[:, 2])
@@ -85,7 +97,9 @@ def _chain(logs: States, switches: Array, known: Conditions, edges: Edges) -> Ch
     stepped = jnp.diff(_student_cdf(step / scale[..., None])).clip(0)
     jump = known.jump[:, None, None]
     moves = DenseMoves((1 - jump) * stepped + jump * jnp.roll(anywhere, -1, 0)[:, None])
-    return Chain(jnp.exp(logs), jnp.outer(kinds.usual_kinds() / len(kinds.COVERS), anywhere[0]), switches, moves)
+    return Chain(
+        jnp.exp(logs), jnp.outer(kinds.usual_kinds() / len(kinds.COVERS), anywhere[0]), switches, moves
+    )
 
 
 def _student_cdf(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -9,7 +9,14 @@ from jaxtyping import Array, Float, Int
 from lidar_ppl.likelihood.poisson import Scene
 from lidar_ppl.likelihood.spread import Spread
 from lidar_ppl.models.terrain import kinds
-from lidar_ppl.models.terrain.conditions import AFTERPULSE_DEPTHS, AFTERPULSE_WIDTHS, DEEP_TAIL, Columns, Conditions, Frame
+from lidar_ppl.models.terrain.conditions import (
+    AFTERPULSE_DEPTHS,
+    AFTERPULSE_WIDTHS,
+    DEEP_TAIL,
+    Columns,
+    Conditions,
+    Frame,
+)
 
 
 class Unknowns(NamedTuple):
@@ -39,7 +46,10 @@ def scene_of(unknowns: Unknowns, known: Conditions, frame: Frame, with_column: b
     )
     photons = unknowns.signal * own.ground_share + own.bed * known.faintest_bed
     deep = photons * xp.select([wet, wooded], [known.bed_deep, zero], known.ground_deep)
-    ground = [[photons - deep, unknowns.ground, *shape], [deep, unknowns.ground, zero, zero + 1, zero + DEEP_TAIL / frame.step]]
+    ground = [
+        [photons - deep, unknowns.ground, *shape],
+        [deep, unknowns.ground, zero, zero + 1, zero + DEEP_TAIL / frame.step],
+    ]
     layers = [
         unknowns.signal[:, None] * own.layer_shares,
         unknowns.ground[:, None] - own.layer_heights / frame.step,

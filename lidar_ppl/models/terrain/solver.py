@@ -54,7 +54,10 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
     assert fine.profile
     parts = _TrackFit(model, scan, fine, run, drawn).parts()
     found, draws, photons = (
-        {name: np.concatenate([getattr(part, kind)[name] for part in parts]) for name in getattr(parts[0], kind)}
+        {
+            name: np.concatenate([getattr(part, kind)[name] for part in parts])
+            for name in getattr(parts[0], kind)
+        }
         for kind in ("maps", "draws", "photons")
     )
     order = np.argsort(np.concatenate([part.indices for part in parts]))
@@ -73,7 +76,9 @@ def solve(model: Terrain, scan: Scan, run: Run, drawn: Drawn | None = None) -> P
         how = "the beam's own angle" if scan.profile.pointing is not None else "a vertical beam"
         lines.append(("Refraction", f"corrected for {water} water and {how} ({other} changes that)"))
     warnings = findings_of(found["misfit"], scan.profile.along)
-    return Posterior({name: x[None] for name, x in found.items()}, model.settings(), (*warnings,), (*lines,), groups)
+    return Posterior(
+        {name: x[None] for name, x in found.items()}, model.settings(), (*warnings,), (*lines,), groups
+    )
 
 
 def in_short_segments(scan: Scan) -> Scan:
@@ -111,7 +116,9 @@ class _TrackFit:
 
     def parts(self) -> list[_Part]:
         size = self.fine.cols
-        number = max(1, -(-(size - 2 * _OVERLAP) // (_STRETCH - 2 * _OVERLAP - int(np.diff(self.starts).max()) % 512)))
+        number = max(
+            1, -(-(size - 2 * _OVERLAP) // (_STRETCH - 2 * _OVERLAP - int(np.diff(self.starts).max()) % 512))
+        )
         inner = np.linspace(_OVERLAP, size - _OVERLAP, number + 1)[1:-1]
         ends = np.unique(np.r_[0, np.searchsorted(self.starts, inner), self.scan.cols])
         label, found = f"Fitting {size * self.frame.segment / 1e3:,.0f} km", []
@@ -158,7 +165,9 @@ class _TrackFit:
 
     def _fit(self, key: Any, counts: Int[np.ndarray, "col bin"], span: slice) -> StretchFit:
         model, unknown = self.model, np.full(len(counts), np.nan)
-        saturation, geoid = (unknown if x is None else x[span] for x in (self.profile.saturation, self.profile.geoid))
+        saturation, geoid = (
+            unknown if x is None else x[span] for x in (self.profile.saturation, self.profile.geoid)
+        )
         geoid = np.zeros(len(counts)) if self.profile.datum == "geoid" else geoid
         learner = Learner(self.tables, self.frame.take(span), saturation, geoid, model.water != NO_WATER)
         given = model.conditions and model.conditions_on(self.frame).take(span)

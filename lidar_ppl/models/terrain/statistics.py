@@ -20,7 +20,9 @@ from lidar_ppl.models.terrain.posterior import Inferred, ground_in
 from lidar_ppl.models.terrain.returns import column_shape
 from lidar_ppl.models.terrain.tables import Running, Tables, centre
 
-Scores = Float[Any, "col factor candidate"]  # log-likelihoods of each shape, with its photons times each factor
+Scores = Float[
+    Any, "col factor candidate"
+]  # log-likelihoods of each shape, with its photons times each factor
 
 # The water column's mean depth in metres, and its photons in the first metre of a segment of the usual length.
 COLUMN_LENGTHS, COLUMN_DENSITIES = np.geomspace(0.7, 40, 16), np.r_[0, np.geomspace(0.004, 12, 23)]
@@ -84,7 +86,9 @@ def rates_at(
     table = kinds.Kinds(*(jnp.asarray(x)[kind] for x in kinds.all_kinds()))
     land, wet = own.land.mean[owner, kind.clip(0, kinds.DRY.stop - 1)], table.cover == kinds.WATER
     shapes = jnp.stack([x.at(owner, lag) for x in (*own.ground, own.wooded, own.bed)], -1)
-    which = jnp.select([wet, table.cover == kinds.VEGETATED], [len(own.ground) + 1, len(own.ground)], table.roughness)
+    which = jnp.select(
+        [wet, table.cover == kinds.VEGETATED], [len(own.ground) + 1, len(own.ground)], table.roughness
+    )
     amount = land * table.ground_share + table.bed * (dwell * known.faintest_bed)[owner]
     row = (jnp.round(lag).astype(jnp.int32) + len(tables.layers) // 2).clip(0, len(tables.layers) - 2)
     column = (kind - kinds.LAYERED.start).clip(0, tables.layers.shape[1] - 1)
@@ -137,7 +141,11 @@ def statistics_of(
         parts = jnp.stack([deep, jnp.stack([of_bare.ground, of_bed.ground], -1)], -1)
         parts /= jnp.stack([of_bare.total, of_bed.total], -1)[..., None]
         least = of_joint.background + 1e-20
-        rests = least + deep[..., 0], of_water.total - of_water.surface, of_bed.total - of_bed.ground + deep[..., 1]
+        rests = (
+            least + deep[..., 0],
+            of_water.total - of_water.surface,
+            of_bed.total - of_bed.ground + deep[..., 1],
+        )
         scores = (
             _shape_terms(tables, bin - middle[owner], photons[owner] / rest.clip(least))
             for (_, _, photons), middle, rest in zip(shaped, centres, rests, strict=True)
@@ -150,7 +158,10 @@ def statistics_of(
         return stray, parts, 1 - of_land, column, *scores
 
     stray, deep, land_photons, column, *scores = stretch.entries.total(terms, size)
-    scores = [x - photons[:, None, None] * _FACTORS[:, None] for x, (*_, photons) in zip(scores, shaped, strict=True)]
+    scores = [
+        x - photons[:, None, None] * _FACTORS[:, None]
+        for x, (*_, photons) in zip(scores, shaped, strict=True)
+    ]
     above, below = (jnp.exp(-(x - own.surface_bin)[:, None] / lengths) for x in (top, bottom))
     column -= (lengths * (above - below))[..., None] * densities[:, None]
     posterior = jnp.exp(found.log_posterior)

@@ -41,7 +41,11 @@ class StretchFit(NamedTuple):
 
 
 def fit_stretch(
-    key: PRNGKeyArray, counts: Int[np.ndarray, "col bin"], learner: Learner, given: Conditions | None, draws: int
+    key: PRNGKeyArray,
+    counts: Int[np.ndarray, "col bin"],
+    learner: Learner,
+    given: Conditions | None,
+    draws: int,
 ) -> StretchFit:
     """Learn the conditions, unless they are `given`, and return the last pass's posterior."""
     frame, size = learner.frame, len(counts)
@@ -63,7 +67,11 @@ def fit_stretch(
     stretch = jax.device_put(Stretch(entries, on_device(frame.dwell, "constant"), *on_device(span)))
     tables, switches = jax.device_put((learner.tables, np.float32(kinds.switches(frame.segment))))
     learned, guess = learner.start(counts.astype(np.float32))
-    photons, last, passes = cells.near_photons(counts, frame.step), None, _PASSES_IF_GIVEN if given else _PASSES
+    photons, last, passes = (
+        cells.near_photons(counts, frame.step),
+        None,
+        _PASSES_IF_GIVEN if given else _PASSES,
+    )
     for turn in range(passes):
         learned = learned._replace(conditions=given, level_sd=0 * given.level) if given else learned
         edges, known = cells.cell_edges(photons, frame.step, last), on_device(learned.conditions)
@@ -75,12 +83,16 @@ def fit_stretch(
         if turn < passes - 1 and not given:
             learned = learner.step(learned, statistics, edges)
 
-    keys = jax.random.split(jax.random.fold_in(key, passes), (-(-max(draws, 1) // _SOURCE_DRAWS), _SOURCE_DRAWS))
+    keys = jax.random.split(
+        jax.random.fold_in(key, passes), (-(-max(draws, 1) // _SOURCE_DRAWS), _SOURCE_DRAWS)
+    )
     drawn = [tuned_jit(_draws)(x, found) for x in keys]
     sources = np.asarray(tuned_jit(_sources)(tables, stretch, known, found, drawn[0]))
     kind, ground = on_host([np.concatenate(x).T for x in zip(*drawn, strict=True)])
     land = on_host(found.own.land.mean)
-    return StretchFit(learned, statistics, land, kind, ground, np.flatnonzero(counts), sources[entries.photons > 0])
+    return StretchFit(
+        learned, statistics, land, kind, ground, np.flatnonzero(counts), sources[entries.photons > 0]
+    )
 
 
 def _one_pass(

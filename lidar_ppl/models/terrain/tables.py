@@ -12,11 +12,22 @@ from lidar_ppl.likelihood.pulse import Pulse
 from lidar_ppl.likelihood.spread import Ladder, Spread
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.terrain import kinds
-from lidar_ppl.models.terrain.conditions import AFTERPULSE_WIDTHS, BRIGHTEST_CANOPY, DEEP_TAIL, PULSES, Conditions, faintest
+from lidar_ppl.models.terrain.conditions import (
+    AFTERPULSE_WIDTHS,
+    BRIGHTEST_CANOPY,
+    DEEP_TAIL,
+    PULSES,
+    Conditions,
+    faintest,
+)
 
 _REACH, _LAYERS_REACH = 30.0, 75.0  # m from a return and from the ground, within which they are tabulated
 # The shapes among which that of a return is learned: its width in metres, its tail's share, and that one's length.
-_WIDTHS, _SHARES, _LENGTHS = (0, 0.07, 0.14, 0.25, 0.42, 0.7, 1.2), (0.08, 0.25, 0.55, 0.85), (0.25, 0.6, 1.5, 4.0)
+_WIDTHS, _SHARES, _LENGTHS = (
+    (0, 0.07, 0.14, 0.25, 0.42, 0.7, 1.2),
+    (0.08, 0.25, 0.55, 0.85),
+    (0.25, 0.6, 1.5, 4.0),
+)
 CANDIDATES = Spread(
     *np.array([(width, *tail) for width in _WIDTHS for tail in ((0, 0.6), *product(_SHARES, _LENGTHS))]).T
 )
@@ -81,7 +92,9 @@ class Tables(NamedTuple):
             shapes = ladder.shapes(Spread(*np.broadcast_arrays(*spread)))
             fixed.append(shapes.running[shapes.kind])
 
-        shapes = ladder.shapes(Spread(CANDIDATES.width / step, CANDIDATES.tail_share, CANDIDATES.tail_length / step))
+        shapes = ladder.shapes(
+            Spread(CANDIDATES.width / step, CANDIDATES.tail_share, CANDIDATES.tail_length / step)
+        )
         each, lags = np.arange(CANDIDATES.width.size), np.arange(-reach, reach + 1)[:, None]
         centres = centre(shapes.at(each, lags).T, reach)
         arrays = layers[:, kinds.LAYERED], equivalent, shapes.at(each, lags + centres), centres, *fixed

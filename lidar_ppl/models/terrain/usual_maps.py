@@ -31,14 +31,22 @@ def fitted_returns(
     found, table = fit.statistics, kinds.all_kinds()
     kind = np.where(table.cover == cover[:, None], found.kinds, -1).argmax(1)
     ground = quantiles(np.where(table.cover[fit.kinds] == cover[:, None], fit.grounds, np.nan))[1]
-    land, dwell = np.take_along_axis(fit.land_photons, kind.clip(0, kinds.DRY.stop - 1)[:, None], 1), frame.dwell
+    land, dwell = (
+        np.take_along_axis(fit.land_photons, kind.clip(0, kinds.DRY.stop - 1)[:, None], 1),
+        frame.dwell,
+    )
     photons, known = np.c_[land, found.water] / dwell.clip(1e-9)[:, None], fit.learned.conditions
-    unknowns = Unknowns(kind, np.nan_to_num(ground), found.surface_bin - known.level, *photons.T[:2], photons[:, 2:])
+    unknowns = Unknowns(
+        kind, np.nan_to_num(ground), found.surface_bin - known.level, *photons.T[:2], photons[:, 2:]
+    )
     scene = scene_of(unknowns, known, frame._replace(dwell=np.ones(dwell.size)), with_column=True)
     assert scene.spread
     scale, shift = long.dwell * long.segment / frame.segment, (long.top - frame.top[middles]) / frame.step
     signal = scale[:, None] * np.asarray(scene.signal)[0, middles, 0]
-    spreads = (np.asarray(x)[0, middles] * unit for x, unit in zip(scene.spread, (scan.stride, 1, scan.stride), strict=True))
+    spreads = (
+        np.asarray(x)[0, middles] * unit
+        for x, unit in zip(scene.spread, (scan.stride, 1, scan.stride), strict=True)
+    )
     maps = {
         "part_signal": signal,
         "part_bin": scan.to_input_bins(np.asarray(scene.depth)[0, middles] + shift[:, None]),
@@ -51,12 +59,16 @@ def fitted_returns(
 
 def scene_in(maps: Mapping[str, np.ndarray], scan: Scan) -> Scene:
     """The inverse of `fitted_returns`."""
-    spread = Spread(*(maps[x] / unit for x, unit in zip(_SPREADS, (scan.stride, 1, scan.stride), strict=True)))
+    spread = Spread(
+        *(maps[x] / unit for x, unit in zip(_SPREADS, (scan.stride, 1, scan.stride), strict=True))
+    )
     depth = np.float32(scan.from_input_bins(maps["part_bin"]))
     return Scene(maps["part_signal"][:, :, None], depth, maps["background"][..., None], spread=spread)
 
 
-def usual_maps(found: Mapping[str, np.ndarray], drawn: Mapping[str, Draws], frame: Frame, scan: Scan) -> dict[str, np.ndarray]:
+def usual_maps(
+    found: Mapping[str, np.ndarray], drawn: Mapping[str, Draws], frame: Frame, scan: Scan
+) -> dict[str, np.ndarray]:
     """Return those of one surface, which is the water where there is any, and else the ground."""
     wet = (found["cover"] == kinds.WATER)[:, None]
     land = np.where(drawn["cover"] < kinds.WATER, drawn["ground_height_m"], np.nan)

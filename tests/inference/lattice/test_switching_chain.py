@@ -23,7 +23,9 @@ def test_marginals_and_joint_draws_are_those_of_enumeration(banded):
     weight = start[kind[:, 0], cell[:, 0]] * moved.prod(1) * likelihood[np.arange(pixels), kind, cell].prod(1)
     weight /= weight.sum()
 
-    moves = BandedMoves(steps, jumps.ravel(), np.tile(anywhere, (pixels, 1))) if banded else DenseMoves(matrix)
+    moves = (
+        BandedMoves(steps, jumps.ravel(), np.tile(anywhere, (pixels, 1))) if banded else DenseMoves(matrix)
+    )
     chain = jax.tree.map(jnp.asarray, Chain(likelihood, start, switches, moves))
     posterior = (chain.forward() * chain.backward() * likelihood).reshape(pixels, -1)
     exact = [np.bincount(x, weight) for x in paths.T]

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.mcmc.general.layout import image_of, with_image
 from lidar_ppl.inference.mcmc.general.statement import Statement, Values
@@ -31,7 +31,7 @@ def with_given_values(key: PRNGKeyArray, statement: Statement, own: Values, give
     hyperparameters = statement.starts()
     sites = statement.run_choosing(choose, hyperparameters)
     values = {name: sites[name].value for name in own}
-    terms = jax.jit(lambda *x: statement.terms(statement.run(*x)))(values, hyperparameters, statement.counts)
+    terms = Reusable(lambda *x: statement.terms(statement.run(*x)))(values, hyperparameters, statement.counts)
     if broken := [name for name, x in terms.items() if not np.isfinite(x).all()]:
         raise InputError(
             f"the log-density of the site {broken[0]!r} is not finite at init; give values that the program allows, "

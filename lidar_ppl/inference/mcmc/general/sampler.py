@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
@@ -81,7 +82,7 @@ class GeneralSampler(Sampler):
             return {name: sites[name].fn for name in statement.fields if name in values}
 
         zeros = {name: np.zeros(x.shape, x.dtype) for name, x in statement.latent.items()}
-        for name, fn in jax.jit(fields)(zeros).items():
+        for name, fn in Reusable(fields)(zeros).items():
             check_conditionals(f"the site {name!r}", fn.field, fn.size)
         guide = Guides.of(scan, [statement.layouts[name] for name in depths])
         starter, (for_test, *keys) = Starter(statement, guide), jax.random.split(key, chains + 1)

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, PRNGKeyArray
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.kernels import depth_proposal
 from lidar_ppl.inference.mcmc.general.layout import Guides, depth_scale, image_of, with_image
@@ -28,8 +29,8 @@ class Starter:
     def __init__(self, statement: Statement, guide: Guides) -> None:
         self.statement, self.guide = statement, guide
         self._data = jax.device_put((statement.starts(), statement.counts))
-        self._redraw = jax.jit(self._draw)
-        self._terms = jax.jit(lambda values, *data: statement.terms(statement.run(values, *data)))
+        self._redraw = Reusable(self._draw)
+        self._terms = Reusable(lambda values, *data: statement.terms(statement.run(values, *data)))
 
     def start(self, key: PRNGKeyArray) -> Values:
         """From the prior, with depths at the photons. Pixels whose density is not finite are drawn again."""

@@ -14,6 +14,7 @@ from jaxtyping import Array
 from numpyro.distributions.transforms import biject_to
 from numpyro.ops.provenance import eval_provenance
 
+from lidar_ppl._compute.reuse import Reusable, forget_earlier_traces
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl.inference.mcmc.general.layout import Layout
@@ -21,7 +22,7 @@ from lidar_ppl.inference.mmle import Search
 from lidar_ppl.inference.program.density import check_counts, counts_terms, is_sparse, log_terms
 from lidar_ppl.inference.program.trace import COUNTS, Site, counts_site, run
 from lidar_ppl.likelihood.distributions import Counts
-from lidar_ppl.measurement.histograms import Histograms, from_array
+from lidar_ppl.measurement.histograms import Histograms, from_array, with_room
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors import Range
 
@@ -38,7 +39,7 @@ class Statement:
         options: The names that a user might have meant instead of one of those.
 
     Attributes:
-        counts: What the site `counts` observes. It is passed to compiled code, which would else hold a copy.
+        counts: What the site `counts` observes. Histograms are stored `with_room`, as are the scan's.
         searches: The hyperparameters to learn.
         latent: The shape and type of each latent site, in the program's order.
         layouts: Of every site but the params.
@@ -54,18 +55,20 @@ class Statement:
         fixed: Mapping[str, Any] = {},
         options: tuple[str, ...] = (),
     ) -> None:
-        self.program, self.scan, self.size = program, scan, scan.shape[:2]
+        forget_earlier_traces()
+        self.program, self.size = program, scan.shape[:2]
+        self.scan = scan.replace(histograms=with_room(scan.histograms))
         self.fixed: Values = {name: limits.start for name, limits in outer.items()}
         self.counts: Any = None
         self.searches: dict[str, Range | Search] = dict(outer)
         try:
-            observed, params = jax.jit(self._discover)()
+            observed, params = Reusable(self._discover)()
         except Exception as error:
             raise _explained(error) from (None if isinstance(error, InputError) else error)
         if observed is not None:
             self.counts = np.asarray(observed)
         if self.sparse and not isinstance(self.counts, Histograms):
-            self.counts = from_array(self.counts)
+            self.counts = with_room(from_array(self.counts))
         self.searches |= {name: _search(name, *own) for name, own in params.items()}
         if clash := set(options) & set(params):
             raise InputError(f"the param {min(clash)!r} has the name of an option; rename it")
@@ -129,7 +132,7 @@ class Statement:
             }
             return self.terms(sites, True) | derived
 
-        return jax.device_get(jax.jit(probe)(self.counts))
+        return jax.device_get(Reusable(probe)(self.counts))
 
     def fingerprint(self) -> dict[str, str]:
         finite = {name: x.astype(float)[np.isfinite(x)] for name, x in self.probed.items()}

@@ -1,0 +1,121 @@
+"""Shares compiled code between closures that compute the same thing from different arrays.
+
+`jax.jit` knows a function by its identity, and builds the arrays that it closes over into the code. A user's program
+can be trusted with neither: it may be redefined, or read a variable that has changed since. So such a function is
+traced anew in each fit, and the arrays that it closes over become arguments. Only what is left, the lowered
+computation itself, decides whether earlier code serves.
+"""
+
+import gc
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from itertools import compress
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr_consts
+from jaxtyping import Array, ArrayLike
+
+_MOST_KEPT = 128  # computations, of which a fit has about ten
+# Lowered code only names a Python callback or a constant that JAX passes to it, so equal text would prove nothing.
+_NOT_IN_THE_TEXT = "_callback", "jax.const"
+
+
+class Reusable:
+    """As `jax.jit(function)`, for one fit. The function is traced once for each shape and place of its arguments."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._compiled = function, dict[Any, Callable[..., Any]]()
+
+    def __call__(self, *arguments: Any) -> Any:
+        if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(arguments)):
+            return self._function(*arguments)
+        return self.compile(*arguments)(*arguments)
+
+    def compile(self, *arguments: Any) -> Callable[..., Any]:
+        """Return the function as compiled for arguments of these shapes on these devices."""
+        leaves, structure = jax.tree.flatten(arguments)
+        places = frozenset(x.sharding for x in leaves if isinstance(x, jax.Array) and x.committed)
+        signature = structure, places, *map(jax.typeof, leaves)
+        if signature not in self._compiled:
+            self._compiled[signature] = _compile(self._function, arguments, places)
+        return self._compiled[signature]
+
+
+def as_argument(value: ArrayLike) -> Array:
+    """Return the value as floats. JAX writes a single number into the code, unless it comes out of an array."""
+    return jnp.asarray(np.array([value]), float)[0] if isinstance(value, float) else jnp.asarray(value, float)
+
+
+def forget_earlier_traces() -> None:
+    """Make the next trace read each NumPy array as it is now, even one that was changed in place.
+
+    JAX converts an array of doubles once, and uses that copy for as long as any trace holds it. Traces are cycles of
+    references, and so outlive their fit until they are collected.
+    """
+    gc.collect()
+
+
+def drop_shared_code() -> None:
+    _shared_code.cache_clear()
+
+
+def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], places: Any) -> Callable[..., Any]:
+    # The new partial keeps JAX from answering with an earlier trace of this function.
+    closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*arguments)
+    jaxpr, needed, used = dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals))
+    constants, outputs = _on_device(list(compress(closed.consts, needed))), jax.tree.structure(shapes)
+
+    def operands(arguments: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
+        return constants, list(compress(jax.tree.leaves(arguments), used))
+
+    def evaluate(constants: list[Array], leaves: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
+
+    evaluate.__name__ = getattr(function, "__name__", evaluate.__name__)
+    # Every operand stays in the text, so that equal texts take theirs in the same order.
+    lowered = jax.jit(evaluate, keep_unused=True).lower(*operands(arguments))
+    text = lowered.as_text()
+    if any(mark in text for mark in _NOT_IN_THE_TEXT):
+        code = lowered.compile()
+    else:
+        types = tuple(x.aval for x in (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars))
+        digest = hashlib.sha256(text.encode()).digest()
+        code = _shared_code(_Computation(digest, len(constants), types, places, [lowered]))
+    return lambda *arguments: jax.tree.unflatten(outputs, code(*operands(arguments)))
+
+
+@dataclass(frozen=True)
+class _Computation:
+    """The key of compiled code. `pending` is emptied on compiling, so that the cache keeps no trace alive."""
+
+    digest: bytes
+    constants: int
+    types: tuple[Any, ...]
+    places: Any
+    pending: list[jax.stages.Lowered] = field(compare=False)
+
+
+@lru_cache(_MOST_KEPT)
+def _shared_code(computation: _Computation) -> jax.stages.Compiled:
+    return computation.pending.pop().compile()
+
+
+def _on_device(constants: list[Any]) -> list[Array]:
+    """A program makes its arrays again each time that it runs, and equal ones share one copy."""
+    copies: dict[Any, Array] = {}
+
+    def copied(constant: Any) -> Array:
+        if isinstance(constant, jax.Array):
+            return constant
+        array = np.array(constant, jax.typeof(constant).dtype, order="C")
+        content = array.shape, array.dtype, hashlib.sha256(array.data).digest()
+        if content not in copies:
+            copies[content] = jax.device_put(array)
+        return copies[content]
+
+    return list(map(copied, constants))
