@@ -75,10 +75,11 @@ def fit(
         engine: "auto" takes the model's tuned solver if that can honour all that the model states, and else,
             with a note, its tuned sampler or the general engine. "general" always takes the last, which is slower
             and reads only the program. "exact" runs a sampler of the stated model, from the solver's answer.
+            "laplace" fits a program of your own far faster, by an approximation whose accuracy it reports.
         init: Where a sampled model's chains start: an earlier result on as many pixels, or a dictionary of unknowns
             as `simulate` gives them. A value is one number or a whole array, in which NaN leaves the usual start.
         options: The model's options, which `lidar-ppl models` explains and `lp.models.Surface().settings()` lists, as
-            does each other model's. A hyperparameter left unset is learned. The general engine also takes `chains`,
+            does each other model's. A hyperparameter left unset is learned. A program also takes `chains`,
             `warmup`, `draws`, `target_ess` and `field_megabytes`, and a value for any hyperparameter that
             `learned` would name.
 

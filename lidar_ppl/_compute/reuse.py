@@ -20,6 +20,8 @@ import numpy as np
 from jax.interpreters.partial_eval import dce_jaxpr_consts
 from jaxtyping import Array, ArrayLike
 
+from lidar_ppl._util.struct import Struct, static
+
 _MOST_KEPT = 128  # computations, of which a fit has about ten
 # Lowered code only names a Python callback or a constant that JAX passes to it, so equal text would prove nothing.
 _NOT_IN_THE_TEXT = "_callback", "jax.const"
@@ -64,29 +66,62 @@ def drop_shared_code() -> None:
     _shared_code.cache_clear()
 
 
-def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], places: Any) -> Callable[..., Any]:
+@dataclass(frozen=True)
+class _Graph:
+    """A traced function without its arrays. Two are equal if they lower to the same text."""
+
+    digest: object
+    types: tuple[Any, ...]
+    used: tuple[bool, ...]
+    outputs: Any
+    jaxpr: Any = field(compare=False)
+
+
+class Traced(Struct):
+    """A function as a pytree. Jitted code that takes it as an argument serves all that have the same computation."""
+
+    constants: list[Array]
+    graph: _Graph = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
+        """Trace the function for arguments of these shapes."""
+        return _trace(function, arguments)[0]
+
+    def __call__(self, *arguments: Any) -> Any:
+        found = jax.core.eval_jaxpr(self.graph.jaxpr, self.constants, *self.operands(arguments))
+        return jax.tree.unflatten(self.graph.outputs, found)
+
+    def operands(self, arguments: tuple[Any, ...]) -> list[Any]:
+        return list(compress(jax.tree.leaves(arguments), self.graph.used))
+
+
+def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Traced, jax.stages.Lowered]:
     # The new partial keeps JAX from answering with an earlier trace of this function.
     closed, shapes = jax.make_jaxpr(partial(function), return_shape=True)(*arguments)
     jaxpr, needed, used = dce_jaxpr_consts(closed.jaxpr, [True] * len(closed.out_avals))
-    constants, outputs = _on_device(list(compress(closed.consts, needed))), jax.tree.structure(shapes)
-
-    def operands(arguments: tuple[Any, ...]) -> tuple[list[Array], list[Any]]:
-        return constants, list(compress(jax.tree.leaves(arguments), used))
+    constants = _on_device(list(compress(closed.consts, needed)))
 
     def evaluate(constants: list[Array], leaves: list[Array]) -> list[Array]:
         return jax.core.eval_jaxpr(jaxpr, constants, *leaves)
 
     evaluate.__name__ = getattr(function, "__name__", evaluate.__name__)
     # Every operand stays in the text, so that equal texts take theirs in the same order.
-    lowered = jax.jit(evaluate, keep_unused=True).lower(*operands(arguments))
+    lowered = jax.jit(evaluate, keep_unused=True).lower(constants, list(compress(jax.tree.leaves(arguments), used)))
     text = lowered.as_text()
-    if any(mark in text for mark in _NOT_IN_THE_TEXT):
-        code = lowered.compile()
+    digest = object() if any(mark in text for mark in _NOT_IN_THE_TEXT) else hashlib.sha256(text.encode()).digest()
+    types = tuple(x.aval for x in (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars))
+    return Traced(constants, _Graph(digest, types, tuple(used), jax.tree.structure(shapes), jaxpr)), lowered
+
+
+def _compile(function: Callable[..., Any], arguments: tuple[Any, ...], places: Any) -> Callable[..., Any]:
+    traced, lowered = _trace(function, arguments)
+    graph, constants = traced.graph, traced.constants
+    if isinstance(graph.digest, bytes):
+        code = _shared_code(_Computation(graph.digest, len(constants), graph.types, places, [lowered]))
     else:
-        types = tuple(x.aval for x in (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars))
-        digest = hashlib.sha256(text.encode()).digest()
-        code = _shared_code(_Computation(digest, len(constants), types, places, [lowered]))
-    return lambda *arguments: jax.tree.unflatten(outputs, code(*operands(arguments)))
+        code = lowered.compile()
+    return lambda *arguments: jax.tree.unflatten(graph.outputs, code(constants, traced.operands(arguments)))
 
 
 @dataclass(frozen=True)

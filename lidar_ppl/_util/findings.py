@@ -15,9 +15,10 @@ BACKGROUND = "background"
 PHOTON_TOTAL = "photon-total"
 TOO_FEW_PHOTONS = "too-few-photons"
 NOT_CONVERGED = "not-converged"
+POOR_APPROXIMATION = "poor-approximation"
 # Under these the model's own account is void.
 MISFITS = (SECOND_SURFACE, RESPONSE, PILE_UP, BACKGROUND, PHOTON_TOTAL)
-NAMES = (*MISFITS, TOO_FEW_PHOTONS, NOT_CONVERGED)
+NAMES = (*MISFITS, TOO_FEW_PHOTONS, NOT_CONVERGED, POOR_APPROXIMATION)
 
 
 def finding(name: str, text: str) -> str:

@@ -139,6 +139,14 @@ def expected_counts(
     return rate + (own * jnp.take(shapes.T, jnp.asarray(time), 0, mode="clip")).sum(-1)
 
 
+def expected_photons(scene: Scene, pulse: Pulse) -> Float[Array, "row col band"]:
+    """Return the sum of `expected_counts` over all the bins of each histogram."""
+    histogram = jnp.arange(scene.background.size).reshape(*scene.background.shape, 1)
+    missed = scene.pulse_of_returns(pulse).missed(*split_depth(scene.depth[:, :, None]), histogram)
+    expected = (scene.signal * (1 - missed)).sum(-1) + scene.background
+    return expected if scene.stray is None else expected + scene.stray.photons()[..., None]
+
+
 def log_likelihood(scene: Scene, scan: Scan) -> Float[Array, "row col"]:
     """Each pixel's log p(counts | scene). Pure, and fit for `jit` and `grad` in both arguments.
 
@@ -164,12 +172,8 @@ def histogram_terms(
             jax.ops.segment_sum(terms, owner, len(stored), indices_are_sorted=True)
             for terms in (log_pmf(stored.photons, rate), rate)
         )
-        histogram = jnp.arange(len(stored)).reshape(*size, -1, 1)
-        missed = scene.pulse_of_returns(pulse).missed(*split_depth(scene.depth[:, :, None]), histogram)
-        expected = (scene.signal * (1 - missed)).sum(-1) + scene.background
-        if scene.stray is not None:
-            expected += scene.stray.photons()[..., None]
-        total = occupied - (jnp.ravel(expected) - covered)  # each empty bin adds minus its rate
+        # Each empty bin adds minus its rate.
+        total = occupied - (jnp.ravel(expected_photons(scene, pulse)) - covered)
     return total.reshape(*size, -1).sum(-1)
 
 

@@ -8,6 +8,7 @@ from lidar_ppl.models.classification import solver as classification
 from lidar_ppl.models.classification.model import Classification
 from lidar_ppl.models.classification.summary import ClassificationSummary
 from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.laplace import LaplaceEngine
 from lidar_ppl.models.engines.protocol import Engine
 from lidar_ppl.models.fast_detection import solver as fast_detection
 from lidar_ppl.models.fast_detection.model import FastDetection
@@ -81,7 +82,7 @@ def entry_for(model: Model) -> Entry | None:
 def engines_for(model: Model) -> tuple[Engine, ...]:
     """Return the engines that the model may be fitted by, in order of preference."""
     entry = entry_for(model)
-    return entry.engines if entry else (GeneralEngine(),)
+    return entry.engines if entry else (LaplaceEngine(), GeneralEngine())
 
 
 def summary_of(result: Any) -> Summary | None:

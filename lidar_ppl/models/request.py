@@ -12,6 +12,7 @@ from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.base import Model, with_value
 from lidar_ppl.models.catalogue import Entry, engines_for, entry_for
 from lidar_ppl.models.engines.general import GeneralEngine
+from lidar_ppl.models.engines.laplace import LaplaceEngine
 from lidar_ppl.models.engines.protocol import Engine
 from lidar_ppl.models.memory import check_memory
 from lidar_ppl.models.options import SAMPLING
@@ -43,6 +44,7 @@ class FitRequest:
         sampling: How the chains of the other engines are run. It is None on the model's own solver.
         from_solver: Whether the chains start from the answer of the model's own solver.
         fixed: Values for the program's own hyperparameters, whose names are known only once it has run on a scan.
+        is_left_open: Whether it is a user's program for which no engine was named.
     """
 
     model: Model
@@ -51,19 +53,27 @@ class FitRequest:
     sampling: Sampling | None = None
     fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     from_solver: bool = False
+    is_left_open: bool = False
 
     @classmethod
     def of(cls, model: Model, engine: str = "auto") -> Self:
         """Return the request to fit this model. `engine` is as in `fit`."""
-        engine = checks.choice("auto", _EXACT, GeneralEngine.name)("engine", engine)
+        engine = checks.choice("auto", _EXACT, GeneralEngine.name, LaplaceEngine.name)("engine", engine)
         if derived := overridden(model, Model, ("log_prior", "log_density")):
             raise InputError(
                 f"{type(model).__name__} overrides {derived[0]}, but a fit answers to the program alone; override "
                 "program, and add the further term there with numpyro.factor"
             )
         entry, only_general = entry_for(model), (GeneralEngine.name,)
+        if engine == LaplaceEngine.name:
+            if entry:
+                raise InputError(
+                    f'engine="laplace" is for a program of your own, but {type(model).__name__} is or extends our '
+                    f"model {entry.kind.name}; drop engine, or write the model as a function of the scan"
+                )
+            return cls(model, (engine,), None, _carried_sampling(model, LaplaceEngine.sampling))
         if entry is None:
-            return cls(model, only_general, None, _carried_sampling(model))
+            return cls(model, only_general, None, _carried_sampling(model), is_left_open=engine == "auto")
         solver, *others = entry.engines
         changed = entry.overrides(model)
         reason = (
@@ -155,12 +165,13 @@ class FitRequest:
         self.model.check_maps(size)
 
 
-def _carried_sampling(model: Model) -> Sampling:
+def _carried_sampling(model: Model, defaults: Sampling | None = None) -> Sampling:
     """A model's default numbers of sweeps suit its own solver alone, so only those that the user changed carry over."""
     entry, given = entry_for(model), getattr(model, "sampling", None)
     usual = vars(getattr(entry and entry.kind, "sampling", Sampling()))
     own = vars(given) if isinstance(given, Sampling) else {}
-    sampling = Sampling(**{name: value for name, value in own.items() if value != usual[name]})
+    changed = {name: value for name, value in own.items() if value != usual[name]}
+    sampling = (defaults or Sampling()).replace(**changed)
     if "draws" in model.options and not own and (draws := model.settings()["draws"]):
         sampling = sampling.replace(draws=max(draws, 20))
     return sampling

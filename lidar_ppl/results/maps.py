@@ -136,6 +136,8 @@ MAPS: dict[str, tuple[str, ...]] = {
     "ncd": ("minus the logarithm of depth_confidence", "1"),
     "misfit": ("share of the photons that the fit misplaces, in the nearest tested patch", "1"),
     "rhat": ("split R-hat: the worst among the pixel's unknowns", "1"),
+    "importance_efficiency": ("effective share of the importance weights of Laplace's method", "1"),
+    "poorly_approximated": ("the Laplace engine's approximation is poor", "1"),
     "change_m": ("change in distance since the earlier scan; positive is further", "m"),
     "change_sd_m": ("standard deviation of the change in distance", "m"),
     "change_probability": ("probability that the pixel has changed", "1"),

@@ -22,6 +22,7 @@ class Posterior(NamedTuple):
         axes: The names along an axis, such as those of the materials.
         described: As `maps.MAPS`, for the maps of a user's own sites.
         coarse: The maps on the scan's own pixels, if `maps` are on finer ones.
+        notes: What the engine assumed, or has to offer.
     """
 
     maps: Mapping[str, np.ndarray]
@@ -32,6 +33,7 @@ class Posterior(NamedTuple):
     axes: Mapping[str, tuple[str, ...]] = {}
     described: Mapping[str, tuple[str, ...]] = {}
     coarse: Mapping[str, np.ndarray] | None = None
+    notes: tuple[str, ...] = ()
 
 
 def depth_maps(depth: Depth, scan: Scan, mean: Any = None) -> dict[str, np.ndarray]:

@@ -25,6 +25,7 @@ from lidar_ppl.io.result_file import RESULT, open_result
 from lidar_ppl.measurement.geometry import Geometry, Length
 from lidar_ppl.measurement.pixel_grid import cut_maps
 from lidar_ppl.models import Model
+from lidar_ppl.models.engines.laplace import LaplaceEngine
 from lidar_ppl.models.request import FitRequest
 from lidar_ppl.priors import PairField
 from lidar_ppl.tiling import sources, tasks, tiles, video
@@ -119,6 +120,7 @@ def fit_large(
     image = sources.open_image(path, flags)
     job = job._replace(request=chosen.with_options(**cut_maps(image.grid, chosen.settings())))
     job.check_tiled(image.size)
+    job = job._replace(program=None if chosen.family else job.check_program(image))
     geometry.check_size(image.grid.input_size)
     with claimed(target.path), runner(workers, scheduler) as run:
         return _warned([job.fit_tiles(path, image, tile, run)])
@@ -144,14 +146,15 @@ class _Job(NamedTuple):
     progress: bool
     geometry: Geometry
     mesh: bool
+    program: Any = None  # the fingerprint of a user's program
 
     def check_tiled(self, size: tuple[int, int]) -> None:
         settings = self.request.settings()
         self.request.check_maps(size)
-        if not self.request.family:
+        if not self.request.family and not isinstance(self.request.engine, LaplaceEngine):
             raise InputError(
                 f"the program {self.request.name} may read a pixel's place, so it cannot be cut into tiles; "
-                "fit it with lp.fit"
+                'fit it with lp.fit, or give engine="laplace", which tests that'
             )
         depths = getattr(self.request.model, "depths", None)
         if isinstance(depths, PairField) and varies_by_place(depths):
@@ -174,6 +177,12 @@ class _Job(NamedTuple):
             )
         if settings.get("draws") and "chains" not in settings:
             raise InputError("a tiled result holds maps and no draws; drop draws")
+
+    def check_program(self, image: sources.Image) -> list[dict[str, str]]:
+        """Refuse a program that reads a pixel's place, and return its fingerprints on the parts that were tried."""
+        engine = self.request.engine
+        assert isinstance(engine, LaplaceEngine)
+        return [engine.check_tileable(self.request, image.loader(x)(None)) for x in tiles.trial_parts(image.size)]
 
     def fit_tiles(self, path: Path, image: sources.Image, side: int, run: Runner) -> Path:
         store = Pieces(self.folder.path / UNFINISHED, self.identity(path) | {"tile": side})
@@ -235,4 +244,5 @@ class _Job(NamedTuple):
         return [folder.path / RESULT for folder in folders.values()]
 
     def identity(self, path: Path) -> dict[str, Any]:
-        return {"data": sources.fingerprint(path, self.flags), **identity(self.request, self.seed)}
+        program = {"program": self.program} if self.program else {}
+        return {"data": sources.fingerprint(path, self.flags), **identity(self.request, self.seed), **program}

@@ -71,7 +71,7 @@ def _without_images(sample: xr.DataTree, tiles: Sequence[Path], size: tuple[int,
             listed += [tree["photons"].to_dataset().load()] if "photons" in tree.children else []
             maps = tree["maps"].to_dataset()
             stray |= {name for name in STRAY_MAPS.values() if name in maps}
-            returned.append(float(maps["signal"].where(maps["detected"]).sum()))
+            returned.append(float(maps.get("signal", maps["presence"]).where(maps["detected"]).sum()))
             warnings.append(json.loads(tree.attrs["warnings"]))
 
     with open_result(tiles[int(np.argmax(returned))]) as tree:

@@ -9,6 +9,7 @@ from lidar_ppl.measurement.window import Window
 
 HALO = 16  # pixels that are fitted, and then dropped, on each side where a tile meets another
 _PATCH, _PATCHES = 64, 5  # the sample: the side of a patch, and their number along the image's side
+_STRIP = 4  # pixels
 
 
 class Tile(NamedTuple):
@@ -44,6 +45,12 @@ def sample(size: tuple[int, int]) -> Window:
         return tuple(slice(start, start + _PATCH) for start in starts)
 
     return Window(*map(along, size))
+
+
+def trial_parts(size: tuple[int, int]) -> list[Window]:
+    """Return the parts on which a program is tested for reading a pixel's place: a corner, and a strip along each axis."""
+    sides = (2 * _PATCH, 2 * _PATCH), (_STRIP, size[1]), (size[0], _STRIP)
+    return [Window(*((slice(0, min(x, y)),) for x, y in zip(own, size, strict=True))) for own in sides]
 
 
 def _along(length: int, side: int) -> list[tuple[slice, slice]]:

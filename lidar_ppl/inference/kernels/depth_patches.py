@@ -13,10 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from lidar_ppl._compute.draws import as_normal, draw_uniform
-from lidar_ppl._compute.xla import add_layers, look_up
-from lidar_ppl.inference.kernels import depth_proposal
+from lidar_ppl._compute.xla import look_up
 from lidar_ppl.inference.kernels.base import AcceptanceInfo, Kernel, State, algorithm, init
-from lidar_ppl.inference.kernels.depth_target import DepthTarget, margins
+from lidar_ppl.inference.kernels.depth_target import DepthTarget, Target, margins
 from lidar_ppl.inference.lattice.clusters import Labels, cluster_sums, components, shifted
 from lidar_ppl.inference.lattice.neighbourhoods import random_squares
 from lidar_ppl.likelihood.photons import Image
@@ -34,18 +33,14 @@ _LARGE = 8  # pixels, up to which a larger patch is likelier to be the one that 
 def build_kernel() -> Kernel:
     """The kernel: from a key, a state and the arguments of `as_top_level_api` to a state and its info."""
 
-    def kernel(rng_key: PRNGKeyArray, state: State, target: DepthTarget) -> tuple[State, AcceptanceInfo]:
-        depth, keys, guide = (
-            state.position["depth"],
-            jax.random.split(rng_key, 4),
-            target.guide or target.photons,
-        )
+    def kernel(rng_key: PRNGKeyArray, state: State, target: Target) -> tuple[State, AcceptanceInfo]:
+        depth, keys = state.position["depth"], jax.random.split(rng_key, 4)
         *for_bonds, rank, lead, kind, step, test = draw_uniform(keys[0], (7, *depth.shape))
 
         def edges(first: Image, second: Image) -> Edges:
             return jnp.stack([jnp.pad(target.log_pairs(first, second, x), margins(x, 0, 1)) for x in (0, 1)])
 
-        middle, whole = jnp.full_like(depth, guide.pulse.bins / 2), jax.random.bernoulli(keys[1])
+        middle, whole = jnp.full_like(depth, target.bins / 2), jax.random.bernoulli(keys[1])
         squares = random_squares(keys[2], depth.shape) * ~whole
         within = jnp.stack([shifted(squares, offset, -1) == squares for offset in ((1, 0), (0, 1))])
         floor, before = (
@@ -55,19 +50,15 @@ def build_kernel() -> Kernel:
         bonds = jnp.stack(for_bonds) < -jnp.expm1(floor - before)
         root = components(bonds)
 
-        strength = (add_layers(target.signal) if target.signal.ndim == 3 else target.signal) * guide.dwell
         size, strength = jnp.moveaxis(
-            cluster_sums(jnp.stack([jnp.ones_like(depth), strength], -1), root), -1, 0
+            cluster_sums(jnp.stack([jnp.ones_like(depth), target.strength()], -1), root), -1, 0
         )
         moves = _highest(look_up(jnp.log(rank) / size.clip(1, _LARGE), root), root)
 
         # One random pixel of a patch proposes a jump for all. A step is about as long as their posterior is wide.
-        leader, jumped = _chosen(lead, root), depth_proposal.draw(keys[3], guide)
-        heights = guide.sum(lambda *both: both, (depth, jumped))
-        old, new = (depth_proposal.log_weight(guide, *x) for x in zip((depth, jumped), heights, strict=True))
+        leader, (jumped, log_hastings) = _chosen(lead, root), target.jump(keys[3], depth)
         jump = whole & (kind < 0.7)
-        reach = 0.7 / (jnp.sum(guide.pulse.table[0] ** 2) * jnp.sqrt(1 + strength))
-        step = as_normal(step) * reach * jnp.exp(-2.5 * (16 * kind % 1))
+        step = as_normal(step) * target.reach(strength) * jnp.exp(-2.5 * (16 * kind % 1))
         shift = jnp.where(jump, look_up(jumped - depth, leader), step)
         tried = jnp.where(moves, depth + look_up(shift, root), depth)
 
@@ -77,7 +68,7 @@ def build_kernel() -> Kernel:
             jnp.where(moves, 0, change[1]), (0, -1)
         )
         own = change.sum(0) + handed + target.log_likelihood_ratios(tried[None], depth)[0]
-        log_ratio = cluster_sums(own, root) + jnp.where(jump, look_up(new - old, leader), 0)
+        log_ratio = cluster_sums(own, root) + jnp.where(jump, look_up(log_hastings, leader), 0)
         accept = moves & look_up(jnp.log(test) < log_ratio, root)
         return State({"depth": jnp.where(accept, tried, depth)}), AcceptanceInfo(
             accept.sum() / moves.sum().clip(1)

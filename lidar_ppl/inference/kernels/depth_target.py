@@ -1,10 +1,10 @@
 """The conditional posterior of an image of depths under a pair prior, which the block moves leave invariant."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from lidar_ppl._compute.xla import add_layers
 from lidar_ppl.inference.kernels import depth_proposal
@@ -12,6 +12,22 @@ from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.priors import PairField
 
 _IMPOSSIBLE = -1e9  # stands for a density of zero, which has no differences
+
+
+class Target(Protocol):
+    """What the block moves ask of a posterior. `DepthTarget` says what each part means."""
+
+    @property
+    def bins(self) -> Any: ...
+    @property
+    def unit(self) -> Any: ...
+    @property
+    def stride(self) -> Array: ...
+    def log_pairs(self, first: Image, second: Image, axis: int) -> Image: ...
+    def log_likelihood_ratios(self, tried: Array, depth: Image) -> Array: ...
+    def jump(self, key: PRNGKeyArray, depth: Image) -> tuple[Image, Image]: ...
+    def strength(self) -> Image: ...
+    def reach(self, strength: Image) -> Image: ...
 
 
 class DepthTarget(NamedTuple):
@@ -37,6 +53,28 @@ class DepthTarget(NamedTuple):
     def stride(self) -> Float[Array, ""]:
         """The field's, in bins."""
         return jnp.asarray(self.field.stride) * self.unit
+
+    @property
+    def bins(self) -> int:
+        """Depths lie from −0.5 to this less 0.5."""
+        return self.photons.pulse.bins
+
+    def jump(self, key: PRNGKeyArray, depth: Image) -> tuple[Image, Image]:
+        """Return a depth near each pixel's photons, and the log Hastings ratio of a jump there from `depth`."""
+        guide = self.guide or self.photons
+        jumped = depth_proposal.draw(key, guide)
+        heights = guide.sum(lambda *both: both, (depth, jumped))
+        old, new = (depth_proposal.log_weight(guide, *x) for x in zip((depth, jumped), heights, strict=True))
+        return jumped, new - old
+
+    def strength(self) -> Image:
+        """Return each pixel's signal, which its depth's precision grows with."""
+        signal = add_layers(self.signal) if self.signal.ndim == 3 else self.signal
+        return signal * (self.guide or self.photons).dwell
+
+    def reach(self, strength: Image) -> Image:
+        """Return the longest useful step for a patch whose pixels have this strength in all."""
+        return 0.7 / (jnp.sum((self.guide or self.photons).pulse.table[0] ** 2) * jnp.sqrt(1 + strength))
 
     def log_conditional(self, depth: Image, others: Image) -> Image:
         """The prior of each pixel's depth, given its neighbours in a second image."""

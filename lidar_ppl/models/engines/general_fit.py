@@ -8,6 +8,7 @@ import numpy as np
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.evidence.photon_means import detectable_signal, rough_background
+from lidar_ppl.inference.laplace.roles import Roles
 from lidar_ppl.inference.mcmc.chains import Chains, run_chains
 from lidar_ppl.inference.mcmc.checkpoint import digest
 from lidar_ppl.inference.mcmc.general.sampler import GeneralSampler
@@ -26,6 +27,7 @@ from lidar_ppl.priors import Range
 from lidar_ppl.results import example
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.maps import scaled_photons
+from lidar_ppl.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from lidar_ppl.models.request import FitRequest
@@ -85,17 +87,26 @@ def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
         posterior, chains = family.summary.conclude(model, chains, scan)
         shown, compared = family.summary.example(posterior, scan), family.summary.compared
     else:
-        posterior, chains = site_summary.conclude(statement, chains, follows_dwell)
-        if run.piled_up:
-            share = scan.exposure() / statement.scan.exposure().clip(1e-300)
-            posterior = posterior._replace(maps=scaled_photons(posterior.maps, share, posterior.described))
+        posterior, chains = conclude_program(statement, chains, follows_dwell, run.piled_up and scan)
         shown, compared = site_summary.shown(chains, statement.scan, place), (None, "")  # type: ignore[assignment]
     posterior = posterior._replace(
         settings=request.settings() | learned,
         warnings=(*posterior.warnings, *warnings),
         diagnostics=(("Engine", _in_words(sampler)), *posterior.diagnostics),
+        notes=_faster_engine(sampler) if request.is_left_open else (),
     )
     return Fitted(from_chains(posterior, chains.within(plan.field_megabytes), names, *compared), shown)
+
+
+def conclude_program(
+    statement: Statement, chains: Chains, follows_dwell: bool, equivalent: Scan | None
+) -> tuple[Posterior, Chains]:
+    """Return the maps of a user's program. Under pile-up, their photons refer to the dwell of its Poisson `equivalent`."""
+    posterior, chains = site_summary.conclude(statement, chains, follows_dwell)
+    if equivalent is None:
+        return posterior, chains
+    share = equivalent.exposure() / statement.scan.exposure().clip(1e-300)
+    return posterior._replace(maps=scaled_photons(posterior.maps, share, posterior.described)), chains
 
 
 def check_scorable(request: "FitRequest", shown: Scan, hidden: Scan) -> None:
@@ -147,12 +158,13 @@ def _is_read(model: Model, label: str) -> bool:
     return switch is None or getattr(model, switch)
 
 
-def _cautions(sampler: GeneralSampler, chains: Chains, follows_dwell: bool) -> list[str]:
-    statement, scan = sampler.statement, sampler.statement.scan
-    images = [name for name in sampler.by_nuts if statement.layouts[name].axis is not None]
+def program_cautions(statement: Statement, follows_dwell: bool, counts_own_bins: bool, has_depth: bool = True) -> list[str]:
+    """Return the warnings about what a program states, which hold on any engine."""
+    scan = statement.scan
     step = np.spacing(np.float32(scan.to_input_bins(float(scan.bins)))) / scan.stride
-    diverged = np.mean(chains.statistics.get("diverging", 0))
     cautions = {
+        "depth_bin seems to count this scan's own bins, but it must count the input's, before any gate or "
+        "rebinning; place the return at scan.from_input_bins(depth_bin)": counts_own_bins,
         "the program does not use scan.exposure(), but pixels differ in dwell; multiply its rate by "
         "that": not follows_dwell and len(np.unique(scan.exposure()[scan.exposure() > 0])) > 1,
         "some bins are excluded, but the distribution of counts takes a histogram as one event; leave them out in the "
@@ -160,23 +172,39 @@ def _cautions(sampler: GeneralSampler, chains: Chains, follows_dwell: bool) -> l
         and not statement.by_bin
         and not statement.knows_bins,
         f"depths this far from bin 0 step by {step:.2g} bins in float32; count the bins from the window's start, "
-        "with scan.replace(start=0)": step > _COARSEST and any(sampler.guide),
+        "with scan.replace(start=0)": step > _COARSEST and has_depth,
+    }
+    return [text for text, holds in cautions.items() if holds]
+
+
+def _cautions(sampler: GeneralSampler, chains: Chains, follows_dwell: bool) -> list[str]:
+    statement, scan = sampler.statement, sampler.statement.scan
+    images = [name for name in sampler.by_nuts if statement.layouts[name].axis is not None]
+    diverged = np.mean(chains.statistics.get("diverging", 0))
+    cautions = {
         "depth_bin reaches other pixels' terms, so NUTS moves it, which stays near the peak where it starts; a pixel "
         "with several peaks may be surer than it should": "depth_bin" in images,
         f"NUTS diverged in {diverged:.0%} of its steps on {', '.join(sampler.by_nuts)}; check that the density has a "
         "finite gradient, or reparametrise those sites": diverged > 0.2,
     }
-    if (
-        "mean/depth_bin" in chains.maps
-        and (scan.start, scan.stride) != (0, 1)
-        and _counts_own_bins(sampler, chains)
-    ):
-        return [
-            "depth_bin seems to count this scan's own bins, but it must count the input's, before any gate or "
-            "rebinning; place the return at scan.from_input_bins(depth_bin)",
-            *(text for text, holds in cautions.items() if holds),
-        ]
-    return [text for text, holds in cautions.items() if holds]
+    is_shifted = "mean/depth_bin" in chains.maps and (scan.start, scan.stride) != (0, 1)
+    own_bins = is_shifted and _counts_own_bins(sampler, chains)
+    return [
+        *program_cautions(statement, follows_dwell, own_bins, any(sampler.guide)),
+        *(text for text, holds in cautions.items() if holds),
+    ]
+
+
+def _faster_engine(sampler: GeneralSampler) -> tuple[str, ...]:
+    """Return the note that names the Laplace engine, if that can take the program."""
+    statement = sampler.statement
+    try:
+        Roles.of(statement)
+    except InputError:
+        return ()
+    if any(statement.layouts[name].axis is not None for name in statement.latent.keys() - sampler.local):
+        return ()
+    return ('the general engine fitted this program; engine="laplace" takes it too, and is far faster on a large image',)
 
 
 def _counts_own_bins(sampler: GeneralSampler, chains: Chains) -> bool:

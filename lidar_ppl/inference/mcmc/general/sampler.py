@@ -26,7 +26,7 @@ from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.field import Field
 
-_MOST_DRAWN = (
+MOST_DRAWN = (
     64  # elements in a pixel of a deterministic site that is kept by draw, and not only by its moments
 )
 
@@ -170,9 +170,9 @@ class GeneralSampler(Sampler):
                 continue
             site = sites[name]
             if self.statement.layouts[name].axis is None:
-                if site.kind == "latent" or value.size <= _MOST_DRAWN:
+                if site.kind == "latent" or value.size <= MOST_DRAWN:
                     scalars[name] = value
-            elif site.kind == "latent" or math.prod(value.shape[2:]) <= _MOST_DRAWN:
+            elif site.kind == "latent" or math.prod(value.shape[2:]) <= MOST_DRAWN:
                 fields[name] = value
                 watched.setdefault(name, value)
                 scalars |= {} if f"mean_{name}" in sites else {f"mean_{name}": value.mean()}

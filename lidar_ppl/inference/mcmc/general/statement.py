@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro.distributions.transforms import biject_to
+from numpyro.handlers import condition
 from numpyro.ops.provenance import eval_provenance
 
 from lidar_ppl._compute.reuse import Reusable, forget_earlier_traces
@@ -35,7 +36,7 @@ class Statement:
     Args:
         program: Of the hyperparameters' values, and the scan.
         outer: The hyperparameters that `program` reads from those values, and not by a site.
-        fixed: Values of params, and of fields' hyperparameters, that are not to be learned.
+        fixed: Values of params, of fields' hyperparameters and of shared sites, that are not to be learned.
         options: The names that a user might have meant instead of one of those.
 
     Attributes:
@@ -65,6 +66,10 @@ class Statement:
             observed, params = Reusable(self._discover)()
         except Exception as error:
             raise _explained(error) from (None if isinstance(error, InputError) else error)
+        if held := {x: y for x, y in fixed.items() if x in self.latent and self.layouts[x].axis is None}:
+            rest = {name: value for name, value in fixed.items() if name not in held}
+            vars(self).update(vars(Statement(self._given(held), scan, outer, rest, options)))
+            return
         if observed is not None:
             self.counts = np.asarray(observed)
         if self.sparse and not isinstance(self.counts, Histograms):
@@ -137,6 +142,16 @@ class Statement:
     def fingerprint(self) -> dict[str, str]:
         finite = {name: x.astype(float)[np.isfinite(x)] for name, x in self.probed.items()}
         return {name: f"{x.size} terms, {abs(x).sum():.5e}" for name, x in finite.items()}
+
+    def _given(self, values: Values) -> Callable[[Values, Scan], Any]:
+        """Return the program with these shared sites observed."""
+        data = {}
+        for name, value in values.items():
+            array, like = np.asarray(value), self.latent[name]
+            if array.dtype.kind not in "iuf" or array.shape != like.shape:
+                raise InputError(f"{name} is {value!r}; give numbers of shape {like.shape}")
+            data[name] = array.astype(like.dtype)
+        return condition(self.program, data)
 
     def _discover(self) -> tuple[Any, Values]:
         """Shapes are read while this is traced. Values may be tracers then, and so are returned."""
