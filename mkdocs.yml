@@ -51,6 +51,8 @@ nav:
       - models/classification/README.md
       - models/matched-filter/README.md
       - docs/modelling.md
+      - docs/engines.md
+      - docs/numpyro.md
       - inference/README.md
   - Notebooks: notebooks/index.md
   - Reference: [docs/api.md, reference.md]

@@ -1,4 +1,4 @@
-"""Which engine fits each model with each kind of prior in each slot, as the table in docs/modelling.md.
+"""Which engine fits each model with each kind of prior in each slot, as the table in docs/engines.md.
 
 python inference/routes.py
 """

@@ -1,4 +1,4 @@
-"""The observation models and the priors as NumPyro distributions. docs/modelling.md shows them in use."""
+"""The observation models and the priors as NumPyro distributions. docs/numpyro.md describes them."""
 
 from lidar_ppl.likelihood.distributions import Counts, MarginalCounts
 from lidar_ppl.likelihood.poisson import Scene

@@ -107,9 +107,13 @@ def _trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Tr
 
     evaluate.__name__ = getattr(function, "__name__", evaluate.__name__)
     # Every operand stays in the text, so that equal texts take theirs in the same order.
-    lowered = jax.jit(evaluate, keep_unused=True).lower(constants, list(compress(jax.tree.leaves(arguments), used)))
+    lowered = jax.jit(evaluate, keep_unused=True).lower(
+        constants, list(compress(jax.tree.leaves(arguments), used))
+    )
     text = lowered.as_text()
-    digest = object() if any(mark in text for mark in _NOT_IN_THE_TEXT) else hashlib.sha256(text.encode()).digest()
+    digest = (
+        object() if any(mark in text for mark in _NOT_IN_THE_TEXT) else hashlib.sha256(text.encode()).digest()
+    )
     types = tuple(x.aval for x in (*jaxpr.constvars, *jaxpr.invars, *jaxpr.outvars))
     return Traced(constants, _Graph(digest, types, tuple(used), jax.tree.structure(shapes), jaxpr)), lowered
 

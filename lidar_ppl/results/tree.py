@@ -87,7 +87,9 @@ def build(
         **({"period_bin": scan.period} if scan.period else {}),
         **({"learned_pulses": scan.learned_pulses} if scan.learned_pulses else {}),
         **(_of_profile(scan.profile) if scan.profile else {}),
-        "notes": json.dumps([*scan.notes, *posterior.notes, *response.notes, *[scan.medium] * (not scan.profile)]),
+        "notes": json.dumps(
+            [*scan.notes, *posterior.notes, *response.notes, *[scan.medium] * (not scan.profile)]
+        ),
         **warning_attributes([*scan.warnings, *posterior.warnings, *extrapolation_warnings(ranged, scan)]),
         "diagnostics": json.dumps(dict(posterior.diagnostics)),
         "versions": _versions(),

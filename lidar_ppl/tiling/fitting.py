@@ -182,7 +182,9 @@ class _Job(NamedTuple):
         """Refuse a program that reads a pixel's place, and return its fingerprints on the parts that were tried."""
         engine = self.request.engine
         assert isinstance(engine, LaplaceEngine)
-        return [engine.check_tileable(self.request, image.loader(x)(None)) for x in tiles.trial_parts(image.size)]
+        return [
+            engine.check_tileable(self.request, image.loader(x)(None)) for x in tiles.trial_parts(image.size)
+        ]
 
     def fit_tiles(self, path: Path, image: sources.Image, side: int, run: Runner) -> Path:
         store = Pieces(self.folder.path / UNFINISHED, self.identity(path) | {"tile": side})

@@ -48,7 +48,7 @@ def sample(size: tuple[int, int]) -> Window:
 
 
 def trial_parts(size: tuple[int, int]) -> list[Window]:
-    """Return the parts on which a program is tested for reading a pixel's place: a corner, and a strip along each axis."""
+    """Return a corner and a strip along each axis, on which a program is tested for reading a pixel's place."""
     sides = (2 * _PATCH, 2 * _PATCH), (_STRIP, size[1]), (size[0], _STRIP)
     return [Window(*((slice(0, min(x, y)),) for x, y in zip(own, size, strict=True))) for own in sides]
 

@@ -186,4 +186,4 @@ def test_what_has_no_meaning_is_refused_by_name(make, message):
 
 def test_the_docs_say_what_runs_where():
     table = "\n".join(runpy.run_path(str(ROOT / "inference/routes.py"))["table"]())
-    assert table in (ROOT / "docs/modelling.md").read_text(encoding="utf-8")
+    assert table in (ROOT / "docs/engines.md").read_text(encoding="utf-8")

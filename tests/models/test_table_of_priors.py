@@ -30,7 +30,7 @@ class Cell(NamedTuple):
 
 def read_cells():
     lines = (
-        (ROOT / "docs/modelling.md").read_text(encoding="utf-8").split("| slot | prior |")[1].split("\n\n")[0]
+        (ROOT / "docs/engines.md").read_text(encoding="utf-8").split("| slot | prior |")[1].split("\n\n")[0]
     )
     models, _, *rows = ([x.strip() for x in line.strip("|").split("|")] for line in lines.splitlines())
     return [

@@ -4,55 +4,28 @@
    cell screens all depths. That is a matched filter of the program's own making.
 2. In each round, every pixel integrates at the cell that matters most to it. The other cells borrow their difference
    between integral and screen from the cells whose screen is the most alike.
-3. The peak is integrated at knots, which are moved until they resolve it.
+3. `peaks` resolves the highest peak.
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import softmax
 
-from lidar_ppl.inference.laplace.integral import Frame, integrate
-from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE, Point, in_batches, log_densities
+from lidar_ppl.inference.laplace import peaks
+from lidar_ppl.inference.laplace.integral import Frame
+from lidar_ppl.inference.laplace.integrand import ByCell, ByPixel, Integrand, chosen_frame, own_entry
+from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE
 from lidar_ppl.inference.laplace.table import SIDE_CELLS, SIDE_KNOTS, Cells, Table
-from lidar_ppl.inference.laplace.tiles import Tile
-from lidar_ppl.inference.mcmc.general.statement import Values
 
-ByCell = Float[np.ndarray, "pixel cell"]
-ByPixel = Float[np.ndarray, "pixel"]
-
-_MOST_ROUNDS, _MOST_MOVES = 40, 4
+_MOST_ROUNDS = 40
 # The rounds end when the cells that are in doubt hold less than this share of the mass: on average, and in each pixel.
 _MEAN_DOUBT, _MOST_DOUBT = 0.03, 0.25
 _TEMPERING = 0.7  # The mass is taken from this power of the posterior, since that is itself still in doubt.
-_MISPLACED = 0.25  # If the screen peaks away from the brightest depth in this share of the pixels, it is made again.
-
-
-class Integrand(NamedTuple):
-    """A tile's terms for one combination of the discrete values."""
-
-    tile: Tile
-    shared: Values
-    combination: int
-    cells: Cells
-    centre: Float[np.ndarray, "pixel dimension"]
-    spread: Float[np.ndarray, "pixel dimension"]
-
-    def integral(self, depth: ByPixel, start: Frame, importance: Any = 1.0) -> tuple[ByPixel, Frame]:
-        combination, weight = np.full(len(depth), self.combination, np.int32), np.full(len(depth), importance, np.float32)
-        found = integrate(self.tile.terms, self.shared, depth, combination, start, self.spread, weight)
-        return jax.device_get(found)  # type: ignore[no-any-return]
-
-    def at_cells(self, free: Float[np.ndarray, "pixel dimension"]) -> tuple[ByCell, ByCell]:
-        """Return the log-density on all cells, and the part of it that is the depth's prior."""
-        depth = self.cells.middle(np.arange(self.cells.number)[:, None])
-        combination = np.broadcast_to(np.int32(self.combination), depth.shape)
-        points = Point(depth, combination, np.broadcast_to(free, (len(depth), *free.shape)))
-        whole, prior = in_batches(partial(log_densities, self.tile.terms, self.shared), points)
-        return np.ascontiguousarray(whole.T), np.ascontiguousarray(prior.T)
+_MISPLACED = (
+    0.25  # If the screen peaks away from the brightest depth in this share of the pixels, it is made again.
+)
 
 
 class Screen(NamedTuple):
@@ -67,7 +40,7 @@ class Screen(NamedTuple):
     @property
     def log_evidence(self) -> ByCell:
         """A first estimate."""
-        return self.log_density + (self.log_integral - _at(self.log_density, self.cell))[:, None]
+        return self.log_density + (self.log_integral - own_entry(self.log_density, self.cell))[:, None]
 
 
 class Evidence(NamedTuple):
@@ -87,9 +60,14 @@ class Evidence(NamedTuple):
 
     def frame_at(self, depth: Float[np.ndarray, "draw"], pixel: Int[np.ndarray, "draw"]) -> Frame:
         """Return the Gaussian for each of these pixels, at its depth."""
-        knots, cells = self.knots[pixel], Cells(self.cells.low[pixel], self.cells.step[pixel], self.cells.number)
+        knots, cells = (
+            self.knots[pixel],
+            Cells(self.cells.low[pixel], self.cells.step[pixel], self.cells.number),
+        )
         below = ((knots <= depth[:, None]).sum(1) - 1).clip(0, 2 * SIDE_KNOTS - 1)
-        share = (depth - _at(knots, below)) / (_at(knots, below + 1) - _at(knots, below)).clip(1e-9)
+        share = (depth - own_entry(knots, below)) / (
+            own_entry(knots, below + 1) - own_entry(knots, below)
+        ).clip(1e-9)
         is_near, other = (share >= 0) & (share <= 1), self.source[pixel, cells.holding(depth)]
         first, second = (np.where(is_near, x, other) for x in (below, below + 1))
         share, (centres, scales) = (is_near * share)[:, None], self.frames
@@ -111,7 +89,7 @@ def screened(integrand: Integrand) -> Screen:
 
     first = fitted_at(integrand.cells.holding(integrand.tile.brightest))
     best = first.log_density.argmax(1)
-    is_better = _at(first.log_density, best) > _at(first.log_density, first.cell) + 0.1
+    is_better = own_entry(first.log_density, best) > own_entry(first.log_density, first.cell) + 0.1
     is_misplaced = is_better & (abs(best - first.cell) > SIDE_CELLS)
     is_impossible = (first.log_integral <= IMPOSSIBLE) & is_better
     return fitted_at(best) if is_misplaced.mean() > _MISPLACED or is_impossible.any() else first
@@ -120,26 +98,29 @@ def screened(integrand: Integrand) -> Screen:
 def refined(integrand: Integrand, screen: Screen, neighbours: ByCell | None) -> Evidence:
     """`neighbours` is the logarithm of what the other pixels say of each cell, if depths are tied."""
     corrections, frames = _Corrections(screen), [screen.frame]
+
+    def frame_of(cell: Int[np.ndarray, "pixel"]) -> Frame:
+        return chosen_frame(frames, own_entry(corrections.source, cell))
+
     # The median cell is one with no return, and brackets all others from below.
     cell = np.argpartition(screen.likelihood, integrand.cells.number // 2, 1)[:, integrand.cells.number // 2]
     importance = np.full(len(cell), 0.1)
     for _ in range(_MOST_ROUNDS):
-        start = _chosen(frames, _at(corrections.source, cell))
-        log_integral, frame = integrand.integral(integrand.cells.middle(cell), start, importance)
+        log_integral, frame = integrand.integral(integrand.cells.middle(cell), frame_of(cell), importance)
         corrections.add(cell, log_integral)
         frames.append(frame)
         at_cells = corrections.log_evidence()
         mass = _mass(at_cells, neighbours)
         doubt = mass * corrections.doubt()
         cell, total = doubt.argmax(1), doubt.sum(1)
-        importance = np.sqrt(_at(mass, cell))
+        importance = np.sqrt(own_entry(mass, cell))
         if total.mean() < _MEAN_DOUBT and total.max() < _MOST_DOUBT:
             break
-    cell, peak, deviation = _coarse_peak(integrand.cells, at_cells, neighbours)
-    start = _chosen(frames, _at(corrections.source, cell))
-    knots, at_knots, of_knots = _at_knots(integrand, peak, deviation, start)
-    stacked = Frame(*map(np.stack, zip(*of_knots, *frames, strict=True)))
-    return Evidence(integrand.cells, at_cells, knots, at_knots, stacked, corrections.source + len(of_knots))
+    beside = np.zeros_like(at_cells) if neighbours is None else neighbours
+    knots, at_cells = peaks.resolved(integrand, at_cells, beside, frame_of)
+    stacked = Frame(*map(np.stack, zip(*knots.frames, *frames, strict=True)))
+    source = corrections.source + len(knots.frames)
+    return Evidence(integrand.cells, at_cells, knots.depths, knots.values, stacked, source)
 
 
 class _Corrections:
@@ -153,8 +134,10 @@ class _Corrections:
 
     def add(self, cell: Int[np.ndarray, "pixel"], log_integral: ByPixel) -> None:
         screen = self._screen
-        gap = _at(screen.likelihood, cell)[:, None] - screen.likelihood
-        correction = np.where(log_integral > IMPOSSIBLE, log_integral - _at(screen.log_density, cell), 0)
+        gap = own_entry(screen.likelihood, cell)[:, None] - screen.likelihood
+        correction = np.where(
+            log_integral > IMPOSSIBLE, log_integral - own_entry(screen.log_density, cell), 0
+        )
         np.copyto(self.source, self._rounds, where=abs(gap) <= self._gaps.min(0))
         for gaps, values, signed in zip(self._gaps, self._values, (gap, -gap), strict=True):
             is_nearer = (signed >= 0) & (signed <= gaps)
@@ -178,59 +161,3 @@ def _mass(log_evidence: ByCell, neighbours: ByCell | None) -> ByCell:
     if neighbours is None:
         return softmax(own, 1)
     return np.maximum(softmax(own + neighbours, 1), softmax(own, 1) ** 2)
-
-
-def _coarse_peak(cells: Cells, at_cells: ByCell, neighbours: ByCell | None) -> tuple[np.ndarray, ByPixel, ByPixel]:
-    """Return the likeliest cell, and the depth and the standard deviation of a parabola through it."""
-    wide = np.pad(at_cells, ((0, 0), (1, 1)), "edge")
-    before, after = wide[:, :-2] - at_cells, wide[:, 2:] - at_cells
-    bend = np.maximum(-(before + after), 1e-3)
-    is_peak = (np.maximum(before, after) <= 0) & (np.minimum(wide[:, :-2], wide[:, 2:]) > IMPOSSIBLE)
-    is_peak[:, [0, -1]] = False
-    shift = is_peak * (after - before) / (2 * bend)
-    cell = (at_cells + bend * shift**2 / 2 + (0 if neighbours is None else neighbours)).argmax(1)
-    return cell, cells.middle(cell + _at(shift, cell)), cells.step / np.sqrt(_at(bend, cell))
-
-
-def _at_knots(
-    integrand: Integrand, peak: ByPixel, deviation: ByPixel, start: Frame
-) -> tuple[np.ndarray, np.ndarray, list[Frame]]:
-    """Integrate from the peak outwards, each knot from the frame of the one before."""
-    cells, number = integrand.cells, 2 * SIDE_KNOTS + 1
-    for _ in range(_MOST_MOVES):
-        knots = cells.knots(peak, deviation)
-        values, frames = np.empty_like(knots), [start] * number
-        for offset in sorted(range(-SIDE_KNOTS, SIDE_KNOTS + 1), key=abs):
-            knot, importance = SIDE_KNOTS + offset, min(1.0, 4.0 ** (2 - abs(offset)))
-            inner = frames[knot - np.sign(offset)]
-            values[:, knot], frames[knot] = integrand.integral(knots[:, knot].copy(), inner, importance)
-        best, vertex, width, coarseness = _fine_peak(cells, knots, values)
-        if np.mean(coarseness > 3) < 0.01 and coarseness.max() < 5:
-            break
-        peak, deviation = np.where(coarseness > 2, (vertex, width), (peak, deviation))
-        start = _chosen(frames, best)
-    return knots, values, frames
-
-
-def _fine_peak(cells: Cells, knots: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ByPixel, ByPixel, ByPixel]:
-    """Return the best knot, the peak's depth and standard deviation, and the gap there in units of that."""
-    best, last = values.argmax(1), knots.shape[1] - 1
-    middle, gaps = best.clip(1, last - 1), np.diff(knots).astype(float).clip(1e-9)
-    slopes = np.diff(values.clip(values.max(1, keepdims=True) - 1e6)) / gaps
-    (left, right), (rise, fall) = ((_at(x, middle - 1), _at(x, middle)) for x in (gaps, slopes))
-    curvature = np.maximum(2 * (rise - fall) / (left + right), 1e-9)
-    vertex, deviation = _at(knots, middle) - left / 2 + rise / curvature, curvature**-0.5
-    # At an end of the depth's range the posterior falls exponentially. Beyond any other last knot, the cells hold it.
-    end, is_inner = _at(knots, best), best == middle
-    is_piled = np.minimum(end - cells.low, cells.high - end) < cells.step / 100
-    decay = 1 / abs(np.where(best == 0, rise, fall)).clip(1e-9)
-    vertex, deviation = np.where(is_inner, (vertex, deviation), (end, decay))
-    return best, vertex, deviation, (is_inner | is_piled) * np.maximum(left, right) / deviation
-
-
-def _chosen(frames: list[Frame], index: Int[np.ndarray, "pixel"]) -> Frame:
-    return Frame(*(np.stack(parts)[index, np.arange(len(index))] for parts in zip(*frames, strict=True)))
-
-
-def _at(values: np.ndarray, index: Int[np.ndarray, "pixel"]) -> np.ndarray:
-    return values[np.arange(len(values)), index]

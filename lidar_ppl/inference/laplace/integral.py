@@ -105,9 +105,12 @@ def integrate(
         return (last.steps == 0) | (unfitted & (last.steps < _MOST_STEPS))
 
     unknown = jnp.full((len(depth), len(stencil)), -jnp.inf)
-    found = lax.while_loop(goes_on, step, _Search(start, unknown, start, start, jnp.ones_like(depth), jnp.int32(0)))
+    found = lax.while_loop(
+        goes_on, step, _Search(start, unknown, start, start, jnp.ones_like(depth), jnp.int32(0))
+    )
     outer = values_at(found.accepted, _OUTER * np.r_[np.eye(dimensions), -np.eye(dimensions)])
-    return _log_integral(found.accepted, found.values, outer), found.following
+    frame = _where(found.misfit > 0, found.accepted, found.following)
+    return _log_integral(found.accepted, found.values, outer), frame
 
 
 def log_volume(scale: Float[Any, "*pixel dimension dimension"]) -> Float[Any, "*pixel"]:
@@ -118,7 +121,9 @@ def log_volume(scale: Float[Any, "*pixel dimension dimension"]) -> Float[Any, "*
 def _stencil(dimensions: int) -> Float[np.ndarray, "node dimension"]:
     """Return the centre; a step forward and one back along each axis; and the same along each pair of axes."""
     axes = np.eye(dimensions)
-    pairs = np.array([x + y for x, y in combinations(axes, 2)]).reshape(dimensions * (dimensions - 1) // 2, dimensions)
+    pairs = np.array([x + y for x, y in combinations(axes, 2)]).reshape(
+        dimensions * (dimensions - 1) // 2, dimensions
+    )
     return _INNER * np.concatenate([np.zeros((1, dimensions)), axes, -axes, pairs, -pairs])
 
 
@@ -168,7 +173,9 @@ def _newton_step(frame: Frame, values: Array, spread: Array) -> tuple[Frame, Flo
 def _log_integral(frame: Frame, values: Array, outer: Array) -> Float[Array, "pixel"]:
     dimensions, peak = frame.centre.shape[1], values[:, 0]
     inner, outer = (jnp.split(x, 2, 1) for x in (values[:, 1 : 1 + 2 * dimensions], outer))  # type: ignore[assignment]
-    lines = jnp.stack([outer[1], inner[1], jnp.broadcast_to(peak[:, None], inner[0].shape), inner[0], outer[0]])
+    lines = jnp.stack(
+        [outer[1], inner[1], jnp.broadcast_to(peak[:, None], inner[0].shape), inner[0], outer[0]]
+    )
     weights = (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None, None]
     along_axes = jax.nn.logsumexp(lines - peak[:, None] + weights, 0).sum(1)
     # The product over the axes lacks what the mixed curvatures add to a Gaussian integral.

@@ -56,7 +56,9 @@ class MarginalLikelihood:
         bounds = [
             ravel_pytree(
                 {
-                    name: jnp.full(x.shape, getattr(Search.of(searches[name]), side) if name in searches else end)
+                    name: jnp.full(
+                        x.shape, getattr(Search.of(searches[name]), side) if name in searches else end
+                    )
                     for name, x in self._unravel(self._start).items()
                 }
             )[0]
@@ -84,7 +86,10 @@ class MarginalLikelihood:
         """Draw the shared sites from the Gaussian that has the curvature at these values, with the params fixed."""
         sites = self._tiling.roles.shared_sites
         centre = np.asarray(ravel_pytree(shared)[0], float)
-        is_site = np.asarray(ravel_pytree({x: np.full(y.shape, 1.0 * (x in sites)) for x, y in shared.items()})[0]) > 0
+        is_site = (
+            np.asarray(ravel_pytree({x: np.full(y.shape, 1.0 * (x in sites)) for x, y in shared.items()})[0])
+            > 0
+        )
         steps = _DIFFERENCE * np.eye(len(centre))[is_site]
         changes = np.array([self._loss(centre + x)[1] - self._loss(centre - x)[1] for x in steps])[:, is_site]
         curvatures, axes = np.linalg.eigh((changes + changes.T) * self._pixels / (4 * _DIFFERENCE))
@@ -108,7 +113,10 @@ class MarginalLikelihood:
             return (own * (total - np.log(len(ratios)))).sum(), _slope(tile.terms, shared, points, weights)
 
         first = jax.tree.map(lambda x: x[0], self._draws[0])
-        parts = [*self._tiling.map(of_tile, self._draws, self._before), _prior(self._tiling.tiles[0].terms, shared, first)]
+        parts = [
+            *self._tiling.map(of_tile, self._draws, self._before),
+            _prior(self._tiling.tiles[0].terms, shared, first),
+        ]
         value, slope = jax.tree.map(lambda *x: np.sum(np.array(x, float), 0), *parts)
         if broken := [name for name, x in slope.items() if not np.isfinite(x + value).all()]:
             if np.array_equal(vector, self._start):
@@ -117,7 +125,9 @@ class MarginalLikelihood:
                     "keep NaN out of both branches of any jnp.where"
                 )
             return 1e6, vector - self._start
-        return -value / self._pixels, -np.concatenate([x.ravel() for x in jax.tree.leaves(slope)]) / self._pixels
+        return -value / self._pixels, -np.concatenate(
+            [x.ravel() for x in jax.tree.leaves(slope)]
+        ) / self._pixels
 
 
 def _log_densities(shared: Values, tile: Tile, points: Point) -> Float[np.ndarray, "draw pixel"]:

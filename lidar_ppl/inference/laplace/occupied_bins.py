@@ -50,7 +50,9 @@ def counts_term(statement: Statement, site: Site, slots: int) -> Float[Array, "r
         every = unfused(every if scan.recorded is None else jnp.where(scan.recorded, every, 0))
         rate, expected = jnp.take_along_axis(every, time, 1, mode="promise_in_bounds"), _row_sums(every)
     rate = unfused(rate)
-    total = (_row_sums(log_poisson_ratio(photons, rate) + rate) - expected).reshape(*statement.size, -1).sum(-1)
+    total = (
+        (_row_sums(log_poisson_ratio(photons, rate) + rate) - expected).reshape(*statement.size, -1).sum(-1)
+    )
     return jnp.where(scan.exposure() > 0, jnp.where(jnp.isnan(total), -jnp.inf, total), 0)
 
 

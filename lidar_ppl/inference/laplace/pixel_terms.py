@@ -92,7 +92,11 @@ def evaluation(statement: Statement, roles: Roles, slots: int, shared: Values, p
     nothing = jnp.zeros(size)
     centre, spread = (
         jnp.concatenate(
-            [jnp.zeros((nothing.size, 0)), *(_by_pixel(read(sites[x]), layouts[x]) for x in roles.continuous)], 1
+            [
+                jnp.zeros((nothing.size, 0)),
+                *(_by_pixel(read(sites[x]), layouts[x]) for x in roles.continuous),
+            ],
+            1,
         )
         for read in (_centre, _spread)
     )
@@ -101,8 +105,8 @@ def evaluation(statement: Statement, roles: Roles, slots: int, shared: Values, p
     except NotImplementedError:
         expected = None
     return Evaluation(
-        jnp.fmax(sum((x for x in terms.values() if x.ndim), nothing).ravel(), IMPOSSIBLE),
-        jnp.fmax(terms.get(DEPTH, nothing).ravel(), IMPOSSIBLE),
+        _finite(sum((x for x in terms.values() if x.ndim), nothing)),
+        _finite(terms.get(DEPTH, nothing)),
         sum((x for x in terms.values() if not x.ndim), jnp.zeros(())),
         centre,
         spread,
@@ -156,6 +160,11 @@ def in_batches(function: Callable[[Point], Any], points: Point) -> Any:
     chosen = (np.arange(first, first + BATCH).clip(0, number - 1) for first in range(0, number, BATCH))
     found = [function(jax.tree.map(lambda x, own=own: x[own], points)) for own in chosen]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:number], *found)
+
+
+def _finite(logs: Float[Array, "row col"]) -> Float[Array, "pixel"]:
+    """A density is infinite only where a value has underflowed, and that counts as impossible too."""
+    return jnp.where(jnp.isfinite(logs), jnp.maximum(logs, IMPOSSIBLE), IMPOSSIBLE).ravel()
 
 
 def _as_site(values: Float[Array, "pixel *element"], layout: Layout, shape: tuple[int, ...]) -> Array:

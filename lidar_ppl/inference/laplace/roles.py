@@ -91,7 +91,9 @@ def free_shape(site: Site) -> tuple[int, ...]:
 
 def _check_depth(statement: Statement, sites: Sites) -> None:
     if DEPTH not in statement.latent:
-        raise refusal(DEPTH, "the program samples no site of that name", "give that name to each pixel's depth")
+        raise refusal(
+            DEPTH, "the program samples no site of that name", "give that name to each pixel's depth"
+        )
     site, layout = sites[DEPTH], statement.layouts[DEPTH]
     if layout.axis is None:
         raise refusal(DEPTH, "all pixels share it", "sample it in the pixels' plates")
@@ -165,7 +167,9 @@ def _shared_shapes(sites: list[Site]) -> dict[str, tuple[int, ...]]:
     shapes = {}
     for site in sites:
         if site.support.is_discrete:
-            raise refusal(site.name, "it is discrete and all pixels share it", "fit each value and compare them")
+            raise refusal(
+                site.name, "it is discrete and all pixels share it", "fit each value and compare them"
+            )
         shapes[site.name] = free_shape(site)
         if sum(map(math.prod, shapes.values())) > MOST_SHARED:
             raise refusal(site.name, f"with it the pixels share over {MOST_SHARED} sampled values")

@@ -1,7 +1,7 @@
 """Shares depths and labels between the pixels, on their tables of evidence, with the lattice's own methods.
 
-Belief propagation finds where the depths lie. From there, chains of block moves learn the fields' hyperparameters and
-give joint draws. They read the tables alone, so a sweep costs far less than one evaluation of the program for each site.
+Belief propagation finds where the depths lie. From there, chains learn the fields' hyperparameters and
+give joint draws. They read the tables alone, and so never evaluate the program.
 """
 
 from collections.abc import Callable
@@ -19,12 +19,12 @@ from lidar_ppl._compute.draws import draw_gumbel
 from lidar_ppl._compute.reuse import Reusable
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
-from lidar_ppl.inference.kernels import depth_lines, depth_patches
+from lidar_ppl.inference.kernels import depth_patches
 from lidar_ppl.inference.kernels.base import Position, State
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE
 from lidar_ppl.inference.laplace.roles import DEPTH, Roles
-from lidar_ppl.inference.laplace.table_target import OwnDepths, TableTarget
 from lidar_ppl.inference.laplace.table import Table
+from lidar_ppl.inference.laplace.table_target import OwnDepths, TableTarget
 from lidar_ppl.inference.lattice import belief_propagation, potentials, transitions
 from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.general.sampler import Hyperparameter
@@ -36,6 +36,10 @@ Volume = Float[np.ndarray, "row col cell"]
 
 COMBINATION = "combination"
 _ROUNDS = 4  # of belief propagation
+# Up to so many pixels, moves cost little beside compiling, and a sweep has twice as many. In a larger image, patches
+# are shifted in a share of the rounds, which is at least this.
+_SMALL_IMAGE, _FEWEST_PATCHES = 4096, 1 / 4
+_RATES = "pixels_acceptance_rate", "patches_acceptance_rate"
 
 
 def fields_of(statement: Statement, hyperparameters: Values) -> dict[str, FieldPrior]:
@@ -119,6 +123,20 @@ class SharingSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
+        """Repeat the moves between two draws, since completing a draw costs an evaluation of the program."""
+
+        def moved(turn: Array, last: tuple[Position, dict[str, Array]]) -> tuple[Position, dict[str, Array]]:
+            position, rates = self._round(jax.random.fold_in(key, turn), priors, last[0])
+            return position, {name: jnp.where(jnp.isnan(x), last[1][name], x) for name, x in rates.items()}
+
+        is_small = position[COMBINATION].size <= _SMALL_IMAGE
+        rounds = jnp.where(jnp.asarray(warmed) < 1, 1, 2) * (1 + is_small)
+        untried = dict.fromkeys(_RATES if self.depths else (), jnp.full((), jnp.nan, float))
+        return lax.fori_loop(0, rounds, moved, (position, untried))  # type: ignore[no-any-return]
+
+    def _round(
+        self, key: PRNGKeyArray, priors: mmle.Priors, position: Position
+    ) -> tuple[Position, dict[str, Array]]:
         (for_depths, for_labels, for_rest), fields = jax.random.split(key, 3), self._fields(priors)
         label, logs, moved, statistics = self._label(position), self.log_evidence, {}, {}
         if self.depths:
@@ -140,10 +158,14 @@ class SharingSampler(Sampler):
             name: position["depth"] if name == DEPTH else self._label(position).astype(prior.dtype)
             for name, prior in fields.items()
         }
-        swept = {name: fields[name].sweep(own, x) for own, (name, x) in zip(keys, drawn.items(), strict=False)}
+        swept = {
+            name: fields[name].sweep(own, x) for own, (name, x) in zip(keys, drawn.items(), strict=False)
+        }
 
         def objective(filled: mmle.Priors) -> Array:
-            excess = [x.log_prob(drawn[name]) - x.log_prob(swept[name]) for name, x in self._fields(filled).items()]
+            excess = [
+                x.log_prob(drawn[name]) - x.log_prob(swept[name]) for name, x in self._fields(filled).items()
+            ]
             return jnp.stack(excess).sum() / position[COMBINATION].size
 
         return objective
@@ -152,7 +174,9 @@ class SharingSampler(Sampler):
         fields, watched = {COMBINATION: position[COMBINATION].astype(jnp.int8)}, {}
         if self.depths:
             fields["depth"] = position["depth"]
-            watched[DEPTH] = jnp.where(jnp.array(self.is_present)[position[COMBINATION]], position["depth"], jnp.nan)
+            watched[DEPTH] = jnp.where(
+                jnp.array(self.is_present)[position[COMBINATION]], position["depth"], jnp.nan
+            )
         if self.label_field:
             watched[self.label_field] = self._label(position)
         scalars = {f"mean_{name}": jnp.nanmean(1.0 * image) for name, image in watched.items()}
@@ -167,12 +191,16 @@ class SharingSampler(Sampler):
             return logsumexp(self._given(label, self._at(depth)), 0)
 
         target = TableTarget(log_likelihood, self.depths.own, prior.field, self.depths.width, depth.shape)  # type: ignore[arg-type]
-        for_pixels, for_lines, for_patches = jax.random.split(key, 3)
-        state = State({"depth": target.from_own_evidence(for_pixels, depth - 0.5)})
-        state, of_lines = depth_lines.build_kernel()(for_lines, state, target)
-        state, of_patches = depth_patches.build_kernel()(for_patches, state, target)
-        rates = {"lines_acceptance_rate": of_lines[0], "patches_acceptance_rate": of_patches[0]}
-        return state.position["depth"] + 0.5, rates
+        for_pixels, for_turn, for_patches = jax.random.split(key, 3)
+        depth, of_pixels = target.pixel_moves(for_pixels, depth - 0.5)
+
+        def shifted() -> tuple[Array, Array]:
+            state, (rate,) = depth_patches.build_kernel()(for_patches, State({"depth": depth}), target)
+            return state.position["depth"], rate
+
+        share = np.clip(_SMALL_IMAGE / depth.size, _FEWEST_PATCHES, 1)
+        depth, of_patches = lax.cond(jax.random.bernoulli(for_turn, share), shifted, lambda: (depth, jnp.nan))
+        return depth + 0.5, dict(zip(_RATES, (of_pixels, of_patches), strict=True))
 
     def _fields(self, priors: Any) -> dict[str, FieldPrior]:
         return self.fields({name: prior.value for name, prior in priors.items()})

@@ -12,25 +12,36 @@ from lidar_ppl._util.errors import InputError
 from lidar_ppl._util.memory import require_memory
 from lidar_ppl._util.progress import progress_bar
 from lidar_ppl.inference.laplace.continuous_draws import Accuracy, completed
-from lidar_ppl.inference.laplace.evidence import Evidence, Integrand, Screen, refined, screened, table_of
+from lidar_ppl.inference.laplace.evidence import Evidence, Screen, refined, screened, table_of
+from lidar_ppl.inference.laplace.integrand import Integrand
 from lidar_ppl.inference.laplace.learning import MarginalLikelihood
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE, Point
 from lidar_ppl.inference.laplace.roles import DEPTH
-from lidar_ppl.inference.laplace.sharing import COMBINATION, SharingSampler, TiedDepths, fields_of, neighbours_of
+from lidar_ppl.inference.laplace.sharing import (
+    COMBINATION,
+    SharingSampler,
+    TiedDepths,
+    fields_of,
+    neighbours_of,
+)
 from lidar_ppl.inference.laplace.table import Cells, Intervals, Table, intervals_of
 from lidar_ppl.inference.laplace.table_target import OwnDepths
 from lidar_ppl.inference.laplace.tiles import Tile, Tiling, response_width
+from lidar_ppl.inference.lattice.potentials import varies_by_place
 from lidar_ppl.inference.mcmc.chains import Chains, run_chains
 from lidar_ppl.inference.mcmc.general.statement import Statement, Values
-from lidar_ppl.inference.lattice.potentials import varies_by_place
 from lidar_ppl.inference.mcmc.sampler import Sampling
+from lidar_ppl.inference.mmle import default_optimiser
 from lidar_ppl.inference.run import Run
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.distributions import FieldPrior
 
 _MOST_ROUNDS, _MOST_FIRST_ROUNDS = 8, 20  # of learning, on the whole image and on the sample
+_FIRST_STEP = 0.2  # The steps of the fields' hyperparameters start at this size, and halve four times.
 _SAMPLE_PIXELS, _SAMPLE_DRAWS = 2048, 64
-_SETTLED = 0.5  # The values have settled if a round gains less than this in the log-likelihood, for each of them.
+_SETTLED = (
+    0.5  # The values have settled if a round gains less than this in the log-likelihood, for each of them.
+)
 # Belief propagation counts evidence repeatedly, and its hyperparameters are only those at which learning starts. So its
 # messages guide the integration with this power, and rule out no cell by more than this.
 _TRUST, _MOST_RULED_OUT = 0.5, 10.0
@@ -64,6 +75,7 @@ class Solution(NamedTuple):
 def solve(tiling: Tiling, plan: Sampling, run: Run) -> Solution:
     statement, (cells, is_cut) = tiling.statement, tiling.cells()
     _check_memory(tiling, cells[0][0].number, plan)
+    plan = plan.replace(optimiser=plan.optimiser or default_optimiser(_FIRST_STEP, plan.warmup / 4))
     fields = Reusable(lambda: fields_of(statement, {}))()
     for name, prior in fields.items():
         check_conditionals(f"the site {name!r}", prior.field, prior.size)
@@ -93,7 +105,9 @@ def has_field_of_place(statement: Statement) -> bool:
     )
 
 
-def _first_path(tiling: Tiling, cells: list[list[Cells]], seed: np.random.SeedSequence, progress: bool) -> list[Values]:
+def _first_path(
+    tiling: Tiling, cells: list[list[Cells]], seed: np.random.SeedSequence, progress: bool
+) -> list[Values]:
     """Bring the values near their estimate cheaply: on a few tiles, whose pixels are taken as independent."""
     number = min(-(-_SAMPLE_PIXELS // tiling.tiles[0].own.size), len(tiling.tiles))
     chosen = ((np.arange(number) + 0.5) * len(tiling.tiles) / number).astype(int)
@@ -124,7 +138,9 @@ class _Tabulated(NamedTuple):
     log_evidence: Float[np.ndarray, "combination pixel"]
 
     @classmethod
-    def of(cls, integrands: list[Integrand], screens: list[Screen], neighbours: np.ndarray | None) -> "_Tabulated":
+    def of(
+        cls, integrands: list[Integrand], screens: list[Screen], neighbours: np.ndarray | None
+    ) -> "_Tabulated":
         evidence = [refined(*both, neighbours) for both in zip(integrands, screens, strict=True)]
         tabulated = cls(integrands, evidence, np.empty(0))
         log_evidence, tile = logsumexp(tabulated.intervals().log_mass, 2), integrands[0].tile
@@ -147,9 +163,9 @@ class _Tabulated(NamedTuple):
         self, depth: np.ndarray | None, combination: np.ndarray, rng: np.random.Generator
     ) -> tuple[Point, Accuracy]:
         """Complete the draws. Depths that are not given are drawn from each pixel's own evidence."""
-        combination = combination.astype(np.int32)
-        depth = self.intervals().draw(combination, rng) if depth is None else depth
-        return completed(self.integrands, self.evidence, jax.device_put(self.table()), depth, combination, rng)
+        combination, table = combination.astype(np.int32), jax.device_put(self.table())
+        drawn = self.intervals().draw(combination, rng) if depth is None else depth
+        return completed(self.integrands, self.evidence, table, drawn, combination, depth is not None, rng)
 
 
 def _posterior(
@@ -197,7 +213,11 @@ def _integrands(tiling: Tiling, tile: Tile, cells: list[Cells], shared: Values) 
 
 
 def _tied(
-    tiling: Tiling, tabulated: list[_Tabulated], neighbours: np.ndarray, plan: Sampling, rng: np.random.Generator
+    tiling: Tiling,
+    tabulated: list[_Tabulated],
+    neighbours: np.ndarray,
+    plan: Sampling,
+    rng: np.random.Generator,
 ) -> TiedDepths:
     """Join the tiles' tables. Each chain starts from its own draw of each pixel's belief."""
 
@@ -213,7 +233,9 @@ def _tied(
     cell = np.array([(belief + rng.gumbel(size=belief.shape)).argmax(1) for _ in range(plan.chains)])
     depth = own.low + (cell + 0.5) * own.step
     starts = np.where(abs(depth - own.mean) < own.step, own.mean, depth).reshape(-1, *tiling.statement.size)
-    return TiedDepths(table, own, starts.astype(np.float32), np.float32(response_width(tiling.statement.scan)))
+    return TiedDepths(
+        table, own, starts.astype(np.float32), np.float32(response_width(tiling.statement.scan))
+    )
 
 
 def _check_memory(tiling: Tiling, cells: int, plan: Sampling) -> None:

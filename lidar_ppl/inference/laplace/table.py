@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from lidar_ppl._compute.xla import look_up, unfused
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE
 
 SIDE_KNOTS, SIDE_CELLS = 5, 2.0  # On each side of the peak, so many knots span so many cells.
@@ -66,7 +68,9 @@ class Table(NamedTuple):
 
     def with_bend(self, depth: Float[Array, "*combination pixel"]) -> tuple[Array, Array]:
         """Also return (gap / σ)², where σ is the width of a Gaussian that is as curved as the table is there."""
-        return jax.vmap(_interpolated)(self, jnp.broadcast_to(depth, self.low.shape))
+        flat = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), self)
+        value, bend = _interpolated(flat, jnp.broadcast_to(depth, self.low.shape).ravel())
+        return value.reshape(self.low.shape), bend.reshape(self.low.shape)
 
 
 class Intervals(NamedTuple):
@@ -83,7 +87,9 @@ class Intervals(NamedTuple):
         # With its row's number added, one sorted list serves all pixels.
         running = (running / running[..., -1:] + rows[..., None]).ravel()
         row = np.take_along_axis(rows, combination, 0)
-        found = np.searchsorted(running, row + rng.random(row.shape), "right").clip(max=(row + 1) * number - 1)
+        found = np.searchsorted(running, row + rng.random(row.shape), "right").clip(
+            max=(row + 1) * number - 1
+        )
         return self.start.ravel()[found] + rng.random(row.shape, np.float32) * self.length.ravel()[found]
 
 
@@ -97,37 +103,34 @@ def intervals_of(table: Table) -> Intervals:
     length = (jnp.where(before, jnp.minimum(edges[..., 1:], first), edges[..., 1:]) - start).clip(0)
     part = jnp.diff(table.knots)[..., None] / _PARTS
     within = (table.knots[..., :-1, None] + part * jnp.arange(_PARTS)).reshape(*table.low.shape, -1)
-    start, length = jnp.concatenate([start, within], 2), jnp.concatenate([length, part[..., 0].repeat(_PARTS, 2)], 2)
-    logs = jax.vmap(table.at, 2, 2)(start + length / 2)
+    start, length = (
+        jnp.concatenate([start, within], 2),
+        jnp.concatenate([length, part[..., 0].repeat(_PARTS, 2)], 2),
+    )
+    logs = jnp.moveaxis(lax.map(table.at, jnp.moveaxis(start + length / 2, 2, 0)), 0, 2)
     return Intervals(start, length, jnp.where(length > 0, logs + jnp.log(length), 2 * IMPOSSIBLE))
 
 
 @jax.jit
 def at_draws(table: Table, depth: Float[Array, "draw pixel"], combination: Int[Array, "draw pixel"]) -> Any:
     """Return `Table.with_bend` for the combination of each draw."""
-    found = jax.vmap(table.with_bend)(depth)
+    found = lax.map(table.with_bend, depth)
     return jax.tree.map(lambda x: jnp.take_along_axis(x, combination[:, None], 1)[:, 0], found)
 
 
 def _interpolated(table: Table, depth: Float[Array, "pixel"]) -> tuple[Array, Array]:
-    """The table is that of one combination."""
+    """The table has one axis for its combinations and its pixels."""
     cells, knots = table.at_cells.shape[1], table.knots.shape[1]
-    is_near = (depth >= table.knots[:, 0]) & (depth <= table.knots[:, -1])
-    place = (depth - table.low) / table.step - 0.5
-    below = jnp.where(is_near, (table.knots <= depth[:, None]).sum(1) - 1, jnp.floor(place).astype(int))
+    passed = unfused(sum((table.knots[:, knot] <= depth).astype(int) for knot in range(knots)))
+    place, (first, final) = ((x - table.low) / table.step - 0.5 for x in (depth, table.knots[:, :: knots - 1].T))
+    # Knots that come close to an end of the cells serve up to that end.
+    is_near = ((passed > 0) | (first < -0.49)) & ((passed < knots) | (final > cells - 0.51))
     last = jnp.where(is_near, knots, cells) - 1
-    below = below.clip(0, last - 1)
-
-    def node(offset: int) -> tuple[Array, Array]:
-        index, pixel = (below + offset).clip(0, last), jnp.arange(len(depth))
-
-        def read(values: Array) -> Array:
-            return values.at[pixel, jnp.minimum(index, values.shape[1] - 1)].get(mode="promise_in_bounds")
-
-        position = jnp.where(is_near, read(table.knots), table.low + (index + 0.5) * table.step)
-        return position, jnp.where(is_near, read(table.at_knots), read(table.at_cells))
-
-    x, y = zip(*map(node, range(-1, 3)), strict=True)
+    below = jnp.where(is_near, passed - 1, jnp.floor(place).astype(int)).clip(0, last - 1)
+    pixel, node = jnp.arange(len(depth)), unfused((below + jnp.arange(-1, 3)[:, None]).clip(0, last))
+    knot, cell = pixel * knots + node * is_near, pixel * cells + node * ~is_near
+    x = jnp.where(is_near, look_up(table.knots, knot), table.low + (node + 0.5) * table.step)
+    x, y = unfused((x, jnp.where(is_near, look_up(table.at_knots, knot), look_up(table.at_cells, cell))))
     gaps = [jnp.maximum(x[i + 1] - x[i], 1e-9) for i in range(3)]
     slopes = [(y[i + 1] - y[i]) / gaps[i] for i in range(3)]
     left, right = (2 * (slopes[i] - slopes[i + 1]) / (gaps[i] + gaps[i + 1]) * gaps[1] ** 2 for i in range(2))
@@ -137,5 +140,7 @@ def _interpolated(table: Table, depth: Float[Array, "pixel"]) -> tuple[Array, Ar
     most = 4 * jnp.minimum(abs(left), abs(right)) * (left * right > 0) + 2
     bend = (((2 - share) * left + (1 + share) * right) / 3).clip(-most, most)
     value = (1 - share) * y[1] + share * y[2] + share * (1 - share) * bend / 2
+    # Beyond the middle of the last cell it may rise only a little, since a steep rise would have drawn the knots.
+    value = jnp.where(abs(share - 0.5) > 0.5, jnp.minimum(value, jnp.where(share > 0, y[2], y[1]) + 1), value)
     inside = (place >= -0.5) & (place <= cells - 0.5) & (jnp.minimum(y[1], y[2]) > IMPOSSIBLE)
     return jnp.where(inside, value, IMPOSSIBLE), bend

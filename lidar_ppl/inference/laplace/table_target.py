@@ -1,9 +1,10 @@
-"""The posterior of a field of depths whose likelihood is a table, in the form that the block moves take.
+"""The posterior of a field of depths whose likelihood is a table, and its moves.
 
-Those moves count depths from −0.5, and so a depth here is the site's value less one half.
+The move of patches counts depths from −0.5, and so a depth here is the site's value less one half.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,14 +16,20 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from scipy.special import logsumexp, softmax
 
 from lidar_ppl._compute.draws import as_normal, draw_uniform
+from lidar_ppl._compute.xla import unfused
+from lidar_ppl.inference.kernels.depth_target import margins
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE
 from lidar_ppl.inference.laplace.table import Intervals, Table
 from lidar_ppl.likelihood.photons import Image
 from lidar_ppl.priors import PairField
-from lidar_ppl.priors.capabilities import LAPLACE_STEPS, offers
 
-_AT_PEAK, _ANYWHERE = 0.6, 0.1  # These shares of the proposals go to the peak, and of the others to any cell alike.
+_AT_PEAK, _ANYWHERE = (
+    0.6,
+    0.1,
+)  # These shares of the proposals go to the peak, and of the others to any cell alike.
 _WIDENING = 1.2
+_JUMP, _STEP, _REFLECTION = range(3)
+_MOVES = _JUMP, _REFLECTION, _REFLECTION, _STEP, _REFLECTION
 
 
 class OwnDepths(NamedTuple):
@@ -47,7 +54,9 @@ class OwnDepths(NamedTuple):
         weights, middle = softmax(log_mass, 1), start + length / 2
         mean = (weights * middle).sum(1)
         variance = (weights * ((middle - mean[:, None]) ** 2 + length**2 / 12)).sum(1)
-        return cls(table.low[0], table.step[0], chances.cumsum(1), mean, _WIDENING * np.sqrt(variance).clip(1e-6))
+        return cls(
+            table.low[0], table.step[0], chances.cumsum(1), mean, _WIDENING * np.sqrt(variance).clip(1e-6)
+        )
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, "pixel"]:
         kind, level, within = draw_uniform(key, (3, len(self.low)))
@@ -75,11 +84,6 @@ class TableTarget(NamedTuple):
     def bins(self) -> float:
         return self.field.window
 
-    @property
-    def stride(self) -> Float[Array, ""]:
-        """Our own field knows its steps in any unit. Any other gives a stride in widths of the response."""
-        return jnp.asarray(self.field.stride) * (1 if offers(self.field, LAPLACE_STEPS) else self.unit)
-
     def log_pairs(self, first: Image, second: Image, axis: int) -> Image:
         return jnp.fmax(self.field.log_pairs(first + 0.5, second + 0.5, axis), IMPOSSIBLE)
 
@@ -100,16 +104,54 @@ class TableTarget(NamedTuple):
     def reach(self, strength: Image) -> Image:
         return 2.5 * self.unit / jnp.sqrt(1 + strength)
 
-    def from_own_evidence(self, key: PRNGKeyArray, depth: Image) -> Image:
-        """Let each pixel try a jump, colour by colour. For a bright pixel this is nearly an independent draw."""
-        for_jump, for_test = jax.random.split(key)
-        tried, log_ratio = self.jump(for_jump, depth)
-        margin = log_ratio + self.log_likelihood_ratios(tried[None], depth)[0]
-        margin -= jnp.log(draw_uniform(for_test, depth.shape))
-        colour = self.field.colour_classes(*depth.shape)
+    def pixel_moves(self, key: PRNGKeyArray, depth: Image) -> tuple[Image, Array]:
+        """Move the pixels of each colour of a chessboard in each of the `_MOVES`. Also return the share accepted.
 
-        def update(turn: Array, now: Image) -> Image:
-            change = self.field.log_change(tried + 0.5, now + 0.5, colour == turn)
-            return jnp.where((colour == turn) & (margin + change > 0), tried, now)
+        A jump is nearly an independent draw for a bright pixel. A step by the difference of two neighbours has the
+        scale of the surface, or crosses an edge. A reflection about the neighbours' median is overrelaxation, which
+        carries a smooth error away far faster than a random walk.
+        """
+        for_jump, for_rest = jax.random.split(key)
+        jumped, log_hastings = self.jump(for_jump, depth)
+        first, second, noise, *tests = draw_uniform(for_rest, (3 + len(_MOVES), *depth.shape))
+        noise = as_normal(noise) * self.own.deviation.reshape(self.size) / 8
+        colour, log_tests = np.indices(depth.shape).sum(0) % 2, jnp.log(jnp.stack(tests))
 
-        return lax.fori_loop(0, int(colour.max()) + 1, update, depth)
+        def update(turn: Array, last: tuple[Image, Image, Array]) -> tuple[Image, Image, Array]:
+            (now, logs, accepted), move, around = last, jnp.array(_MOVES)[turn // 2], _neighbours(last[0])
+            one, other = (
+                lax.select_n(jnp.int32(x * len(around)).clip(0, len(around) - 1), *around)
+                for x in (first, second)
+            )
+            # On a line the median is the mean of the two, and in an image that of the middle two.
+            ends = reduce(jnp.minimum, around) + reduce(jnp.maximum, around)
+            reflected = (ends if len(around) < 4 else sum(around) - ends) - now
+            tried = unfused(
+                jnp.select([move == _JUMP, move == _STEP], [jumped, now + one - other + noise], reflected)
+            )
+            new, is_free = self.log_likelihood(tried + 0.5), colour == turn % 2
+            gain = (
+                new
+                - logs
+                + (move == _JUMP) * log_hastings
+                + self.field.log_change(tried + 0.5, now + 0.5, is_free)
+            )
+            taken = unfused(is_free & (new > IMPOSSIBLE) & (gain > log_tests[turn // 2]))
+            return (
+                jnp.where(taken, tried, now),
+                jnp.where(taken, new, logs),
+                accepted + taken.mean() / len(_MOVES),
+            )
+
+        start = depth, self.log_likelihood(depth + 0.5), jnp.zeros(())
+        depth, _, accepted = lax.fori_loop(0, 2 * len(_MOVES), update, start)
+        return depth, accepted
+
+
+def _neighbours(image: Image) -> list[Image]:
+    """Return those along each axis that has any, mirrored at the border. A lone pixel gets a constant."""
+    found = []
+    for axis in np.flatnonzero(np.array(image.shape) > 1).tolist():
+        wide, length = jnp.pad(image, margins(axis, 1, 1), "reflect"), image.shape[axis]
+        found += [lax.slice_in_dim(wide, first, first + length, axis=axis) for first in (0, 2)]
+    return found or [jnp.zeros_like(image)]

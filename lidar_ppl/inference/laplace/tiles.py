@@ -65,7 +65,9 @@ class Tiling(NamedTuple):
     def of(cls, statement: Statement, always_cut: bool = False) -> Self:
         """With `always_cut`, a small image is cut too, which tests whether the program reads a pixel's place."""
         roles, slots = Roles.of(statement), slots_for(statement)
-        start = {name: np.asarray(Search.of(statement.searches[name]).start, np.float32) for name in roles.params}
+        start = {
+            name: np.asarray(Search.of(statement.searches[name]).start, np.float32) for name in roles.params
+        }
         start |= {name: np.zeros(shape, np.float32) for name, shape in roles.shared_sites.items()}
         tiles_of = partial(_tiles, statement, roles, slots, start)
         whole = cls(statement, roles, tiles_of(statement.size), start, False)._with_shared_centres()
@@ -82,7 +84,11 @@ class Tiling(NamedTuple):
         return whole._replace(reads_place=True)
 
     def map(
-        self, function: Callable[..., Output], *arguments: Iterable[Any], label: str = "", progress: bool = False
+        self,
+        function: Callable[..., Output],
+        *arguments: Iterable[Any],
+        label: str = "",
+        progress: bool = False,
     ) -> list[Output]:
         """Apply `function(tile, ...)` to each tile, on all cores."""
         found = []
@@ -103,7 +109,9 @@ class Tiling(NamedTuple):
         return image
 
     def at(self, tile: Tile, point: Point, shared: Values | None = None) -> Evaluation:
-        found: Evaluation = jax.device_get(at_point(tile.terms, self.start if shared is None else shared, point))
+        found: Evaluation = jax.device_get(
+            at_point(tile.terms, self.start if shared is None else shared, point)
+        )
         return found
 
     def at_prior_means(self, tile: Tile, combination: int, shared: Values | None = None) -> Evaluation:
@@ -117,7 +125,9 @@ class Tiling(NamedTuple):
     def cells(self) -> tuple[list[list[Cells]], bool]:
         """Return each tile's cells for each combination, and whether they leave out a part of the depth's prior."""
         scan, combinations = self.statement.scan, range(self.roles.combinations)
-        priors = np.array([[self.at_prior_means(x, k).depth_prior for k in combinations] for x in self.tiles], float)
+        priors = np.array(
+            [[self.at_prior_means(x, k).depth_prior for k in combinations] for x in self.tiles], float
+        )
         low, high, is_cut = _depth_range(scan, *np.moveaxis(priors, 2, 0))
         number = rounded_up(math.ceil((high - low).max() / (response_width(scan) / 2)), 8)
         ends = zip(low.astype(np.float32), ((high - low) / number).astype(np.float32), strict=True)
@@ -126,7 +136,9 @@ class Tiling(NamedTuple):
     def _with_shared_centres(self) -> Self:
         tiling = self
         for _ in self.roles.shared_sites:
-            tiling = tiling._replace(start=self.start | tiling.at_prior_means(self.tiles[0], 0).shared_centres)
+            tiling = tiling._replace(
+                start=self.start | tiling.at_prior_means(self.tiles[0], 0).shared_centres
+            )
         return tiling
 
     def _probes(self) -> tuple[Point, Point]:
@@ -164,7 +176,9 @@ class Tiling(NamedTuple):
                     which = " or ".join(["it", *map(repr, others)])
                     raise refusal(name, f"{which} reaches the terms of other pixels, as under a blur")
         for name, after in moved.items():
-            if name not in roles.discrete and not np.array_equal(after.depth_prior[:2], before.depth_prior[:2]):
+            if name not in roles.discrete and not np.array_equal(
+                after.depth_prior[:2], before.depth_prior[:2]
+            ):
                 raise refusal(DEPTH, f"its support depends on {name!r}", "give it fixed bounds")
 
     def _agrees(self, whole: Evaluation, point: Point) -> bool:
@@ -175,14 +189,21 @@ class Tiling(NamedTuple):
             return tile.of(values.reshape(*statement.size, *values.shape[1:]))
 
         for tile in self.tiles:
-            own, measured = self.at(tile, jax.tree.map(partial(part, tile), point)), statement.scan.exposure() > 0
+            own, measured = (
+                self.at(tile, jax.tree.map(partial(part, tile), point)),
+                statement.scan.exposure() > 0,
+            )
             pairs = [(own.log_density, part(tile, whole.log_density)), (own.of_shared, whole.of_shared)]
             for name, values in whole.sites.items():
                 if statement.layouts[name].axis is None:
                     pairs.append((own.sites[name], values))
                 else:
-                    pairs.append((own.sites[name][measured[tile.place]], values[tile.place][measured[tile.place]]))
-            if not all(x.shape == y.shape and np.allclose(x, y, 1e-5, 1e-3, equal_nan=True) for x, y in pairs):
+                    pairs.append(
+                        (own.sites[name][measured[tile.place]], values[tile.place][measured[tile.place]])
+                    )
+            if not all(
+                x.shape == y.shape and np.allclose(x, y, 1e-5, 1e-3, equal_nan=True) for x, y in pairs
+            ):
                 return False
         return True
 
@@ -201,7 +222,9 @@ def _sides(statement: Statement, slots: int, always_cut: bool) -> tuple[int, ...
     return tuple(math.ceil(x / max(math.ceil(x / side), 1 + always_cut)) for x in statement.size)
 
 
-def _tiles(statement: Statement, roles: Roles, slots: int, shared: Values, sides: tuple[int, ...]) -> list[Tile]:
+def _tiles(
+    statement: Statement, roles: Roles, slots: int, shared: Values, sides: tuple[int, ...]
+) -> list[Tile]:
     tiles = []
     for corner in product(*(range(0, x, side) for x, side in zip(statement.size, sides, strict=True))):
         stops = np.minimum(np.add(corner, sides), statement.size).tolist()
@@ -209,7 +232,9 @@ def _tiles(statement: Statement, roles: Roles, slots: int, shared: Values, sides
         cropped = copy.copy(statement)
         if sides != statement.size:
             cropped.scan, cropped.size = statement.scan.crop(Window((rows,), (cols,))), sides
-        traced = Traced.of(partial(evaluation, cropped, roles, slots), shared, _blank(math.prod(sides), roles))
+        traced = Traced.of(
+            partial(evaluation, cropped, roles, slots), shared, _blank(math.prod(sides), roles)
+        )
         own = np.outer(np.r_[rows] >= corner[0], np.r_[cols] >= corner[1])
         # Arrays that are bound to a device take the work there, from any thread.
         tiles.append(Tile((rows, cols), own, jax.device_put(traced, devices()[0]), _brightest(cropped.scan)))
@@ -218,7 +243,9 @@ def _tiles(statement: Statement, roles: Roles, slots: int, shared: Values, sides
 
 def _blank(pixels: int, roles: Roles) -> Point:
     return Point(
-        np.zeros(pixels, np.float32), np.zeros(pixels, np.int32), np.zeros((pixels, roles.dimensions), np.float32)
+        np.zeros(pixels, np.float32),
+        np.zeros(pixels, np.int32),
+        np.zeros((pixels, roles.dimensions), np.float32),
     )
 
 

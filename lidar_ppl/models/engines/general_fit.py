@@ -101,7 +101,7 @@ def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
 def conclude_program(
     statement: Statement, chains: Chains, follows_dwell: bool, equivalent: Scan | None
 ) -> tuple[Posterior, Chains]:
-    """Return the maps of a user's program. Under pile-up, their photons refer to the dwell of its Poisson `equivalent`."""
+    """Return the maps of a user's program. Under pile-up, their photons refer to its Poisson `equivalent`."""
     posterior, chains = site_summary.conclude(statement, chains, follows_dwell)
     if equivalent is None:
         return posterior, chains
@@ -158,7 +158,9 @@ def _is_read(model: Model, label: str) -> bool:
     return switch is None or getattr(model, switch)
 
 
-def program_cautions(statement: Statement, follows_dwell: bool, counts_own_bins: bool, has_depth: bool = True) -> list[str]:
+def program_cautions(
+    statement: Statement, follows_dwell: bool, counts_own_bins: bool, has_depth: bool = True
+) -> list[str]:
     """Return the warnings about what a program states, which hold on any engine."""
     scan = statement.scan
     step = np.spacing(np.float32(scan.to_input_bins(float(scan.bins)))) / scan.stride
@@ -204,7 +206,9 @@ def _faster_engine(sampler: GeneralSampler) -> tuple[str, ...]:
         return ()
     if any(statement.layouts[name].axis is not None for name in statement.latent.keys() - sampler.local):
         return ()
-    return ('the general engine fitted this program; engine="laplace" takes it too, and is far faster on a large image',)
+    return (
+        'the general engine fitted this program; engine="laplace" takes it too, and is far faster on a large image',
+    )
 
 
 def _counts_own_bins(sampler: GeneralSampler, chains: Chains) -> bool:

@@ -18,11 +18,11 @@ class LaplaceEngine(GeneralEngine):
     """It reads a program as the general engine does. Its work is in `laplace_fit`, which is imported late.
 
     Attributes:
-        sampling: Its chains start at the posterior and move by blocks, so they need fewer sweeps.
+        sampling: Its chains start near the posterior and have no continuous sites to move, so they need fewer sweeps.
     """
 
     name: ClassVar[str] = "laplace"
-    sampling: ClassVar[Sampling] = Sampling(warmup=120, draws=160)
+    sampling: ClassVar[Sampling] = Sampling(warmup=150, draws=150)
 
     def fit(self, request: "FitRequest", scan: Scan, run: Run) -> Fitted:
         from lidar_ppl.models.engines import laplace_fit

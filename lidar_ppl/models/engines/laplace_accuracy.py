@@ -26,10 +26,16 @@ def assess(accuracy: Accuracy, roles: Roles, measured: Bool[np.ndarray, "row col
     sites = " and ".join(roles.continuous)
     uneven = (accuracy.efficiency < _LEAST_EFFICIENCY) | (abs(accuracy.log_mean_weight) > _MOST_LOG_ERROR)
     causes = {
-        f"the posterior of {sites} is far from a Gaussian" if sites else "the likelihood is rough in depth": uneven,
-        "the posterior of depth_bin has a peak that its cells do not resolve": accuracy.unresolved > _MOST_UNRESOLVED,
+        f"the posterior of {sites} is far from a Gaussian"
+        if sites
+        else "the likelihood is rough in depth": uneven,
+        "the posterior of depth_bin has a peak that its cells do not resolve": accuracy.unresolved
+        > _MOST_UNRESOLVED,
     }
-    modes = {f"{name} has another mode": accuracy.other_mode[..., x].any(-1) for name, x in roles.continuous.items()}
+    modes = {
+        f"{name} has another mode": accuracy.other_mode[..., x].any(-1)
+        for name, x in roles.continuous.items()
+    }
     poor, found = np.any([*causes.values(), *modes.values()], 0), accuracy.other_mode.any(-1)
 
     def share(pixels: np.ndarray) -> float:
@@ -42,7 +48,9 @@ def assess(accuracy: Accuracy, roles: Roles, measured: Bool[np.ndarray, "row col
     maps = {"importance_efficiency": accuracy.efficiency.astype(np.float32), "poorly_approximated": poor}
     if share(poor) <= _POOR_PIXELS and share(found) <= _POOR_BY_SEARCH:
         return Assessment(maps, line, [])
-    reasons = ", ".join(f"in {share(x):.1%} {text}" for text, x in (causes | modes).items() if share(x) > 0.002)
+    reasons = ", ".join(
+        f"in {share(x):.1%} {text}" for text, x in (causes | modes).items() if share(x) > 0.002
+    )
     text = (
         f"{share(poor):.1%} of the pixels may be surer than they should be ({reasons}); the map poorly_approximated "
         'marks them. Narrow any vague prior, or go on with engine="general" and this result as init'

@@ -31,7 +31,9 @@ if TYPE_CHECKING:
 def solve(request: "FitRequest", scan: Scan, run: Run) -> Fitted:
     assert request.sampling
     if run.init:
-        raise InputError('the Laplace engine finds its own start, and has no use for init; drop it, or give engine="general"')
+        raise InputError(
+            'the Laplace engine finds its own start, and has no use for init; drop it, or give engine="general"'
+        )
     statement, plan = general_fit.state(request, run.piled_up or scan), request.sampling
     site_summary.check_names(statement)
     tiling, place = Tiling.of(statement), example.bright_pixel(scan.exposure() > 0, scan.pixel_photons())
@@ -103,13 +105,18 @@ def _images(tiling: Tiling, shared: Values, tile: Tile, points: Point) -> dict[s
     statement, number = tiling.statement, len(points.depth)
     centres, sums, squares, draws = ({} for _ in range(4))  # type: ignore[var-annotated]
     for first in range(0, number, BATCH):
-        batch = jax.tree.map(lambda x, first=first: x[np.r_[first : first + BATCH].clip(0, number - 1)], points)
+        batch = jax.tree.map(
+            lambda x, first=first: x[np.r_[first : first + BATCH].clip(0, number - 1)], points
+        )
         for name, values in jax.device_get(site_values(tile.terms, shared, batch)).items():
             if statement.layouts[name].axis is None:
                 continue
             values = values[: number - first].reshape(-1, tile.own.size, *values.shape[3:])
             offsets = values - centres.setdefault(name, values[0].astype(float))
-            sums[name], squares[name] = sums.get(name, 0) + offsets.sum(0), squares.get(name, 0) + (offsets**2).sum(0)
+            sums[name], squares[name] = (
+                sums.get(name, 0) + offsets.sum(0),
+                squares.get(name, 0) + (offsets**2).sum(0),
+            )
             if name in statement.latent or values[0, 0].size <= MOST_DRAWN:
                 draws.setdefault(name, []).append(values)
     return {
@@ -148,13 +155,15 @@ def _expected(tiling: Tiling, solution: Solution, place: example.Place) -> np.nd
         if all(x.start <= index < x.stop for x, index in zip(tile.place, place, strict=True)):
             pixel = np.ravel_multi_index(np.subtract(place, [x.start for x in tile.place]), tile.own.shape)  # type: ignore[call-overload]
             chosen = np.linspace(0, len(points.depth) - 1, 4 * BATCH).astype(int)
-            found = expected_counts(tile.terms, solution.path[-1], jax.tree.map(lambda x, own=chosen: x[own], points), pixel)
+            found = expected_counts(
+                tile.terms, solution.path[-1], jax.tree.map(lambda x, own=chosen: x[own], points), pixel
+            )
             return None if found is None else np.asarray(found)
     return None
 
 
 def _with_learned(chains: Chains, tiling: Tiling, solution: Solution) -> tuple[Chains, list[str]]:
-    """Add the params and the shared sites to what the chains learned. Also return the warnings if they did not settle."""
+    """Add the params and the shared sites to what the chains learned. Also return any warnings about them."""
     if not tiling.start:
         return chains, []
     searches, tile = tiling.statement.searches, tiling.tiles[0]
@@ -196,7 +205,9 @@ def _in_words(tiling: Tiling, solution: Solution) -> str:
         "at the marginal likelihood's maximum": list(roles.shared_sites),
     }
     parts = [f"{', '.join(names)} {how}" for how, names in groups.items() if names]
-    whole = ["on the whole image at once, since the program reads a pixel's place"] if tiling.reads_place else []
+    whole = (
+        ["on the whole image at once, since the program reads a pixel's place"] if tiling.reads_place else []
+    )
     return "laplace: " + "; ".join([*parts, *whole, *([f"in {number} tiles"] if number > 1 else [])])
 
 
@@ -205,4 +216,6 @@ def _notes(solution: Solution) -> tuple[str, ...]:
         return ()
     every = [x for own in solution.cells for x in own]
     low, high = min(x.low.min() for x in every), max(x.high.max() for x in every)
-    return (f"the prior of {DEPTH} reaches far beyond the scan's window, and is cut to the bins {low:.0f} to {high:.0f}",)
+    return (
+        f"the prior of {DEPTH} reaches far beyond the scan's window, and is cut to the bins {low:.0f} to {high:.0f}",
+    )
