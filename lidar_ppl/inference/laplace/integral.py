@@ -23,7 +23,8 @@ from lidar_ppl.inference.mcmc.general.statement import Values
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
 _INNER, _OUTER = _NODES[3:]
-_MOST_STEPS = 30
+_FULL_STEPS, _MOST_STEPS = 2, 30
+_MOST_IDLE = 4  # A pixel whose f has not risen for so many steps keeps the others waiting no longer.
 _LEAST_CURVATURE = 0.1  # In one step, a frame grows by no more than the inverse square root of this.
 _OVERSHOOT = 2.0  # A step that loses more than this in f is shortened.
 _WALL = 30.0  # A node that is impossible counts as so much lower than the centre.
@@ -47,6 +48,8 @@ class _Search(NamedTuple):
     following: Frame
     trial: Frame
     misfit: Float[Array, "pixel"]
+    record: Float[Array, "pixel"]  # the highest f at a centre so far
+    idle: Int[Array, "pixel"]  # the steps since then
     steps: Int[Array, ""]
 
 
@@ -94,20 +97,23 @@ def integrate(
     def step(last: _Search) -> _Search:
         values = values_at(last.trial, stencil)
         following, misfit = _newton_step(last.trial, values, spread)
+        # Beside a steep wall, full steps would make a frame swing between too wide and too narrow.
+        damped = (following.scale + last.trial.scale) / 2
+        trial = following._replace(scale=jnp.where(last.steps < _FULL_STEPS, following.scale, damped))
         shortened = last.trial._replace(centre=0.7 * last.accepted.centre + 0.3 * last.trial.centre)
         taken = (last.misfit > 0) & (values[:, 0] >= last.values[:, 0] - _OVERSHOOT)
-        new = last.trial, values, following, following, misfit
-        old = *last[:3], shortened, last.misfit
-        return _Search(*_where(taken, new, old), last.steps + 1)  # type: ignore[call-arg]
+        new, old = (last.trial, values, following, trial, misfit), (*last[:3], shortened, last.misfit)
+        rises = values[:, 0] > last.record + _GAIN
+        record, idle = jnp.where(rises, values[:, 0], last.record), jnp.where(rises, 0, last.idle + 1)
+        return _Search(*_where(taken, new, old), record, idle, last.steps + 1)  # type: ignore[call-arg]
 
     def goes_on(last: _Search) -> Bool[Array, ""]:
-        unfitted = jnp.mean(importance * last.misfit) > _UNFITTED
+        unfitted = jnp.mean(importance * last.misfit * (last.idle < _MOST_IDLE)) > _UNFITTED
         return (last.steps == 0) | (unfitted & (last.steps < _MOST_STEPS))
 
-    unknown = jnp.full((len(depth), len(stencil)), -jnp.inf)
-    found = lax.while_loop(
-        goes_on, step, _Search(start, unknown, start, start, jnp.ones_like(depth), jnp.int32(0))
-    )
+    unknown, ones = jnp.full((len(depth), len(stencil)), -jnp.inf, float), jnp.ones(len(depth))
+    first = _Search(start, unknown, start, start, ones, unknown[:, 0], ones.astype(int), jnp.int32(0))
+    found = lax.while_loop(goes_on, step, first)
     outer = values_at(found.accepted, _OUTER * np.r_[np.eye(dimensions), -np.eye(dimensions)])
     frame = _where(found.misfit > 0, found.accepted, found.following)
     return _log_integral(found.accepted, found.values, outer), frame

@@ -89,7 +89,7 @@ def test_bright_returns_of_any_width_up_to_the_ends_of_the_prior():
 
     rng, size = np.random.default_rng(1), (5, 6)
     depth, width = rng.uniform(10, 54, size), rng.lognormal(0.7, 0.3, size)
-    depth[0, :2] = 9.9, 54.02
+    depth[0, :4] = 9.9, 54.02, 10.6, 53.3
     signal = np.geomspace(30, 30_000, 30).reshape(size)[::-1]
     counts = rng.poisson(signal[..., None] * bump(depth, width[..., None]) + 0.05)
     result, steps = fit(scan_of(counts), broadened), np.linspace(-1, 1, 41)
@@ -122,6 +122,18 @@ def test_bright_returns_of_any_width_up_to_the_ends_of_the_prior():
     assert np.sqrt(np.mean(np.square(errors))) < 0.13
     assert 0.7 < min(ratios) < max(ratios) < 1.35
     assert findings(result) == []
+
+
+@pytest.mark.slow
+def test_two_sharp_peaks_with_the_same_photons_are_equally_likely():
+    def one_return(scan):
+        with pixels(scan):
+            observe(scan, 300 * bump(sample("depth_bin", dist.Uniform(5.0, 59.0)), xp=jnp) + 2)
+
+    rng = np.random.default_rng(5)
+    half = rng.poisson(300 * bump(rng.uniform(14, 18, (6, 7))) + 2)[..., :32]
+    draws = fit(scan_of(np.concatenate([half, half], -1)), one_return)["posterior_fields"]["depth_bin"]
+    assert abs((draws > 32).mean(["chain", "draw"]) - 0.5).mean() < 0.15
 
 
 class Springs(lp.priors.PairField):
