@@ -89,7 +89,9 @@ class Traced(Struct):
         return _trace(function, arguments)[0]
 
     def __call__(self, *arguments: Any) -> Any:
-        found = jax.core.eval_jaxpr(self.graph.jaxpr, self.constants, *self.operands(arguments))
+        wanted = zip(self.operands(arguments), self.graph.jaxpr.invars, strict=True)
+        operands = [jnp.asarray(value, variable.aval.dtype) for value, variable in wanted]
+        found = jax.core.eval_jaxpr(self.graph.jaxpr, self.constants, *operands)
         return jax.tree.unflatten(self.graph.outputs, found)
 
     def operands(self, arguments: tuple[Any, ...]) -> list[Any]:

@@ -63,7 +63,7 @@ def completed(
     frames, dimensions = _frames(evidence, depth, combination), spread.shape[1]
 
     def log_density(points: Point) -> ByDraw:
-        return in_batches(partial(log_densities, tile.terms, shared), points)[0]  # type: ignore[no-any-return]
+        return in_batches(partial(log_densities, tile.terms, shared), points)[0]
 
     standard, log_proposal = _proposed(rng, frames.centre.shape)
     points = Point(depth, combination, frames.centre + np.einsum("dpij,dpj->dpi", frames.scale, standard))

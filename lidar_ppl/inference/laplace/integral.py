@@ -81,7 +81,7 @@ def integrate(
         spread: A step may be this long in each dimension, however narrow the frame is.
         importance: From 0 to 1, how much it matters that a pixel's frame fits.
     """
-    dimensions = spread.shape[1]
+    dimensions, start = spread.shape[1], Frame(*(x.astype(float) for x in start))
 
     def values_at(frame: Frame, nodes: Float[np.ndarray, "node dimension"]) -> Float[Array, "pixel node"]:
         def one(node: Array) -> Array:
@@ -173,7 +173,7 @@ def _newton_step(frame: Frame, values: Array, spread: Array) -> tuple[Frame, Flo
     node = jnp.asarray(_stencil(spread.shape[1]))[values.argmax(1)]
     moved = frame._replace(centre=frame.centre + (frame.scale * node[:, None]).sum(2))
     possible = (values[:, 0] > IMPOSSIBLE) & jnp.isfinite(shift.sum(1) + change)
-    return _where(possible, (following, misfit), (moved, 1.0 * (values.max(1) > values[:, 0])))  # type: ignore[no-any-return]
+    return _where(possible, (following, misfit), (moved, 1.0 * (values.max(1) > values[:, 0])))
 
 
 def _log_integral(frame: Frame, values: Array, outer: Array) -> Float[Array, "pixel"]:

@@ -33,7 +33,7 @@ class Integrand(NamedTuple):
             np.full(len(depth), importance, np.float32),
         )
         found = integrate(self.tile.terms, self.shared, depth, combination, start, self.spread, weight)
-        return jax.device_get(found)  # type: ignore[no-any-return]
+        return jax.device_get(found)
 
     def at_cells(self, free: Float[np.ndarray, "pixel dimension"]) -> tuple[ByCell, ByCell]:
         """Return the log-density on all cells, and the part of it that is the depth's prior."""

@@ -8,8 +8,9 @@ Its gradient at φ₀ is that of Fisher's identity, and its maximum lies at leas
 shared site adds its prior. All values are unconstrained.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ class MarginalLikelihood:
         number = min(len(draws[0].depth), BATCH * (max(_PIXEL_DRAWS // self._pixels, _FEWEST_DRAWS) // BATCH))
         chosen = np.linspace(0, len(draws[0].depth) - 1, number).astype(int)
         self._draws = [jax.tree.map(lambda x: x[chosen], points) for points in draws]
-        start, self._unravel = ravel_pytree(shared)
+        start, unravel = ravel_pytree(shared)
+        self._unravel: Callable[[Any], Values] = unravel
         self._start = np.asarray(start, float)
         self._before = tiling.map(partial(_log_densities, shared), self._draws)
 
@@ -97,10 +99,10 @@ class MarginalLikelihood:
         deviations = curvatures.clip(0.1) ** -0.5
         drawn = np.tile(centre, (number, 1))
         drawn[:, is_site] += (rng.standard_normal((number, len(steps))) * deviations) @ axes.T
-        return jax.device_get(jax.vmap(self._unravel)(drawn))  # type: ignore[no-any-return]
+        return jax.device_get(jax.vmap(self._unravel)(drawn))
 
     def _values(self, vector: np.ndarray) -> Values:
-        return jax.device_get(self._unravel(jnp.asarray(vector, jnp.float32)))  # type: ignore[no-any-return]
+        return jax.device_get(self._unravel(jnp.asarray(vector, jnp.float32)))
 
     def _loss(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
         """Return minus the estimate for each pixel, and its gradient."""
@@ -131,17 +133,17 @@ class MarginalLikelihood:
 
 
 def _log_densities(shared: Values, tile: Tile, points: Point) -> Float[np.ndarray, "draw pixel"]:
-    return in_batches(partial(log_densities, tile.terms, shared), points)[0].astype(float)  # type: ignore[no-any-return]
+    return in_batches(partial(log_densities, tile.terms, shared), points)[0].astype(float)
 
 
 @jax.jit
 def _slope(terms: PixelTerms, shared: Values, points: Point, weights: Float[Array, "draw pixel"]) -> Values:
     def of_draw(draw: tuple[Point, Array]) -> Values:
-        return jax.grad(lambda shared: (draw[1] * terms(shared, draw[0]).log_density).sum())(shared)  # type: ignore[no-any-return]
+        return jax.grad(lambda shared: (draw[1] * terms(shared, draw[0]).log_density).sum())(shared)
 
-    return jax.tree.map(lambda x: x.sum(0), lax.map(of_draw, (points, weights)))  # type: ignore[no-any-return]
+    return jax.tree.map(lambda x: x.sum(0), lax.map(of_draw, (points, weights)))
 
 
 @jax.jit
 def _prior(terms: PixelTerms, shared: Values, point: Point) -> tuple[Array, Values]:
-    return jax.value_and_grad(lambda shared: terms(shared, point).of_shared)(shared)  # type: ignore[no-any-return]
+    return jax.value_and_grad(lambda shared: terms(shared, point).of_shared)(shared)

@@ -128,4 +128,4 @@ def _peak_of(cells: Cells, depths: np.ndarray, values: np.ndarray) -> tuple[Peak
 
 
 def _where(chosen: Bool[np.ndarray, "pixel"], first: Tree, second: Tree) -> Tree:
-    return jax.tree.map(lambda x, y: np.where(chosen, x.T, y.T).T, first, second)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda x, y: np.where(chosen, x.T, y.T).T, first, second)

@@ -81,7 +81,7 @@ class Roles(NamedTuple):
             *_hyperparameters(statement),
             _label_field(statement, sites),
             DEPTH in statement.fields,
-        )  # type: ignore[call-arg]
+        )
 
 
 def free_shape(site: Site) -> tuple[int, ...]:

@@ -30,6 +30,7 @@ from lidar_ppl.inference.lattice.label_moves import block_sweep
 from lidar_ppl.inference.mcmc.general.sampler import Hyperparameter
 from lidar_ppl.inference.mcmc.general.statement import Statement, Values
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
+from lidar_ppl.priors import Potts
 from lidar_ppl.priors.distributions import FieldPrior
 
 Volume = Float[np.ndarray, "row col cell"]
@@ -109,14 +110,14 @@ class SharingSampler(Sampler):
         priors = {name: Hyperparameter(partial(statement.searches.get, name)) for name in roles.of_fields}
         zeros = np.zeros((roles.combinations, 1), int)
         labels = tuple(roles.discrete.get(roles.label_field or "", zeros)[:, 0].tolist())
-        is_present = tuple(roles.discrete.get("presence", zeros + 1).any(1).tolist())
+        is_present = tuple(bool(x.any()) for x in roles.discrete.get("presence", zeros + 1))
         fields = partial(fields_of, statement)
         return cls(log_evidence, depths, priors, labels, is_present, roles.label_field, fields)  # type: ignore[arg-type]
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
         position, logs = {}, self.log_evidence
         if self.depths:
-            position["depth"] = self.depths.starts[jnp.int32(spread * len(self.depths.starts))]
+            position["depth"] = self.depths.starts[jnp.int32(spread * len(self.depths.starts))].astype(float)
             logs = self._at(position["depth"])
         return position | {COMBINATION: _drawn(key, logs)}
 
@@ -132,18 +133,19 @@ class SharingSampler(Sampler):
         is_small = position[COMBINATION].size <= _SMALL_IMAGE
         rounds = jnp.where(jnp.asarray(warmed) < 1, 1, 2) * (1 + is_small)
         untried = dict.fromkeys(_RATES if self.depths else (), jnp.full((), jnp.nan, float))
-        return lax.fori_loop(0, rounds, moved, (position, untried))  # type: ignore[no-any-return]
+        return lax.fori_loop(0, rounds, moved, (position, untried))
 
     def _round(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position
     ) -> tuple[Position, dict[str, Array]]:
         (for_depths, for_labels, for_rest), fields = jax.random.split(key, 3), self._fields(priors)
-        label, logs, moved, statistics = self._label(position), self.log_evidence, {}, {}
+        label, logs, moved, statistics = self._label(position), self.log_evidence, {}, dict[str, Array]()
         if self.depths:
             moved["depth"], statistics = self._moved(for_depths, fields[DEPTH], position["depth"], label)
             logs = self._at(moved["depth"])
         if self.label_field:
             prior = fields[self.label_field]
+            assert isinstance(prior.field, Potts)
             own = jnp.stack([logsumexp(self._given(x, logs), 0) for x in range(prior.field.classes)], -1)
             own += 0 if prior.log_weights is None else prior.log_weights
             label = block_sweep(for_labels, prior.field, label.astype(prior.dtype), own)

@@ -157,7 +157,7 @@ class _Tabulated(NamedTuple):
         return table_of(self.evidence)
 
     def intervals(self) -> Intervals:
-        return jax.device_get(intervals_of(self.table()))  # type: ignore[no-any-return]
+        return jax.device_get(intervals_of(self.table()))
 
     def completed(
         self, depth: np.ndarray | None, combination: np.ndarray, rng: np.random.Generator
@@ -209,7 +209,10 @@ def _posterior(
 
 def _integrands(tiling: Tiling, tile: Tile, cells: list[Cells], shared: Values) -> list[Integrand]:
     priors = [tiling.at_prior_means(tile, index, shared) for index in range(len(cells))]
-    return [Integrand(tile, shared, k, cells[k], x.centre, x.spread) for k, x in enumerate(priors)]
+    return [
+        Integrand(tile, shared, k, cells[k], np.asarray(x.centre), np.asarray(x.spread))
+        for k, x in enumerate(priors)
+    ]
 
 
 def _tied(

@@ -122,7 +122,9 @@ def _interpolated(table: Table, depth: Float[Array, "pixel"]) -> tuple[Array, Ar
     """The table has one axis for its combinations and its pixels."""
     cells, knots = table.at_cells.shape[1], table.knots.shape[1]
     passed = unfused(sum((table.knots[:, knot] <= depth).astype(int) for knot in range(knots)))
-    place, (first, final) = ((x - table.low) / table.step - 0.5 for x in (depth, table.knots[:, :: knots - 1].T))
+    place, (first, final) = (
+        (x - table.low) / table.step - 0.5 for x in (depth, table.knots[:, :: knots - 1].T)
+    )
     # Knots that come close to an end of the cells serve up to that end.
     is_near = ((passed > 0) | (first < -0.49)) & ((passed < knots) | (final > cells - 0.51))
     last = jnp.where(is_near, knots, cells) - 1

@@ -185,7 +185,7 @@ class Tiling(NamedTuple):
         """Return whether the tiles give what the whole image does, wherever a pixel was measured."""
         statement = self.statement
 
-        def part(tile: Tile, values: np.ndarray) -> np.ndarray:
+        def part(tile: Tile, values: Any) -> np.ndarray:
             return tile.of(values.reshape(*statement.size, *values.shape[1:]))
 
         for tile in self.tiles:
@@ -193,7 +193,10 @@ class Tiling(NamedTuple):
                 self.at(tile, jax.tree.map(partial(part, tile), point)),
                 statement.scan.exposure() > 0,
             )
-            pairs = [(own.log_density, part(tile, whole.log_density)), (own.of_shared, whole.of_shared)]
+            pairs: list[tuple[Any, Any]] = [
+                (own.log_density, part(tile, whole.log_density)),
+                (own.of_shared, whole.of_shared),
+            ]
             for name, values in whole.sites.items():
                 if statement.layouts[name].axis is None:
                     pairs.append((own.sites[name], values))

@@ -1,6 +1,6 @@
 """Says in which pixels the Laplace engine's approximation is poor, and why."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -38,7 +38,7 @@ def assess(accuracy: Accuracy, roles: Roles, measured: Bool[np.ndarray, "row col
     }
     poor, found = np.any([*causes.values(), *modes.values()], 0), accuracy.other_mode.any(-1)
 
-    def share(pixels: np.ndarray) -> float:
+    def share(pixels: Any) -> float:
         return float(np.sum(pixels & measured) / max(measured.sum(), 1))
 
     line = (

@@ -89,7 +89,7 @@ def _with_sites(tiling: Tiling, solution: Solution, place: example.Place) -> Cha
         for name, x in fields.items()
         if f"mean_{name}" not in layouts
     }
-    if all(np.ndim(fields.get(name)) == 4 for name in ("presence", "signal")):
+    if all(np.ndim(fields.get(name, 0)) == 4 for name in ("presence", "signal")):
         there = fields["presence"] > 0
         maps |= {"given/share": there.mean(1), "given/signal": (there * fields["signal"]).mean(1)}
     if (expected := _expected(tiling, solution, place)) is not None:
@@ -143,7 +143,7 @@ def _shared_sites(tiling: Tiling, solution: Solution, shape: tuple[int, int]) ->
 
     def at_draw(draw: int) -> Values:
         drawn, point = jax.tree.map(lambda x: x[draw], (solution.shared_draws, points))
-        return shared_values(tile.terms, names, drawn or solution.path[-1], point)  # type: ignore[no-any-return]
+        return shared_values(tile.terms, names, drawn or solution.path[-1], point)
 
     found = [at_draw(draw) for draw in range(len(points.depth))]
     return {name: np.reshape([x[name] for x in found], (*shape, *sites[name].shape)) for name in names}
@@ -153,7 +153,7 @@ def _expected(tiling: Tiling, solution: Solution, place: example.Place) -> np.nd
     """Return the mean counts of the example's pixel, at a few draws."""
     for tile, points in zip(tiling.tiles, solution.draws.points, strict=True):
         if all(x.start <= index < x.stop for x, index in zip(tile.place, place, strict=True)):
-            pixel = np.ravel_multi_index(np.subtract(place, [x.start for x in tile.place]), tile.own.shape)  # type: ignore[call-overload]
+            pixel = np.ravel_multi_index(np.subtract(place, [x.start for x in tile.place]), tile.own.shape)
             chosen = np.linspace(0, len(points.depth) - 1, 4 * BATCH).astype(int)
             found = expected_counts(
                 tile.terms, solution.path[-1], jax.tree.map(lambda x, own=chosen: x[own], points), pixel

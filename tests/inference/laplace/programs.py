@@ -28,9 +28,7 @@ def observe(scan, rate):
 
 
 def fit(scan, program, **options):
-    result = lp.fit(scan, program, engine="laplace", progress=False, **options)
-    print(result.attrs["diagnostics"], result.attrs["warnings"])
-    return result
+    return lp.fit(scan, program, engine="laplace", progress=False, **options)
 
 
 def findings(result):

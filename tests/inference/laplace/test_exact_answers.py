@@ -1,7 +1,7 @@
 """The Laplace engine against sums over grids, which share no code with it.
 
-Errors are in posterior standard deviations, as a root mean square over the pixels. The default 300 draws leave about
-0.08 by chance.
+Errors are in posterior standard deviations, as a root mean square over the pixels. The default 300 draws leave at
+least 0.06 by chance.
 """
 
 import itertools
@@ -40,7 +40,6 @@ def assert_agrees(result, name, weights, values, tolerance=0.13):
     mean = weights @ values
     deviation = np.sqrt((weights * (values - mean[..., None]) ** 2).sum(-1))
     error, ratio = (draws.mean((0, 1)) - mean) / deviation, draws.std((0, 1)) / deviation
-    print(name, np.sqrt(np.mean(error**2)), error.mean(), np.median(ratio), ratio.min(), ratio.max())
     assert np.sqrt(np.mean(error**2)) < tolerance
     assert np.median(ratio) == pytest.approx(1, abs=0.06)
 
@@ -67,7 +66,6 @@ def test_presence_and_a_skewed_signal_from_few_photons():
     absent = np.broadcast_to(poisson_logs(counts, np.full((1, 1, 64), 0.05)), present.shape)
     logs = np.stack([absent + np.log(0.6), present + np.log(0.4)], 2) + prior[:, None]
     weights = softmax(logs, (2, 3, 4))
-    print(abs(result["maps"]["presence"].values - weights[:, :, 1].sum((2, 3))).mean())
     assert abs(result["maps"]["presence"].values - weights[:, :, 1].sum((2, 3))).mean() < 0.025
     assert_agrees(result, "signal", weights.sum((2, 4)), signals)
     assert_agrees(result, "depth_bin", weights.sum((2, 3)), DEPTHS)
@@ -112,13 +110,6 @@ def test_bright_returns_of_any_width_up_to_the_ends_of_the_prior():
             deviation = np.sqrt((weights * (values - mean) ** 2).sum())
             errors.append((draws.mean(dtype=float) - mean) / deviation)
             ratios.append(draws.std(dtype=float) / deviation)
-    print(
-        np.sqrt(np.mean(np.square(errors))),
-        np.abs(errors).max(),
-        min(ratios),
-        max(ratios),
-        np.argmax(np.abs(errors)),
-    )
     assert np.sqrt(np.mean(np.square(errors))) < 0.13
     assert 0.7 < min(ratios) < max(ratios) < 1.35
     assert findings(result) == []
@@ -223,7 +214,6 @@ def test_a_potts_field_of_two_bands_on_sparse_counts_behind_a_gate():
     )
     chances = np.tensordot(softmax((members * own).sum((1, 2, 3)) + 0.6 * alike), members, 1)
     found = (result["posterior_fields"]["label"].values[..., None] == np.arange(3)).mean((0, 1))
-    print(abs(found - chances).max())
     assert abs(found - chances).max() < 0.05
     weights = chances[..., None, None] * softmax(logs, (3, 4))
     assert_agrees(result, "gain", weights.sum((2, 4)), gains, 0.08)
@@ -245,7 +235,6 @@ def test_a_shared_site_has_its_marginal_posterior_and_can_be_fixed():
     )
     weights = softmax(logsumexp(logs, 3).sum((0, 1)) + prior)
     mean, deviation = weights @ widths, np.sqrt(weights @ widths**2 - (weights @ widths) ** 2)
-    print(lp.learned(result), mean, deviation, float(result["posterior"]["width"].std()))
     assert lp.learned(result)["width"] == pytest.approx(mean, abs=0.3 * deviation)
     assert float(result["posterior"]["width"].std()) == pytest.approx(deviation, rel=0.2)
     assert_agrees(result, "depth_bin", np.einsum("rcwd,w->rcd", softmax(logs, 3), weights), DEPTHS)

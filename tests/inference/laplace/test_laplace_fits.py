@@ -49,12 +49,10 @@ def test_it_agrees_with_the_general_engine_which_can_start_from_it(result):
     assert "depth_bin" in json.loads(general.attrs["diagnostics"])["Started"]
     assert any('engine="laplace"' in note for note in json.loads(general.attrs["notes"]))
     own, other = result["maps"], general["maps"]
-    print(lp.learned(result), abs(own["presence"] - other["presence"]).mean(), general.attrs["diagnostics"])
     assert abs(own["presence"] - other["presence"]).mean() < 0.02
     for name, spread in (("depth_bin", "depth_sd_bin"), ("signal", "signal_sd"), ("seen", "seen_sd")):
         found = (other["presence"] > 0.9).values & (step_scan(0).exposure() > 0)
         error, ratio = (((own[name] - other[name]) / other[spread]), own[spread] / other[spread])
-        print(name, np.sqrt(np.mean(error.values[found] ** 2)), np.median(ratio.values[found]))
         assert np.sqrt(np.mean(error.values[found] ** 2)) < 0.2
         assert np.median(ratio.values[found]) == pytest.approx(1, abs=0.1)
 
@@ -176,12 +174,12 @@ def test_a_second_return_is_found_to_be_poorly_approximated():
         independent(scan, lambda _: 10 * bump(sample("behind", dist.Uniform(0.0, 63.0)), xp=jnp))
 
     rng = np.random.default_rng(0)
-    found = fit(
-        scan_of(rng.poisson(30 * bump(STEP) + 10 * bump(STEP + rng.uniform(10, 20, SIZE)) + 0.04)),
-        two_returns,
-    )
+    first, second = rng.uniform(28, 35, SIZE), rng.uniform(45, 58, SIZE)
+    found = fit(scan_of(rng.poisson(30 * bump(first) + 10 * bump(second) + 0.04)), two_returns)
     assert "poor-approximation" in findings(found)
     assert "behind has another mode" in found.attrs["warnings"]
+    is_wrong = (abs(found["maps"]["behind"] - second) > 5).values
+    assert found["maps"]["poorly_approximated"].values[is_wrong].mean() > 0.8
 
 
 def shaded(scan):
