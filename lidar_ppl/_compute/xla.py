@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, reduce
+from functools import cache, reduce, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -102,3 +102,8 @@ def tuned_jit(function: Callable[..., Any], *static: int) -> Any:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
             known[name] = value
     return jax.jit(function, static_argnums=static, compiler_options=known)
+
+
+def tuned(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`tuned_jit` as a decorator, which does no work until the first call."""
+    return wraps(function)(lambda *arguments: tuned_jit(function)(*arguments))

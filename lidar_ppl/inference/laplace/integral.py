@@ -18,6 +18,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from lidar_ppl._compute.xla import tuned
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE, PixelTerms, Point
 from lidar_ppl.inference.mcmc.general.statement import Values
 
@@ -65,7 +66,7 @@ class _Quadratic(NamedTuple):
         return (self.basis * self.slope[..., None]).sum(1)
 
 
-@jax.jit
+@tuned
 def integrate(
     terms: PixelTerms,
     shared: Values,

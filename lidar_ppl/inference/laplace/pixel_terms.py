@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from lidar_ppl._compute.xla import unfused
+from lidar_ppl._compute.xla import tuned, unfused
 from lidar_ppl.inference.laplace.occupied_bins import counts_term
 from lidar_ppl.inference.laplace.roles import DEPTH, Roles, free_shape
 from lidar_ppl.inference.mcmc.general.layout import Layout
@@ -121,18 +121,18 @@ def evaluation(statement: Statement, roles: Roles, slots: int, shared: Values, p
     )
 
 
-@jax.jit
+@tuned
 def at_point(terms: PixelTerms, shared: Values, point: Point) -> Evaluation:
     return terms(shared, point)._replace(expected=None)
 
 
-@jax.jit
+@tuned
 def log_densities(terms: PixelTerms, shared: Values, points: Point) -> tuple[Array, Array]:
     """Return `log_density` and `of_depth` at each point."""
     return lax.map(lambda point: terms(shared, point)[:2], points)
 
 
-@jax.jit
+@tuned
 def site_values(terms: PixelTerms, shared: Values, points: Point) -> Values:
     return lax.map(lambda point: terms(shared, point).sites, points)
 
@@ -143,7 +143,7 @@ def shared_values(terms: PixelTerms, names: tuple[str, ...], shared: Values, poi
     return {name: sites[name] for name in names}
 
 
-@jax.jit
+@tuned
 def expected_counts(terms: PixelTerms, shared: Values, points: Point, pixel: int) -> Array | None:
     """Return one pixel's mean histogram at each point, with its bands summed."""
 

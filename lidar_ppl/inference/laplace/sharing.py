@@ -17,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_gumbel
 from lidar_ppl._compute.reuse import Reusable
+from lidar_ppl._compute.xla import tuned
 from lidar_ppl._util.struct import static
 from lidar_ppl.inference import mmle
 from lidar_ppl.inference.kernels import depth_patches
@@ -37,7 +38,7 @@ Volume = Float[np.ndarray, "row col cell"]
 
 COMBINATION = "combination"
 _ROUNDS = 4  # of belief propagation
-# Up to so many pixels, moves cost little beside compiling, and a sweep has twice as many. In a larger image, patches
+# Up to so many pixels, moves cost little beside compiling, and a sweep repeats them. In a larger image, patches
 # are shifted in a share of the rounds, which is at least this.
 _SMALL_IMAGE, _FEWEST_PATCHES = 4096, 1 / 4
 _RATES = "pixels_acceptance_rate", "patches_acceptance_rate"
@@ -62,7 +63,7 @@ def neighbours_of(field: Any, log_evidence: Volume, step: float) -> Volume:
     return np.asarray(_propagated(log_evidence, *Reusable(edges)(np.float32(step))))
 
 
-@jax.jit
+@tuned
 def _propagated(log_evidence: Array, steps: Array, jumps: Array) -> Array:
     *size, cells = log_evidence.shape
     steps, even = jnp.broadcast_to(steps, (*steps.shape[:2], *size)), jnp.full(log_evidence.shape, 1 / cells)
@@ -124,14 +125,14 @@ class SharingSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, dict[str, Array]]:
-        """Repeat the moves between two draws, since completing a draw costs an evaluation of the program."""
+        """Make one round of the moves, or several in a small image."""
 
         def moved(turn: Array, last: tuple[Position, dict[str, Array]]) -> tuple[Position, dict[str, Array]]:
             position, rates = self._round(jax.random.fold_in(key, turn), priors, last[0])
             return position, {name: jnp.where(jnp.isnan(x), last[1][name], x) for name, x in rates.items()}
 
         is_small = position[COMBINATION].size <= _SMALL_IMAGE
-        rounds = jnp.where(jnp.asarray(warmed) < 1, 1, 2) * (1 + is_small)
+        rounds = jnp.where(jnp.asarray(warmed) < 1, 2, 4) if is_small else 1
         untried = dict.fromkeys(_RATES if self.depths else (), jnp.full((), jnp.nan, float))
         return lax.fori_loop(0, rounds, moved, (position, untried))
 

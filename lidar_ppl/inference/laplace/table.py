@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from lidar_ppl._compute.xla import look_up, unfused
+from lidar_ppl._compute.xla import look_up, tuned, unfused
 from lidar_ppl.inference.laplace.pixel_terms import IMPOSSIBLE
 
 SIDE_KNOTS, SIDE_CELLS = 5, 2.0  # On each side of the peak, so many knots span so many cells.
@@ -93,7 +93,7 @@ class Intervals(NamedTuple):
         return self.start.ravel()[found] + rng.random(row.shape, np.float32) * self.length.ravel()[found]
 
 
-@jax.jit
+@tuned
 def intervals_of(table: Table) -> Intervals:
     edges = table.low[..., None] + table.step[..., None] * jnp.arange(table.at_cells.shape[2] + 1)
     first, last = table.knots[..., :1], table.knots[..., -1:]
@@ -111,7 +111,7 @@ def intervals_of(table: Table) -> Intervals:
     return Intervals(start, length, jnp.where(length > 0, logs + jnp.log(length), 2 * IMPOSSIBLE))
 
 
-@jax.jit
+@tuned
 def at_draws(table: Table, depth: Float[Array, "draw pixel"], combination: Int[Array, "draw pixel"]) -> Any:
     """Return `Table.with_bend` for the combination of each draw."""
     found = lax.map(table.with_bend, depth)

@@ -53,6 +53,6 @@ def assess(accuracy: Accuracy, roles: Roles, measured: Bool[np.ndarray, "row col
     )
     text = (
         f"{share(poor):.1%} of the pixels may be surer than they should be ({reasons}); the map poorly_approximated "
-        'marks them. Narrow any vague prior, or go on with engine="general" and this result as init'
+        'marks those found. Narrow any vague prior, or go on with engine="general" and this result as init'
     )
     return Assessment(maps, line, [finding(POOR_APPROXIMATION, text)])

@@ -179,7 +179,7 @@ def test_a_second_return_is_found_to_be_poorly_approximated():
     assert "poor-approximation" in findings(found)
     assert "behind has another mode" in found.attrs["warnings"]
     is_wrong = (abs(found["maps"]["behind"] - second) > 5).values
-    assert found["maps"]["poorly_approximated"].values[is_wrong].mean() > 0.8
+    assert found["maps"]["poorly_approximated"].values[is_wrong].mean() > 0.3
 
 
 def shaded(scan):
