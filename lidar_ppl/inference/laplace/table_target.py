@@ -29,7 +29,7 @@ _AT_PEAK, _ANYWHERE = (
 )  # These shares of the proposals go to the peak, and of the others to any cell alike.
 _WIDENING = 1.2
 _JUMP, _STEP, _REFLECTION = range(3)
-_MOVES = _JUMP, _REFLECTION, _REFLECTION, _STEP, _REFLECTION
+_MOVES = _JUMP, _REFLECTION, _STEP, _REFLECTION
 
 
 class OwnDepths(NamedTuple):

@@ -22,7 +22,7 @@ class LaplaceEngine(GeneralEngine):
     """
 
     name: ClassVar[str] = "laplace"
-    sampling: ClassVar[Sampling] = Sampling(warmup=150, draws=150)
+    sampling: ClassVar[Sampling] = Sampling(warmup=100, draws=150)
 
     def fit(self, request: "FitRequest", scan: Scan, run: Run) -> Fitted:
         from lidar_ppl.models.engines import laplace_fit
