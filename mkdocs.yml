@@ -55,6 +55,8 @@ nav:
       - docs/modelling.md
       - docs/comparing.md
       - docs/priors.md
+      - docs/engines.md
+      - docs/numpyro.md
       - inference/README.md
   - Notebooks: notebooks/index.md
   - Reference: [docs/api.md, reference.md]
