@@ -33,9 +33,10 @@ class AnomalyField(Field):
     @property
     def ranges(self) -> dict[str, Range]:
         return {
-            # A stronger field erodes a streak from its ends, however clear its photons are.
-            "coupling": Range(0.01, 0.25, 0.4, ample=0.4, when_low=""),
-            "band_coupling": Range(0.01, 0.6, 2.0, ample=2.0, when_low=""),
+            # A stronger field erodes a streak from its ends, however clear its photons are. Below the two lower bounds
+            # the field loses its order: up to half the sites get a faint anomaly, which takes the materials' light.
+            "coupling": Range(0.25, 0.25, 0.4, ample=0.4, when_low=""),
+            "band_coupling": Range(0.6, 0.6, 2.0, ample=2.0, when_low=""),
             # A higher start would erase a faint anomaly before any of these is learned.
             "rarity": Range(0.5, 0.5, 1.0, ample=1.0, when_low=""),
         }

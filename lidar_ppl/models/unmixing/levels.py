@@ -14,7 +14,8 @@ from lidar_ppl.inference.kernels.depth_target import DepthTarget, margins
 from lidar_ppl.inference.lattice.clusters import cluster_sums
 from lidar_ppl.inference.lattice.neighbourhoods import random_squares
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.unmixing.profiles import Labels, Profiles, pool
+from lidar_ppl.models.unmixing.profile_steps import Profiles
+from lidar_ppl.models.unmixing.profiles import Labels, pool
 from lidar_ppl.priors.gamma_field import GammaField, GammaFieldState
 
 Shifts = Float[Array, "shift row col"]

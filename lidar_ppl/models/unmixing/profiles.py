@@ -6,26 +6,24 @@ their region, the steps are annealed from the old pools to the new, so that both
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lidar_ppl._compute.draws import draw_gamma, draw_uniform
+from lidar_ppl._compute.draws import draw_uniform
 from lidar_ppl._compute.xla import add_layers, log1p, mix
 from lidar_ppl.inference.kernels.base import ShapeAndRate
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture
+from lidar_ppl.models.unmixing import profile_steps
+from lidar_ppl.models.unmixing.profile_steps import ByRegion, Profiles
 
-Profiles = Float[Array, "material region"]
 Labels = Int[Array, "row col"]
-ByRegion = Float[Array, "region"]
 
 _LEAST = 1e-25  # of a profile, whose products float32 must hold
 _TINY = 1e-20  # added to the sums of a region, which may be empty
-_LONGEST = 20.0  # step in a logarithm; under a shape of 0.1 its prior is 10 wide
-_FROM_PRIOR, _SCALE, _IN_PAIRS = 0.15, 0.25, 0.65  # cumulative shares of the kinds of step
 
 
 class Pools(NamedTuple):
@@ -114,19 +112,12 @@ def anneal(
     pools: Pools,
     steps: int,
 ) -> tuple[Profiles, ByRegion]:
-    """Metropolis steps, each reversible for a blend of two stacked `pools`, and the log-likelihood that they gained.
+    """Make Metropolis steps, each reversible for a blend of two stacked `pools`.
 
-    A step draws one material from the prior, or scales all, or moves one material's logarithm while another material,
-    or all of them, make up for its photons. In logarithms, each of the last three preserves volume.
+    Returns:
+        The new profiles, and the log-likelihood that the steps gained.
     """
-    (materials, number), (shape, rate) = profile.shape, prior
-    for_levels, for_prior = jax.random.split(key)
-    kind, first, second, size, sign, test = draw_uniform(for_levels, (6, steps, 1, number))
-    fresh = draw_gamma(for_prior, jnp.full(kind.shape, shape + 1), rate) * sign ** (1 / shape)
-    material, first = jnp.arange(materials)[:, None], jnp.floor(first * materials)
-    second = (first + 1 + jnp.floor(second * (materials - 1))) % materials
-    moved = (material == first) | ((kind >= _FROM_PRIOR) & (kind < _SCALE))
-    balanced = (kind >= _SCALE) & (moved | (material == second) | (kind >= _IN_PAIRS))
+    for_steps, for_tests = jax.random.split(key)
     # An empty region's posterior narrows by decades, so the blend changes slowly at both ends.
     along = (jnp.arange(steps) + 0.5) / steps
     weights = jnp.stack([(1 - along) ** 3, along**3], 1)
@@ -134,17 +125,14 @@ def anneal(
 
     counts, seen, excess, texture = (mix(weights, x) for x in pools[:4])
     texture, excess = (texture + _TINY) / (seen.sum(1, keepdims=True) + _TINY), excess / (seen + _TINY)
-    exposure = texture * jnp.einsum("lm,slk->smk", endmembers, seen + _TINY, precision="highest")
-    shortest = 2 / jnp.sqrt(1 + counts.sum(1, keepdims=True))
-    stride = shortest * (_LONGEST / shortest) ** jnp.where(kind < _SCALE, size**4, size)
-    growth = jnp.where(moved, jnp.exp(jnp.where(sign < 0.5, -stride, stride)), 1)
+    exposure = texture * (mix(weights, jax.vmap(partial(mix, endmembers.T))(pools.seen)) + _TINY)
+    choices = profile_steps.draw_choices(for_steps, prior, counts.sum(1), len(profile))
+    log_tests = jnp.log(draw_uniform(for_tests, (steps, profile.shape[1])))
 
-    def step(state: tuple[Profiles, ByRegion], given: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+    def step(state: tuple[Profiles, ByRegion], given: tuple[Any, ...]) -> tuple[tuple[Array, Array], None]:
         old, gained = state
-        weight, counts, seen, excess, texture, exposure, growth, moved, balanced, fresh, drawn, test = given
-        cost = balanced * (rate + exposure) * old + 1e-37
-        factor = growth * jnp.where(balanced, cost.sum(0) / (cost * growth).sum(0), 1)
-        new = jnp.where(drawn & moved, fresh, old * factor)
+        weight, counts, seen, excess, texture, exposure, choice, log_test = given
+        new, log_ratio = profile_steps.propose_step(choice, prior, exposure, old)
         was, now, change = (mix(endmembers, texture * x) for x in (old, new, new - old))
         was, now = was + excess, now + excess
         log_growth = jnp.where(abs(change) < was / 16, log1p(change / was), jnp.log(now / was))
@@ -152,9 +140,8 @@ def anneal(
         slope, curvature = (weight[0] * x[0] + weight[1] * x[1] for x in pools[4:])
         slope -= (curvature * (shares[0] + shares[1])).sum(1) / 2
         gain = (counts * log_growth - seen * change).sum(0) + (slope * (shares[1] - shares[0])).sum(0)
-        log_prior = jnp.where(drawn[0], 0, (shape * jnp.log(factor) - rate * (new - old)).sum(0))
-        accept = (test[0] < gain + log_prior) & (new >= jnp.minimum(old, _LEAST)).all(0)
+        accept = (log_test < gain + log_ratio) & (new >= jnp.minimum(old, _LEAST)).all(0)
         return (jnp.where(accept, new, old), gained + jnp.where(accept, gain, 0)), None
 
-    given = weights, counts, seen, excess, texture, exposure, growth, moved, balanced, fresh
-    return lax.scan(step, (profile, jnp.zeros(number)), (*given, kind < _FROM_PRIOR, jnp.log(test)))[0]
+    given = weights, counts, seen, excess, texture, exposure, choices, log_tests
+    return lax.scan(step, (profile, jnp.zeros(profile.shape[1])), given)[0]

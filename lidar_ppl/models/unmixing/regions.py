@@ -5,13 +5,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from lidar_ppl._compute.draws import draw_uniform
 from lidar_ppl._compute.xla import add_layers, mix
+from lidar_ppl.inference.kernels import potts_metropolis
+from lidar_ppl.inference.kernels.base import State
 from lidar_ppl.inference.kernels.mixture import Abundances, Mixture
 from lidar_ppl.likelihood.photons import Image
-from lidar_ppl.models.unmixing.profiles import ByRegion, Labels, Profiles, pool
+from lidar_ppl.models.unmixing.profile_steps import ByRegion, Profiles
+from lidar_ppl.models.unmixing.profiles import Labels, pool
+from lidar_ppl.priors.capabilities import EQUAL_COUPLINGS, offers
 
 Partners = Int[Array, "region"]
 Mask = Bool[Array, "row col"]
@@ -21,16 +25,30 @@ _MOST_BLURS = 8
 
 
 def relabel(
-    key: PRNGKeyArray, field: Any, mixture: Mixture, texture: Abundances, profile: Profiles, region: Labels
+    key: PRNGKeyArray,
+    field: Any,
+    mixture: Mixture,
+    texture: Abundances,
+    profile: Profiles,
+    region: Labels,
+    sweeps: ArrayLike,
 ) -> Labels:
-    """A Gibbs sweep of the pixels."""
+    """Score every region in every pixel, and move the labels pixel by pixel.
+
+    The regions' outlines are the slowest unknowns of the model, and the scores cost far more than a sweep. So a field
+    with equal couplings makes `sweeps` Metropolis sweeps with the same scores. Any other makes one Gibbs sweep.
+    """
     before, exposure = mixture.rate(profile[:, region] * texture), mixture.by_material(mixture.seen) * texture
 
     def log_likelihood(profile: Array) -> Image:
         rate = mix(mixture.endmembers * profile, texture) + mixture.excess
         return add_layers(mixture.counts * jnp.log(rate / before)) - mix(profile, exposure)
 
-    return field.sweep(key, region, jnp.moveaxis(lax.map(log_likelihood, profile.T), 0, -1))
+    scores = lax.map(log_likelihood, profile.T)
+    if not offers(field, EQUAL_COUPLINGS):
+        return field.sweep(key, region, jnp.moveaxis(scores, 0, -1))
+    kernel = potts_metropolis.as_top_level_api(field, scores, sweeps)
+    return kernel.step(key, State({"labels": region}))[0].position["labels"]
 
 
 def propose_exchange(

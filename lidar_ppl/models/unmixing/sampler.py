@@ -39,12 +39,12 @@ from lidar_ppl.priors.gamma_field import GammaFieldState
 Rates = dict[str, Array]
 
 _JUMPS = 0.1  # of the depth's proposals; the start has found most peaks
-_RELABEL = 0.25  # of the updates, since scoring every region for every pixel costs as much as all the rest
-_EXCHANGE = 0.25  # of the updates, which also try to split and merge regions
-_POOLED_STEPS = 16  # for each material
+_LABEL_SWEEPS = 32  # in a round; together they cost about as much as scoring the regions
+_EXCHANGE = 0.1  # of the rounds, which also try to split and merge regions
+_POOLED_STEPS, _STEPS_PER_MATERIAL = 24, 2  # of the profiles in a round
 _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
-# In this share of warm-up every update tries to split and merge, and the labels' field is so much stronger. Lone pixels
-# then leave the spare labels free for splits.
+# In this share of warm-up every round tries to split and merge, and the labels' field is so much stronger. Lone pixels
+# then leave the spare labels free for splits. The labels make one sweep a round, since more would erase thin regions.
 _SEARCH, _SEARCH_COUPLING = 0.4, 1.75
 _PRIOR_SWEEPS = 4  # in which the anomalies' field forgets an empty start
 _NO_SIGNAL = 1e-30  # under which a depth follows its prior; at zero it would stay
@@ -61,6 +61,8 @@ class UnmixingSampler(Sampler):
         shares: A guess at each material's share of each pixel's photons. It affects mixing alone.
         unit: Of the depth field, in bins.
         depth_steps: In an update. With few photons they are cheap, and neighbours slow the depths down.
+        rounds: In an update, the moves of all that sets the spectra. These mix more slowly than the depths, and cost
+            less, since they need only the count in each band.
         thinning: Updates of every unknown in a sweep.
     """
 
@@ -74,6 +76,7 @@ class UnmixingSampler(Sampler):
     unit: float
     kernel: str = static()
     depth_steps: int = 1
+    rounds: int = 1
     thinning: int = 1
 
     def start(self, key: PRNGKeyArray, priors: mmle.Priors, spread: Array) -> Position:
@@ -115,14 +118,8 @@ class UnmixingSampler(Sampler):
     def sweep(
         self, key: PRNGKeyArray, priors: mmle.Priors, position: Position, warmed: ArrayLike = 1.0
     ) -> tuple[Position, Rates]:
-        def update(turn: Array, state: tuple[Position, Rates]) -> tuple[Position, Rates]:
-            moved, rates = self._update(jax.random.fold_in(key, turn), priors, state[0], warmed)
-            return moved, {name: x + rates[name] / self.thinning for name, x in state[1].items()}
-
-        names = ("depth", "texture", "profile") if "regions" in priors else ("depth", "abundance")
-        position, rates = lax.fori_loop(
-            0, self.thinning, update, (position, dict.fromkeys(names, jnp.zeros(())))
-        )
+        update = partial(self._update, priors, warmed)
+        position, rates = _repeat(update, key, position, self.thinning, ("depth", *_spectral_moves(priors)))
         return position, {f"{name}_acceptance_rate": x for name, x in rates.items()}
 
     def field_states(self, position: Position) -> dict[str, Any]:
@@ -164,15 +161,15 @@ class UnmixingSampler(Sampler):
         return record_materials(position, self.endmembers, self.photons.dwell)
 
     def _update(
-        self, key: PRNGKeyArray, priors: Any, x: Position, warmed: ArrayLike
+        self, priors: Any, warmed: ArrayLike, key: PRNGKeyArray, x: Position
     ) -> tuple[Position, Rates]:
-        keys, photons = iter(jax.random.split(key, 9)), self.photons
+        keys, photons = iter(jax.random.split(key, 5)), self.photons
         signal, background = signal_of(x, self.endmembers), background_of(x)
         if "presence" in priors:
             x = x | {"presence": self._draw_presence(next(keys), priors["presence"], x, signal, background)}
             signal = jnp.where(x["presence"], signal, _NO_SIGNAL)
         depth, accepted = self._move_depths(next(keys), priors.get("depths"), x["depth"], signal, background)
-        x, rates, counts = x | {"depth": depth}, {"depth": accepted}, photons.total
+        x, counts = x | {"depth": depth}, photons.total
         # With no ambient light the photons of an empty pixel are still strays.
         if "sunlight" in x or "presence" in priors:
             counts = photons.assign(next(keys), depth, signal * photons.pulse.bins / background)
@@ -180,9 +177,18 @@ class UnmixingSampler(Sampler):
             x |= self._draw_background(next(keys), priors, x, jnp.maximum(photons.total - counts, 0))
 
         seen = photons.seen(depth) * (x["presence"] if "presence" in priors else 1)
+        move = partial(self._move_spectra, priors, warmed, counts, seen)
+        x, rates = _repeat(move, next(keys), x, self.rounds, _spectral_moves(priors))
+        return x, rates | {"depth": accepted}
+
+    def _move_spectra(
+        self, priors: Any, warmed: ArrayLike, counts: Spectra, seen: Spectra, key: PRNGKeyArray, x: Position
+    ) -> tuple[Position, Rates]:
+        """Make one round of moves of the anomalies and the abundances, given the returned photons."""
+        keys, rates = iter(jax.random.split(key, 3)), {}
         given = counts, seen, mix(self.endmembers, abundance_of(x)), priors["anomalies"]
         kernel = anomalies.as_top_level_api(*given, priors["anomaly_signal"].mean)
-        x |= kernel.step(next(keys), State(x))[0].position
+        x = x | kernel.step(next(keys), State(x))[0].position
         mixture = Mixture(self.endmembers, counts, seen, x["anomaly"] * x["anomaly_signal"])
         name = "texture" if "regions" in priors else "abundance"
         moved, rates[name] = self._move_pixels(next(keys), priors, mixture, x, jnp.asarray(warmed) > _LOOSE)
@@ -262,9 +268,7 @@ class UnmixingSampler(Sampler):
     ) -> tuple[Position, Float[Array, ""]]:
         keys, field, texture = jax.random.split(key, 4), priors["regions"], x["texture"]
         prior, (materials, number) = self.independent["profile"].shape_and_rate(), x["profile"].shape
-        relabel, exchange = draw_uniform(keys[0], (2,)) < jnp.array([_RELABEL, _EXCHANGE])
-
-        stiffened = field.replace(coupling=field.coupling * jnp.where(searching, _SEARCH_COUPLING, 1))
+        exchange, steps = draw_uniform(keys[0], ()) < _EXCHANGE, _POOLED_STEPS + _STEPS_PER_MATERIAL * materials
 
         def move(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """The last turn moves the profiles alone. One before it exchanges labels too, by the same compiled code."""
@@ -275,7 +279,7 @@ class UnmixingSampler(Sampler):
                 lambda: (jnp.arange(number), old),
             )
             tried, log_ratio = profiles.propose(
-                own[1], mixture, texture, self.shares, prior, profile, (old, new), _POOLED_STEPS * materials
+                own[1], mixture, texture, self.shares, prior, profile, (old, new), steps
             )
             accept = lax.cond(
                 turn == 0,
@@ -287,13 +291,33 @@ class UnmixingSampler(Sampler):
         profile, region, accepted = lax.fori_loop(
             jnp.int32(~(exchange | searching)), 2, move, (x["profile"], x["region"], jnp.zeros(()))
         )
-        region = lax.cond(
-            relabel,
-            lambda: regions.relabel(keys[2], stiffened, mixture, texture, profile, region),
-            lambda: region,
-        )
+        if number > 1:
+            stiffened = field.replace(coupling=field.coupling * jnp.where(searching, _SEARCH_COUPLING, 1))
+            sweeps = jnp.where(searching, 1, _LABEL_SWEEPS)
+            region = regions.relabel(keys[2], stiffened, mixture, texture, profile, region, sweeps)
         state = GammaFieldState(texture, x["corners"])
         (texture, corners), profile = levels.interweave(
             keys[3], priors["texture"], prior, state, profile, region
         )
         return {"region": region, "profile": profile, "texture": texture, "corners": corners}, accepted
+
+
+def _spectral_moves(priors: Any) -> tuple[str, ...]:
+    """Return the names of the moves of a round that report an acceptance rate."""
+    return ("texture", "profile") if "regions" in priors else ("abundance",)
+
+
+def _repeat(
+    move: Callable[[PRNGKeyArray, Position], tuple[Position, Rates]],
+    key: PRNGKeyArray,
+    position: Position,
+    times: int,
+    names: tuple[str, ...],
+) -> tuple[Position, Rates]:
+    """Repeat a move, and return the last position with the means of the acceptance rates of these names."""
+
+    def once(turn: Array, state: tuple[Position, Rates]) -> tuple[Position, Rates]:
+        moved, rates = move(jax.random.fold_in(key, turn), state[0])
+        return moved, {name: x + rates[name] / times for name, x in state[1].items()}
+
+    return lax.fori_loop(0, times, once, (position, dict.fromkeys(names, jnp.zeros(()))))

@@ -26,7 +26,8 @@ _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter on
 _SUMMARY_DRAWS = 100
 _SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
 _MOST_STARTS = 8  # clusterings; further chains share them
-_HISTOGRAMS_A_SWEEP, _MOST_THINNING = 2**17, 16  # a smaller scan is updated several times in a sweep
+# A smaller scan gets more rounds in an update, and then more updates in a sweep.
+_HISTOGRAMS_A_SWEEP, _MOST_ROUNDS, _MOST_THINNING = 2**17, 6, 4
 
 
 class _AbundanceField(GammaField):
@@ -83,6 +84,7 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
     guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
     returned = jnp.asarray(spectra.sum(0)[:, None] * starts[0]["profile"])[:, starts[0]["region"]]
     mean: Any = model.anomaly_signal.mean
+    affordable = round(_HISTOGRAMS_A_SWEEP / len(scan.histograms))
     return model, UnmixingSampler(
         photons,
         guide,
@@ -93,8 +95,9 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
         returned / returned.sum(0),
         scan.require_response().equivalent_width,
         model.kernel,
-        2 if level < 4 else 1,
-        model.thinning or int(np.clip(_HISTOGRAMS_A_SWEEP // len(scan.histograms), 1, _MOST_THINNING)),
+        depth_steps=2 if level < 4 else 1,
+        rounds=int(np.clip(affordable, 1, _MOST_ROUNDS)),
+        thinning=model.thinning or int(np.clip(affordable // _MOST_ROUNDS, 1, _MOST_THINNING)),
     )
 
 

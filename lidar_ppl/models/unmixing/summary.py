@@ -5,10 +5,12 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import ArrayLike, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from lidar_ppl._compute.xla import add_layers, mix
+from lidar_ppl._compute.xla import add_layers, mix, unfused
 from lidar_ppl.inference.kernels.base import Position
+from lidar_ppl.inference.kernels.mixture import Spectra
 from lidar_ppl.inference.mcmc.chains import Chains
 from lidar_ppl.inference.mcmc.independent_draws import on_input_axis
 from lidar_ppl.inference.mcmc.sampler import Record
@@ -21,6 +23,8 @@ from lidar_ppl.results.drawn_depths import depths_given_presence
 from lidar_ppl.results.posterior import Posterior, depth_maps
 
 _FAINTEST = 1.0  # photons in all bands; a surface that returns fewer counts as none
+# The anomalies within so many pixels and bands must together reach so many standard deviations of the photon noise.
+_REACH, _DEVIATIONS = 2, 3.0
 _TRACE = 0.01  # R-hat takes smaller abundances as equal, since they wander over many decades to no effect
 
 
@@ -78,8 +82,9 @@ def record_materials(
 ) -> Record:
     """A pixel has a main material, and counts for `mean_depth`, only while it holds a surface that can be seen."""
     present = jnp.asarray(position.get("presence", True), bool)
-    abundance, flag = present * abundance_of(position), jnp.logical_and(position["anomaly"], present)
-    excess = flag * position["anomaly_signal"]
+    abundance = present * abundance_of(position)
+    excess = jnp.logical_and(position["anomaly"], present) * position["anomaly_signal"]
+    flag = visible_anomalies(dwell * mix(jnp.asarray(endmembers), abundance), dwell * excess)
     signal = mix(jnp.sum(endmembers, 0), abundance) + add_layers(excess)
     presence = signal * dwell >= _FAINTEST
     maps = {
@@ -103,6 +108,23 @@ def record_materials(
         "abundance": jnp.maximum(fields["abundance"], _TRACE),
     }
     return Record(scalars, maps, fields, watched)
+
+
+def visible_anomalies(mixed: Spectra, excess: Spectra) -> Bool[Array, "band row col"]:
+    """Return the anomalies whose light, with that of the anomalies near them, stands out from the photon noise.
+
+    The prior scatters small, faint anomalies that no photons could confirm or rule out. Their number tells of the
+    prior and not of the scene, so they are not counted.
+
+    Args:
+        mixed, excess: The expected photons of the materials, and of the anomalies.
+    """
+    # The square root of a Poisson count has a standard deviation of a half.
+    nearby = 4 * (jnp.sqrt(mixed + excess) - jnp.sqrt(mixed)) ** 2
+    for axis, size in enumerate(nearby.shape):
+        padded = jnp.pad(unfused(nearby), [(_REACH * (axis == other),) * 2 for other in range(3)])
+        nearby = sum(lax.slice_in_dim(padded, at, at + size, axis=axis) for at in range(2 * _REACH + 1))
+    return (excess > 0) & (nearby >= _DEVIATIONS**2)
 
 
 def material_maps(
