@@ -95,7 +95,10 @@ def _step(
     new = lax.select_n(jnp.minimum(direction, len(neighbours)), *neighbours, any_label)
     new = jnp.where((new == _OUTSIDE) | (old == _OUTSIDE), old, new)
     alike = [sum(jnp.int32(other == label) for other in neighbours) for label in (old, new)]
-    own = [look_up(log_likelihood, jnp.maximum(label, 0) * log_likelihood[0].size + pixel) for label in (old, new)]
+    own = [
+        look_up(log_likelihood, jnp.maximum(label, 0) * log_likelihood[0].size + pixel)
+        for label in (old, new)
+    ]
     gain = own[1] - own[0] + 2 * jnp.asarray(field.coupling) * (alike[1] - alike[0])
     return jnp.where(test * proposal(alike[1], field) < jnp.exp(gain) * proposal(alike[0], field), new, old)
 

@@ -43,8 +43,9 @@ _LABEL_SWEEPS = 32  # in a round; together they cost about as much as scoring th
 _EXCHANGE = 0.1  # of the rounds, which also try to split and merge regions
 _POOLED_STEPS, _STEPS_PER_MATERIAL = 24, 2  # of the profiles in a round
 _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
-# In this share of warm-up every round tries to split and merge, and the labels' field is so much stronger. Lone pixels
-# then leave the spare labels free for splits. The labels make one sweep a round, since more would erase thin regions.
+# Warm-up begins with a search, of so many rounds for each of its sweeps. Every round then tries to split and merge, and
+# the labels' field is so much stronger, so that lone pixels leave the spare labels free for splits. The search is short,
+# and the labels make one sweep a round, since that field also erases faint regions, which are slow to form again.
 _SEARCH, _SEARCH_COUPLING = 0.4, 1.75
 _PRIOR_SWEEPS = 4  # in which the anomalies' field forgets an empty start
 _NO_SIGNAL = 1e-30  # under which a depth follows its prior; at zero it would stay
@@ -194,9 +195,8 @@ class UnmixingSampler(Sampler):
         moved, rates[name] = self._move_pixels(next(keys), priors, mixture, x, jnp.asarray(warmed) > _LOOSE)
         x |= moved
         if "regions" in priors:
-            moved, rates["profile"] = self._move_regions(
-                next(keys), priors, mixture, x, jnp.asarray(warmed) < _SEARCH
-            )
+            searching = jnp.asarray(warmed) < _SEARCH / (self.rounds * self.thinning)
+            moved, rates["profile"] = self._move_regions(next(keys), priors, mixture, x, searching)
             x |= moved
         return x, rates
 
@@ -268,7 +268,10 @@ class UnmixingSampler(Sampler):
     ) -> tuple[Position, Float[Array, ""]]:
         keys, field, texture = jax.random.split(key, 4), priors["regions"], x["texture"]
         prior, (materials, number) = self.independent["profile"].shape_and_rate(), x["profile"].shape
-        exchange, steps = draw_uniform(keys[0], ()) < _EXCHANGE, _POOLED_STEPS + _STEPS_PER_MATERIAL * materials
+        exchange, steps = (
+            draw_uniform(keys[0], ()) < _EXCHANGE,
+            _POOLED_STEPS + _STEPS_PER_MATERIAL * materials,
+        )
 
         def move(turn: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             """The last turn moves the profiles alone. One before it exchanges labels too, by the same compiled code."""

@@ -1,5 +1,6 @@
 """Gibbs and Metropolis sweeps, from regions that are found beforehand for each chain."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ _FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter on
 _SUMMARY_DRAWS = 100
 _SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
 _MOST_STARTS = 8  # clusterings; further chains share them
-# A smaller scan gets more rounds in an update, and then more updates in a sweep.
-_HISTOGRAMS_A_SWEEP, _MOST_ROUNDS, _MOST_THINNING = 2**17, 6, 4
+# A smaller scan gets more rounds in a sweep, which are divided among its updates.
+_HISTOGRAMS_A_SWEEP, _MOST_ROUNDS_A_SWEEP, _MOST_ROUNDS_AN_UPDATE = 2**18, 24, 7
 
 
 class _AbundanceField(GammaField):
@@ -84,7 +85,8 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
     guess = (excess.sum() + signal) / (np.count_nonzero(excess) + 1)
     returned = jnp.asarray(spectra.sum(0)[:, None] * starts[0]["profile"])[:, starts[0]["region"]]
     mean: Any = model.anomaly_signal.mean
-    affordable = round(_HISTOGRAMS_A_SWEEP / len(scan.histograms))
+    rounds = int(np.clip(_HISTOGRAMS_A_SWEEP // len(scan.histograms), 1, _MOST_ROUNDS_A_SWEEP))
+    updates = math.ceil(rounds / _MOST_ROUNDS_AN_UPDATE)
     return model, UnmixingSampler(
         photons,
         guide,
@@ -96,8 +98,8 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
         scan.require_response().equivalent_width,
         model.kernel,
         depth_steps=2 if level < 4 else 1,
-        rounds=int(np.clip(affordable, 1, _MOST_ROUNDS)),
-        thinning=model.thinning or int(np.clip(affordable // _MOST_ROUNDS, 1, _MOST_THINNING)),
+        rounds=rounds // updates,
+        thinning=model.thinning or updates,
     )
 
 
