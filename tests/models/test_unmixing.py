@@ -14,6 +14,7 @@ from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
 from lidar_ppl.models.unmixing.solver import sampler_for
 from lidar_ppl.models.unmixing.spectrum_fit import explain
+from lidar_ppl.models.unmixing.summary import visible_anomalies
 from lidar_ppl.priors import AnomalyField, DepthField, GammaField, Ising
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from tests.reference import BAND_IRFS, BINS, all_images, assert_mean, band_histograms, band_shapes
@@ -139,6 +140,19 @@ def test_learning_counts_the_whole_outline_of_an_anomaly():
     objective = sampler.objective(jax.random.key(0), {"anomalies": stiff}, position)
     slope = jax.grad(objective)({"anomalies": stiff})["anomalies"].coupling
     assert slope == pytest.approx(-2 * 8 * 24 / flags.size, rel=0.1)
+
+
+def test_a_faint_anomaly_counts_only_in_a_cluster():
+    mixed, visible = np.ones((12, 16, 16), "f4"), np.zeros((12, 16, 16), bool)
+    visible[8:, 2:5, 2:12] = True
+    excess = np.float32(visible)
+    excess[2, 12, 3], excess[2, 12, 12], visible[2, 12, 12] = 1, 10, True
+    np.testing.assert_array_equal(jax.jit(visible_anomalies)(mixed, excess), visible)
+
+
+def test_the_loosest_field_that_can_be_learned_keeps_anomalies_rare():
+    loosest = AnomalyField(**{name: limits.low for name, limits in AnomalyField().ranges.items()})
+    assert loosest.sample(jax.random.key(0), (16, 16, 16), 100).mean() < 0.08
 
 
 def test_one_spectrum_is_split_into_materials_and_an_anomaly():

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.special import softmax
+from scipy.special import gammainc, softmax
 
 import lidar_ppl as lp
-from lidar_ppl.inference.kernels import anomalies
+from lidar_ppl.inference.kernels import anomalies, potts_metropolis
 from lidar_ppl.inference.kernels.base import State
 from lidar_ppl.inference.kernels.depth_target import DepthTarget
 from lidar_ppl.inference.kernels.mixture import Mixture
 from lidar_ppl.likelihood.photons import Photons
-from lidar_ppl.models.unmixing import levels, profiles, regions
+from lidar_ppl.models.unmixing import levels, profile_steps, profiles, regions
 from lidar_ppl.priors import AnomalyField, GammaField, PairField, Potts
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from tests.reference import (
@@ -210,4 +210,58 @@ def test_the_shift_of_depths_matches_enumeration():
         return statistics(*moved.T) - np.tensordot(chance, statistics(first, depths))
 
     run = repeated(move, 12)
+    assert_only_the_whole_ratio_passes(errors, 2)
+
+
+@pytest.mark.parametrize(("size", "neighbours"), [((2, 3), 8), ((3, 2), 4)])
+def test_the_sweeps_of_labels_match_enumeration(size, neighbours, monkeypatch):
+    """The chains all start from one image. The weights are on the field's coupling and on the proposal's ratio."""
+    images, proposal = all_images(size, 3), potts_metropolis.proposal
+    scores = np.float32(np.random.default_rng(3).normal(0, 0.7, (3, *size)))
+
+    def statistics(labels):
+        members = (labels[:, None] == np.arange(3)[:, None, None]).reshape(len(labels), -1)
+        return np.c_[members, agreeing_pairs(labels, neighbours)]
+
+    log_density = statistics(images) @ np.r_[scores.ravel(), 2 * COUPLING]
+
+    def move(key, labels, weights):
+        monkeypatch.setattr(potts_metropolis, "proposal", lambda *given: proposal(*given) ** weights[1])
+        kernel = potts_metropolis.as_top_level_api(Potts(weights[0] * COUPLING, neighbours, 3), scores, 100)
+        return kernel.step(key, State({"labels": labels}))[0].position["labels"]
+
+    run, start = repeated(move, 1), np.zeros((SCENES, *size), np.int32)
+    exact = softmax(log_density) @ statistics(images)
+    assert_only_the_whole_ratio_passes(lambda x: statistics(run(start, x)) - exact, 2)
+
+
+def test_the_steps_of_a_profile_keep_their_exact_target(monkeypatch):
+    """With no photons the target is Gamma(shape, rate + exposure) for each material.
+
+    The weights are on the ratio of choosing a pair, and on all the rest: the prior's ratio with the Jacobian.
+    """
+    exposure, log_choice, steps = np.float32([[0.2], [1], [3], [0.5]]), profile_steps.log_choice, 60
+    start = np.float32(np.random.default_rng(4).gamma(PRIOR[0], 1 / (PRIOR[1] + exposure), (4, 4 * SCENES)))
+
+    @jax.jit
+    def run(weights):
+        def step(old, given):
+            choice, test = given
+            monkeypatch.setattr(profile_steps, "log_choice", lambda *x: 0 * log_choice(*x))
+            _, of_prior = profile_steps.propose_step(choice, PRIOR, exposure, old)
+            monkeypatch.setattr(profile_steps, "log_choice", log_choice)
+            new, whole = profile_steps.propose_step(choice, PRIOR, exposure, old)
+            log_ratio = weights[0] * (whole - of_prior) + weights[1] * of_prior
+            return jnp.where(jnp.log(test) < log_ratio - (exposure * (new - old)).sum(0), new, old), None
+
+        photons = jnp.full((steps, start.shape[1]), 3.0)
+        choices = profile_steps.draw_choices(KEYS[0], PRIOR, photons, len(start))
+        return jax.lax.scan(step, start, (choices, jax.random.uniform(KEYS[1], photons.shape)))[0]
+
+    def errors(weights):
+        moved = np.float64(run(weights))
+        assert np.mean(moved != start) > 0.9
+        level = gammainc(PRIOR[0], moved * (PRIOR[1] + exposure)).T  # uniform under the target
+        return np.c_[level - 1 / 2, level**2 - 1 / 3, np.sort(level) - np.arange(1, 5) / 5]
+
     assert_only_the_whole_ratio_passes(errors, 2)

@@ -1,8 +1,8 @@
 """Many cheap Metropolis–Hastings sweeps of the `labels` of a Potts field, for one table of log-likelihoods.
 
-A pixel proposes the label of a random neighbour or, with probability ε, any of the K labels. If n(k) of its N neighbours
-have label k, the proposal is q(k) = ε / K + (1 − ε) · n(k) / N. The cost of a sweep does not grow with K, and an outline
-moves about as fast as under Gibbs sampling.
+A pixel proposes the label of a random neighbour or, with probability ε, any of the K labels. If n(k) of its N
+neighbours have label k, the proposal is q(k) = ε / K + (1 − ε) · n(k) / N. So the cost of a sweep does not grow with K.
+The image is held as four quarters, which take turns.
 """
 
 from functools import partial

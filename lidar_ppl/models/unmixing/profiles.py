@@ -1,7 +1,7 @@
 """Moves the regions' profiles, alone or while pixels change their region.
 
-Similar spectra and a sparse prior need hundreds of small steps. They are made on each region's pooled photons, where
-they cost nothing, and one pass over the pixels then accepts or rejects them all (delayed acceptance). If pixels change
+Similar spectra and a sparse prior need many small steps. They are made on each region's pooled photons, where
+they are cheap, and one pass over the pixels then accepts or rejects them all (delayed acceptance). If pixels change
 their region, the steps are annealed from the old pools to the new, so that both profiles can follow.
 """
 
