@@ -45,7 +45,7 @@ _POOLED_STEPS, _STEPS_PER_MATERIAL = 24, 2  # of the profiles in a round
 _LOOSE = 0.2  # of warm-up, in which gamma proposals are always taken
 # Warm-up begins with a search, of so many rounds for each of its sweeps. Every round then tries to split and merge, and
 # the labels' field is so much stronger, so that lone pixels leave the spare labels free for splits. The search is
-# short, and the labels make one sweep a round, since that field also erases faint regions, which are slow to form again.
+# short, and the labels make one sweep a round, since that field also erases faint regions, which form again slowly.
 _SEARCH, _SEARCH_COUPLING = 0.4, 1.75
 _PRIOR_SWEEPS = 4  # in which the anomalies' field forgets an empty start
 _NO_SIGNAL = 1e-30  # under which a depth follows its prior; at zero it would stay
