@@ -48,7 +48,7 @@ def count_law(request: FitRequest, scan: Scan) -> CountLaw:
     """Return the law of the model's counts, or refuse a program that no split could score."""
     if request.family:
         return CountLaw()
-    import numpyro.distributions as dist
+    from numpyro import distributions as dist
     from numpyro import validation_enabled
 
     from lidar_ppl.inference.program.earlier_counts import check_reads_earlier_bins, reads_counts
@@ -89,7 +89,7 @@ def _photons_in(observed: object) -> float:
 
 def _stated_pulses(site_on: "SiteOn", scan: Scan) -> int | None:
     """A first-photon detector has a binomial count in each bin, whose trials are the pulses that have not yet fired."""
-    import numpyro.distributions as dist
+    from numpyro import distributions as dist
 
     base = site_on(scan).base
     if detector := getattr(base, "detector", None):

@@ -7,8 +7,8 @@ For `Counts` the second sum has a closed form, so an empty bin costs nothing at 
 
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
+from numpyro import distributions as dist
 
 from lidar_ppl._compute.buckets import grown
 from lidar_ppl._compute.xla import unfused

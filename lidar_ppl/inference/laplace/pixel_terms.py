@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl._compute.xla import tuned, unfused
 from lidar_ppl.inference.laplace.occupied_bins import counts_term
@@ -75,7 +74,7 @@ def evaluation(statement: Statement, roles: Roles, slots: int, shared: Values, p
             return _as_site(values, layout, site.fn.shape())
         free = shared[name] if name in shared else point.free[:, roles.continuous[name]]
         free = free if name in shared else _as_site(free, layout, free_shape(site))
-        transform = biject_to(site.support)
+        transform = dist.biject_to(site.support)
         value = transform(free)
         log_jacobians[name] = transform.log_abs_det_jacobian(free, value)
         return unfused(value)
@@ -188,13 +187,13 @@ def _moment(site: Site, name: str) -> Array:
 
 
 def _centre(site: Site) -> Array:
-    free = biject_to(site.support).inv(_moment(site, "mean"))
+    free = dist.biject_to(site.support).inv(_moment(site, "mean"))
     return jnp.where(jnp.isfinite(free), free, 0)
 
 
 def _spread(site: Site) -> Array:
     """A logarithm or a log-odds has a natural unit, but a real number has only its prior's."""
-    if site.support is not constraints.real:
+    if site.support is not dist.constraints.real:
         return jnp.ones(free_shape(site))
     deviation = jnp.sqrt(_moment(site, "variance"))
     return jnp.where(jnp.isfinite(deviation), deviation, 1)

@@ -7,8 +7,7 @@ from typing import NamedTuple, Self
 import jax
 import numpy as np
 from jaxtyping import Int
-from numpyro.distributions import constraints
-from numpyro.distributions.transforms import biject_to
+from numpyro import distributions as dist
 
 from lidar_ppl._util.errors import InputError
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
@@ -86,7 +85,7 @@ class Roles(NamedTuple):
 
 def free_shape(site: Site) -> tuple[int, ...]:
     """Return the shape of a continuous site's unconstrained value."""
-    return tuple(biject_to(site.support).inverse_shape(site.fn.shape()))
+    return tuple(dist.biject_to(site.support).inverse_shape(site.fn.shape()))
 
 
 def _check_depth(statement: Statement, sites: Sites) -> None:
@@ -155,7 +154,7 @@ def _combinations(statement: Statement, sites: list[Site]) -> dict[str, np.ndarr
 
 def _levels(site: Site) -> range:
     support = site.support
-    if support is constraints.boolean:
+    if support is dist.constraints.boolean:
         return range(2)
     bounds = [getattr(support, f"{side}_bound", None) for side in ("lower", "upper")]
     if any(x is None or isinstance(x, jax.core.Tracer) for x in bounds):

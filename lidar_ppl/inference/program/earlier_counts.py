@@ -14,6 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro  # noqa: F401  It must be imported before its modules; tests/test_imports.py says why.
 from jax import lax
 from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 from numpyro.ops.provenance import eval_provenance

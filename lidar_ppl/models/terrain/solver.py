@@ -88,7 +88,9 @@ def in_short_segments(scan: Scan) -> Scan:
     """Return the scan, or its photons cut again so that a whole number of short segments make one of its own."""
     assert scan.profile
     bin = (scan.profile.bin - scan.start) // scan.stride
-    is_of_track = np.sum((bin >= 0) & (bin < scan.bins)) == scan.photons  # It is not, if it was thinned or simulated.
+    is_of_track = (
+        np.sum((bin >= 0) & (bin < scan.bins)) == scan.photons
+    )  # It is not, if it was thinned or simulated.
     if (length := scan.profile.segment) <= _LONGEST or not is_of_track:
         return scan
     short = length / np.ceil(length / kinds.USUAL_SEGMENT)
