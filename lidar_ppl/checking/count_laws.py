@@ -49,22 +49,13 @@ def count_law(request: FitRequest, scan: Scan) -> CountLaw:
     if request.family:
         return CountLaw()
     from numpyro import distributions as dist
-    from numpyro import validation_enabled
 
     from lidar_ppl.inference.program.earlier_counts import check_reads_earlier_bins, reads_counts
-    from lidar_ppl.inference.program.trace import COUNTS, Site
     from lidar_ppl.models.engines.general_fit import responds_to_dwell
 
     scan = scan.replace(detector=None)
     statement = statement_of(request, scan)
-    values, starts = statement.probe_values(), statement.starts()
-
-    def site_on(other: Scan) -> Site:
-        with validation_enabled(
-            False
-        ):  # As in a fit, arguments that are not valid only make a term impossible.
-            return statement.on(other).run(values, starts)[COUNTS]
-
+    site_on = statement.counts_site_on()
     site, blank = site_on(scan), scan.edit(scan.bins, lambda entries: (entries.bin, 0 * entries.photons))
     if scan.photons and _photons_in(site_on(blank).value) == _photons_in(site.value):
         raise InputError(

@@ -188,3 +188,12 @@ def test_held_out_pixels_are_predicted_by_their_neighbours():
 def test_a_ranking_that_more_draws_could_change_is_flagged():
     with pytest.warns(lp.FitWarning, match="fast-detection is .* raise draws"):
         lp.compare(poisson_scan((12, 16)), ["fast-detection", "surface"], split="pixels", draws=20)
+
+
+@pytest.mark.parametrize(
+    ("program", "as_recorded"), [(programs.first_photons, True), (programs.poisson, False)]
+)
+def test_pile_up_is_not_undone_for_a_program_that_states_it(program, as_recorded):
+    recorded = first_photon_scan((3, 4))
+    statement = statement_of(resolve(program, {}), lp.correct(recorded, pulses=PULSES))
+    assert np.array_equal(statement.counts, recorded.counts()) == as_recorded

@@ -13,6 +13,7 @@ from lidar_ppl.inference.mcmc.chains import Chains, run_chains
 from lidar_ppl.inference.mcmc.general.sampler import GeneralSampler
 from lidar_ppl.inference.mcmc.general.statement import Sites, Statement, Values
 from lidar_ppl.inference.mcmc.sampler import Record
+from lidar_ppl.inference.program.earlier_counts import reads_counts
 from lidar_ppl.inference.program.forward import params_of
 from lidar_ppl.inference.program.trace import COUNTS
 from lidar_ppl.inference.run import Run
@@ -35,9 +36,19 @@ _COARSEST = 0.05  # bins, between two depths that float32 can tell apart
 
 
 def state(request: "FitRequest", scan: Scan) -> Statement:
-    """Its program on this scan, with what is unset to be learned. Only `Counts` is given piled-up counts."""
+    """Return its program on this scan, with what is unset to be learned.
+
+    Piled-up counts go to `Counts`, and to a likelihood that reads earlier counts, since that states a detector of its
+    own. Any other program gets their Poisson equivalent.
+    """
     statement = _state(request, scan.without_pile_up())
-    return _state(request, scan) if scan.detector and statement.sparse else statement
+    if not scan.detector:
+        return statement
+    if statement.sparse:
+        return _state(request, scan)
+    if reads_counts(statement.counts_site_on(), statement.scan):
+        return _state(request, scan.replace(detector=None))
+    return statement
 
 
 def _state(request: "FitRequest", scan: Scan) -> Statement:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
-from numpyro import handlers
+from numpyro import handlers, validation_enabled
 from numpyro.ops.provenance import eval_provenance
 
 from lidar_ppl._compute.reuse import Reusable, forget_earlier_traces
@@ -134,6 +134,17 @@ class Statement:
             return {name: sites[name].value for name in self.latent}
 
         return jax.jit(probe)()
+
+    def counts_site_on(self) -> Callable[[Scan], Site]:
+        """Return a function that gives the site `counts` on another scan, at the `probe_values`."""
+        values, starts = self.probe_values(), self.starts()
+
+        def site_on(other: Scan) -> Site:
+            # As in a fit, arguments that are not valid only make a term impossible.
+            with validation_enabled(False):
+                return self.on(other).run(values, starts)[COUNTS]
+
+        return site_on
 
     @cached_property
     def probed(self) -> dict[str, np.ndarray]:
