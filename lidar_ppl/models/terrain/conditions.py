@@ -23,9 +23,8 @@ SIGNAL_SHAPE, AFTERPULSE_SHAPE = 2.0, 1.0  # of the gamma priors on a segment's 
 STEP_DEGREES = 4  # of freedom, in the Student's t distribution of the ground's steps
 SHALLOWEST = 0.25  # m of apparent depth; a bed above this is one return with the surface
 PULSES = 7.0  # ICESat-2's, in a segment of the usual length
-BRIGHTEST_CANOPY = (
-    2.0  # photons of a pulse, at most, in the mean of their prior; leaves are dark in green light
-)
+# Leaves are dark in green light, so the prior mean of a canopy is at most so many photons of a pulse.
+BRIGHTEST_CANOPY = 2.0
 _EVIDENCE = 0.2  # the expected log Bayes factor of the faintest return, in a segment of the usual length
 FOOTPRINT = 2.75  # m: the standard deviation of ICESat-2's footprint, which is 11 m wide
 _UNDERGROWTH = 0.12  # m by which the ground under a canopy is rough
@@ -81,6 +80,11 @@ class Frame(NamedTuple):
     def lengths(self) -> float:
         """The segment's length, as a multiple of the usual one."""
         return self.segment / USUAL_SEGMENT
+
+    @property
+    def recorded_bins(self) -> Columns:
+        """The bins that each segment recorded, times its dwell."""
+        return self.dwell * (self.stop - self.first)
 
     def gaps(self) -> np.ndarray:
         """Return whether a gap lies between each segment and the next."""

@@ -39,17 +39,12 @@ _FORMS = (
     (0.95, _DEEP_CROWNS),
 )
 _TALL, _CLOSED_CROWNS = 15.0, (7.0, 2.2)  # A closed canopy that is taller than this has bare trunks.
-_HEIGHT_STEP, _FORM_CHANGE = (
-    0.6,
-    0.08,
-)  # the mean step in rungs of height, and the probability of another form
+# These are the mean step in rungs of height, and the probability of another form.
+_HEIGHT_STEP, _FORM_CHANGE = 0.6, 0.08
 
 _CLOUDS = 9.0, 16.0, 28.0  # their standard deviations in height
-BED_RATIO, _BEDS, _BED_STEP = (
-    2.3,
-    9,
-    0.3,
-)  # A bed is so much brighter on each of its rungs; its mean step in rungs.
+# A bed is so much brighter on each of its rungs; its mean step in rungs.
+BED_RATIO, _BEDS, _BED_STEP = 2.3, 9, 0.3
 _BED_FOUND, _BED_LOST = 0.003, 0.03  # the probabilities that the faintest bed begins, and that it ends
 _COVER_CHANGE, _EDGE_OF_WOOD = 0.002, 0.01  # of a change to each other cover, and between bare and vegetated
 

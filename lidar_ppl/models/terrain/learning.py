@@ -1,44 +1,31 @@
 """Learns the conditions along a track by stochastic EM, from statistics that are pooled over nearby segments."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
-from scipy import special
 
 from lidar_ppl.likelihood.spread import Spread
-from lidar_ppl.models import slots
 from lidar_ppl.models.terrain import conditions as usual
 from lidar_ppl.models.terrain import kinds
+from lidar_ppl.models.terrain.background import background_from, stray_photons
 from lidar_ppl.models.terrain.conditions import Columns, Conditions, Frame
 from lidar_ppl.models.terrain.evidence import Edges, Guess
 from lidar_ppl.models.terrain.levels import CALM_WAVES, Counts, Levels, find_levels
-from lidar_ppl.models.terrain.pooling import pooled, pooled_mean
+from lidar_ppl.models.terrain.pooling import (
+    pooled_rate,
+)
 from lidar_ppl.models.terrain.setting import Setting
-from lidar_ppl.models.terrain.statistics import COLUMN_DENSITIES, COLUMN_LENGTHS, Scores, Statistics
-from lidar_ppl.models.terrain.tables import CANDIDATES, Tables
+from lidar_ppl.models.terrain.shapes import bed_prior, deep_share, ground_prior, learned_shape, surface_prior
+from lidar_ppl.models.terrain.statistics import COLUMN_LENGTHS, Statistics
+from lidar_ppl.models.terrain.steps import with_steps
+from lidar_ppl.models.terrain.tables import Tables
+from lidar_ppl.models.terrain.water import WaterLearner
 
-# Over so many metres each is pooled.
-_SIGNAL_REACH, _SLOPE_REACH, _BACKGROUND_REACH, _SHAPE_REACH, _WATER_REACH = 10.0, 15.0, 40.0, 80.0, 250.0
 _UNLIKELY = 0.05  # the weight that a segment keeps for a cover that it seems not to have
-_SATURATING = 10.0  # the photons of a pulse that saturate the detector half the time
-_MOST_AFTERPULSES = 0.2  # of a saturated surface's photons, in any one afterpulse
-_SATURATION_BIAS = 0.08  # m by which a saturated surface may seem too high
-_KNOWN_GROUND = 0.5  # m; a ground that is less certain than this says little about the slope
-_ROUGHEST, _SMOOTH_ICE = 0.3, 0.15  # m; bare ground, and a bed of ice, are wider than these only on a slope
-# No return has quite the shape that it is given, which may cost each of its photons so much log-likelihood. A bed
-# within so many metres of the surface must outweigh that error, or it is the tail of ice.
-_SHAPE_ERROR, _TAIL_REACH = 0.025, 0.5
-_POND_SEGMENTS = (
-    25  # A whole body that does not glint must outweigh that error in so many segments, or it is rough ice.
-)
-_RARE, _FREE_STEPS = 0.3, 3  # a share of the water nearby, and the steps of EM before that share counts
-_ICE_COLUMN = (
-    1.5  # m; photons whose mean depth is greater than this come from water, and are no tail of the ground
-)
-_BED_PLAY = 2.5  # m; a learned slope lets a faint bed gather background from about so wide a band
-_NEW_LEVEL = 5.0  # what it costs a body that its level was chosen to suit its photons
-_FLOODED = 1.5  # the log-odds of water in a usual segment that lies below the water beside it
+_EARLY_STEPS = 3
+_DEEPEST_GROUND, _DEEPEST_BED = 0.2, 0.7  # the largest shares of their photons in the deep tail
 
 
 class Learned(NamedTuple):
@@ -60,282 +47,71 @@ class Learned(NamedTuple):
 
 
 class Learner:
+    """The steps of EM on one stretch."""
+
     def __init__(self, tables: Tables, frame: Frame, setting: Setting, has_water: bool) -> None:
         self.tables, self.frame, self.setting = tables, frame, setting
-        self.has_water, self._scores, self._steps = has_water, dict[str, np.ndarray](), 0
-        self._exposure = frame.dwell * (frame.stop - frame.first)
+        self._water = WaterLearner(tables, frame, setting, has_water)
+        self._scores, self._steps = dict[str, np.ndarray](), 0
 
     def start(self, counts: Counts) -> tuple[Learned, Guess]:
         """Return conditions from the photons alone, with no bed."""
         frame, zero = self.frame, 0 * self.frame.dwell
-        background = self._background(_stray_photons(counts, frame))
-        signal = (counts.sum(1) - background * self._exposure).clip(0)
+        background = background_from(stray_photons(counts, frame), frame)
+        signal = (counts.sum(1) - background * frame.recorded_bins).clip(0)
         levels = find_levels(counts, background * frame.dwell, frame, self.setting.is_warm)
         near = abs(np.arange(frame.bins) - frame.bin(levels.height)[:, None])
         surface = (counts * (near < (3 * levels.wave_sd[:, None] + 0.25) / frame.step)).sum(1)
-        known = Conditions.usual(frame)._replace(background=background, land_photons=self._rate(signal))
-        known = known._replace(
-            column_density=0.005 * frame.step * self._rate(surface)[:, None] * np.ones(2),
+        known = Conditions.usual(frame)._replace(
+            background=background,
+            land_photons=pooled_rate(signal, frame),
+            column_density=0.005 * frame.step * pooled_rate(surface, frame)[:, None] * np.ones(2),
             canopy_log_odds=self.setting.canopy_log_odds(frame),
         )
+        shares = np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1))
         column = np.zeros((zero.size, 2, COLUMN_LENGTHS.size))
-        known = self._with_water(
-            known, levels, surface, np.tile(usual.AFTERPULSE_SHARES, (zero.size, 1)), column
-        )
+        known = self._water.with_surface(known, levels, surface, shares, column)
         return Learned(known, levels, zero + CALM_WAVES, zero, zero, column), Guess(signal, zero, zero)
 
     def step(self, last: Learned, found: Statistics, edges: Edges) -> Learned:
         frame, known, table = self.frame, last.conditions, kinds.all_kinds()
-        measured, self._steps = frame.dwell > 0, self._steps + 1
-        bare, wet = (measured * found.kinds[:, table.cover == x].sum(1) for x in (kinds.BARE, kinds.WATER))
-        bed = measured * found.kinds[:, table.bed > 0].sum(1)
+        self._steps += 1
+        water = self._water._replace(is_early=self._steps <= _EARLY_STEPS)
+        bare, wet, bed = (
+            (frame.dwell > 0) * found.kinds[:, x].sum(1)
+            for x in (table.cover == kinds.BARE, table.cover == kinds.WATER, table.bed > 0)
+        )
+
+        def shape(name: str, chance: Columns, log_prior: np.ndarray) -> tuple[Spread, Columns]:
+            scores = self._averaged(name, chance[:, None, None] * getattr(found, name))
+            return learned_shape(scores, log_prior, self.tables, frame)
+
         # Ground that is fainter than this could be drawn through the background alone.
         least = 2 * usual.faintest(known.background, 1 / frame.step, frame.lengths)
-        known, slope = self._with_steps(known, found, edges)
-        ground, ground_bias = self._shape("ground", found.ground_scores, bare, _ground_prior(slope))
-        surface, _ = self._shape(
-            "surface", found.surface_scores, wet, _surface_prior(last.levels.wave_sd, frame)
-        )
-        shape, bed_bias = self._shape("bed", found.bed_scores, bed, _bed_prior(slope), unlikely=0.0)
+        known, slope = with_steps(known, found, edges, frame)
+        ground, ground_bias = shape("ground_scores", bare + _UNLIKELY, ground_prior(slope))
+        surface, _ = shape("surface_scores", wet + _UNLIKELY, surface_prior(last.levels.wave_sd, frame))
+        bed_shape, bed_bias = shape("bed_scores", bed, bed_prior(slope))
         known = known._replace(
-            background=self._background(found.stray),
-            land_photons=np.maximum(self._rate(found.guess.land_photons), least),
+            background=background_from(found.stray, frame),
+            land_photons=np.maximum(pooled_rate(found.guess.land_photons, frame), least),
             ground=ground,
-            ground_deep=self._deep_share(found.deep[:, 0], bare + _UNLIKELY, 0.2),
-            bed_deep=self._deep_share(found.deep[:, 1], bed, 0.7),
+            ground_deep=deep_share(found.deep[:, 0], bare + _UNLIKELY, _DEEPEST_GROUND, frame),
+            bed_deep=deep_share(found.deep[:, 1], bed, _DEEPEST_BED, frame),
             surface=surface,
-            bed=shape,
+            bed=bed_shape,
         )
-        known, column = self._with_column(known, found, wet, bed, last.levels.is_open)
-        levels, level_sd = self._levels(last.levels, found, wet)
+
+        averaged = partial(self._averaged, "column_scores")
+        known, column = water.with_column(known, found, wet, bed, last.levels.is_open, averaged)
+        levels, level_sd = water.refined_levels(last.levels, found, wet)
         ground_height = np.where(table.has_ground[found.kind], frame.height(found.ground), np.nan)
         levels = levels.flooded(wet, found.kinds[:, table.bed > 1].sum(1), ground_height, frame)
-
-        known = self._with_water(
-            known, levels, found.water[:, 0], self._afterpulse_shares(found, wet + _UNLIKELY), column
-        )
+        shares = water.afterpulse_shares(found, wet + _UNLIKELY)
+        known = water.with_surface(known, levels, found.water[:, 0], shares, column)
         return Learned(known, levels, level_sd, ground_bias, bed_bias, column)
-
-    def _rate(self, photons: Columns) -> Columns:
-        """Return the nearby segments' mean of these photons, at unit dwell."""
-        total, dwell = (pooled(x, _SIGNAL_REACH, self.frame).clip(0) for x in (photons, self.frame.dwell))
-        return (total + 1e-3) / (dwell + 1e-3)
-
-    def _background(self, stray: Columns) -> Columns:
-        """At night the nearby segments have few such photons, and a wider stretch decides."""
-        wide, near = (
-            [pooled(x, reach, self.frame).clip(0) for x in (stray, self._exposure)]
-            for reach in (10 * _BACKGROUND_REACH, _BACKGROUND_REACH)
-        )
-        return (near[0] + 3) / (near[1] + 3 * (wide[1] + 1) / (wide[0] + 1))
-
-    def _saturated(self, photons: Columns) -> Columns:
-        """Return the share of the pulses that saturate, from the file's flags or else from the surface's photons."""
-        load = photons / (self.frame.dwell.clip(1e-3) * self.frame.lengths * usual.PULSES * _SATURATING)
-        return np.fmax(load**2 / (1 + load**2), self.setting.saturation)
-
-    def _with_water(
-        self,
-        known: Conditions,
-        levels: Levels,
-        photons: Columns,
-        shares: Float[np.ndarray, "col afterpulse"],
-        column: Float[np.ndarray, "col 2 length"],
-    ) -> Conditions:
-        frame, saturated = self.frame, self._saturated(photons)
-        response = float(self.tables.widths[0])
-        width = np.hypot(response, 2 * np.sqrt(np.pi) * known.surface.width)
-        mean = np.maximum(self._rate(photons), 2 * usual.faintest(known.background, width, frame.lengths))
-
-        error = _SHAPE_ERROR * known.land_photons * frame.dwell
-        is_water = (saturated > 0.5) | (column[..., COLUMN_LENGTHS > _ICE_COLUMN].sum(2).max(1) > 0.9)
-        odds = self.setting.water_log_odds(levels, photons, error, is_water, frame)
-        # What may be snow or a field starts as ground, since the ground's smoothness is learned only where it is seen.
-        odds = np.where((odds < 0) & (self._steps < _FREE_STEPS), 3 * odds, odds)
-        odds -= (_NEW_LEVEL + _POND_SEGMENTS * error * (saturated < 0.5)) / levels.size
-        odds = np.where(levels.is_flooded, np.maximum(odds, _FLOODED * frame.lengths), odds)
-        # Two bodies of different levels have land between them.
-        apart = (abs(np.diff(levels.height, append=levels.height[-1])) > CALM_WAVES) & ~frame.gaps()
-        apart &= ~(levels.is_open & np.roll(levels.is_open, -1))
-        level = frame.bin(levels.height)
-        barred = (
-            apart | (levels.body < 0) | (level < frame.first) | (level > frame.stop) | (not self.has_water)
-        )
-
-        tail = known.bed.tail_share * known.bed.tail_length
-        bed_width = (np.hypot(response, 2 * np.sqrt(np.pi) * known.bed.width) + 2 * tail) / (
-            1 - known.bed_deep
-        )
-        own = photons / frame.dwell.clip(1e-3)
-        return known._replace(
-            level=level.clip(-frame.bins, 2 * frame.bins),
-            wave_sd=np.hypot(levels.wave_sd, _SATURATION_BIAS * saturated) / frame.step,
-            water_log_odds=np.where(barred, slots.IMPOSSIBLE, odds),
-            shallow_penalty=error,
-            shallow_reach=_TAIL_REACH / frame.step + 2 * known.surface.width,
-            surface_photons=mean,
-            afterpulse_photons=(own * saturated)[:, None] * shares + 1e-4 * mean[:, None],
-            faintest_bed=usual.faintest(
-                known.background, bed_width.clip(_BED_PLAY / frame.step), frame.lengths
-            ),
-        )
-
-    def _levels(self, levels: Levels, found: Statistics, wet: Columns) -> tuple[Levels, Columns]:
-        """Return each body's level from its segments' surfaces, and the standard deviation of that."""
-        frame = self.frame
-        wave = frame.height(found.surface_bin) - levels.height
-        variance = levels.wave_sd**2 + (_SATURATION_BIAS * self._saturated(found.water[:, 0])) ** 2
-        # A wave is shrunk towards the level by as much as its photons leave it uncertain.
-        trust = (1 - found.surface_variance * frame.step**2 / variance).clip(0.02, 1)
-        weight = (wet + 1e-3) * (frame.dwell > 0) / variance
-        body = np.unique(levels.body, return_inverse=True)[1]
-        calm = [np.bincount(body, weight * x)[body] for x in (wave, trust)]
-        moving = [pooled(weight * x * levels.is_open, _WATER_REACH, frame) for x in (wave, trust)]
-        pull, precision = np.where(levels.is_open, moving, calm)
-        precision = precision.clip(0) + 1 / variance
-        # The waves of a swell are not independent.
-        deviation = np.exp(np.nan_to_num(levels.swell)) / np.sqrt(precision)
-        return levels._replace(height=levels.height + pull / precision), np.hypot(deviation, CALM_WAVES / 2)
-
-    def _with_steps(self, known: Conditions, found: Statistics, edges: Edges) -> tuple[Conditions, Columns]:
-        """Return the conditions with the ground's drift and the scale of its steps, and the slope itself."""
-        frame, cells = self.frame, found.cells.sum(1)
-        seen, middle = cells.sum(1), (edges[:, 1:] + edges[:, :-1] - 1) / 2
-        mean = (cells * middle).sum(1) / seen.clip(1e-9)
-        variance = (cells * ((middle - mean[:, None]) ** 2 + np.diff(edges) ** 2 / 12)).sum(1) / seen.clip(
-            1e-9
-        )
-        variance *= frame.step**2
-        both = seen * np.roll(seen, -1) * ~frame.gaps()
-        weight = both / (1 + variance / _KNOWN_GROUND**2)
-
-        rise = np.diff(frame.top, append=frame.top[-1]) * ~frame.gaps()
-        last = rise - known.drift * frame.step
-        scale = known.step_scale * frame.step
-
-        def robust(steps: Columns) -> Columns:
-            return (usual.STEP_DEGREES + 1) / (usual.STEP_DEGREES + ((steps - last) / scale) ** 2)
-
-        steps, drawn = (np.diff(frame.height(x), append=frame.top[-1]) for x in (mean, found.ground))
-        drift = pooled_mean(
-            steps, weight * robust(steps), _SLOPE_REACH, frame, frame.tilt * frame.segment, 0.3
-        )
-        # A draw is uniform within its cell, which adds to its steps.
-        cell = (edges[:, 1:] - 0.5 <= found.ground[:, None]).sum(1, keepdims=True).clip(0, cells.shape[1] - 1)
-        noise = (np.take_along_axis(np.diff(edges), cell, 1)[:, 0] * frame.step) ** 2 / 12
-        squares = robust(drawn) * ((drawn - drift) ** 2 - noise - np.roll(noise, -1))
-        prior = usual.USUAL_STEP**2 * frame.lengths
-        scale = np.sqrt(pooled_mean(squares, weight, _SHAPE_REACH, frame, prior, 1.5).clip(prior / 25))
-        # The drift is as uncertain as the ground that it was learned from, which the chain takes as further steps.
-        doubt = pooled_mean(
-            (variance - _KNOWN_GROUND**2 / 2).clip(0, 4), both, _SLOPE_REACH, frame, 0.0, 0.3
-        ).clip(0)
-        scale = np.sqrt(scale**2 + doubt * frame.segment / (4 * _SLOPE_REACH))
-        slope = drift / frame.segment
-        # The slope across the track is not seen, and is taken to be like that along it nearby.
-        across = np.sqrt(pooled_mean(slope**2, weight, _WATER_REACH, frame, 0.0).clip(0))
-        return known._replace(
-            drift=(rise - drift) / frame.step,
-            step_scale=scale / frame.step,
-            wooded_width=usual.wooded_width(np.hypot(slope, across), frame.step),
-        ), slope
 
     def _averaged(self, name: str, scores: np.ndarray) -> np.ndarray:
         """Return the mean of these scores and the last pass's, which takes out some of the draws' noise."""
         self._scores[name] = (scores + self._scores.get(name, scores)) / 2
         return self._scores[name]
-
-    def _shape(
-        self, name: str, scores: Scores, chance: Columns, log_prior: np.ndarray, unlikely: float = _UNLIKELY
-    ) -> tuple[Spread, Columns]:
-        """Return the posterior mean of a return's width and tail, and the doubt that they leave about its height."""
-        frame = self.frame
-        total = pooled(self._averaged(name, (chance + unlikely)[:, None, None] * scores), _SHAPE_REACH, frame)
-        weights = special.softmax(total + log_prior[..., None, :], (1, 2)).sum(1)
-        weights = pooled(weights, _SHAPE_REACH / 4, frame).clip(1e-12)
-        weights /= weights.sum(1, keepdims=True)
-        share, tails = weights @ CANDIDATES.tail_share, weights * (CANDIDATES.tail_share + 1e-6)
-        length = np.exp(tails @ np.log(CANDIDATES.tail_length) / tails.sum(1))
-        centres = self.tables.centres * frame.step
-        offset = weights @ centres
-        doubt = np.sqrt((weights @ centres**2 - offset**2).clip(0) + (offset / 2) ** 2)
-        return Spread(np.sqrt(weights @ CANDIDATES.width**2) / frame.step, share, length / frame.step), doubt
-
-    def _afterpulse_shares(self, found: Statistics, chance: Columns) -> Float[np.ndarray, "col afterpulse"]:
-        """A saturated detector counts no more photons as a glint brightens, so the shares change within metres."""
-        photons, shares = found.water[:, 0], usual.AFTERPULSE_SHARES
-        for reach, weight in ((_WATER_REACH, 5), (_SIGNAL_REACH, 1)):
-            expected = pooled(chance * photons * self._saturated(photons), reach, self.frame).clip(0)[:, None]
-            seen = pooled(chance[:, None] * found.water[:, 1:], reach, self.frame).clip(0)
-            shares = ((seen + weight) / (expected + weight / shares)).clip(0, _MOST_AFTERPULSES)
-        return shares
-
-    def _deep_share(self, photons: Float[np.ndarray, "col 2"], chance: Columns, most: float) -> Columns:
-        deep, total = pooled(chance[:, None] * photons, _SHAPE_REACH, self.frame).clip(0).T
-        return ((deep + 0.2) / (total + 10)).clip(0, most)
-
-    def _with_column(
-        self, known: Conditions, found: Statistics, wet: Columns, bed: Columns, is_open: np.ndarray
-    ) -> tuple[Conditions, Float[np.ndarray, "col 2 length"]]:
-        """Return the conditions with the column of water that has no bed, and with that above a bed.
-
-        The first begins as the best fit to all water, so that turbid water can win against a false bed. Then it is
-        fitted to the water that has no bed or a doubtful one. Where that is rare, it takes the column of its
-        neighbours, or it would take every part of their bed that is blurred.
-        """
-        frame, is_free = self.frame, self._steps <= _FREE_STEPS
-        deep = (wet - found.kinds[:, kinds.all_kinds().bed > kinds.BED_RATIO].sum(1)).clip(0)
-        chance = np.c_[deep + is_free * (wet - deep) / 2 + is_open * (1 - wet).clip(0), bed]
-        # Below a glint, afterpulses would pass for a column.
-        chance *= self._saturated(found.water[:, 0])[:, None] < 0.5
-        scores = self._averaged("column", chance[..., None, None] * found.column_scores)
-        scores = pooled(scores, _WATER_REACH, frame)
-        is_rare = pooled_mean(deep / wet.clip(1e-9), wet, _WATER_REACH, frame, 1.0) < _RARE * (not is_free)
-        scores[is_rare, 0] = scores[is_rare, 1]
-        log_prior = np.log(np.where(COLUMN_DENSITIES > 0, 1, COLUMN_DENSITIES.size))
-        weights = special.softmax(scores + log_prior, (2, 3))
-        lengths = weights[..., 1:].sum(3) + 1e-12
-        density = (
-            np.expm1(weights.sum(2) @ np.log1p(COLUMN_DENSITIES / COLUMN_DENSITIES[1])) * COLUMN_DENSITIES[1]
-        )
-        length = np.exp(lengths @ np.log(COLUMN_LENGTHS) / lengths.sum(2))
-        column = {
-            "column_density": density * frame.step * frame.lengths,
-            "column_length": length / frame.step,
-        }
-        return known._replace(**column), lengths
-
-
-def _stray_photons(counts: Counts, frame: Frame) -> Columns:
-    """Return each segment's photons of background, as the parts of the window that are not crowded show it."""
-    parts = np.linspace(0, frame.bins, min(frame.bins, 24) + 1).round().astype(int)
-    recorded = np.diff(parts.clip(frame.first[:, None], frame.stop[:, None])) * frame.dwell[:, None]
-    photons = np.add.reduceat(counts, parts[:-1], 1)
-    nearby, exposure = (pooled(x, _BACKGROUND_REACH, frame).clip(0) for x in (photons, recorded))
-    rates = np.where(exposure > exposure.max(1, keepdims=True) / 2, nearby / exposure.clip(1e-9), np.inf)
-    usual_rate = np.take_along_axis(np.sort(rates), np.isfinite(rates).sum(1, keepdims=True) // 6, 1)
-    expected = np.nan_to_num(usual_rate, posinf=0) * exposure
-    clear = nearby < expected + 3 * np.sqrt(expected) + 2
-    return (photons * clear).sum(1) * recorded.sum(1) / (recorded * clear).sum(1).clip(1e-9)
-
-
-def _ground_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
-    """Ice and snow scatter below themselves. Ground that is both wide and tailed would pass for a canopy."""
-    width, share, length = CANDIDATES
-    widest = np.hypot(_ROUGHEST, usual.FOOTPRINT * abs(slope))[:, None]
-    allowed = (width <= widest) & (share < 0.6) & ((width < 0.3) | (share * length < 0.2))
-    return np.where(allowed, -3 * share - width / 0.3, -1e9)
-
-
-def _surface_prior(wave_sd: Columns, frame: Frame) -> Float[np.ndarray, "col candidate"]:
-    """Water is hardly rougher within a segment than from one to the next, unless a tilted window smears it."""
-    width, share, length = CANDIDATES
-    widest = np.hypot(4 * wave_sd, frame.tilt * frame.segment / 2)[:, None]
-    return np.where((width <= widest) & (share < 0.1) & (length < 1), -width / 0.2, -1e9)
-
-
-def _bed_prior(slope: Columns) -> Float[np.ndarray, "col candidate"]:
-    """A reef may be rough, but a bed that scatters most of its light is of ice, which melting has made smooth."""
-    width, share, _ = CANDIDATES
-    allowed = (share < 0.5) | (width <= np.hypot(_SMOOTH_ICE, usual.FOOTPRINT * slope)[:, None])
-    return np.where(allowed, -abs(width - 0.14) / 0.12 - 2 * share + 2.0 * (share == 0), -1e9)

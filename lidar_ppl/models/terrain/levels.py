@@ -25,10 +25,8 @@ _BAY, _OPEN = 200.0, 600.0  # m over which a surface must keep its level to have
 _SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
 _BED_STEP = 1.5  # m by which a bed may differ from the ground that goes on from it
 _GEOID_SLOPE = 1.5e-4
-_TAIL, _MOST_TAIL = (
-    np.array([0.35, 1.5]),
-    0.06,
-)  # Ice returns more than this share from so many metres below itself.
+# Ice returns more than this share from so many metres below itself.
+_TAIL, _MOST_TAIL = np.array([0.35, 1.5]), 0.06
 _MOST_SKEW = 0.6  # Ridges make sea ice skewed.
 
 
@@ -119,9 +117,8 @@ def find_levels(
     if (body < 0).all():
         return Levels(frame.top, body, np.ones(body.size), wave_sd, is_open, swell, body > 0)
     nearest, size = _nearest(body >= 0), np.bincount(body + 1)[body + 1]
-    return Levels(
-        *(x[nearest] for x in (height, body, size, wave_sd, is_open)), swell, np.zeros(body.size, bool)
-    )  # type: ignore[call-arg]
+    height, body, size, wave_sd, is_open = (x[nearest] for x in (height, body, size, wave_sd, is_open))
+    return Levels(height, body, size, wave_sd, is_open, swell, np.zeros(body.size, bool))
 
 
 def _open_water(
@@ -142,9 +139,8 @@ def _open_water(
         bounded = wave.clip(-3 * np.sqrt(variance), 3 * np.sqrt(variance))
         skew = mean(bounded**3, weight) / mean(bounded**2, weight).clip(CALM_WAVES**2) ** 1.5
         span = ndimage.maximum_filter1d(level, window) - ndimage.minimum_filter1d(level, window)
-        holds = span < (_GEOID_SLOPE + np.minimum(np.sqrt(variance), _THICK) / 2 / _OPEN) * np.sqrt(
-            length * _OPEN
-        )
+        allowed = _GEOID_SLOPE * _OPEN + np.minimum(np.sqrt(variance), _THICK) / 2
+        holds = span < allowed * np.sqrt(length / _OPEN)
         holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
         holds &= (mean(body >= 0, 1.0) > 0.9) & (mean(weight > 0, 1.0) > 0.5)
         holds &= is_warm | (mean(tail, weight) < _MOST_TAIL)
@@ -165,15 +161,9 @@ def _window_mean(window: int, values: np.ndarray, weights: Columns | float) -> C
 
 def _tail_shares(counts: Counts, frame: Frame, surface: Columns) -> Columns:
     """Return the photons just below each surface, less those just above it, over those of a usual segment."""
-    edges = (
-        frame.bin(surface + np.array([*_TAIL[::-1], *-_TAIL])[:, None])
-        .round()
-        .astype(int)
-        .clip(0, frame.bins)
-    )
-    above, within, below = np.diff(
-        np.take_along_axis(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), edges.T, 1)
-    ).T
+    edges = frame.bin(surface + np.r_[_TAIL[::-1], -_TAIL][:, None]).round().astype(int).clip(0, frame.bins)
+    running = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
+    above, within, below = np.diff(np.take_along_axis(running, edges.T, 1)).T
     return (below - above) / pooled_mean(within + below, frame.dwell, _LEVEL_REACH, frame, 1.0).clip(0.1)
 
 

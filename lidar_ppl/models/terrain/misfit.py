@@ -10,10 +10,8 @@ from lidar_ppl.models.terrain.stretches import StretchFit
 
 _LENGTH, _HEIGHT = 100.0, 2.0  # m of track and of height in a patch
 _CHANCE = 1e-6  # that the background alone crowds a patch so
-_WORST, _MOST_SEGMENTS = (
-    0.2,
-    0.05,
-)  # There is a finding if the misfit is so high in such a share of the segments.
+# There is a finding if the misfit is so high in such a share of the segments.
+_WORST, _MOST_SEGMENTS = 0.2, 0.05
 
 
 def misfit_of(fit: StretchFit, photons: Float[np.ndarray, "entry"], frame: Frame) -> Columns:

@@ -6,6 +6,9 @@ from scipy import ndimage
 
 from lidar_ppl.models.terrain.conditions import Columns, Frame
 
+# Over so many metres each is pooled.
+SIGNAL_REACH, SLOPE_REACH, BACKGROUND_REACH, SHAPE_REACH, WATER_REACH = 10.0, 15.0, 40.0, 80.0, 250.0
+
 
 def pooled(
     values: Float[np.ndarray, "col *more"], reach: float, frame: Frame
@@ -34,3 +37,9 @@ def pooled_mean(
     """Return the weighted mean of the nearby values, which tends to `prior` where they weigh little."""
     total = pooled(weights * values, reach, frame) + prior_weight * prior
     return total / (pooled(weights, reach, frame).clip(0) + prior_weight)
+
+
+def pooled_rate(photons: Columns, frame: Frame) -> Columns:
+    """Return the nearby segments' mean of these photons, at unit dwell."""
+    total, dwell = (pooled(x, SIGNAL_REACH, frame).clip(0) for x in (photons, frame.dwell))
+    return (total + 1e-3) / (dwell + 1e-3)

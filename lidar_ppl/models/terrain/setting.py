@@ -15,10 +15,8 @@ from lidar_ppl.models.terrain.pooling import pooled_mean
 
 _OPEN_WATER = 0.15  # the log-odds of water, where a surface keeps its level as the sea does
 _SEA_LEVEL, _GEOID_RANGE = 3.0, 110.0  # m from the geoid, and from the ellipsoid, within which the sea lies
-_FIELD, _RIPPLES = (
-    -0.5,
-    0.06,
-)  # the log-odds of inland water whose waves have a standard deviation of over so many metres
+# These are the log-odds of inland water whose waves have a standard deviation of over so many metres.
+_FIELD, _RIPPLES = -0.5, 0.06
 _ICY, _SNOW = 55.0, -0.7  # beyond this latitude, water that is as bright as snow has these log-odds
 _SNOW_PHOTONS = 3.0, 11.0  # of a pulse in a strong beam. Rough water returns fewer, and a glint more.
 _STEADY, _SNOW_REACH = 0.3, 30.0  # Snow's brightness varies by less than this share, over so many metres.

@@ -88,9 +88,8 @@ def in_short_segments(scan: Scan) -> Scan:
     """Return the scan, or its photons cut again so that a whole number of short segments make one of its own."""
     assert scan.profile
     bin = (scan.profile.bin - scan.start) // scan.stride
-    is_of_track = (
-        np.sum((bin >= 0) & (bin < scan.bins)) == scan.photons
-    )  # It is not, if it was thinned or simulated.
+    # A scan that was thinned or simulated has other photons than its track.
+    is_of_track = np.sum((bin >= 0) & (bin < scan.bins)) == scan.photons
     if (length := scan.profile.segment) <= _LONGEST or not is_of_track:
         return scan
     short = length / np.ceil(length / kinds.USUAL_SEGMENT)
@@ -123,9 +122,9 @@ class _TrackFit:
 
     def parts(self) -> list[_Part]:
         size = self.fine.cols
-        number = max(
-            1, -(-(size - 2 * _OVERLAP) // (_STRETCH - 2 * _OVERLAP - int(np.diff(self.starts).max()) % 512))
-        )
+        # A stretch ends with a whole segment of the maps, for which it needs room.
+        core = _STRETCH - 2 * _OVERLAP - min(np.diff(self.starts).max(), _STRETCH // 4)
+        number = max(1, -(-(size - 2 * _OVERLAP) // core))
         inner = np.linspace(_OVERLAP, size - _OVERLAP, number + 1)[1:-1]
         ends = np.unique(np.r_[0, np.searchsorted(self.starts, inner), self.scan.cols])
         label, found = f"Fitting {size * self.frame.segment / 1e3:,.0f} km", []

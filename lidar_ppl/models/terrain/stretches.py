@@ -20,7 +20,8 @@ from lidar_ppl.models.terrain.tables import Tables
 
 _PASSES, _PASSES_IF_GIVEN = 10, 3
 _LEAST_SEGMENTS = 256
-_SOURCE_DRAWS = 8  # over which each photon's sources are averaged
+_KEPT_PASSES = 4  # The draws come from so many last passes, and so carry the doubt about the conditions.
+_BATCH_DRAWS = 8  # that are made at once. Each photon's sources are averaged over the last batch.
 
 
 class StretchFit(NamedTuple):
@@ -47,7 +48,7 @@ def fit_stretch(
     given: Conditions | None,
     draws: int,
 ) -> StretchFit:
-    """Learn the conditions, unless they are `given`, and return the last pass's posterior."""
+    """Learn the conditions, unless they are `given`, and return the posterior with at least so many draws."""
     frame, size = learner.frame, len(counts)
     room = grown(size, _LEAST_SEGMENTS, 2)
 
@@ -67,28 +68,25 @@ def fit_stretch(
     stretch = jax.device_put(Stretch(entries, on_device(frame.dwell, "constant"), *on_device(span)))
     tables, switches = jax.device_put((learner.tables, np.float32(kinds.switches(frame.segment))))
     learned, guess = learner.start(counts.astype(np.float32))
-    photons, last, passes = (
-        cells.near_photons(counts, frame.step),
-        None,
-        _PASSES_IF_GIVEN if given else _PASSES,
-    )
+    passes, kept = (_PASSES_IF_GIVEN, 1) if given else (_PASSES, _KEPT_PASSES)
+    photons, last, drawn = cells.near_photons(counts, frame.step), None, []
     for turn in range(passes):
         learned = learned._replace(conditions=given, level_sd=0 * given.level) if given else learned
         edges, known = cells.cell_edges(photons, frame.step, last), on_device(learned.conditions)
         own = stretch, known, *on_device((guess, edges))
         found, statistics = tuned_jit(_one_pass)(jax.random.fold_in(key, turn), tables, switches, size, *own)
+        if turn >= passes - kept:
+            batches = -(-draws // (kept * _BATCH_DRAWS))
+            keys = jax.random.split(jax.random.fold_in(key, passes + turn), (batches, _BATCH_DRAWS))
+            drawn += [tuned_jit(_draws)(x, found) for x in keys]
         statistics = on_host(statistics)
         guess, seen = statistics.guess, statistics.cells
         last = edges, (seen / (seen.sum(2, keepdims=True) + 0.1)).sum(1)
         if turn < passes - 1 and not given:
             learned = learner.step(learned, statistics, edges)
 
-    keys = jax.random.split(
-        jax.random.fold_in(key, passes), (-(-max(draws, 1) // _SOURCE_DRAWS), _SOURCE_DRAWS)
-    )
-    drawn = [tuned_jit(_draws)(x, found) for x in keys]
-    sources = np.asarray(tuned_jit(_sources)(tables, stretch, known, found, drawn[0]))
-    kind, ground = on_host([np.concatenate(x).T for x in zip(*drawn, strict=True)])
+    sources = np.asarray(tuned_jit(_sources)(tables, stretch, known, found, drawn[-1]))
+    kind, ground = on_host([np.stack(x, 1).reshape(-1, room).T for x in zip(*drawn, strict=True)])
     land = on_host(found.own.land.mean)
     return StretchFit(
         learned, statistics, land, kind, ground, np.flatnonzero(counts), sources[entries.photons > 0]
