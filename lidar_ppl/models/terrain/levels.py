@@ -23,11 +23,10 @@ _THIN, _THICK = 0.12, 0.5  # the standard deviations of the two sheets
 _ENTRY, _UPKEEP = 3.0, 0.15  # what a sheet must score to begin, and in each segment of the usual length
 _BAY, _OPEN = 200.0, 600.0  # m over which a surface must keep its level to have waves, and to be likely water
 _SURE, _WIDEST_FLOOD = 50.0, 500.0  # m of water that may flood a basin, and m within which that must end
+_BED_STEP = 1.5  # m by which a bed may differ from the ground that goes on from it
 _GEOID_SLOPE = 1.5e-4
-_TAIL, _MOST_TAIL = (
-    np.array([0.35, 1.5]),
-    0.06,
-)  # Ice returns more than this share from so many metres below itself.
+# Ice returns more than this share from so many metres below itself.
+_TAIL, _MOST_TAIL = np.array([0.35, 1.5]), 0.06
 _MOST_SKEW = 0.6  # Ridges make sea ice skewed.
 
 
@@ -51,29 +50,32 @@ class Levels(NamedTuple):
     swell: Columns
     is_flooded: Bool[np.ndarray, "col"]
 
-    def flooded(self, wet: Columns, ground: Columns, frame: Frame) -> Self:
+    def flooded(self, wet: Columns, bed: Columns, ground: Columns, frame: Frame) -> Self:
         """Return the levels with each sure body of water filling its basin, also where its surface is too faint to see.
 
         Args:
-            wet: The probability of water.
-            ground: The height of the ground, which counts where there is no water.
+            wet, bed: The probabilities of water, and of a bed that is brighter than the faintest.
+            ground: The height of the ground or the bed, before refraction, or NaN where neither is seen.
         """
         found = self._replace(**{name: x.copy() for name, x in self._asdict().items()})
         runs, _ = ndimage.label(wet > 0.5)
         reach, gaps = round(_WIDEST_FLOOD / frame.segment), frame.gaps()
-        for (run,) in ndimage.find_objects(runs):
-            for edge, side in ((run.start, -1), (run.stop - 1, 1)) * int(
-                np.sum(wet[run] > 0.9) * frame.segment >= _SURE
-            ):
-                beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
-                top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
-                is_shore = top > self.height[edge] - _THIN
-                basin = beyond[: is_shore.argmax()] if is_shore.any() else beyond[:0]
-                if basin.size and not gaps[basin].any():
-                    same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
-                    for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
-                        values[same] = values[edge]
-                    found.is_flooded[basin] |= np.isfinite(top[: basin.size])
+        sure = [
+            run for (run,) in ndimage.find_objects(runs) if np.sum(wet[run] > 0.9) * frame.segment >= _SURE
+        ]
+        for edge, side in [x for run in sure for x in ((run.start, -1), (run.stop - 1, 1))]:
+            beyond = np.arange(edge + side, np.clip(edge + side * reach, -1, wet.size), side)
+            top = np.where(wet[beyond] > 0.5, self.height[beyond], ground[beyond])
+            is_shore = top > self.height[edge] - _THIN
+            basin = beyond[: is_shore.argmax() if is_shore.any() else 0]
+            # The water's bed must go on into the basin. Below a weir or a flat roof it does not.
+            has_bed = bed[edge - side * np.arange(max(int(_SURE / frame.segment), 1))].mean() > 0.8
+            goes_on = basin.size and has_bed and abs(ground[basin[0]] - ground[edge]) < _BED_STEP
+            if goes_on and not gaps[basin].any():
+                same = np.r_[basin, beyond[basin.size]] if wet[beyond[basin.size]] < 0.5 else basin
+                for values in (found.height, found.body, found.size, found.wave_sd, found.is_open):
+                    values[same] = values[edge]
+                found.is_flooded[basin] |= np.isfinite(top[: basin.size])
         return found._merged()
 
     def _merged(self) -> Self:
@@ -115,9 +117,8 @@ def find_levels(
     if (body < 0).all():
         return Levels(frame.top, body, np.ones(body.size), wave_sd, is_open, swell, body > 0)
     nearest, size = _nearest(body >= 0), np.bincount(body + 1)[body + 1]
-    return Levels(
-        *(x[nearest] for x in (height, body, size, wave_sd, is_open)), swell, np.zeros(body.size, bool)
-    )  # type: ignore[call-arg]
+    height, body, size, wave_sd, is_open = (x[nearest] for x in (height, body, size, wave_sd, is_open))
+    return Levels(height, body, size, wave_sd, is_open, swell, np.zeros(body.size, bool))
 
 
 def _open_water(
@@ -138,9 +139,8 @@ def _open_water(
         bounded = wave.clip(-3 * np.sqrt(variance), 3 * np.sqrt(variance))
         skew = mean(bounded**3, weight) / mean(bounded**2, weight).clip(CALM_WAVES**2) ** 1.5
         span = ndimage.maximum_filter1d(level, window) - ndimage.minimum_filter1d(level, window)
-        holds = span < (_GEOID_SLOPE + np.minimum(np.sqrt(variance), _THICK) / 2 / _OPEN) * np.sqrt(
-            length * _OPEN
-        )
+        allowed = _GEOID_SLOPE * _OPEN + np.minimum(np.sqrt(variance), _THICK) / 2
+        holds = span < allowed * np.sqrt(length / _OPEN)
         holds &= pooled_mean(skew, weight, _OPEN, frame, 0.0) < _MOST_SKEW
         holds &= (mean(body >= 0, 1.0) > 0.9) & (mean(weight > 0, 1.0) > 0.5)
         holds &= is_warm | (mean(tail, weight) < _MOST_TAIL)
@@ -161,15 +161,9 @@ def _window_mean(window: int, values: np.ndarray, weights: Columns | float) -> C
 
 def _tail_shares(counts: Counts, frame: Frame, surface: Columns) -> Columns:
     """Return the photons just below each surface, less those just above it, over those of a usual segment."""
-    edges = (
-        frame.bin(surface + np.array([*_TAIL[::-1], *-_TAIL])[:, None])
-        .round()
-        .astype(int)
-        .clip(0, frame.bins)
-    )
-    above, within, below = np.diff(
-        np.take_along_axis(np.pad(counts.cumsum(1), ((0, 0), (1, 0))), edges.T, 1)
-    ).T
+    edges = frame.bin(surface + np.r_[_TAIL[::-1], -_TAIL][:, None]).round().astype(int).clip(0, frame.bins)
+    running = np.pad(counts.cumsum(1), ((0, 0), (1, 0)))
+    above, within, below = np.diff(np.take_along_axis(running, edges.T, 1)).T
     return (below - above) / pooled_mean(within + below, frame.dwell, _LEVEL_REACH, frame, 1.0).clip(0.1)
 
 

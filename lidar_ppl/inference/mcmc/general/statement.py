@@ -12,8 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpyro import distributions as dist
+from numpyro import handlers, validation_enabled
 from numpyro.ops.provenance import eval_provenance
 
+from lidar_ppl._compute.reuse import Reusable, forget_earlier_traces
 from lidar_ppl._util import checks
 from lidar_ppl._util.errors import InputError, unknown
 from lidar_ppl.inference.mcmc.general.layout import Layout
@@ -21,7 +23,7 @@ from lidar_ppl.inference.mmle import Search
 from lidar_ppl.inference.program.density import check_counts, counts_terms, is_sparse, log_terms
 from lidar_ppl.inference.program.trace import COUNTS, Site, counts_site, run
 from lidar_ppl.likelihood.distributions import Counts
-from lidar_ppl.measurement.histograms import Histograms, from_array
+from lidar_ppl.measurement.histograms import Histograms, from_array, with_room
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.priors import Range
 
@@ -34,11 +36,11 @@ class Statement:
     Args:
         program: Of the hyperparameters' values, and the scan.
         outer: The hyperparameters that `program` reads from those values, and not by a site.
-        fixed: Values of params, and of fields' hyperparameters, that are not to be learned.
+        fixed: Values of params, of fields' hyperparameters and of shared sites, that are not to be learned.
         options: The names that a user might have meant instead of one of those.
 
     Attributes:
-        counts: What the site `counts` observes. It is passed to compiled code, which would else hold a copy.
+        counts: What the site `counts` observes. Histograms are stored `with_room`, as are the scan's.
         searches: The hyperparameters to learn.
         latent: The shape and type of each latent site, in the program's order.
         layouts: Of every site but the params.
@@ -54,18 +56,24 @@ class Statement:
         fixed: Mapping[str, Any] = {},
         options: tuple[str, ...] = (),
     ) -> None:
-        self.program, self.scan, self.size = program, scan, scan.shape[:2]
+        forget_earlier_traces()
+        self.program, self.size = program, scan.shape[:2]
+        self.scan = scan.replace(histograms=with_room(scan.histograms))
         self.fixed: Values = {name: limits.start for name, limits in outer.items()}
         self.counts: Any = None
         self.searches: dict[str, Range | Search] = dict(outer)
         try:
-            observed, params = jax.jit(self._discover)()
+            observed, params = Reusable(self._discover)()
         except Exception as error:
             raise _explained(error) from (None if isinstance(error, InputError) else error)
+        if held := {x: y for x, y in fixed.items() if x in self.latent and self.layouts[x].axis is None}:
+            rest = {name: value for name, value in fixed.items() if name not in held}
+            vars(self).update(vars(Statement(self._given(held), scan, outer, rest, options)))
+            return
         if observed is not None:
             self.counts = np.asarray(observed)
         if self.sparse and not isinstance(self.counts, Histograms):
-            self.counts = from_array(self.counts)
+            self.counts = with_room(from_array(self.counts))
         self.searches |= {name: _search(name, *own) for name, own in params.items()}
         if clash := set(options) & set(params):
             raise InputError(f"the param {min(clash)!r} has the name of an option; rename it")
@@ -118,6 +126,26 @@ class Statement:
         searches = {name: Search.of(limits) for name, limits in self.searches.items()}
         return {name: x.constrain(jnp.asarray(x.start, float)) for name, x in searches.items()}
 
+    def probe_values(self) -> Values:
+        """Return a value for each latent site that depends on nothing but the supports."""
+
+        def probe() -> Values:
+            sites = self.run_choosing(_probe, self.starts())
+            return {name: sites[name].value for name in self.latent}
+
+        return jax.jit(probe)()
+
+    def counts_site_on(self) -> Callable[[Scan], Site]:
+        """Return a function that gives the site `counts` on another scan, at the `probe_values`."""
+        values, starts = self.probe_values(), self.starts()
+
+        def site_on(other: Scan) -> Site:
+            # As in a fit, arguments that are not valid only make a term impossible.
+            with validation_enabled(False):
+                return self.on(other).run(values, starts)[COUNTS]
+
+        return site_on
+
     @cached_property
     def probed(self) -> dict[str, np.ndarray]:
         """The terms at values that depend on nothing but the supports, by which two programs can be told apart."""
@@ -129,11 +157,21 @@ class Statement:
             }
             return self.terms(sites, True) | derived
 
-        return jax.device_get(jax.jit(probe)(self.counts))
+        return jax.device_get(Reusable(probe)(self.counts))
 
     def fingerprint(self) -> dict[str, str]:
         finite = {name: x.astype(float)[np.isfinite(x)] for name, x in self.probed.items()}
         return {name: f"{x.size} terms, {abs(x).sum():.5e}" for name, x in finite.items()}
+
+    def _given(self, values: Values) -> Callable[[Values, Scan], Any]:
+        """Return the program with these shared sites observed."""
+        data = {}
+        for name, value in values.items():
+            array, like = np.asarray(value), self.latent[name]
+            if array.dtype.kind not in "iuf" or array.shape != like.shape:
+                raise InputError(f"{name} is {value!r}; give numbers of shape {like.shape}")
+            data[name] = array.astype(like.dtype)
+        return handlers.condition(self.program, data)
 
     def _discover(self) -> tuple[Any, Values]:
         """Shapes are read while this is traced. Values may be tracers then, and so are returned."""
