@@ -7,12 +7,13 @@ import xarray as xr
 from scipy.special import softmax
 
 import lidar_ppl as lp
-from lidar_ppl.inference.kernels import depth_metropolis
+from lidar_ppl.inference.kernels import anomalies, depth_metropolis
+from lidar_ppl.inference.kernels.base import State
 from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.models import Unmixing
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
-from lidar_ppl.models.unmixing.solver import sampler_for
+from lidar_ppl.models.unmixing.solver import _SensitiveAnomalyField, sampler_for
 from lidar_ppl.models.unmixing.spectrum_fit import explain
 from lidar_ppl.models.unmixing.summary import visible_anomalies
 from lidar_ppl.priors import AnomalyField, DepthField, GammaField, Ising
@@ -153,6 +154,37 @@ def test_a_faint_anomaly_counts_only_in_a_cluster():
 def test_the_loosest_field_that_can_be_learned_keeps_anomalies_rare():
     loosest = AnomalyField(**{name: limits.low for name, limits in AnomalyField().ranges.items()})
     assert loosest.sample(jax.random.key(0), (16, 16, 16), 100).mean() < 0.08
+
+
+@pytest.mark.parametrize("bands", [2, 10, 33])
+def test_the_default_field_keeps_anomalies_rare_for_any_number_of_bands(bands):
+    ranges = _SensitiveAnomalyField(bands=bands).ranges
+    loosest = AnomalyField(**{name: limits.low for name, limits in ranges.items()})
+    assert loosest.sample(jax.random.key(0), (bands, 24, 24), 100).mean() < 0.08
+
+
+def test_the_stiffest_default_field_finds_much_of_a_thin_streak():
+    """The streak is two pixels wide and seven bands long, and it doubles a mean of 1.5 photons."""
+    streak = np.zeros((20, 12, 24), bool)
+    streak[13:, 5:7, 2:22] = True
+    counts, ones = (
+        np.float32(np.random.default_rng(0).poisson(1.5 * (1 + streak))),
+        np.ones(streak.shape, "f4"),
+    )
+    stiffest = AnomalyField(
+        **{name: limits.high for name, limits in _SensitiveAnomalyField(bands=20).ranges.items()}
+    )
+    kernel = anomalies.as_top_level_api(counts, ones, 1.5 * ones, stiffest, 1.1)
+
+    def step(position, key):
+        position = kernel.step(key, State(position))[0].position
+        return position, position["anomaly"]
+
+    start = {"anomaly": np.zeros_like(streak), "anomaly_signal": ones}
+    flags = jax.lax.scan(step, start, jax.random.split(jax.random.key(0), 150))[1]
+    found = np.any(flags[50:].mean(0) > 0.5, 0)
+    assert found[streak.any(0)].mean() > 0.4
+    assert found[~streak.any(0)].mean() < 0.03
 
 
 def test_one_spectrum_is_split_into_materials_and_an_anomaly():

@@ -15,7 +15,7 @@ from lidar_ppl.inference.kernels.base import State
 from lidar_ppl.inference.kernels.depth_target import DepthTarget
 from lidar_ppl.inference.kernels.mixture import Mixture
 from lidar_ppl.likelihood.photons import Photons
-from lidar_ppl.models.unmixing import levels, profile_steps, profiles, regions
+from lidar_ppl.models.unmixing import levels, material_swaps, profile_steps, profiles, regions
 from lidar_ppl.priors import AnomalyField, GammaField, PairField, Potts
 from lidar_ppl.priors.gamma_field import GammaFieldState
 from tests.reference import (
@@ -135,6 +135,38 @@ def test_interweaving_keeps_the_prior_and_every_abundance():
     np.testing.assert_allclose(
         by_pixel(moved, region) * state.values, by_pixel(profile, region) * start[0].values, rtol=1e-4
     )
+
+
+def test_materials_change_places_with_their_textures(monkeypatch):
+    """The weights are on the textures' prior with its Jacobian, on the profiles' prior, and on the likelihood."""
+    rng, density = np.random.default_rng(5), material_swaps.log_density_of_logs
+    field, (profile, region) = GammaField(np.float32([1.5, 6]), 1.3, layers=2), drawn_regions(rng)
+    keys, spectra = jax.random.split(jax.random.key(1), SCENES), ENDMEMBERS * np.float32([1, 0.4])
+    start = jax.device_get(jax.jit(jax.vmap(lambda key: field.sample(key, SIZE, 100)))(keys)), profile
+    seen, excess = np.float32(rng.uniform(0, 0.5, (2, SCENES, 3, *SIZE)))
+
+    def rate(state):
+        return np.einsum("lm,nmrc->nlrc", spectra, by_pixel(state[1], region) * state[0].values) + excess
+
+    counts = np.float32(rng.poisson(seen * rate(start)))
+
+    def move(key, state, weights, region, counts, seen, excess):
+        monkeypatch.setattr(material_swaps, "log_density_of_logs", lambda *x: weights[0] * density(*x))
+        mixture = Mixture(spectra, weights[2] * counts, weights[2] * seen, excess)
+        prior = PRIOR[0], weights[1] * PRIOR[1]
+        return material_swaps.swap_materials(key, field, prior, mixture, *state, region)
+
+    def statistics(state):
+        (values, corners), profile = state
+        misfit = abs(np.sqrt(seen * rate(state)) - np.sqrt(counts))
+        images = np.log(values), np.log(values) ** 2, np.log(corners), np.log(corners) ** 2, profile
+        by_material = [x.reshape(SCENES, 2, -1).mean(2) for x in images]
+        return np.c_[*by_material, misfit.mean((1, 2, 3))]
+
+    run, given = repeated(move, 1), (region, counts, seen, excess)
+    monkeypatch.setattr(material_swaps, "_TRIES", 3)  # an even number of sure swaps would change nothing
+    assert_only_the_whole_ratio_passes(lambda x: statistics(run(start, x, *given)) - statistics(start), 3)
+    assert np.mean(abs(np.log(run(start, np.ones(3, "f4"), *given)[1] / profile)) > 0.01) > 0.1
 
 
 def test_anomalies_move_with_their_signals(monkeypatch):

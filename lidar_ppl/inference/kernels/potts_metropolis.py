@@ -5,7 +5,7 @@ neighbours have label k, the proposal is q(k) = ε / K + (1 − ε) · n(k) / N.
 The image is held as four quarters, which take turns.
 """
 
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING
 
 import jax
@@ -94,7 +94,7 @@ def _step(
     direction = jnp.int32((1 - choice) / (1 - _ANY_LABEL) * len(neighbours))
     new = lax.select_n(jnp.minimum(direction, len(neighbours)), *neighbours, any_label)
     new = jnp.where((new == _OUTSIDE) | (old == _OUTSIDE), old, new)
-    alike = [sum(jnp.int32(other == label) for other in neighbours) for label in (old, new)]
+    alike = [reduce(jnp.add, (jnp.int32(other == label) for other in neighbours)) for label in (old, new)]
     own = [
         look_up(log_likelihood, jnp.maximum(label, 0) * log_likelihood[0].size + pixel)
         for label in (old, new)

@@ -30,6 +30,7 @@ from lidar_ppl.inference.mcmc.given_start import GivenStart
 from lidar_ppl.inference.mcmc.sampler import Record, Sampler
 from lidar_ppl.likelihood.photons import Image, Photons
 from lidar_ppl.models.unmixing import levels, profiles, regions
+from lidar_ppl.models.unmixing.material_swaps import swap_materials
 from lidar_ppl.models.unmixing.model import abundance_of, background_of, signal_of
 from lidar_ppl.models.unmixing.summary import record_materials
 from lidar_ppl.priors import Gamma
@@ -266,7 +267,7 @@ class UnmixingSampler(Sampler):
     def _move_regions(
         self, key: PRNGKeyArray, priors: Any, mixture: Mixture, x: Position, searching: Array
     ) -> tuple[Position, Float[Array, ""]]:
-        keys, field, texture = jax.random.split(key, 4), priors["regions"], x["texture"]
+        keys, field, texture = jax.random.split(key, 5), priors["regions"], x["texture"]
         prior, (materials, number) = self.independent["profile"].shape_and_rate(), x["profile"].shape
         exchange, steps = (
             draw_uniform(keys[0], ()) < _EXCHANGE,
@@ -298,7 +299,15 @@ class UnmixingSampler(Sampler):
             stiffened = field.replace(coupling=field.coupling * jnp.where(searching, _SEARCH_COUPLING, 1))
             sweeps = jnp.where(searching, 1, _LABEL_SWEEPS)
             region = regions.relabel(keys[2], stiffened, mixture, texture, profile, region, sweeps)
-        state = GammaFieldState(texture, x["corners"])
+        state, profile = swap_materials(
+            keys[4],
+            priors["texture"],
+            prior,
+            mixture,
+            GammaFieldState(texture, x["corners"]),
+            profile,
+            region,
+        )
         (texture, corners), profile = levels.interweave(
             keys[3], priors["texture"], prior, state, profile, region
         )

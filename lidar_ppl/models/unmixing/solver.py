@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from lidar_ppl._util.struct import static
 from lidar_ppl.inference.evidence.photon_means import rough_background
 from lidar_ppl.inference.mcmc.chains import run_chains
 from lidar_ppl.inference.run import Run
@@ -13,17 +14,18 @@ from lidar_ppl.likelihood.photons import Photons
 from lidar_ppl.measurement.scan import Scan
 from lidar_ppl.models.engines.general import GeneralEngine
 from lidar_ppl.models.engines.tuned import TunedEngine
+from lidar_ppl.models.unmixing.given_priors import is_changed
 from lidar_ppl.models.unmixing.model import MIXTURES, Unmixing, endmembers_of
 from lidar_ppl.models.unmixing.sampler import UnmixingSampler
 from lidar_ppl.models.unmixing.start import InitialEstimate, first_regions, from_nearest, initial_estimate
 from lidar_ppl.models.unmixing.summary import UnmixingSummary
-from lidar_ppl.priors import GammaField, Range, capabilities
+from lidar_ppl.priors import AnomalyField, GammaField, Range, capabilities
 from lidar_ppl.priors.consistency import check_conditionals
 from lidar_ppl.priors.unknown_mean import UnknownMean
 from lidar_ppl.results.diagnostics import from_chains
 from lidar_ppl.results.posterior import Posterior
 
-_FAINTEST = 0.5  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
+_FAINTEST = 0.75  # the least mean anomaly, over a band's mean signal; fainter ones would soak up any misfit
 _SUMMARY_DRAWS = 100
 _SLOTS = {"regions": "labels"}  # of the fields that the sampler names otherwise
 _MOST_STARTS = 8  # clusterings; further chains share them
@@ -39,6 +41,22 @@ class _AbundanceField(GammaField):
         return {"smoothness": super().ranges["smoothness"]._replace(start=np.full(self.layers, 2.0))}
 
 
+class _SensitiveAnomalyField(AnomalyField):
+    """Its bounds keep the field just ordered, with weak ties in space and strong ties across bands.
+
+    Most of an image has no anomaly, so within wider bounds MMLE stiffens the field until it erases a thin or faint one.
+    """
+
+    bands: int = static(default=1)
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        # The bands of a pixel hold together, so the fewer they are, the more strongly each must be tied in space.
+        coupling = max(0.1, 1 / self.bands)
+        bounds = {"coupling": (0.9 * coupling, coupling), "band_coupling": (1.3, 1.4), "rarity": (0.5, 0.505)}
+        return {name: Range(low, high, high, ample=high, when_low="") for name, (low, high) in bounds.items()}
+
+
 def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
     for name, field in model.fields(scan).items():
         if name in ("depths", "regions", "presence"):
@@ -47,6 +65,8 @@ def solve(model: Unmixing, scan: Scan, run: Run) -> Posterior:
     chains, summary = run_chains(sampler, model.sampling, run, _SUMMARY_DRAWS), UnmixingSummary()
     found = {_SLOTS.get(name, name): prior for name, prior in chains.learned.priors.items()}
     found["anomaly_signal"] = model.anomaly_signal.replace(mean=found["anomaly_signal"].mean)
+    learned = found["anomalies"]
+    found["anomalies"] = model.anomalies.replace(**{name: getattr(learned, name) for name in learned.ranges})
     if "abundances" in found:
         found["abundances"] = GammaField(**vars(found["abundances"]))
     if "background" in found:  # the sunlight's own mean is one
@@ -68,6 +88,8 @@ def sampler_for(model: Unmixing, scan: Scan) -> tuple[Unmixing, UnmixingSampler]
     fields, spectra = model.fields(scan), model.in_photons(scan)
     if "abundances" in fields:
         fields["abundances"] = _AbundanceField(**vars(fields["abundances"]))
+    if not is_changed(model.anomalies, AnomalyField()):
+        fields["anomalies"] = _SensitiveAnomalyField(bands=scan.bands)
     regions = model.count_regions(scan)
     starts = [
         first_regions(initial, spectra, regions, seed)

@@ -1,5 +1,6 @@
 """The maps of the unmixing model, from its chains, and scenes from them."""
 
+from functools import reduce
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ def record_materials(
     present = jnp.asarray(position.get("presence", True), bool)
     abundance = present * abundance_of(position)
     excess = jnp.logical_and(position["anomaly"], present) * position["anomaly_signal"]
-    flag = visible_anomalies(dwell * mix(jnp.asarray(endmembers), abundance), dwell * excess)
+    flag = visible_anomalies(mix(jnp.asarray(endmembers), abundance) * dwell, excess * dwell)
     signal = mix(jnp.sum(endmembers, 0), abundance) + add_layers(excess)
     presence = signal * dwell >= _FAINTEST
     maps = {
@@ -124,7 +125,9 @@ def visible_anomalies(mixed: Spectra, excess: Spectra) -> Bool[Array, "band row 
     nearby = 4 * (jnp.sqrt(mixed + excess) - jnp.sqrt(mixed)) ** 2
     for axis, size in enumerate(nearby.shape):
         padded = jnp.pad(unfused(nearby), [(_REACH * (axis == other),) * 2 for other in range(3)])
-        nearby = sum(lax.slice_in_dim(padded, at, at + size, axis=axis) for at in range(2 * _REACH + 1))
+        nearby = reduce(
+            jnp.add, (lax.slice_in_dim(padded, at, at + size, axis=axis) for at in range(2 * _REACH + 1))
+        )
     return (excess > 0) & (nearby >= _DEVIATIONS**2)
 
 
