@@ -7,6 +7,7 @@ from pathlib import Path
 
 import h5py
 import numpy as np
+import pandas as pd
 import ptufile
 import scipy.io
 import scipy.sparse
@@ -78,6 +79,7 @@ def write_all():
 
     track, _ = lp.scenes.track("300m")
     write_table("track.csv", track)
+    pd.DataFrame(track).to_parquet("photons.parquet")
     write_granule("ATL03.h5", {"gt1l": track, "gt2l": track})
 
     classes = lp.Classes.of(9 + 0 * spectra, 9 / spectra / 100)

@@ -48,13 +48,19 @@ class Roles(NamedTuple):
 
     @classmethod
     def of(cls, statement: Statement) -> Self:
-        found: list[Self] = []
+        found: list[Self | str] = []
 
         def read(values: Values) -> None:
-            found.append(cls._of_sites(statement, statement.run(values, statement.starts())))
+            # JAX never frees a trace that an error leaves, and would keep using its copies of the program's arrays.
+            try:
+                found.append(cls._of_sites(statement, statement.run(values, statement.starts())))
+            except InputError as error:
+                found.append(str(error))
 
         jax.eval_shape(read, statement.latent)
-        return found[0]
+        if isinstance(roles := found[0], str):
+            raise InputError(roles)
+        return roles
 
     @property
     def dimensions(self) -> int:
